@@ -1,0 +1,1 @@
+"""Distributed pose tracking over a camera network."""

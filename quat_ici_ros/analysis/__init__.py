@@ -1,0 +1,1 @@
+"""Errors and NEES, the study, calibration and reports."""

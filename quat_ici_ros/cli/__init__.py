@@ -1,0 +1,1 @@
+"""The `quat-ici` command, one file per subcommand."""

@@ -1,0 +1,1 @@
+"""The estimator: numpy and scipy only, no files and no ROS."""

@@ -1,0 +1,128 @@
+"""What a network file says, as frozen values. They are checked where they are read; the estimator trusts them."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from .arrays import Quaternion, Vector3
+from .lens import Lens
+from .rotations import IDENTITY
+
+RULES = ("ici", "ici_batch", "ci", "central")
+MOTIONS = ("imu", "constant_velocity")
+DETECTION_TYPES = ("detections", "apriltag", "detection2d", "point")
+POSE_TYPES = ("pose", "pose_with_covariance", "odometry")
+
+
+@dataclass(frozen=True)
+class Fusion:
+    rate_hz: float = 20.0  # epochs per second
+    rule: str = "ici"
+    history: float = 1.0  # seconds by which input may be late
+    lost_after: float = 1.5  # seconds without a detection, anywhere, until the target counts as lost
+    gate_sigmas: float = 4.0  # a detection further than this from its prediction is an outlier
+    adaptive: bool = True  # learn from the residuals how far each camera's calibration is off
+
+    @property
+    def period_ns(self) -> int:
+        return round(1e9 / self.rate_hz)
+
+
+@dataclass(frozen=True)
+class ImuNoise:
+    """Kalibr's names and units."""
+
+    gyroscope_noise_density: float
+    accelerometer_noise_density: float
+    gyroscope_random_walk: float = 0.0
+    accelerometer_random_walk: float = 0.0
+    gyroscope_bias_sigma: float = 0.05  # rad/s at switch-on
+    accelerometer_bias_sigma: float = 0.3  # m/s² at switch-on
+
+
+@dataclass(frozen=True)
+class Tag:
+    """An AprilTag on the target: x right, y up and z out of its face."""
+
+    size: float  # the edge between two detected corners
+    keypoints: tuple[int, int, int, int]  # its corners' ids in `Target.keypoints`, in the detector's order
+    position: Vector3 = (0.0, 0.0, 0.0)
+    orientation_xyzw: Quaternion = IDENTITY
+
+
+@dataclass(frozen=True)
+class Target:
+    name: str
+    motion: str
+    keypoints: Mapping[int, Vector3]  # in the body frame, which is the IMU's; tags' corners included
+    imu: ImuNoise | None = None
+    acceleration_noise_density: float = 1.0  # m/s²/√Hz: without an IMU, or while it is silent
+    angular_acceleration_noise_density: float = 2.0  # rad/s²/√Hz: without an IMU
+    gravity: float = 9.81
+    tags: Mapping[int, Tag] = field(default_factory=dict)
+    imu_topic: str | None = None  # default `<name>/imu`
+
+
+@dataclass(frozen=True)
+class DetectionSource:
+    """Where a camera's pixels come from, live or in a bag."""
+
+    type: str = "detections"
+    topic: str | None = None  # default `<camera>/detections`
+    rectified: bool = False
+    keypoint: int | None = None  # for `detection2d` and `point`, which name none; default the lowest id
+    class_id: str | None = None  # for `detection2d`: keep only this class
+
+
+@dataclass(frozen=True)
+class PoseSource:
+    """The topic that gives the pose of the robot a camera rides on."""
+
+    topic: str
+    type: str = "odometry"
+
+
+@dataclass(frozen=True)
+class Camera:
+    name: str
+    lens: Lens | None  # of the raw image; None until `camera_info_topic` has spoken
+    position: Vector3  # of the optical frame: in the world or, with `robot`, in the robot's frame
+    orientation_xyzw: Quaternion
+    pixel_sigma: float = 1.0
+    time_offset: float = 0.0  # seconds, added to this camera's stamps
+    neighbours: tuple[str, ...] = ()  # whom it listens to
+    surveyed: bool = False
+    position_sigma: float = 0.0  # per axis
+    orientation_sigma_deg: float = 0.0  # per axis
+    time_offset_sigma: float = 0.0
+    range: float | None = None  # how far it detects the target: for simulation and display only
+    camera_info_topic: str | None = None
+    detections: DetectionSource = DetectionSource()
+    robot: PoseSource | None = None
+
+    @cached_property
+    def pixel_lens(self) -> Lens | None:
+        """The lens that this camera's detections were made through."""
+        return self.lens.rectified() if self.lens and self.detections.rectified else self.lens
+
+    @property
+    def time_offset_ns(self) -> int:
+        return round(self.time_offset * 1e9)
+
+
+@dataclass(frozen=True)
+class Network:
+    target: Target
+    cameras: Mapping[str, Camera]
+    fusion: Fusion = Fusion()
+    world_frame: str = "map"
+
+    @cached_property
+    def fingerprint(self) -> int:
+        """64 bits of what cameras must agree on to fuse. One camera's calibration is its own affair, so not in it."""
+        target = self.target
+        biased = bool(target.imu and (target.imu.gyroscope_random_walk or target.imu.accelerometer_random_walk))
+        micrometres = [(int(key), [round(1e6 * x) for x in point]) for key, point in sorted(target.keypoints.items())]
+        shared = (self.world_frame, self.fusion.period_ns, target.name, target.motion, biased, micrometres)
+        return int.from_bytes(hashlib.sha256(repr(shared).encode()).digest()[:8], "little")

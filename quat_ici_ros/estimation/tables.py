@@ -1,0 +1,60 @@
+"""Time series as columns, sorted by stamp: what recordings and results are made of."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .arrays import Floats, Ints
+from .network import Network
+from .values import Estimate
+
+
+@dataclass(frozen=True)
+class DetectionTable:
+    """One camera's detections, on its own clock. Rows with one stamp are one image."""
+
+    stamps_ns: Ints
+    keypoints: Ints
+    pixels: Floats  # (n, 2)
+
+    def images(self) -> Iterator[tuple[int, Ints, Floats]]:
+        stamps, starts = np.unique(self.stamps_ns, return_index=True)
+        bounds = [*starts.tolist(), len(self.stamps_ns)]
+        for stamp_ns, start, end in zip(stamps.tolist(), bounds, bounds[1:], strict=False):
+            yield stamp_ns, self.keypoints[start:end], self.pixels[start:end]
+
+
+@dataclass(frozen=True)
+class ImuTable:
+    stamps_ns: Ints
+    angular_rates: Floats  # (n, 3)
+    specific_forces: Floats  # (n, 3)
+
+
+@dataclass(frozen=True)
+class PoseTable:
+    """Poses in the world: a robot's, the truth, or a camera's estimates."""
+
+    stamps_ns: Ints
+    positions: Floats  # (n, 3)
+    orientations_xyzw: Floats  # (n, 4)
+    covariances: Floats | None = None  # (n, 6, 6), as ROS orders them
+    velocities: Floats | None = None  # (n, 3), in the world
+
+    @staticmethod
+    def of(estimates: Sequence[Estimate]) -> "PoseTable":
+        means = np.array([estimate.mean[:10] for estimate in estimates]).reshape(-1, 10)
+        covariances = np.array([estimate.pose_covariance for estimate in estimates]).reshape(-1, 6, 6)
+        stamps = np.array([estimate.stamp_ns for estimate in estimates], dtype=np.int64)
+        return PoseTable(stamps, means[:, :3], means[:, 3:7], covariances, means[:, 7:])
+
+
+@dataclass(frozen=True)
+class Recording:
+    """All that estimators may see of a flight. Ground truth is never part of it."""
+
+    network: Network
+    detections: Mapping[str, DetectionTable]  # a camera that saw nothing may be left out
+    imu: ImuTable | None = None
+    robot_poses: Mapping[str, PoseTable] = field(default_factory=dict)  # by camera, on the shared clock

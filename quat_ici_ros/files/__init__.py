@@ -1,0 +1,1 @@
+"""Network files, lens files, recordings, bags and output."""

@@ -1,0 +1,1 @@
+"""Paths, synthetic sensors, lossy links, and a whole network in one process."""

@@ -1,0 +1,50 @@
+"""The entry point: picks a subcommand, imports only that one, and turns bad input into exit status 2."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+COMMANDS = {
+    "sim": "run a simulator and one estimator process per camera on ROS 2",
+    "replay": "track a recording or a bag offline",
+    "check": "validate a network file and say what was understood",
+    "init": "write a network file from lens calibration files",
+    "status": "show the health of a running network",
+    "calibrate": "solve camera poses and clock offsets from a flight",
+    "study": "compare fusion rules and link rates by Monte Carlo",
+    "benchmark": "measure speed and scale beside other trackers",
+}
+BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    # The matrices are tiny, so more BLAS threads only fight over cores. This must precede numpy's import.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    from ..files.errors import InputError
+
+    try:
+        args = _parse(list(sys.argv[1:] if argv is None else argv))
+        return int(args.run(args))
+    except InputError as error:
+        print(f"quat-ici: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BROKEN_PIPE
+    except KeyboardInterrupt:
+        return INTERRUPTED
+
+
+def _parse(argv: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="quat-ici", description="Track a target with a network of cameras.")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        subparser = subparsers.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        if argv[:1] == [name]:
+            command = importlib.import_module(f".{name}", __package__)
+            command.add_arguments(subparser)
+            subparser.set_defaults(run=command.run)
+    return parser.parse_args(argv)

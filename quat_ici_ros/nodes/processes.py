@@ -1,0 +1,94 @@
+"""The processes of a simulation or of one camera: the one list that `quat-ici sim` and the launch files start.
+
+Nothing here imports ROS.
+"""
+
+import json
+import math
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..files.errors import InputError
+
+Value = str | bool | int | float | list[str]
+
+# On loopback Fast DDS looks for 32 participants only, and says nothing of the rest. Tools need some of them.
+MAX_ESTIMATOR_PROCESSES = 16
+ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+
+
+@dataclass(frozen=True)
+class Process:
+    executable: str  # estimator, simulator or visualiser
+    name: str  # of its node
+    parameters: Mapping[str, Value]
+
+    def command(self, *ros_arguments: str) -> list[str]:
+        """The command line that starts it with this Python, with no ROS tools."""
+        command = [sys.executable, "-m", f"{__package__}.{self.executable}", "--ros-args", "-r", f"__node:={self.name}"]
+        for name, value in self.parameters.items():
+            command += ["-p", f"{name}:={_as_yaml(value)}"]
+        return [*command, *ros_arguments]
+
+
+def estimator_name(camera: str) -> str:
+    return f"{camera}_estimator"
+
+
+def estimator_process(network: Path | str, cameras: Sequence[str], **parameters: Value) -> Process:
+    """One process with a node for each of the cameras. The first node's parameters hold for the others."""
+    first, *others = cameras
+    parameters = {"network": str(Path(network).absolute()), "camera": first, **parameters}
+    if others:
+        parameters["other_cameras"] = others
+    return Process("estimator", estimator_name(first), parameters)
+
+
+def simulation_processes(
+    network: Path | str,
+    *,
+    link_rate: float = 1.0,
+    rule: str | None = None,
+    seed: int = 0,
+    recording: Path | str | None = None,
+    duration: float = 0.0,
+    speed: float = 1.0,
+    per_process: int | None = None,
+    visualiser: bool = False,
+) -> list[Process]:
+    """The simulator first, then the estimators. A duration of 0 is the whole recording, or an endless flight."""
+    from ..files.network_file import read_network
+
+    path = Path(network).absolute()
+    described = read_network(path)
+    cameras = list(described.cameras)
+    if (rule or described.fusion.rule) == "central":
+        raise InputError("the rule 'central' has no nodes: choose ici, ici_batch or ci, or use `quat-ici replay`")
+    # At any other speed the wall clock says nothing about the flight's, so the simulator publishes /clock.
+    clock: dict[str, Value] = {} if speed == 1.0 else {"use_sim_time": True}
+    simulator: dict[str, Value] = {"network": str(path), "link_rate": float(link_rate), "seed": seed}
+    simulator |= {"duration": float(duration), "speed": float(speed), "publish_clock": speed != 1.0}
+    if recording:
+        simulator["recording"] = str(Path(recording).absolute())
+    estimator: dict[str, Value] = {"simulated_links": True, **clock, **({"rule": rule} if rule else {})}
+    size = per_process or math.ceil(len(cameras) / MAX_ESTIMATOR_PROCESSES)
+    processes = [Process("simulator", "simulator", simulator)]
+    processes += [estimator_process(path, cameras[i : i + size], **estimator) for i in range(0, len(cameras), size)]
+    if visualiser:
+        processes.append(Process("visualiser", "visualiser", {"network": str(path), **clock}))
+    return processes
+
+
+def simulation_environment() -> dict[str, str]:
+    """What to add to the environment of a simulation's processes: they stay on loopback, with one BLAS thread."""
+    if os.environ.get("ROS_DISTRO") == "humble":
+        return {**ONE_BLAS_THREAD, "ROS_LOCALHOST_ONLY": "1"}
+    return {**ONE_BLAS_THREAD, "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST"}
+
+
+def _as_yaml(value: Value) -> str:
+    """Strings are quoted, so that a camera called `on` or a path with a colon stays text."""
+    return json.dumps(value, ensure_ascii=False)

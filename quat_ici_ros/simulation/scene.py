@@ -1,0 +1,150 @@
+"""A simulated flight through any network: the truth, and all that its sensors would record."""
+
+import zlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..estimation.arrays import Floats, Ints, Quaternion
+from ..estimation.network import Network
+from ..estimation.rotations import IDENTITY
+from ..estimation.tables import DetectionTable, PoseTable, Recording
+from .coverage import fitted_path, robot_paths
+from .layouts import PLAIN_LENS
+from .paths import SHAPES, FlightPath, Kinematics
+from .sensors import Detector, Imu, Localiser, Schedule
+
+
+@dataclass(frozen=True)
+class SceneSettings:
+    path: str | FlightPath = "tour"  # one of `paths.SHAPES`, fitted to the cameras; or a path, flown as it is
+    hover_s: float = 0.0  # at rest for this long first
+    imu_rate_hz: float = 200.0  # the truth's rate too
+    imu_mount_xyzw: Quaternion = IDENTITY  # IMU to airframe, whose z is along the thrust
+    camera_rates_hz: tuple[float, ...] = (20.0, 25.0, 15.0, 30.0)  # given to the cameras in turn
+    camera_phase_ns: int | None = None  # when every camera first fires; by default each at a random time
+    miss_rate: float = 0.05  # per keypoint in view
+    false_rate: float = 0.01  # per image
+    robot_rate_hz: float = 50.0
+    robot_position_sigma: float = 0.005
+    robot_orientation_sigma_deg: float = 0.1
+
+    def __post_init__(self) -> None:
+        if isinstance(self.path, str) and self.path not in SHAPES:
+            raise ValueError(f"path is {self.path!r}: choose from {', '.join(SHAPES)}")
+        rates = self.imu_rate_hz, self.robot_rate_hz, *self.camera_rates_hz
+        if not self.camera_rates_hz or not all(0 < rate < np.inf for rate in rates):
+            raise ValueError("imu_rate_hz, robot_rate_hz and camera_rates_hz must be positive")
+        if not (0 <= self.miss_rate <= 1 and 0 <= self.false_rate <= 1):
+            raise ValueError("miss_rate and false_rate must be from 0 to 1")
+        if not abs(np.linalg.norm(self.imu_mount_xyzw) - 1) < 1e-6:
+            raise ValueError("imu_mount_xyzw must be a unit quaternion")
+        if not (self.hover_s >= 0 and self.robot_position_sigma >= 0 and self.robot_orientation_sigma_deg >= 0):
+            raise ValueError("hover_s and the robot's sigmas must not be negative")
+
+
+class Scene:
+    """An endless flight, handed out in chunks. Keyword options are the fields of `SceneSettings`.
+
+    The cameras stand exactly where the network says. One that waits for a `CameraInfo` gets a plain lens, which
+    `network` then holds. The seed changes the noise, not the path.
+    """
+
+    def __init__(
+        self, network: Network, seed: int = 0, start_ns: int = 0, settings: SceneSettings | None = None, **options: Any
+    ) -> None:
+        self.settings = settings = replace(settings or SceneSettings(), **options)
+        self.network = network = with_lenses(network)
+        self.start_ns = self.now_ns = start_ns
+        path = fitted_path(network, settings.path) if isinstance(settings.path, str) else settings.path
+        self.path = replace(path, hover_s=settings.hover_s or path.hover_s)
+        self.robots = robot_paths(network, self.path)
+        self.imu_biases: Floats = np.zeros((0, 6))  # the truth of the last chunk's samples
+
+        def stream(*names: str) -> np.random.SeedSequence:
+            """Named, so that adding a camera leaves the other sensors' noise as it was."""
+            return np.random.SeedSequence([seed % 2**64, *(zlib.crc32(name.encode()) for name in names)])
+
+        target, random = network.target, np.random.default_rng
+        noise = target.imu if target.motion == "imu" else None
+        self.imu = noise and Imu(noise, settings.imu_rate_hz, random(stream("imu")))
+        self._detectors: dict[str, Detector] = {}
+        self._shutters: dict[str, Schedule] = {}
+        self._localisers: dict[str, Localiser] = {}
+        for index, (name, camera) in enumerate(network.cameras.items()):
+            rate_hz = settings.camera_rates_hz[index % len(settings.camera_rates_hz)]
+            phase_ns = int(random(stream("shutter", name)).random() * 1e9 / rate_hz)
+            self._shutters[name] = Schedule(
+                rate_hz, phase_ns if settings.camera_phase_ns is None else settings.camera_phase_ns
+            )
+            self._detectors[name] = Detector(
+                camera, target, settings.miss_rate, settings.false_rate, stream("detector", name)
+            )
+            if camera.robot is not None:
+                noisy = camera.robot.type != "pose"  # a bare pose has no covariance to be honest with
+                self._localisers[camera.robot.topic] = Localiser(
+                    noisy * settings.robot_position_sigma,
+                    noisy * settings.robot_orientation_sigma_deg,
+                    random(stream("robot", camera.robot.topic)),
+                )
+
+    def motion(self, stamps_ns: Ints) -> Kinematics:
+        """The true motion of the target's IMU frame at any stamps."""
+        airframe = self.path.at((stamps_ns - self.start_ns) / 1e9, self.network.target.gravity)
+        return airframe.mounted(self.settings.imu_mount_xyzw)
+
+    def robot_motion(self, camera: str, stamps_ns: Ints) -> Kinematics | None:
+        """The true motion of the robot that a camera rides on; None for a fixed camera."""
+        robot = self.network.cameras[camera].robot
+        return robot and self.robots[robot.topic].at((stamps_ns - self.start_ns) / 1e9)
+
+    def next(self, duration_s: float) -> tuple[Recording, PoseTable]:
+        """All that happens in the next `duration_s`, and the truth. A camera's stamps lack its `time_offset`."""
+        span = self.now_ns - self.start_ns, self.now_ns - self.start_ns + round(duration_s * 1e9)
+        self.now_ns = self.start_ns + span[1]
+        stamps = self.start_ns + Schedule(self.settings.imu_rate_hz).between(*span)
+        motion, imu = self.motion(stamps), None
+        if self.imu:
+            imu, self.imu_biases = self.imu.measure(stamps, motion)
+        truth = PoseTable(stamps, motion.positions, motion.orientations_xyzw, velocities=motion.velocities)
+        return Recording(self.network, self._detections(*span), imu, self._robot_poses(*span)), truth
+
+    def _detections(self, start_ns: int, end_ns: int) -> dict[str, DetectionTable]:
+        shots = {name: self.start_ns + shutter.between(start_ns, end_ns) for name, shutter in self._shutters.items()}
+        instants = np.unique(np.concatenate(list(shots.values())))
+        motion = self.motion(instants)
+        tables = {}
+        for name, stamps in shots.items():
+            rows = np.searchsorted(instants, stamps)
+            target = Kinematics(*(column[rows] for column in motion))
+            tables[name] = self._detectors[name].detect(stamps, target, self.robot_motion(name, stamps))
+        return tables
+
+    def _robot_poses(self, start_ns: int, end_ns: int) -> dict[str, PoseTable]:
+        elapsed_ns = Schedule(self.settings.robot_rate_hz).between(start_ns, end_ns)
+        by_topic = {
+            topic: localiser.measure(self.start_ns + elapsed_ns, self.robots[topic].at(elapsed_ns / 1e9))
+            for topic, localiser in self._localisers.items()
+        }
+        return {name: by_topic[camera.robot.topic] for name, camera in self.network.cameras.items() if camera.robot}
+
+
+def simulate(
+    network: Network,
+    duration_s: float,
+    seed: int = 0,
+    start_ns: int = 0,
+    settings: SceneSettings | None = None,
+    **options: Any,
+) -> tuple[Recording, PoseTable]:
+    """A recording of one flight, and its truth. Keyword options are the fields of `SceneSettings`."""
+    return Scene(network, seed, start_ns, settings, **options).next(duration_s)
+
+
+def with_lenses(network: Network) -> Network:
+    """The network with a plain lens on every camera that has none yet."""
+    if all(camera.lens for camera in network.cameras.values()):
+        return network
+    cameras = {name: replace(camera, lens=camera.lens or PLAIN_LENS) for name, camera in network.cameras.items()}
+    return replace(network, cameras=cameras)

@@ -1,0 +1,137 @@
+"""Noisy sensors. Each draws a fixed count of numbers per sample, so a flight is the same however it is cut up."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..estimation import rotations
+from ..estimation.arrays import Floats, Ints
+from ..estimation.network import Camera, ImuNoise, Target
+from ..estimation.tables import DetectionTable, ImuTable, PoseTable
+from .coverage import sees
+from .paths import Kinematics
+
+
+class Schedule(NamedTuple):
+    """Evenly spaced instants, in nanoseconds from the start of a flight."""
+
+    rate_hz: float
+    phase_ns: int = 0
+
+    def between(self, start_ns: int, end_ns: int) -> Ints:
+        """Those from `start_ns` up to, and not including, `end_ns`."""
+        period_ns = 1e9 / self.rate_hz
+        first, last = (int((stamp - self.phase_ns) // period_ns) for stamp in (start_ns, end_ns))
+        stamps = self.phase_ns + np.rint(np.arange(max(first, 0), last + 2) * period_ns).astype(np.int64)
+        return np.asarray(stamps[(stamps >= start_ns) & (stamps < end_ns)])
+
+
+class Imu:
+    """White noise of `density √rate`, on biases that walk by `random_walk / √rate` each sample.
+
+    As in the estimator, an IMU with no random walk has no biases.
+    """
+
+    def __init__(self, noise: ImuNoise, rate_hz: float, random: np.random.Generator) -> None:
+        self._random = random
+        self._white = np.repeat([noise.gyroscope_noise_density, noise.accelerometer_noise_density], 3) * rate_hz**0.5
+        self._walk = np.repeat([noise.gyroscope_random_walk, noise.accelerometer_random_walk], 3) / rate_hz**0.5
+        switch_on = np.repeat([noise.gyroscope_bias_sigma, noise.accelerometer_bias_sigma], 3) * self._walk.any()
+        self.biases: Floats = random.standard_normal(6) * switch_on  # gyroscope, accelerometer: the newest sample's
+
+    def measure(self, stamps_ns: Ints, motion: Kinematics) -> tuple[ImuTable, Floats]:
+        """The samples, and the true biases (n, 6) in them."""
+        draws = self._random.standard_normal((len(stamps_ns), 2, 6))
+        biases = np.cumsum(np.vstack([self.biases, draws[:, 0] * self._walk]), axis=0)
+        self.biases = biases[-1]
+        errors = biases[1:] + draws[:, 1] * self._white
+        table = ImuTable(stamps_ns, motion.angular_rates + errors[:, :3], motion.specific_forces + errors[:, 3:])
+        return table, biases[1:]
+
+
+class Detector:
+    """A camera that finds the target's keypoints. Nothing hides one: range and field of view alone decide."""
+
+    def __init__(
+        self, camera: Camera, target: Target, miss_rate: float, false_rate: float, seed: np.random.SeedSequence
+    ) -> None:
+        self._camera, self._miss_rate, self._false_rate = camera, miss_rate, false_rate
+        self._noise, self._chance = (np.random.default_rng(child) for child in seed.spawn(2))
+        ids = detectable_keypoints(camera, target)
+        self._ids = np.array(ids, dtype=np.int64)
+        self._points_body = np.array([target.keypoints[key] for key in ids], dtype=float)
+        self._tags = [
+            [ids.index(key) for key in tag.keypoints] for tag in target.tags.values() if set(tag.keypoints) <= set(ids)
+        ]
+
+    def detect(self, stamps_ns: Ints, target: Kinematics, robot: Kinematics | None = None) -> DetectionTable:
+        """The detections of images exposed at these true stamps. They are stamped on the camera's own clock."""
+        camera, lens = self._camera, self._camera.pixel_lens
+        assert lens is not None
+        shape = len(stamps_ns), len(self._ids)
+        origins, R_world_camera = camera_poses(camera, robot)
+        points = target.positions[:, None] + self._points_body @ _transposed(target.orientations_xyzw)
+        points_camera = ((points - origins[:, None]) @ R_world_camera).reshape(-1, 3)
+        in_view = sees(camera, points_camera)
+        pixels = self._noise.standard_normal((*shape, 2)) * camera.pixel_sigma
+        pixels[in_view.reshape(shape)] += lens.project(points_camera[in_view])
+
+        size = np.array([lens.width, lens.height])
+        chance = self._chance.random((shape[0], shape[1] + 4))
+        found = in_view.reshape(shape) & np.all((pixels >= -0.5) & (pixels <= size - 0.5), axis=2)
+        missed = chance[:, 4:] < self._miss_rate
+        for corners in self._tags:  # a tag is found whole or not at all
+            found[:, corners] = found[:, corners].all(axis=1, keepdims=True)
+            missed[:, corners] = missed[:, corners[:1]]
+        found &= ~missed
+
+        # A false detection takes the place of a keypoint, whether or not the target is in view.
+        fooled = np.flatnonzero(chance[:, 0] < self._false_rate)
+        mistaken = (chance[fooled, 1] * shape[1]).astype(int)
+        pixels[fooled, mistaken] = chance[fooled, 2:4] * (size - 1)
+        found[fooled, mistaken] = True
+        images, columns = np.nonzero(found)
+        return DetectionTable(stamps_ns[images] - camera.time_offset_ns, self._ids[columns], pixels[found])
+
+
+class Localiser:
+    """A robot's idea of its own pose: white errors of exactly the covariance that it states."""
+
+    def __init__(self, position_sigma: float, orientation_sigma_deg: float, random: np.random.Generator) -> None:
+        self._sigmas = np.repeat([position_sigma, np.radians(orientation_sigma_deg)], 3)
+        self._random = random
+
+    def measure(self, stamps_ns: Ints, motion: Kinematics) -> PoseTable:
+        errors = self._random.standard_normal((len(stamps_ns), 6)) * self._sigmas
+        return PoseTable(
+            stamps_ns,
+            motion.positions + errors[:, :3],
+            rotations.multiply(rotations.exp(errors[:, 3:]), motion.orientations_xyzw),
+            np.tile(np.diag(self._sigmas**2), (len(stamps_ns), 1, 1)) if self._sigmas.any() else None,
+        )
+
+
+def detectable_keypoints(camera: Camera, target: Target) -> list[int]:
+    """The ids that this camera's type of detector can report."""
+    source = camera.detections
+    if source.type in ("detection2d", "point"):
+        return [min(target.keypoints) if source.keypoint is None else source.keypoint]
+    if source.type == "apriltag" and target.tags:
+        return sorted({key for tag in target.tags.values() for key in tag.keypoints})
+    return sorted(target.keypoints)
+
+
+def camera_poses(camera: Camera, robot: Kinematics | None) -> tuple[Floats, Floats]:
+    """The optical frame's origins (n, 3) and rotations (n, 3, 3) in the world; n is 1 for a fixed camera."""
+    origin, rotation = (
+        np.array([camera.position], dtype=float),
+        rotations.to_matrix(np.array([camera.orientation_xyzw])),
+    )
+    if robot is None:
+        return origin, rotation
+    R_world_robot = rotations.to_matrix(robot.orientations_xyzw)
+    return robot.positions + R_world_robot @ origin[0], R_world_robot @ rotation
+
+
+def _transposed(orientations_xyzw: Floats) -> Floats:
+    return rotations.to_matrix(orientations_xyzw).transpose(0, 2, 1)

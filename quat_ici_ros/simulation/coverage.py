@@ -24,7 +24,7 @@ def sees(camera: Camera, points_camera: Floats) -> Flags:
     assert camera.pixel_lens is not None
     seen = np.linalg.norm(points_camera, axis=1) <= (camera.range or np.inf)
     seen[seen] = camera.pixel_lens.sees(points_camera[seen])
-    return seen
+    return np.asarray(seen)
 
 
 def view_counts(cameras: Sequence[Camera], points: Floats) -> Ints:

@@ -97,7 +97,7 @@ class Scene:
     def robot_motion(self, camera: str, stamps_ns: Ints) -> Kinematics | None:
         """The true motion of the robot that a camera rides on; None for a fixed camera."""
         robot = self.network.cameras[camera].robot
-        return robot and self.robots[robot.topic].at((stamps_ns - self.start_ns) / 1e9)
+        return None if robot is None else self.robots[robot.topic].at((stamps_ns - self.start_ns) / 1e9)
 
     def next(self, duration_s: float) -> tuple[Recording, PoseTable]:
         """All that happens in the next `duration_s`, and the truth. A camera's stamps lack its `time_offset`."""

@@ -89,7 +89,7 @@ class Detector:
         fooled = np.flatnonzero(chance[:, 0] < self._false_rate)
         mistaken = (chance[fooled, 1] * shape[1]).astype(int)
         pixels[fooled, mistaken] = chance[fooled, 2:4] * (size - 1)
-        found[fooled, mistaken] = True
+        found[fooled, mistaken] |= ~np.isin(mistaken, self._tags)  # but a corner alone is no tag
         images, columns = np.nonzero(found)
         return DetectionTable(stamps_ns[images] - camera.time_offset_ns, self._ids[columns], pixels[found])
 

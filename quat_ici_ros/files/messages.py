@@ -30,7 +30,8 @@ APRILTAG_PIXEL_OFFSET = 0.5
 MAX_OBJECTS = 4096  # tags or boxes in one message, the target's or not
 ROTATION_TOLERANCE = 1e-3
 
-Image = tuple[Sequence[int], Floats]  # keypoint ids, and their pixels (n, 2)
+Sighting = tuple[Sequence[int], Floats]  # keypoint ids, and their pixels (n, 2)
+Image = tuple[int, Sequence[int], Floats]  # the same after their stamp
 
 
 class UnusableMessage(ValueError):
@@ -101,25 +102,28 @@ class DetectionReader:
         self._keypoint = min(target.keypoints) if source.keypoint is None else source.keypoint
         self._has_matched = False
         readers = {"detections": _keypoints, "apriltag": self._corners, "detection2d": self._box, "point": self._point}
-        self.read = readers[source.type]
+        self._read = readers[source.type]
 
-    def _point(self, message: Any) -> Image:
+    def read(self, message: Any) -> Image:
+        return stamp_of(message), *self._read(message)
+
+    def _point(self, message: Any) -> Sighting:
         return [self._keypoint], np.array([[message.point.x, message.point.y]])
 
-    def _corners(self, message: Any) -> Image:
+    def _corners(self, message: Any) -> Sighting:
         """Each tag's four corners. Of two sightings of one id, the more cleanly decoded one counts."""
-        sightings = _bounded(message.detections)
-        ours = [tag for tag in sightings if tag.id in self._tags]
+        tags = _bounded(message.detections)
+        ours = [tag for tag in tags if tag.id in self._tags]
         best = {tag.id: tag for tag in sorted(ours, key=lambda tag: (-tag.hamming, tag.decision_margin))}
-        if not self._matches(ours, sightings):
-            seen = sorted({tag.id for tag in sightings})[:10]
+        if not self._matches(ours, tags):
+            seen = sorted({tag.id for tag in tags})[:10]
             detail = f"the detector sees tags {seen}, but the target's are {sorted(self._tags)}: check target.tags"
             raise UnusableMessage(Rejection.UNKNOWN_KEYPOINT, detail)
         keypoints = [keypoint for tag_id in best for keypoint in self._tags[tag_id].keypoints]
         corners = [(corner.x, corner.y) for tag in best.values() for corner in tag.corners]
         return keypoints, np.array(corners).reshape(-1, 2) - APRILTAG_PIXEL_OFFSET
 
-    def _box(self, message: Any) -> Image:
+    def _box(self, message: Any) -> Sighting:
         """The centre of the best-scoring box of the wanted class."""
         boxes = _bounded(message.detections)
         scored = [(score, box) for box in boxes if (score := self._score(box)) is not None]
@@ -146,7 +150,7 @@ class DetectionReader:
         return self._has_matched or not everything
 
 
-def _keypoints(message: Any) -> Image:
+def _keypoints(message: Any) -> Sighting:
     keypoints, u, v = message.keypoints, message.u, message.v
     count = len(keypoints)
     if len(u) != count or len(v) != count:

@@ -1,7 +1,7 @@
 """Subscribes to what one camera's computer supplies: detections, the lens, and the pose of the robot it rides on."""
 
 import importlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from rclpy.node import Node
@@ -15,11 +15,12 @@ from ..estimation.network import Camera, PoseSource, Target
 from ..estimation.values import Rejection
 from ..files import messages
 from ..files.errors import InputError
+from . import wire
+from .topics import LATCHED_QOS
 
 # Best-effort and volatile match every publisher, whatever it offers.
 STREAM_QOS = QoSProfile(depth=50, reliability=ReliabilityPolicy.BEST_EFFORT)
 NEWEST_QOS = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
-LATCHED_QOS = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 LATCH_SEARCH_S = 0.5
 STAMP_END = 12  # bytes into a serialised message that starts with a header
 
@@ -64,18 +65,20 @@ def message_class(name: str) -> Any:
 
 
 def _subscribe_detections(node: Node, camera: Camera, target: Target, sink: Sink) -> Subscription:
-    read = messages.DetectionReader(camera, target).read
+    reader = messages.DetectionReader(camera, target)
+    raw = camera.detections.type == "detections"  # the usual type skips rclpy's costly decoding
+    read: Callable[[Any], messages.Image] = wire.decode_detections if raw else reader.read
 
     def on_detections(message: Any) -> None:
         try:
-            keypoints, pixels = read(message)
-        except messages.UnusableMessage as error:
+            image = read(message)
+        except (wire.WireError, messages.UnusableMessage) as error:
             sink.reject(error.reason, str(error))
         else:
-            sink.add_detections(messages.stamp_of(message), keypoints, pixels)
+            sink.add_detections(*image)
 
     kind = message_class(messages.DETECTION_MESSAGES[camera.detections.type])
-    return node.create_subscription(kind, messages.detections_topic(camera), on_detections, STREAM_QOS)
+    return node.create_subscription(kind, messages.detections_topic(camera), on_detections, STREAM_QOS, raw=raw)
 
 
 def _subscribe_robot(node: Node, source: PoseSource, sink: Sink, world_frame: str | None) -> Subscription:

@@ -1,0 +1,55 @@
+"""How the messages in a bag are decoded."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from rosbags.interfaces import Connection, MessageDefinitionFormat
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+from rosbags.typesys.store import Typestore
+
+# Humble's SQLite bags name their types but do not define them, so the fields of those we read stand here.
+LAYOUTS = {
+    "quat_ici_ros/msg/Detections": "std_msgs/Header header, int32[] keypoints, float64[] u, float64[] v",
+    "apriltag_msgs/msg/Point": "float64 x, float64 y",
+    "apriltag_msgs/msg/AprilTagDetection": (
+        "string family, int32 id, int32 hamming, float32 goodness, float32 decision_margin, "
+        "Point centre, Point[4] corners, float64[9] homography"
+    ),
+    "apriltag_msgs/msg/AprilTagDetectionArray": "std_msgs/Header header, AprilTagDetection[] detections",
+    "vision_msgs/msg/Point2D": "float64 x, float64 y",
+    "vision_msgs/msg/Pose2D": "Point2D position, float64 theta",
+    "vision_msgs/msg/BoundingBox2D": "Pose2D center, float64 size_x, float64 size_y",
+    "vision_msgs/msg/ObjectHypothesis": "string class_id, float64 score",
+    "vision_msgs/msg/ObjectHypothesisWithPose": "ObjectHypothesis hypothesis, geometry_msgs/PoseWithCovariance pose",
+    "vision_msgs/msg/Detection2D": (
+        "std_msgs/Header header, ObjectHypothesisWithPose[] results, BoundingBox2D bbox, string id"
+    ),
+    "vision_msgs/msg/Detection2DArray": "std_msgs/Header header, Detection2D[] detections",
+}
+
+
+@cache
+def known_types() -> Typestore:
+    """ROS's common messages, of which those we use are the same from Humble on, and `LAYOUTS`."""
+    store = get_typestore(Stores.ROS2_HUMBLE)
+    types = {}
+    for name, fields in LAYOUTS.items():
+        types.update(get_types_from_msg(fields.replace(", ", "\n"), name))
+    store.register(types)
+    return store
+
+
+def decoder(connection: Connection) -> Callable[[bytes], Any]:
+    """A detector's messages differ between its versions, so a definition in the bag comes before ours."""
+    name, definition = connection.msgtype, connection.msgdef
+    embedded = name in LAYOUTS and definition.format == MessageDefinitionFormat.MSG and definition.data.strip()
+    store = _embedded_types(name, definition.data) if embedded else known_types()
+    return lambda serialised: store.deserialize_cdr(serialised, name)
+
+
+@cache
+def _embedded_types(name: str, definition: str) -> Typestore:
+    store = get_typestore(Stores.EMPTY)
+    store.register({**known_types().fielddefs, **get_types_from_msg(definition, name)})
+    return store

@@ -1,0 +1,123 @@
+"""Finds the cameras that a flight cannot determine, and says what to do about each."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...estimation.arrays import Flags, Floats
+from .sightings import Sightings
+from .unknowns import Unknowns
+
+LEAST_SPREAD = 10.0  # times the pixel noise, across a line or from a point
+WORST_FIT = 8.0  # times the camera's `pixel_sigma`
+INLIER_SIGMAS = 4.0
+# Sigmas of position over the distance to the target, of orientation, and of the clock.
+UNDETERMINED = np.array([0.03, np.radians(1.5), 0.025])
+WEAK = np.array([0.006, np.radians(0.3), 0.008])
+
+
+@dataclass(frozen=True)
+class Doubt:
+    reason: str
+    advice: str
+
+
+FLY_MORE = "Fly loops and figures of eight through all of its view, near and far, high and low, at changing speed."
+NO_LENS = Doubt("no lens is known", "Give it a `calibration` file, or record its CameraInfo topic in the bag.")
+UNSEEN = Doubt("the target was not seen", "Check the detector, and fly through the camera's view.")
+ALONE = Doubt(
+    "the target was never seen together with the other cameras",
+    "Fly for ten seconds or more where its view overlaps another's. If you did, check that their clocks agree.",
+)
+UNPLACED = Doubt(
+    "there is no pose to start from",
+    "Give a rough `position` and orientation, or fly a target with four or more keypoints in view.",
+)
+HOVER = Doubt("the target only hovered in view", FLY_MORE)
+LINE = Doubt("the target only flew a straight line in view, which leaves a turn about that line open", FLY_MORE)
+MISFIT = Doubt(
+    "no pose explains the detections",
+    "Check the lens file, the rough pose, the clock and `pixel_sigma`, and that the detector follows this target.",
+)
+LOOSE = Doubt("the flight leaves the pose or the clock open", FLY_MORE)
+WEAKLY_DETERMINED = Doubt("the pose or the clock is only weakly determined", FLY_MORE)
+
+
+class Undetermined(Exception):
+    """The cameras, by index, without which the solution has to start again."""
+
+    def __init__(self, doubts: Mapping[int, Doubt]) -> None:
+        super().__init__(doubts)
+        self.doubts = doubts
+
+
+def refuse(cameras: Flags, doubt: Doubt) -> None:
+    if cameras.any():
+        raise Undetermined(dict.fromkeys(np.flatnonzero(cameras).tolist(), doubt))
+
+
+def check_image_spread(centres: Sightings, angular_noise: Floats) -> None:
+    """Before anything is solved. One camera may see a curve edge on, but only a line looks straight to them all."""
+    extents = np.array([_extents(centres.directions[centres.cameras == index]) for index in range(len(angular_noise))])
+    narrow = extents < LEAST_SPREAD * angular_noise[:, None]
+    if narrow[:, 1].all():
+        raise Undetermined({index: HOVER if still else LINE for index, still in enumerate(narrow[:, 0])})
+
+
+def check_path_spread(unknowns: Unknowns, centres: Sightings, angular_noise: Floats) -> None:
+    """Keypoints alone would give a pose even from a hover, but one that rests on the last millimetre of their places."""
+    doubts, times = {}, centres.shared_times(unknowns.rig.offsets)
+    for index, distance in enumerate(distances(unknowns, centres)):
+        narrow = _extents(unknowns.path.position(times[centres.cameras == index]))
+        narrow = narrow < LEAST_SPREAD * angular_noise[index] * distance
+        if narrow[1]:
+            doubts[index] = HOVER if narrow[0] else LINE
+    if doubts:
+        raise Undetermined(doubts)
+
+
+def check_fit(noise: Floats, pixel_sigmas: Floats) -> None:
+    """One bad camera spoils the fit of others, so only the worst goes at first."""
+    misfits = noise / pixel_sigmas
+    refuse(misfits > max(WORST_FIT, 0.7 * misfits.max()), MISFIT)
+
+
+def looseness(sigmas: Floats, distances_m: Floats, limits: Floats) -> Floats:
+    """How many times its limit the worst of each camera's sigmas is."""
+    return np.asarray(np.max(np.c_[sigmas[:, 0] / distances_m, sigmas[:, 1:]] / limits, axis=1))
+
+
+def check_sigmas(sigmas: Floats, distances_m: Floats) -> None:
+    """One loose camera loosens the frame for the others, so only the worst goes at first."""
+    ratios = looseness(sigmas, distances_m, UNDETERMINED)
+    refuse(~(ratios <= max(1.0, 0.7 * ratios.max())), LOOSE)
+
+
+def distances(unknowns: Unknowns, sightings: Sightings) -> Floats:
+    """From each camera to where it usually sees the target."""
+    sight = unknowns.path.position(sightings.shared_times(unknowns.rig.offsets))
+    lengths = np.linalg.norm(sight - unknowns.rig.positions[sightings.cameras], axis=1)
+    return np.array([np.median(lengths[sightings.cameras == index]) for index in range(len(unknowns.rig))])
+
+
+def final_disagreement(times: Floats, errors: Floats, noise: float) -> tuple[float, float] | None:
+    """Since when, and by how many pixels, a camera's last detections all miss: it may have been moved since."""
+    missed = np.linalg.norm(errors, axis=1) > INLIER_SIGMAS * noise
+    excess = np.cumsum(missed[::-1] - 0.7)
+    start = len(times) - 1 - int(np.argmax(excess))
+    if excess.max() <= 0 or len(times) - start < 0.05 * len(times) or times[-1] - times[start] < 2:
+        return None
+    return float(times[start]), float(np.median(np.linalg.norm(errors[start:], axis=1)))
+
+
+def _extents(points: Floats) -> Floats:
+    """The spread along the two widest axes, as sigmas, without the few that stray furthest."""
+    if len(points) < 3:
+        return np.zeros(2)
+    kept = points
+    for _ in range(2):
+        along = (points - kept.mean(axis=0)) @ np.linalg.svd(kept - kept.mean(axis=0), full_matrices=False)[2].T
+        kept = points[np.all(np.abs(along) <= np.quantile(np.abs(along), 0.98, axis=0), axis=1)]
+        kept = kept if len(kept) >= 3 else points
+    return np.asarray(np.linalg.svd(kept - kept.mean(axis=0), compute_uv=False)[:2] / np.sqrt(len(kept)))

@@ -41,7 +41,7 @@ class Page:
         self._body.append(f'<dl class="tiles">{tiles}</dl>')
 
     def table(self, headers: Sequence[str], rows: Iterable[Sequence[Cell]], flagged: Collection[int] = ()) -> None:
-        """Floats get three digits and None a dash. Columns of numbers align right. `flagged` rows, by index, are red."""
+        """Floats get three digits and None a dash. Numbers align right. `flagged` rows, by index, are red."""
         texts = [[_cell_text(cell) for cell in row] for row in rows]
         numeric = [i > 0 and all(NUMBER.match(row[i]) for row in texts) for i in range(len(headers))]
 

@@ -1,4 +1,4 @@
-"""Paths and cameras in three dimensions, as SVG. `scene.js` turns it with the mouse; without scripts it stands still."""
+"""Paths and cameras in 3-D, as SVG. `scene.js` turns it with the mouse; without scripts it stands still."""
 
 from dataclasses import dataclass, field
 from html import escape
@@ -151,7 +151,7 @@ class _View:
         )
 
     def _stored(self, points: Floats) -> Floats:
-        return np.round((points - self.centre) * self.per_metre)
+        return np.asarray(np.round((points - self.centre) * self.per_metre))
 
     def _project(self, stored: Floats) -> Floats:
         x, y, z = stored.T

@@ -11,7 +11,7 @@ def strokes(points: Floats, budget: int) -> list[Floats]:
     Each run of consecutive samples is stood in for by those that are lowest and highest on each axis.
     """
     finite = np.isfinite(points).all(axis=1)
-    stroke_ids, points = np.cumsum(~finite)[finite], points[finite]
+    stroke_ids, points = np.cumsum((~finite).astype(np.intp))[finite], points[finite]
     if len(points) > budget:
         breaks = np.flatnonzero(np.diff(stroke_ids))
         if len(breaks) > budget // 8:  # too many gaps to show: keep the longest
@@ -24,7 +24,7 @@ def strokes(points: Floats, budget: int) -> list[Floats]:
 
 
 def scatter(points: Floats, budget: int) -> Floats:
-    """At most `budget` of the points (n, 2), in pixels: an even sample for density, and one from every occupied cell."""
+    """At most `budget` of the pixels (n, 2): an even sample for density, and one from every occupied cell."""
     points = points[np.isfinite(points).all(axis=1)]
     if len(points) <= budget:
         return points

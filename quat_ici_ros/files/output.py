@@ -1,62 +1,164 @@
 """Writes results whole or not at all."""
 
+import errno
 import os
+import secrets
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import numpy as np
-
 from ..estimation.tables import PoseTable
+from .errors import InputError, quoted
+from .pose_files import ESTIMATE_HEADER, estimate_lines, read_pose_csv
 
-HEADER = "stamp_ns,px,py,pz,qx,qy,qz,qw,vx,vy,vz," + ",".join(f"cov_{index}" for index in range(36))
+MANIFEST = ".quat-ici-files"  # what the last result consists of, so that the next one removes that and nothing else
+_RECORDING_PARTS = ("network.yaml", "detections.csv", "imu.csv", "groundtruth.tum", "lenses", "robots")
+_DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO)
 
 
 @contextmanager
 def staged_folder(out: Path | str) -> Iterator[Path]:
-    out = Path(out)
-    out.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=out, prefix=".staged-") as stage:
-        yield Path(stage)
-        for path in Path(stage).iterdir():
-            if (out / path.name).is_dir():
-                shutil.rmtree(out / path.name)
-            os.replace(path, out / path.name)
+    """An empty folder to write a result into. It replaces the earlier result in `out` only if the block succeeds.
+
+    Enter it before the long work, so that a folder which cannot be written is reported at once.
+    """
+    out = Path(out).absolute()
+    with _writing(out):
+        created = [folder for folder in (out, *out.parents) if not folder.exists()]
+        out.mkdir(parents=True, exist_ok=True)
+        work = Path(tempfile.mkdtemp(prefix=".quat-ici-unfinished-", dir=out))
+        (work / "new").mkdir()
+    try:
+        try:
+            yield work / "new"
+        except OSError as error:
+            if error.errno in _DISK_FAULTS or str(error.filename).startswith(str(work)):
+                raise _unwritable(out, error) from None
+            raise
+        with _writing(out):
+            _swap(work / "new", out, work / "old")
+    finally:
+        shutil.rmtree(work, ignore_errors=True)
+        with suppress(OSError):
+            for folder in created:
+                folder.rmdir()  # only if it is still empty
 
 
 def write_atomically(path: Path | str, text: str) -> None:
-    with staged_folder(Path(path).parent) as stage:
-        (stage / Path(path).name).write_text(text, encoding="utf-8")
+    """Readers see the old file or the new one. Its permissions, and a link that points to it, stay."""
+    data = text.encode("utf-8", "surrogateescape")
+    with _writing(Path(path)):
+        if Path(path).exists() and not Path(path).is_file():  # such as /dev/stdout, which must not be replaced
+            Path(path).write_bytes(data)
+            return
+        path = Path(os.path.realpath(path))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        temporary = path.with_name(f".quat-ici-unfinished-{secrets.token_hex(6)}")
+        try:
+            with temporary.open("xb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            if path.exists():
+                shutil.copymode(path, temporary)
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
 
 
 def write_estimates(folder: Path | str, estimates: Mapping[str, PoseTable]) -> None:
-    for name, table in estimates.items():
-        Path(folder, f"{name}.csv").write_text(pose_csv(table))
-        Path(folder, f"{name}.tum").write_text(tum_text(table))
+    """`<name>.csv` and `<name>.tum` for each table, straight into a folder: stage it with `staged_folder`."""
+    for name, poses in estimates.items():
+        with (
+            Path(folder, file_name(name, ".csv")).open("w", encoding="ascii") as csv,
+            Path(folder, file_name(name, ".tum")).open("w", encoding="ascii") as tum,
+        ):
+            csv.write(ESTIMATE_HEADER + "\n")
+            for csv_line, tum_line in estimate_lines(poses):
+                csv.write(csv_line)
+                tum.write(tum_line)
 
 
 def read_estimates(folder: Path | str) -> dict[str, PoseTable]:
-    return {path.stem: read_pose_csv(path.with_suffix(".csv")) for path in sorted(Path(folder).glob("*.tum"))}
+    """Every camera's table in a folder of results. Other CSV files in it are passed over."""
+    if not Path(folder).is_dir():
+        raise InputError(f"{folder}: no such folder. Give the folder that was passed to --out.")
+    paths = sorted(Path(folder).glob("*.csv"))
+    return {path.stem: read_pose_csv(path) for path in paths if path.with_suffix(".tum").exists() or _is_estimate(path)}
 
 
-def pose_csv(table: PoseTable) -> str:
-    count = len(table.stamps_ns)
-    velocities = np.zeros((count, 3)) if table.velocities is None else table.velocities
-    covariances = np.zeros((count, 36)) if table.covariances is None else table.covariances.reshape(count, 36)
-    rows = zip(
-        table.stamps_ns, np.c_[table.positions, table.orientations_xyzw, velocities, covariances].tolist(), strict=True
-    )
-    return HEADER + "\n" + "".join(f"{stamp},{','.join(map(repr, row))}\n" for stamp, row in rows)
+def file_name(name: str, suffix: str) -> str:
+    """Networks built in Python have not been through the reader's check of names."""
+    if not name.isidentifier():
+        raise InputError(f"{quoted(name)} cannot name a file. Use letters, digits and underscores.")
+    return name + suffix
 
 
-def tum_text(table: PoseTable) -> str:
-    rows = zip(table.stamps_ns.tolist(), np.c_[table.positions, table.orientations_xyzw].tolist(), strict=True)
-    return "".join(f"{t // 10**9}.{t % 10**9:09d} {' '.join(map(repr, row))}\n" for t, row in rows)
+def _swap(new: Path, out: Path, old: Path) -> None:
+    """Moves the earlier result aside and the new one in, and undoes both if either fails or is interrupted."""
+    names = {path.relative_to(new) for path in new.rglob("*") if not path.is_dir()} - {Path(MANIFEST)}
+    if not names:
+        return
+    earlier = _earlier_result(out)
+    # Results may be written beside the recording that they came from. Only another recording replaces that.
+    recordings = [name.parent for name in earlier - names if name.name == "detections.csv"]
+    parts = [folder / part for folder in recordings for part in _RECORDING_PARTS]
+    kept = {name for name in earlier if any(map(name.is_relative_to, parts))}
+    (new / MANIFEST).write_text("".join(f"{name}\n" for name in sorted(names | kept)), "utf-8", "surrogateescape")
+    names.add(Path(MANIFEST))
+    for name in names:
+        if (out / name).is_dir():
+            raise InputError(f"{out / name}: a folder stands where a result must go. Move it, or choose another --out.")
+    stale = earlier - kept - names
+    moves = [(out / name, old / name) for name in sorted(names | stale) if os.path.lexists(out / name)]
+    moves += [(new / name, out / name) for name in sorted(names)]
+    started = []
+    try:
+        for source, destination in moves:
+            destination.parent.mkdir(parents=True, exist_ok=True)
+            started.append((source, destination))
+            source.replace(destination)
+    except BaseException:
+        for source, destination in reversed(started):
+            if not os.path.lexists(source):
+                destination.replace(source)
+        raise
+    for folder in sorted({parent for name in stale for parent in name.parents if parent.parts}, reverse=True):
+        with suppress(OSError):
+            (out / folder).rmdir()
 
 
-def read_pose_csv(path: Path) -> PoseTable:
-    rows = np.array([line.split(",") for line in path.read_text().splitlines()[1:]]).reshape(-1, 47)
-    v = rows[:, 1:].astype(float)
-    return PoseTable(rows[:, 0].astype(np.int64), v[:, :3], v[:, 3:7], v[:, 10:].reshape(-1, 6, 6), v[:, 7:10])
+def _earlier_result(out: Path) -> set[Path]:
+    names = set()
+    if (out / MANIFEST).is_file():
+        names = set(map(Path, (out / MANIFEST).read_text("utf-8", "surrogateescape").replace("\0", "").splitlines()))
+    if _is_estimate(out / "central.csv"):  # it would hide the cameras' files, even if the list was lost in a copy
+        names |= {Path("central.csv"), Path("central.tum")}
+    inside = out.resolve()
+    return {name for name in names if (out / name).is_file() and (out / name).parent.resolve().is_relative_to(inside)}
+
+
+def _is_estimate(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(ESTIMATE_HEADER)) == ESTIMATE_HEADER.encode()
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise _unwritable(path, error) from None
+
+
+def _unwritable(path: Path, error: OSError) -> InputError:
+    in_the_way = isinstance(error, FileExistsError | NotADirectoryError)
+    reason = "a file stands where a folder is needed" if in_the_way else error.strerror
+    cure = "Free some space, or choose another --out" if error.errno in _DISK_FAULTS else "Choose another --out"
+    return InputError(f"{path}: cannot be written: {reason}. {cure}.")

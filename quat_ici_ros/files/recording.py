@@ -1,78 +1,192 @@
-"""Reads and writes recordings."""
+"""Reads and writes a recording: a folder with a network file, detections, and an IMU's or robots' data."""
 
-from dataclasses import asdict
+import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import yaml
 
+from ..estimation.arrays import Flags, Ints
+from ..estimation.network import Network
 from ..estimation.tables import DetectionTable, ImuTable, PoseTable, Recording
+from . import bags
+from .errors import InputError, listed, notice, quoted, suggestion
 from .network_file import read_network
-from .output import pose_csv, read_pose_csv, tum_text
+from .network_writer import write_network
+from .ordering import detection_table, imu_table
+from .output import file_name, staged_folder
+from .pose_files import STAMP, exact_csv_lines, exact_tum_lines, read_pose_csv, read_tum
+from .table import Table, read_table
+from .table_layout import Column
+
+IMU_HEADER = "#timestamp [ns]," + ",".join(
+    f"{quantity}_RS_S_{axis} [{unit}]" for quantity, unit in (("w", "rad s^-1"), ("a", "m s^-2")) for axis in "xyz"
+)
+_DETECTIONS = (
+    STAMP,
+    Column("camera", "text", ("camera_name", "cam")),
+    Column("keypoint", "id", ("keypoint_id",)),
+    Column("u", aliases=("u_px", "x")),
+    Column("v", aliases=("v_px", "y")),
+)
+_RATES = ("w_RS_S", "g", "gyro", "gyr", "gyroscope", "omega", "angular_velocity", "angular_rate")
+_FORCES = ("a_RS_S", "f", "acc", "accel", "accelerometer", "alpha", "linear_acceleration", "specific_force")
+_IMU = (
+    STAMP,
+    *(Column(f"w{axis}", aliases=tuple(name + axis for name in _RATES)) for axis in "xyz"),
+    *(Column(f"a{axis}", aliases=tuple(name + axis for name in _FORCES)) for axis in "xyz"),
+)
+_FASTEST_SENSOR_HZ = 5000
 
 
-def read_recording(path: Path | str, network_path: Path | str | None = None) -> Recording:
+def read_recording(path: Path | str, network_path: Path | str | None = None, poses_required: bool = True) -> Recording:
+    """A folder or a ROS 2 bag. Row order and doubled rows make no difference. Ground truth is not opened."""
     path = Path(path)
-    network = read_network(network_path or path / "network.yaml")
-    rows = np.array([line.split(",") for line in (path / "detections.csv").read_text().splitlines()[1:]])
-    detections = {}
-    for name in network.cameras:
-        own = rows[rows[:, 1] == name]
-        own = own[np.argsort(own[:, 0].astype(np.int64), kind="stable")]
-        detections[name] = DetectionTable(
-            own[:, 0].astype(np.int64), own[:, 2].astype(np.int64), own[:, 3:].astype(float)
-        )
-    imu = None
-    if network.target.motion == "imu":
-        rows = np.loadtxt(path / "imu.csv", delimiter=",", dtype=str)
-        imu = ImuTable(rows[:, 0].astype(np.int64), rows[:, 1:4].astype(float), rows[:, 4:].astype(float))
-    robots = {n: read_pose_csv(path / "robots" / f"{n}.csv") for n, camera in network.cameras.items() if camera.robot}
+    if not os.path.lexists(path):
+        raise InputError(f"{path}: no such recording. Give a folder with detections.csv, or a ROS 2 bag.")
+    if not os.path.lexists(path / "detections.csv"):
+        if not bags.is_bag(path):
+            raise InputError(f"{path}: not a recording. Give a folder that holds detections.csv, or a ROS 2 bag.")
+        return bags.read_bag(path, read_network(network_path_of(path, network_path), poses_required))
+    network_path = network_path_of(path, network_path)
+    network = read_network(network_path, poses_required)
+    detections = _read_detections(path, network, network_path)
+    for name in detections:
+        if network.cameras[name].lens is None:
+            raise InputError(
+                f"{network_path}: cameras.{name}: a folder holds no CameraInfo. Give this camera a 'calibration' file."
+            )
+    imu = _read_imu(path / "imu.csv") if network.target.motion == "imu" else None
+    robots = {name: _read_robot(path, name) for name in detections if network.cameras[name].robot}
     return Recording(network, detections, imu, robots)
 
 
-def read_ground_truth(path: Path | str) -> PoseTable | None:
-    path = Path(path) / "groundtruth.tum"
-    if not path.exists():
+def network_path_of(path: Path | str, network_path: Path | str | None = None) -> Path:
+    """The network file that goes with a recording."""
+    if network_path is None and not os.path.lexists(Path(path, "network.yaml")):
+        raise InputError(f"{path}: no network.yaml comes with it. Name a network file with --network.")
+    return Path(path, "network.yaml") if network_path is None else Path(network_path)
+
+
+def read_ground_truth(path: Path | str, network: Network | None = None) -> PoseTable | None:
+    """A folder's `groundtruth.tum` or, given the network, a bag's `<target>/ground_truth`. None if it has no pose."""
+    if network is not None and bags.is_bag(path) and not os.path.lexists(Path(path, "groundtruth.tum")):
+        return bags.read_bag_truth(path, network)
+    file = Path(path, "groundtruth.tum")
+    if not os.path.lexists(file) or (file.is_file() and not file.stat().st_size):
         return None
-    rows = np.loadtxt(path, dtype=str)
-    stamps = np.array([int(text.replace(".", "")) for text in rows[:, 0]])
-    q = rows[:, 4:].astype(float)
-    return PoseTable(stamps, rows[:, 1:4].astype(float), q / np.linalg.norm(q, axis=1, keepdims=True))
+    truth = read_tum(file)
+    return truth if len(truth.stamps_ns) else None
 
 
 def write_recording(folder: Path | str, recording: Recording, truth: PoseTable | None = None) -> None:
-    folder, network = Path(folder), recording.network
-    (folder / "lenses").mkdir(parents=True, exist_ok=True)
-    cameras = {}
-    for name, camera in network.cameras.items():
-        entry = {k: v for k, v in asdict(camera).items() if v is not None and k not in ("name", "lens", "detections")}
-        cameras[name] = {"calibration": f"lenses/{name}.yaml", **entry}
-        if lens := camera.lens:
-            data = {
-                "image_width": lens.width,
-                "image_height": lens.height,
-                "camera_matrix": {"data": list(map(float, [lens.fx, 0, lens.cx, 0, lens.fy, lens.cy, 0, 0, 1]))},
-                "distortion_model": lens.model,
-                "distortion_coefficients": {"data": list(map(float, lens.distortion))},
-            }
-            (folder / "lenses" / f"{name}.yaml").write_text(yaml.safe_dump(data))
-    target = {key: value for key, value in asdict(network.target).items() if value}
-    document = {"version": 1, "world_frame": network.world_frame, "fusion": asdict(network.fusion), "target": target}
-    (folder / "network.yaml").write_text(yaml.safe_dump({**document, "cameras": cameras}, sort_keys=False))
-    lines = ["stamp_ns,camera,keypoint,u,v"]
-    for name, table in recording.detections.items():
-        lines += [
-            f"{t},{name},{k},{u},{v}"
-            for t, k, (u, v) in zip(table.stamps_ns, table.keypoints, table.pixels, strict=True)
-        ]
-    (folder / "detections.csv").write_text("\n".join(lines) + "\n")
-    if imu := recording.imu:
-        rows = zip(imu.stamps_ns, np.c_[imu.angular_rates, imu.specific_forces].tolist(), strict=True)
-        (folder / "imu.csv").write_text(
-            "#stamp_ns,wx,wy,wz,ax,ay,az\n" + "".join(f"{t},{','.join(map(repr, r))}\n" for t, r in rows)
-        )
-    for name, poses in recording.robot_poses.items():
-        (folder / "robots").mkdir(exist_ok=True)
-        (folder / "robots" / f"{name}.csv").write_text(pose_csv(poses))
+    """With its network file and lenses, and with every digit, so that it reads back equal."""
+    files = {"detections.csv": _detection_lines(recording)}
+    if recording.imu is not None:
+        files["imu.csv"] = _imu_lines(recording.imu)
     if truth is not None:
-        (folder / "groundtruth.tum").write_text(tum_text(truth))
+        files["groundtruth.tum"] = exact_tum_lines(truth)
+    for name, poses in recording.robot_poses.items():
+        files[f"robots/{file_name(name, '.csv')}"] = exact_csv_lines(poses)
+    with staged_folder(folder) as stage:
+        write_network(stage, recording.network)
+        for name, lines in files.items():
+            (stage / name).parent.mkdir(exist_ok=True)
+            with (stage / name).open("w", encoding="utf-8") as file:
+                file.writelines(lines)
+
+
+def _read_detections(folder: Path, network: Network, network_path: Path) -> dict[str, DetectionTable]:
+    table = read_table(folder / "detections.csv", _DETECTIONS)
+    if not len(table.lines):
+        raise InputError(f"{table.path}: it has no rows, so there is nothing to track. Record again.")
+    index = {name.lower(): number for number, name in enumerate(network.cameras)}
+    cameras = np.array([index.get(word.lower(), -1) for word in table.words])[table.columns["camera"]]
+    stamps_ns, keypoints, pixels = table.columns["stamp_ns"], table.columns["keypoint"], table.numbers("uv")
+    used = (cameras >= 0) & np.isin(keypoints, list(network.target.keypoints))
+    if not used.all():
+        _account_for_unused(table, used, cameras >= 0, network, network_path)
+    order = np.flatnonzero(used)[np.argsort(cameras[used], kind="stable")]
+    by_camera = np.split(order, np.searchsorted(cameras[order], np.arange(1, len(index))))
+    for rows in by_camera:
+        _check_unit(table, rows[keypoints[rows] == keypoints[rows[:1]]])
+    return {
+        name: detection_table(stamps_ns[rows], keypoints[rows], pixels[rows])
+        for name, rows in zip(network.cameras, by_camera, strict=True)
+        if len(rows)
+    }
+
+
+def _account_for_unused(table: Table, used: Flags, camera_known: Flags, network: Network, network_path: Path) -> None:
+    """Another network file may pick some of a recording's cameras or keypoints. What neither knows is an error."""
+    own_path = table.path.with_name("network.yaml")
+    try:
+        own = read_network(own_path, poses_required=False)
+    except InputError:
+        own = None
+    words, keypoints = table.columns["camera"], table.columns["keypoint"]
+    own_names = {name.lower() for name in own.cameras} if own else set()
+    recorded = np.array([word.lower() in own_names if own else word.isidentifier() for word in table.words])[words]
+    if len(wrong := np.flatnonzero(~camera_known & ~(recorded & camera_known.any()))):
+        name = table.words[words[wrong[0]]]
+        cure = f"{suggestion(name, network.cameras)} Otherwise add it there."
+        raise table.error(wrong[0], f"unknown camera {quoted(name)}: it is not in {network_path}. {cure}")
+    recorded = np.isin(keypoints, list(own.target.keypoints) if own and used.any() else [])
+    if len(wrong := np.flatnonzero(camera_known & ~used & ~recorded)):
+        problem = f"unknown keypoint {keypoints[wrong[0]]}: {network_path} has {listed(network.target.keypoints)}"
+        raise table.error(wrong[0], f"{problem}. Add it there, or mend the row.")
+    left_out = sorted(table.words[word] for word in np.unique(words[~camera_known]))
+    left_out += [f"keypoint {keypoint}" for keypoint in np.unique(keypoints[camera_known & ~used])]
+    notice(f"{table.path}: leaving out {(~used).sum()} rows of {listed(left_out)}, which {network_path} does not list.")
+
+
+def _check_unit(table: Table, rows: Ints) -> None:
+    """Refuses one sensor's stamps if they are dates in a coarser unit, and absurdly dense as nanoseconds."""
+    stamps = np.unique(table.columns["stamp_ns"][rows]).tolist()
+    if len(stamps) >= 3 and (stamps[-1] - stamps[0]) / (len(stamps) - 1) < 1e9 / _FASTEST_SENSOR_HZ:
+        for unit, per_second in (("seconds", 1), ("milliseconds", 10**3), ("microseconds", 10**6)):
+            if 10**9 <= stamps[0] / per_second < 4 * 10**9:
+                raise table.error(rows[0], f"the stamps look like {unit}, as {stamps[0]} does. Give nanoseconds.")
+
+
+def _read_imu(path: Path) -> ImuTable:
+    cure = "Add the IMU's samples, or set `motion: constant_velocity` in the network file."
+    if not os.path.lexists(path):
+        raise InputError(f"{path}: no such file, but the target has `motion: imu`. {cure}")
+    table = read_table(path, _IMU)
+    if not len(table.lines):
+        raise InputError(f"{path}: it has no rows. {cure}")
+    _check_unit(table, np.arange(len(table.lines)))
+    return imu_table(table.columns["stamp_ns"], table.numbers(column.name for column in _IMU[1:]))
+
+
+def _read_robot(folder: Path, camera: str) -> PoseTable:
+    csv, tum = (folder / "robots" / f"{camera}{suffix}" for suffix in (".csv", ".tum"))
+    if not os.path.lexists(csv) and not os.path.lexists(tum):
+        raise InputError(
+            f"{csv}: no such file, but {camera} rides on a robot. Add the robot's poses, or remove 'robot'."
+        )
+    path, poses = (csv, read_pose_csv(csv)) if os.path.lexists(csv) else (tum, read_tum(tum))
+    if not len(poses.stamps_ns):
+        raise InputError(f"{path}: it has no rows. Add the poses of the robot that carries {camera}.")
+    return poses
+
+
+def _detection_lines(recording: Recording) -> Iterator[str]:
+    yield "stamp_ns,camera,keypoint,u,v\n"
+    tables = recording.detections.values()
+    if not tables:
+        return
+    names = np.repeat(np.array(list(recording.detections), object), [len(table.stamps_ns) for table in tables])
+    stamps_ns = np.concatenate([table.stamps_ns for table in tables])
+    keypoints = np.concatenate([table.keypoints for table in tables])
+    pixels = np.concatenate([table.pixels for table in tables])
+    for row in np.argsort(stamps_ns, kind="stable"):
+        u, v = pixels[row].tolist()
+        yield f"{stamps_ns[row]},{names[row]},{keypoints[row]},{u!r},{v!r}\n"
+
+
+def _imu_lines(imu: ImuTable) -> Iterator[str]:
+    yield IMU_HEADER + "\n"
+    for stamp_ns, row in zip(imu.stamps_ns.tolist(), np.c_[imu.angular_rates, imu.specific_forces], strict=True):
+        yield f"{stamp_ns},{','.join(map(repr, row.tolist()))}\n"

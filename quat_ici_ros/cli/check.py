@@ -1,0 +1,171 @@
+"""`quat-ici check`: validates a network file or a recording, says what it understood, and warns of the unlikely."""
+
+import argparse
+import json
+import math
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..estimation import rotations
+from ..estimation.arrays import Ints
+from ..estimation.network import Camera, Network
+from ..estimation.tables import PoseTable, Recording
+from ..files import bags
+from ..files.errors import InputError, collected_notices, listed, printable
+from ..files.network_file import VERSION, read_network
+from ..files.recording import read_ground_truth, read_recording
+from ..files.warnings import network_warnings, recording_warnings
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("path", type=Path, metavar="NETWORK", help="a network file, or a recording's folder or bag")
+    parser.add_argument("--network", type=Path, metavar="FILE", help="for a recording: use this network file")
+    parser.add_argument("--json", action="store_true", help="print JSON, for other programs")
+
+
+def run(args: argparse.Namespace) -> int:
+    recording = truth = None
+    with collected_notices() as warnings:
+        if os.path.isdir(args.path) or (os.path.lexists(args.path) and bags.is_bag(args.path)):  # noqa: PTH112
+            recording = read_recording(args.path, args.network)
+            network, truth = recording.network, read_ground_truth(args.path, recording.network)
+        elif args.network:
+            raise InputError(f"{args.path}: --network goes with a recording's folder or bag. Give one, or drop it.")
+        else:
+            network = read_network(args.path)
+    warnings += network_warnings(network) + (recording_warnings(recording) if recording else [])
+    streams = _streams(recording, truth) if recording else None
+    if args.json:
+        print(
+            json.dumps(
+                _summary(network) | ({"recording": streams} if streams else {}) | {"warnings": warnings}, indent=2
+            )
+        )
+    else:
+        _show(args.path, network, streams, warnings)
+    return 0
+
+
+def _summary(network: Network) -> dict[str, Any]:
+    """Under the network file's own key names, with every default filled in."""
+    target = asdict(network.target) | {"imu_topic": _imu_topic(network)}
+    cameras = {}
+    for name, camera in network.cameras.items():
+        lens = asdict(camera.lens) if camera.lens else {}
+        keys = ("model", "width", "height", "fx", "fy", "cx", "cy", "distortion", "rectification", "projection")
+        entry: dict[str, Any] = {key: lens.get(key) for key in keys} | asdict(camera)
+        entry["detections"] |= {
+            "topic": camera.detections.topic or f"{name}/detections",
+            "pixels": "rectified" if entry["detections"].pop("rectified") else "raw",
+        }
+        cameras[name] = {key: value for key, value in entry.items() if key not in ("name", "lens")}
+    shared = {"version": VERSION, "world_frame": network.world_frame, "fusion": asdict(network.fusion)}
+    return shared | {"target": target, "cameras": cameras}
+
+
+def _imu_topic(network: Network) -> str | None:
+    target = network.target
+    return (target.imu_topic or f"{target.name}/imu") if target.motion == "imu" else None
+
+
+def _streams(recording: Recording, truth: PoseTable | None) -> dict[str, dict[str, Any]]:
+    def described(stamps_ns: Ints) -> dict[str, Any]:
+        stamps = np.unique(stamps_ns)
+        rate_hz = round(1e9 / float(np.median(np.diff(stamps))), 2) if len(stamps) > 1 else None
+        return {"rows": len(stamps_ns), "first_ns": int(stamps[0]), "last_ns": int(stamps[-1]), "rate_hz": rate_hz}
+
+    tables = {
+        "imu": recording.imu,
+        **{f"{name}/detections": table for name, table in recording.detections.items()},
+        **{f"{name}/robot": table for name, table in recording.robot_poses.items()},
+        "ground_truth": truth,
+    }
+    return {name: described(table.stamps_ns) for name, table in tables.items() if table and len(table.stamps_ns)}
+
+
+def _show(path: Path, network: Network, streams: dict[str, dict[str, Any]] | None, warnings: list[str]) -> None:
+    from rich.console import Console
+    from rich.text import Text
+
+    console = Console(markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = max(console.width, 160)
+    target, fusion, count = network.target, network.fusion, len(network.cameras)
+    motion = f"IMU on {_imu_topic(network)}" if target.motion == "imu" else "no IMU (constant velocity)"
+    tags = f"; tags {listed(target.tags)}" if target.tags else ""
+    console.print(f"Target   {target.name}: {motion}; keypoints {listed(target.keypoints)}{tags}")
+    console.print(f"Fusion   {fusion.rule} at {fusion.rate_hz:g} Hz in the frame {network.world_frame}")
+    width = max(len(f"{axis:.2f}") for camera in network.cameras.values() for axis in camera.position)
+    headings = ["Camera", "Lens", ">Image", ">fx", "Position m", ">Heading", ">Pitch", "Hears"]
+    _table(console, headings, [_camera_row(camera, count, width) for camera in network.cameras.values()])
+    console.print("Heading is from x towards y; pitch is above the horizon.", style="dim")
+    alike: dict[str, list[str]] = {}
+    for name, camera in network.cameras.items():
+        alike.setdefault(_settings(camera), []).append(name)
+    if settings := [["all" if len(names) == count else listed(names), text] for text, names in alike.items() if text]:
+        _table(console, ["Cameras", "Settings"], settings)
+    if streams:
+        start_ns = min(stream["first_ns"] for stream in streams.values())
+        rows = [
+            [
+                name,
+                str(stream["rows"]),
+                *(f"{(stream[end] - start_ns) / 1e9:.1f}" for end in ("first_ns", "last_ns")),
+                f"{stream['rate_hz'] or 0:.1f}",
+            ]
+            for name, stream in streams.items()
+        ]
+        _table(console, ["Recorded", ">Rows", ">From s", ">To s", ">Rate Hz"], rows)
+    console.print()
+    for warning in warnings:
+        console.print(Text.assemble(("warning: ", "bold yellow"), warning), soft_wrap=True)
+    verdict = f", with {len(warnings)} warning{'s' * (len(warnings) > 1)}" if warnings else ""
+    console.print(printable(f"{path} is valid{verdict}."), style="yellow" if warnings else "green", soft_wrap=True)
+
+
+def _table(console: "Console", headings: list[str], rows: list[list[str]]) -> None:
+    """A heading that starts with `>` is aligned to the right."""
+    from rich.table import Table
+
+    table = Table(box=None, pad_edge=False, padding=(0, 1), collapse_padding=console.width < 100)
+    for heading in headings:
+        table.add_column(heading.lstrip(">"), justify="right" if heading[0] == ">" else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    console.print()
+    console.print(table)
+
+
+def _camera_row(camera: Camera, count: int, width: int) -> list[str]:
+    lens = camera.lens
+    optics = [lens.model, f"{lens.width}x{lens.height}", f"{lens.fx:.1f}"] if lens else ["CameraInfo", "", ""]
+    x, y, z = rotations.to_matrix(np.array(camera.orientation_xyzw))[:, 2]
+    aim = [f"{round(math.degrees(angle))}°" for angle in (math.atan2(y, x), math.atan2(z, math.hypot(x, y)))]
+    hears = "all" if 0 < len(camera.neighbours) == count - 1 else listed(camera.neighbours, 8) or "none"
+    return [camera.name, *optics, " ".join(f"{axis:{width}.2f}" for axis in camera.position), *aim, hears]
+
+
+def _settings(camera: Camera) -> str:
+    """What differs from the defaults."""
+    source, robot = camera.detections, camera.robot
+    numbers = ("time_offset", "position_sigma", "orientation_sigma_deg", "time_offset_sigma", "range")
+    words = [
+        robot and f"on a robot: {robot.type} from {robot.topic}",
+        (source.type != "detections" or source.topic)
+        and f"{source.type} from {source.topic or f'{camera.name}/detections'}",
+        source.rectified and "rectified pixels",
+        source.keypoint is not None and f"as keypoint {source.keypoint}",
+        source.class_id and f"class {source.class_id!r}",
+        camera.camera_info_topic and f"lens from {camera.camera_info_topic}",
+        camera.surveyed and "surveyed",
+        camera.pixel_sigma != 1 and f"pixel_sigma {camera.pixel_sigma:g}",
+        *(f"{key} {value:g}" for key in numbers if (value := getattr(camera, key))),
+    ]
+    return ", ".join(str(word) for word in words if word)

@@ -1,0 +1,33 @@
+"""`quat-ici init`: writes a commented network file from lens calibration files."""
+
+import argparse
+import os
+import shlex
+from pathlib import Path
+
+from ..files.errors import InputError, printable
+from ..files.network_template import METRES_PER_UNIT, network_template
+from ..files.output import write_atomically
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "lenses", nargs="+", type=Path, metavar="LENS_FILE", help="from ROS, Kalibr, OpenCV, Anipose or Pose2Sim"
+    )
+    parser.add_argument("--out", type=Path, default=Path("network.yaml"), metavar="FILE", help="default: network.yaml")
+    parser.add_argument(
+        "--unit", choices=METRES_PER_UNIT, help="of the lengths in a TOML file; default: m, or mm if they are large"
+    )
+    parser.add_argument("--force", action="store_true", help="replace FILE if it exists")
+
+
+def run(args: argparse.Namespace) -> int:
+    text = network_template(args.lenses, args.out, args.unit)
+    if os.path.realpath(args.out) in map(os.path.realpath, args.lenses):
+        raise InputError(f"{args.out}: this is one of the lens files. Choose another --out.")
+    if os.path.isfile(args.out) and not args.force:  # noqa: PTH113 (`Path`'s raises if the folder cannot be read)
+        raise InputError(f"{args.out}: it exists already. Choose another --out, or add --force to replace it.")
+    write_atomically(args.out, text)
+    command = f"quat-ici check {shlex.quote(str(args.out))}"
+    print(printable(f"Wrote {args.out}. Edit the lines marked EDIT, then run: {command}"))
+    return 0

@@ -1,10 +1,12 @@
 """How the messages in a bag are decoded."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
-from rosbags.interfaces import Connection, MessageDefinitionFormat
+from rosbags.interfaces import MessageDefinition, MessageDefinitionFormat
+from rosbags.serde import SerdeError
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
@@ -27,6 +29,9 @@ LAYOUTS = {
     ),
     "vision_msgs/msg/Detection2DArray": "std_msgs/Header header, Detection2D[] detections",
 }
+# Fast DDS reserves padding for an empty array of doubles and then leaves it at the end, which rosbags refuses.
+SPARE_BYTES = (0, 4, 8)
+NO_DEFINITION = MessageDefinition(MessageDefinitionFormat.NONE, "")
 
 
 @cache
@@ -40,12 +45,18 @@ def known_types() -> Typestore:
     return store
 
 
-def decoder(connection: Connection) -> Callable[[bytes], Any]:
-    """A detector's messages differ between its versions, so a definition in the bag comes before ours."""
-    name, definition = connection.msgtype, connection.msgdef
+def decoder(name: str, definition: MessageDefinition = NO_DEFINITION) -> Callable[[bytes], Any]:
+    """Gives a message, or None for bytes that are none. A detector's definition in the bag comes before ours."""
     embedded = name in LAYOUTS and definition.format == MessageDefinitionFormat.MSG and definition.data.strip()
     store = _embedded_types(name, definition.data) if embedded else known_types()
-    return lambda serialised: store.deserialize_cdr(serialised, name)
+
+    def decode(serialised: bytes) -> Any:
+        for spare in SPARE_BYTES:
+            with suppress(SerdeError):
+                return store.deserialize_cdr(serialised[: len(serialised) - spare], name)
+        return None
+
+    return decode
 
 
 @cache

@@ -20,15 +20,12 @@ from .topics import LATCHED_QOS
 
 # Best-effort and volatile match every publisher, whatever it offers.
 STREAM_QOS = QoSProfile(depth=50, reliability=ReliabilityPolicy.BEST_EFFORT)
-NEWEST_QOS = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
 LATCH_SEARCH_S = 0.5
 STAMP_END = 12  # bytes into a serialised message that starts with a header
 
 
-class Sink(Protocol):
-    """The part of an estimator that a camera's inputs go to."""
-
-    def add_detections(self, stamp_ns: int, keypoints: Sequence[int], pixels: Floats, /) -> object: ...
+class GeometrySink(Protocol):
+    """Takes what tells where a camera is and how it sees."""
 
     def add_robot_pose(
         self, stamp_ns: int, position: Sequence[float], orientation_xyzw: Sequence[float], covariance: Floats | None, /
@@ -39,11 +36,25 @@ class Sink(Protocol):
     def reject(self, reason: Rejection, detail: str, /) -> object: ...
 
 
+class Sink(GeometrySink, Protocol):
+    """The part of an estimator that a camera's inputs go to."""
+
+    def add_detections(self, stamp_ns: int, keypoints: Sequence[int], pixels: Floats, /) -> object: ...
+
+
 def subscribe_camera_inputs(
     node: Node, camera: Camera, target: Target, sink: Sink, world_frame: str | None = None
 ) -> list[Subscription]:
-    """The subscriptions, the detections' first. With `world_frame`, a robot's pose in another frame draws a warning."""
-    subscriptions = [_subscribe_detections(node, camera, target, sink)]
+    """All of a camera's subscriptions, the detections' first."""
+    detections = _subscribe_detections(node, camera, target, sink)
+    return [detections, *subscribe_camera_geometry(node, camera, sink, world_frame)]
+
+
+def subscribe_camera_geometry(
+    node: Node, camera: Camera, sink: GeometrySink, world_frame: str | None = None
+) -> list[Subscription]:
+    """The lens and the robot's pose. With `world_frame`, a pose in another frame draws one warning."""
+    subscriptions = []
     if camera.camera_info_topic:
         subscriptions.append(_LensListener(node, camera.camera_info_topic, sink).subscription)
     if camera.robot:
@@ -81,7 +92,7 @@ def _subscribe_detections(node: Node, camera: Camera, target: Target, sink: Sink
     return node.create_subscription(kind, messages.detections_topic(camera), on_detections, STREAM_QOS, raw=raw)
 
 
-def _subscribe_robot(node: Node, source: PoseSource, sink: Sink, world_frame: str | None) -> Subscription:
+def _subscribe_robot(node: Node, source: PoseSource, sink: GeometrySink, world_frame: str | None) -> Subscription:
     warned = world_frame is None
 
     def on_pose(message: Any) -> None:
@@ -102,12 +113,12 @@ def _subscribe_robot(node: Node, source: PoseSource, sink: Sink, world_frame: st
 class _LensListener:
     """Passes on a CameraInfo's lens when it changes. Drivers repeat it with every image, or latch it once."""
 
-    def __init__(self, node: Node, topic: str, sink: Sink) -> None:
+    def __init__(self, node: Node, topic: str, sink: GeometrySink) -> None:
         self._node, self._topic, self._sink = node, topic, sink
         self._kind = message_class(messages.CAMERA_INFO_MESSAGE)
         self._lens: Lens | None = None
         self._accepted = b""
-        self.subscription = node.create_subscription(self._kind, topic, self._on_info, NEWEST_QOS, raw=True)
+        self.subscription = node.create_subscription(self._kind, topic, self._on_info, STREAM_QOS, raw=True)
         self._search = node.create_timer(LATCH_SEARCH_S, self._find_latched)
 
     def _on_info(self, serialised: bytes) -> None:

@@ -18,7 +18,6 @@ from rclpy.serialization import deserialize_message, serialize_message  # noqa: 
 from quat_ici_ros.estimation.lens import Lens  # noqa: E402
 from quat_ici_ros.estimation.network import Camera, DetectionSource, PoseSource, Tag, Target  # noqa: E402
 from quat_ici_ros.estimation.values import Rejection  # noqa: E402
-from quat_ici_ros.files.bags_types import decoder, known_types  # noqa: E402
 from quat_ici_ros.files.errors import InputError  # noqa: E402
 from quat_ici_ros.files.messages import DETECTION_MESSAGES  # noqa: E402
 from quat_ici_ros.nodes.inputs import message_class, subscribe_camera_inputs  # noqa: E402
@@ -99,8 +98,10 @@ def test_bags_are_decoded_with_the_real_layouts(kind):
     for message in (EXAMPLES[kind][0], bags.message(name)):
         ours = bags.serialised(message)
         theirs = serialize_message(deserialize_message(ours, real))
-        assert bags.serialised(decoder(name)(theirs)) == ours
-    assert [field for field, _ in known_types().fielddefs[name][1]] == list(real.get_fields_and_field_types())
+        assert bags.serialised(bags.bags_types.decoder(name)(theirs)) == ours
+    assert [field for field, _ in bags.bags_types.known_types().fielddefs[name][1]] == list(
+        real.get_fields_and_field_types()
+    )
 
 
 def test_a_malformed_message_is_rejected_and_the_next_is_used(ros, connect):

@@ -187,7 +187,7 @@ class _Area:
         return "".join(f"M{_pairs(piece)}h0" for piece in strokes(np.column_stack([x, y]), budget))
 
     def bars(self, series: _Series, categories: list[str], index: int, count: int) -> str:
-        width = 0.76 * self.wide / len(categories) / count
+        width = 0.76 * self.wide / max(len(categories), 1) / count
         base = self.tall if self.y_axis.log else float(self.y(0.0))
         lefts = self.x(series.x) + width * (index - count / 2)
         return "".join(

@@ -1,0 +1,168 @@
+"""The visualiser's subscriptions and schedule."""
+
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nav_msgs.msg import Odometry
+from rcl_interfaces.msg import SetParametersResult
+from rclpy.node import Node
+from rclpy.parameter import Parameter
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from visualization_msgs.msg import MarkerArray
+
+from quat_ici_ros.msg import Prior
+
+from ...estimation import rotations
+from ...estimation.arrays import Floats
+from ...estimation.lens import Lens
+from ...estimation.values import Rejection
+from ...files.errors import InputError
+from ...files.locations import config_dir
+from ...files.network_file import read_network
+from .. import topics, wire
+from ..inputs import subscribe_camera_geometry
+from ..monitor import Monitor
+from ..parameters import checked, declare
+from .frames import Frames
+from .picture import Body, Eye, Picture, mount_of
+
+MARKERS_TOPIC = "markers"
+# Best-effort, so that no estimator ever resends to this node or waits for it.
+LISTENING_QOS = QoSProfile(depth=5, reliability=ReliabilityPolicy.BEST_EFFORT)
+PATHS_PERIOD_S = 0.5  # paths are most of the bytes
+SIGMA_LIMITS = (0.1, 1e4)
+LARGEST = 1e12  # of any number to draw: rviz's are single precision
+WARNING_PERIOD_S = 10.0
+
+
+class Visualiser(Node):
+    def __init__(self) -> None:
+        super().__init__("visualiser")
+        path = declare(self, "network", str(config_dir() / "network.yaml"), "The network file.")
+        self._period_s = 1 / declare(self, "rate", 10.0, "Pictures per second.", (1.0, 60.0))
+        self._sigmas = declare(self, "sigmas", 3.0, "Standard deviations that an ellipsoid shows.", SIGMA_LIMITS, True)
+        rays = declare(self, "rays", True, "Draw rays. This listens to every camera's priors, which takes bandwidth.")
+        tf = declare(self, "tf", True, "Broadcast TF. Only one visualiser of a network should.")
+        self.add_on_set_parameters_callback(self._on_parameters)
+
+        network = read_network(Path(path))
+        self._picture, self._monitor = Picture(network), Monitor(self)
+        self._publisher = self.create_publisher(MarkerArray, MARKERS_TOPIC, topics.OUTPUT_QOS)
+        self._next_picture = self._next_paths = 0.0
+        self._unusable = 0
+        eyes = self._picture.eyes
+        fixed = {topics.optical_frame(name): eye.pose for name, eye in eyes.items() if eye.pose is not None}
+        self.frames = Frames(self, network.world_frame, fixed, tf)
+
+        self._listen(Odometry, topics.ground_truth(network.target), partial(self._on_odometry, self._picture.truth, ""))
+        for name, eye in eyes.items():
+            frame = topics.estimate_frame(network.target, name)
+            self._listen(Odometry, topics.odometry(name), partial(self._on_odometry, eye.estimate, frame))
+            if rays:
+                self._listen(Prior, topics.prior(name), partial(self._on_prior, eye))
+            subscribe_camera_geometry(self, eye.camera, _Geometry(self, eye))
+
+    def tick(self, _: Callable[[], None]) -> float:
+        """Draws when it is time to, on the steady clock, so that the picture stays while a bag is paused."""
+        now = time.monotonic()
+        if now >= self._next_picture:
+            self._next_picture = now + self._period_s
+            if self._publisher.get_subscription_count():
+                self._draw(now)
+                # However large the network, half the time is left for listening.
+                self._next_picture = max(self._next_picture, 2 * time.monotonic() - now)
+        return self._next_picture - time.monotonic()
+
+    def refuse(self, detail: str) -> None:
+        self._unusable += 1
+        text = f"not drawn: {detail} ({self._unusable} unusable messages so far)"
+        self.get_logger().warning(text, throttle_duration_sec=WARNING_PERIOD_S)
+
+    def _draw(self, now: float) -> None:
+        healths = {name: health for name, report in self._monitor.reports().items() if (health := report.current)}
+        self._publisher.publish(self._picture.markers(self._now_ns(), healths, self._sigmas))
+        if now >= self._next_paths:
+            self._next_paths = now + PATHS_PERIOD_S
+            self._publisher.publish(self._picture.paths())
+
+    def _now_ns(self) -> int:
+        return int(self.get_clock().now().nanoseconds)
+
+    def _listen(self, kind: Any, topic: str, take: Callable[[bytes], None]) -> None:
+        def on_message(data: bytes) -> None:
+            try:
+                take(data)
+            except wire.WireError as error:
+                self.refuse(f"{topic}: {error}")
+
+        self.create_subscription(kind, topic, on_message, LISTENING_QOS, raw=True)
+
+    def _on_odometry(self, body: Body, frame: str, data: bytes) -> None:
+        odometry = wire.decode_odometry(data)
+        _require_drawable(odometry.pose_covariance, "a covariance")
+        body.pose, body.covariance = _checked_pose(odometry.stamp_ns, odometry.pose), odometry.pose_covariance
+        body.heard_ns = self._now_ns()
+        body.trail.add(odometry.stamp_ns, body.pose[:3].tolist())
+        if frame:
+            self.frames.move(frame, odometry.stamp_ns, body.pose)
+
+    def _on_prior(self, eye: Eye, data: bytes) -> None:
+        if not self._publisher.get_subscription_count():
+            return
+        if views := [view for view in wire.decode_prior(data).views if len(view.rays)]:
+            view = max(views, key=lambda view: view.stamp_ns)
+            _require_drawable(np.append(view.origin, view.rays[:, 1:4]), "a ray")
+            eye.view, eye.view_heard_ns = view, self._now_ns()
+
+    def _on_parameters(self, parameters: Sequence[Parameter]) -> SetParametersResult:
+        try:
+            for parameter in parameters:
+                if parameter.name == "sigmas":
+                    self._sigmas = checked("sigmas", parameter.value, self._sigmas, SIGMA_LIMITS)
+        except InputError as error:
+            return SetParametersResult(successful=False, reason=str(error))
+        return SetParametersResult(successful=True)
+
+
+class _Geometry:
+    """Takes a camera's lens and its robot's poses, as its estimator does."""
+
+    def __init__(self, node: Visualiser, eye: Eye) -> None:
+        self._node, self._eye, self._mount = node, eye, mount_of(eye.camera)
+
+    def add_robot_pose(
+        self, stamp_ns: int, position: Sequence[float], orientation_xyzw: Sequence[float], _: Floats | None
+    ) -> None:
+        try:
+            robot = _checked_pose(stamp_ns, np.array([*position, *orientation_xyzw]))
+        except wire.WireError as error:
+            self.reject(error.reason, str(error))
+            return
+        origin = robot[:3] + rotations.rotate(robot[3:], self._mount[:3])
+        self._eye.pose = np.concatenate([origin, rotations.multiply(robot[3:], self._mount[3:])])
+        self._node.frames.move(topics.optical_frame(self._eye.camera.name), stamp_ns, self._eye.pose)
+
+    def set_lens(self, raw_lens: Lens) -> None:
+        self._eye.lens = raw_lens
+
+    def reject(self, _: Rejection, detail: str) -> None:
+        self._node.refuse(f"{self._eye.camera.name}: {detail}")
+
+
+def _require_drawable(values: Floats, what: str) -> None:
+    if not np.abs(values).max() < LARGEST:
+        raise wire.WireError(Rejection.NOT_FINITE, f"{what} is not finite")
+
+
+def _checked_pose(stamp_ns: int, pose: Floats) -> Floats:
+    _require_drawable(pose, "a pose")
+    if not 0 <= stamp_ns < 2**31 * 1_000_000_000:
+        raise wire.WireError(Rejection.OUT_OF_RANGE, "a pose's stamp is not a ROS time")
+    length = np.linalg.norm(pose[3:])
+    if not 0.5 < length < 2:
+        raise wire.WireError(Rejection.BAD_QUATERNION, f"a pose's quaternion has the length {length:.3g}")
+    return np.concatenate([pose[:3], pose[3:] / length])

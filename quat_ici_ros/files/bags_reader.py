@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..estimation.arrays import Floats, Ints
-from ..estimation.checks import is_semidefinite
 from ..estimation.lens import Lens
 from ..estimation.network import Network
 from ..estimation.tables import DetectionTable, ImuTable, PoseTable, Recording
@@ -23,8 +22,6 @@ from .ordering import detection_table, imu_table, pose_table
 
 if TYPE_CHECKING:
     from .bags_storage import Bag
-
-LARGEST_VARIANCE = 1e100  # its square must stay finite
 
 
 def recording_in(bag: "Bag", network: Network) -> Recording:
@@ -149,9 +146,7 @@ class _Poses(_Collector):
         position, orientation, covariance = messages.pose_of(message)
         if not abs(math.hypot(*orientation) - 1) < 0.1:
             raise UnusableMessage(Rejection.BAD_QUATERNION, "its orientation is not a unit quaternion")
-        if covariance is not None and not (
-            np.all(np.abs(covariance) < LARGEST_VARIANCE) and is_semidefinite(covariance)
-        ):
+        if covariance is not None and not _is_covariance(covariance):
             raise UnusableMessage(Rejection.BAD_COVARIANCE, "its covariance is not symmetric and positive")
         entries = [0.0] * 36 if covariance is None else covariance.ravel().tolist()
         self.append([messages.stamp_of(message)], [*position, *orientation, *entries])
@@ -183,3 +178,11 @@ def _collect(bag: "Bag", collectors: Mapping[Input, _Collector]) -> None:
             collector.take(message)
     for source, collector in collectors.items():
         collector.account(f"{bag.path}: {source.topic}")
+
+
+def _is_covariance(matrix: Floats) -> bool:
+    largest = np.abs(matrix).max()
+    if not math.isfinite(largest):
+        return False
+    scaled = matrix / largest
+    return bool(np.abs(scaled - scaled.T).max() < 1e-4 and np.linalg.eigvalsh(scaled)[0] > -1e-4)

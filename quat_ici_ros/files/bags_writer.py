@@ -49,7 +49,7 @@ def _write(folder: Path, network: Network, estimates: Mapping[str, PoseTable]) -
             ):
                 stamp = _new("builtin_interfaces/msg/Time", *divmod(stamp_ns, 10**9))
                 header, pose = _new("std_msgs/msg/Header", stamp, network.world_frame), _pose(table, row)
-                odometry = _new(ODOMETRY, header, network.target.name, pose, _twist(velocity))
+                odometry = _new(ODOMETRY, header, f"{name}/{network.target.name}", pose, _twist(velocity))
                 writer.write(poses, stamp_ns, store.serialize_cdr(_new(POSE, header, pose), POSE))
                 writer.write(odometries, stamp_ns, store.serialize_cdr(odometry, ODOMETRY))
 

@@ -46,7 +46,7 @@ def test_each_row_is_a_pose_and_an_odometry(tmp_path, folder):
         assert message.pose.covariance.tolist() == list(range(36, 72))
     odometry = topics["/cam0/odometry"][0][1]
     linear = odometry.twist.twist.linear
-    assert odometry.child_frame_id == "drone"
+    assert odometry.child_frame_id == "cam0/drone"
     assert (linear.x, linear.y, linear.z) == pytest.approx((2.0, 0.0, 0.5))  # the world's y is the body's x
 
 

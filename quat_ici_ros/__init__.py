@@ -1,1 +1,68 @@
-"""Distributed pose tracking over a camera network."""
+"""Distributed pose tracking over a camera network. The names in `__all__` are the public Python API."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .estimation.estimator import Estimator
+    from .estimation.fusion import ci, ici, ici_batch
+    from .estimation.imu import ImuSteps
+    from .estimation.motion import MotionModel
+    from .estimation.network import Network
+    from .estimation.values import Belief, Estimate, Observation, Prior, Rejection, Status, TrackState
+    from .files.errors import InputError
+    from .files.network_file import read_network
+    from .files.recording import read_recording
+    from .simulation.links import Links
+    from .simulation.runner import run_network
+    from .simulation.scene import simulate
+
+__all__ = [
+    "Belief",
+    "Estimate",
+    "Estimator",
+    "ImuSteps",
+    "InputError",
+    "Links",
+    "MotionModel",
+    "Network",
+    "Observation",
+    "Prior",
+    "Rejection",
+    "Status",
+    "TrackState",
+    "ci",
+    "ici",
+    "ici_batch",
+    "read_network",
+    "read_recording",
+    "run_network",
+    "simulate",
+]
+
+_HOMES = {
+    "estimation.estimator": ("Estimator",),
+    "estimation.fusion": ("ci", "ici", "ici_batch"),
+    "estimation.imu": ("ImuSteps",),
+    "estimation.motion": ("MotionModel",),
+    "estimation.network": ("Network",),
+    "estimation.values": ("Belief", "Estimate", "Observation", "Prior", "Rejection", "Status", "TrackState"),
+    "files.errors": ("InputError",),
+    "files.network_file": ("read_network",),
+    "files.recording": ("read_recording",),
+    "simulation.links": ("Links",),
+    "simulation.runner": ("run_network",),
+    "simulation.scene": ("simulate",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Imports on first use: `quat_ici_ros.msg` must stay cheap, and BLAS threads be set before numpy loads."""
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f".{module}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -39,7 +39,9 @@ class Lens:
         if self.projection is None:
             return ideal
         # P's last column is a stereo baseline, which the camera's own position already holds.
-        return replace(ideal, fx=self.projection[0], cx=self.projection[2], fy=self.projection[5], cy=self.projection[6])
+        return replace(
+            ideal, fx=self.projection[0], cx=self.projection[2], fy=self.projection[5], cy=self.projection[6]
+        )
 
     def project(self, points: Floats) -> Floats:
         """The pixels (n, 2) of points (n, 3). They mean nothing where `sees` is false."""
@@ -103,6 +105,12 @@ class Lens:
         with np.errstate(all="ignore"):
             rising = np.diff(radii * np.polyval(numerator, radii**2) / np.polyval(denominator, radii**2)) > 0
         return float(radii[-1 if rising.all() else np.argmin(rising)])
+
+    @cached_property
+    def packed(self) -> Floats:
+        """The lens as the compiled kernel reads it."""
+        limits = (self.fold_radius, self.is_fisheye)
+        return np.concatenate([(self.fx, self.fy, self.cx, self.cy), *self.polynomials, limits, *self.image_rotation])
 
     def _short_of_fold(self, proposed: Floats, previous: Floats) -> Floats:
         """A step that would pass the fold goes half way to it instead."""

@@ -40,6 +40,10 @@ class ImuNoise:
     gyroscope_bias_sigma: float = 0.05  # rad/s at switch-on
     accelerometer_bias_sigma: float = 0.3  # m/s² at switch-on
 
+    @property
+    def has_biases(self) -> bool:
+        return bool(self.gyroscope_random_walk or self.accelerometer_random_walk)
+
 
 @dataclass(frozen=True)
 class Tag:
@@ -122,7 +126,7 @@ class Network:
     def fingerprint(self) -> int:
         """64 bits of what cameras must agree on to fuse. One camera's calibration is its own affair, so not in it."""
         target = self.target
-        biased = bool(target.imu and (target.imu.gyroscope_random_walk or target.imu.accelerometer_random_walk))
+        biased = bool(target.imu and target.imu.has_biases)
         micrometres = [(int(key), [round(1e6 * x) for x in point]) for key, point in sorted(target.keypoints.items())]
         shared = (self.world_frame, self.fusion.period_ns, target.name, target.motion, biased, micrometres)
         return int.from_bytes(hashlib.sha256(repr(shared).encode()).digest()[:8], "little")

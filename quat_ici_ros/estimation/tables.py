@@ -1,7 +1,7 @@
 """Time series as columns, sorted by stamp: what recordings and results are made of."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -48,6 +48,13 @@ class PoseTable:
         covariances = np.array([estimate.pose_covariance for estimate in estimates]).reshape(-1, 6, 6)
         stamps = np.array([estimate.stamp_ns for estimate in estimates], dtype=np.int64)
         return PoseTable(stamps, means[:, :3], means[:, 3:7], covariances, means[:, 7:])
+
+    @staticmethod
+    def joined(tables: Sequence["PoseTable"]) -> "PoseTable":
+        """One after the other. A column that any of them lacks is left out."""
+        columns = {column.name: [getattr(table, column.name) for table in tables] for column in fields(PoseTable)}
+        whole = {name: parts for name, parts in columns.items() if all(part is not None for part in parts)}
+        return PoseTable(**{name: np.concatenate(parts) for name, parts in whole.items()})
 
 
 @dataclass(frozen=True)

@@ -75,6 +75,8 @@ class Prior(NamedTuple):
     heading_known: bool = True
     support: float = 0.0  # about how many cameras' recent rays the belief explains
     last_seen_ns: int = 0  # when a detection last went into the belief, at any camera
+    support_ns: int = 0  # when `support` was counted, at any camera
+    calibration_variance: float = 0.0  # m² per axis that calibration error adds to the belief's position
     observations: tuple[Observation, ...] = ()  # these travel only within one process
 
 

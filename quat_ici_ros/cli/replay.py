@@ -1,0 +1,66 @@
+"""`quat-ici replay`: the whole network on a recording, as fast as it can, the same way every time."""
+
+import argparse
+import os
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from ..analysis.report import write_report
+from ..estimation.network import RULES
+from ..files.bags import write_estimates_bag
+from ..files.errors import InputError
+from ..files.output import staged_folder, write_estimates
+from ..files.recording import read_ground_truth, read_recording
+from ..files.warnings import network_warnings, recording_warnings
+from ..simulation.links import Links
+from ..simulation.runner import epoch_spans, run_network
+from .options import number, progress_bar
+from .summary import print_summary
+
+MAX_DELAY_S = 60
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("recording", type=Path, metavar="RECORDING", help="a recording's folder, or a ROS 2 bag")
+    add("--out", type=Path, required=True, metavar="DIR", help="write each camera's estimates and report.html here")
+    add("--network", type=Path, metavar="FILE", help="network file (default: the recording's own)")
+    add("--rule", choices=RULES, help="fusion rule (default: the network file's)")
+    rate, delay = number(float, 0, 1), number(float, 0, MAX_DELAY_S)
+    add("--link-rate", type=rate, default=1.0, metavar="R", help="probability that a prior arrives (default: 1)")
+    add("--link-delay", type=delay, default=0.0, metavar="S", help="seconds that a prior travels (default: 0)")
+    add("--seed", type=int, default=0, metavar="N", help="seeds the links (default: 0)")
+    add("--bag", type=Path, metavar="DIR", help="also write the estimates as a new ROS 2 bag")
+
+
+def run(args: argparse.Namespace) -> int:
+    started = time.monotonic()
+    recording = read_recording(args.recording, args.network)
+    network = replace(
+        recording.network, fusion=replace(recording.network.fusion, rule=args.rule or recording.network.fusion.rule)
+    )
+    recording = replace(recording, network=network)
+    truth = read_ground_truth(args.recording, network)  # for the summary and the report: read now to fail early
+    if args.bag and os.path.lexists(args.bag):
+        raise InputError(f"{args.bag} exists already, and a bag is never overwritten. Give --bag another name.")
+    warnings = network_warnings(network) + recording_warnings(recording)
+    if args.link_delay > network.fusion.history:
+        warnings.append(f"--link-delay exceeds fusion.history, {network.fusion.history:g} s: priors will be too old.")
+    for warning in warnings:
+        print(f"quat-ici: warning: {warning}", file=sys.stderr)
+
+    with staged_folder(args.out) as stage:
+        with progress_bar("Replaying") as progress:
+            result = run_network(recording, Links(args.link_rate, args.seed, args.link_delay), progress=progress)
+        write_estimates(stage, result.estimates)
+        write_report(stage / "report.html", recording, result.estimates, truth, result.statuses)
+    if args.bag:
+        write_estimates_bag(args.bag, network, result.estimates)
+
+    print_summary(result.estimates, result.statuses, truth)
+    flight_s = sum(len(span) for span in epoch_spans(recording)) / network.fusion.rate_hz
+    print(f"Replayed {flight_s:.1f} s of flight in {time.monotonic() - started:.1f} s.")
+    print(f"Wrote the estimates and report.html to {args.out}" + (f", and a bag to {args.bag}" if args.bag else ""))
+    return 0

@@ -1,0 +1,141 @@
+"""Learns from the residuals how far each camera can be trusted, and what their errors add to the covariance.
+
+Pixel noise averages out and calibration error does not, so a camera's recent mean residual measures the latter.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from . import update
+from .arrays import Floats
+from .compiled import compiled
+
+# The rows of a health table, which has a column per camera. Angles are in radians.
+USED, GATED, SUSPECT_TIME = 0, 1, 2  # totals
+NOISE, DECLARED, DISTANCE = 3, 4, 5  # of its newest rays
+DIRECTION = slice(6, 9)
+FRESHNESS = 9  # 1 when it has just seen the target, then fading
+AGREEMENT = 10  # the share of its recent rays that passed the gate
+WEIGHT = 11  # recent information on position
+BIAS = slice(12, 15)  # the running mean residual
+CHANCE = 15  # the variance that BIAS would have by chance alone
+POWER = 16  # the slow mean of the variance of BIAS beyond chance
+SCATTER = 17  # the mean squared residual, over the pixel noise's variance
+SUSPECT = 18
+DISTRUST = 19  # the variance added to its rays
+ROWS = 20
+
+MEMORY = 0.4  # seconds
+AGREEMENT_GAIN, BIAS_GAIN, POWER_GAIN = 0.4, 0.2, 0.04  # per epoch in which the camera is heard
+CLIP_SIGMAS = 3.0
+CORROBORATION = 0.5  # the support from other cameras that makes the track a yardstick for this one
+USUAL_RATIO = 2.0  # a camera loses weight when its power exceeds the usual one by this factor
+CORRELATED_RAYS = 4.0
+SUSPECT_RATIO, CLEARED_RATIO = 9.0, 4.0
+
+
+class Assessment(NamedTuple):
+    support: float  # about how many cameras' recent rays the track explains
+    opposition: float  # and how many it does not
+    distance: float  # from the cameras that saw the target last; 0 if none has
+    position_floor: Floats  # (3, 3): the covariance that calibration error adds
+    attitude_floor: float
+
+
+def blank_table(cameras: int) -> Floats:
+    return np.zeros((ROWS, cameras))
+
+
+def forgetting(table: Floats, first_row: int, end_row: int = ROWS) -> Floats:
+    """A copy without what was learnt from a track that has been given up."""
+    table = table.copy()
+    table[first_row:end_row] = 0
+    return table
+
+
+@compiled
+def assess(
+    table: Floats, residuals: Floats, duration: float, support: float, adaptive: bool, /
+) -> tuple[Floats, tuple[float, float, float, Floats, float]]:
+    """The table after an epoch's residuals, and the fields of its `Assessment`. `support` is the track's so far."""
+    table = table.copy()
+    others = support - _votes(table) * table[AGREEMENT]
+    table[[FRESHNESS, WEIGHT]] *= np.exp(-duration / MEMORY)
+    for source in np.unique(residuals[:, update.SOURCE]).astype(int):
+        rows = residuals[residuals[:, update.SOURCE] == source]
+        _count(table[:, source], rows)
+        rows = rows[rows[:, update.NOISE] > 0]
+        if len(rows):
+            _locate(table[:, source], rows)
+            if adaptive and others[source] >= CORROBORATION:
+                _learn(table[:, source], rows)
+    usual = _judge(table, duration)
+    votes = _votes(table)
+    agreeing = float(votes @ table[AGREEMENT])
+    return table, (agreeing, float(votes.sum()) - agreeing, *_floor(table, usual, agreeing))
+
+
+def _votes(table: Floats) -> Floats:
+    return np.asarray(table[FRESHNESS] * (1 - table[SUSPECT]))
+
+
+def _count(camera: Floats, rows: Floats) -> None:
+    used = rows[:, update.USED]
+    camera[USED] += used.sum()
+    camera[GATED] += len(used) - used.sum()
+    # The longer a camera was silent, the less its earlier record says.
+    gain = max(AGREEMENT_GAIN, 1 - camera[FRESHNESS])
+    camera[AGREEMENT] += gain * (used.mean() - camera[AGREEMENT])
+    camera[FRESHNESS] = 1
+    camera[WEIGHT] += rows[:, update.WEIGHT].sum()
+
+
+def _locate(camera: Floats, rows: Floats) -> None:
+    used = rows[rows[:, update.USED] > 0]
+    camera[NOISE], camera[DECLARED] = rows[:, update.NOISE].mean(), rows[:, update.DECLARED].mean()
+    if len(used):
+        camera[DISTANCE], camera[DIRECTION] = used[-1, update.DISTANCE], used[-1, update.DIRECTION]
+        scatter = np.mean(np.sum(used[:, update.ERROR] ** 2, axis=1) / (2 * used[:, update.NOISE]))
+        camera[SCATTER] += (POWER_GAIN if camera[SCATTER] else 1) * (scatter - camera[SCATTER])
+
+
+def _learn(camera: Floats, rows: Floats) -> None:
+    """A lone outlier is clipped, but the clip widens with the bias, so a lasting one is reached in a few epochs."""
+    noise, predicted = camera[NOISE] + camera[DECLARED], rows[:, update.PREDICTED].mean()
+    reach = CLIP_SIGMAS * np.sqrt(noise + camera[BIAS] @ camera[BIAS])
+    changes = rows[:, update.ERROR] - camera[BIAS]
+    changes *= reach / np.maximum(np.linalg.norm(changes, axis=1, keepdims=True), reach)
+    gain = BIAS_GAIN * noise / (noise + predicted)  # a vague track says little of the camera
+    camera[BIAS] += gain * changes.mean(axis=0)
+    camera[CHANCE] = (1 - gain) ** 2 * camera[CHANCE] + gain**2 * (camera[NOISE] / len(rows) + predicted)
+    camera[POWER] += POWER_GAIN * (camera[BIAS] @ camera[BIAS] / 2 - camera[CHANCE] - camera[POWER])
+
+
+def _judge(table: Floats, duration: float) -> float:
+    """Compares each camera with the usual one, so that a wrong track cannot discredit the majority."""
+    present = np.sort(table[POWER][(table[FRESHNESS] > 0.01) & (table[CHANCE] > 0)])
+    usual = max(float(present[len(present) // 2]), 0.0) if len(present) else 0.0
+    tolerated = table[NOISE] + table[DECLARED] + usual
+    level = np.maximum(table[POWER], np.sum(table[BIAS] ** 2, axis=0) / 2 - 4 * table[CHANCE])
+    table[DISTRUST] = CORRELATED_RAYS * np.maximum(level - USUAL_RATIO * usual - table[DECLARED], 0)
+    table[SUSPECT] = table[POWER] > tolerated * np.where(table[SUSPECT] > 0, CLEARED_RATIO, SUSPECT_RATIO)
+    table[SUSPECT_TIME] += duration * table[SUSPECT]
+    return usual
+
+
+def _floor(table: Floats, usual: float, support: float) -> tuple[float, Floats, float]:
+    """How a fixed error of each camera moves a weighted triangulation: `J⁻¹ (Σ wᵢ² dᵢ² βᵢ Πᵢ) J⁻¹`, `J = Σ wᵢ Πᵢ`.
+
+    `Π` projects across the ray and `β` is the camera's angular variance. A fit to `m` cameras hides three of their
+    `2 m` errors from the residuals, which the learnt `β` makes up for.
+    """
+    total = table[WEIGHT].sum()
+    if not total > 0:
+        return 0.0, np.zeros((3, 3)), 0.0
+    weights, cameras = table[WEIGHT] / total, max(support, 2.0)
+    variances = np.maximum(np.maximum(table[POWER], usual) * 2 * cameras / (2 * cameras - 3), table[DECLARED])
+    across = np.eye(3) - np.einsum("ai,bi->iab", table[DIRECTION], table[DIRECTION])
+    inverse = np.linalg.inv(np.tensordot(weights, across, 1) + 1e-2 * np.eye(3))
+    position = inverse @ np.tensordot((weights * table[DISTANCE]) ** 2 * variances, across, 1) @ inverse
+    return float(weights @ table[DISTANCE]), (position + position.T) / 2, float(weights**2 @ variances)

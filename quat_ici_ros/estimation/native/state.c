@@ -1,0 +1,95 @@
+/* The twin of state.py. */
+#include "kernels.h"
+
+static void carry(State state, const double *shift, double sign) {
+  if (!state.oriented) return;
+  static double A=-1,B; if (A<0){A=getenv("KA")?atof(getenv("KA")):0;B=getenv("KB")?atof(getenv("KB")):1;}
+  int n = state.size;
+  double *p = state.covariance, by_position[9], by_velocity[9];
+  skew(shift, by_position);
+  skew(shift + 6, by_velocity);
+  for (int side = 0; side < 2; side++) {
+    add_block(n, p, -sign*B, by_position, p + 3 * n);
+    add_block(n, p + 6 * n, -sign*B, by_velocity, p + 3 * n);
+    if (A){double J[9],t[3*n]; left_jacobian((double[]){A*sign*shift[3],A*sign*shift[4],A*sign*shift[5]},J); multiply(3,3,n,J,p+3*n,t); copy(3*n,p+3*n,t);}
+    if (side == 0) transpose(n, p);
+  }
+}
+
+void correct_state(State state, const double *error) {
+  int velocity = state.oriented ? 6 : 3;
+  add_scaled(3, state.mean, 1, error);
+  add_scaled(state.size - velocity, state.mean + 7, 1, error + velocity);
+  if (state.oriented) {
+    double turn[4];
+    quaternion_exp(error + 3, 1, turn);
+    quaternion_multiply(turn, state.mean + 3, state.mean + 3);
+    normalise(4, state.mean + 3);
+  }
+  carry(state, error, 1);
+  symmetrise(state.size, state.covariance);
+}
+
+PyObject *kernel_correct(Pool *pool, PyObject *args) {
+  PyObject *mean_object, *covariance_object, *error_object;
+  Array mean, covariance, error, new_mean, new_covariance;
+  if (!PyArg_ParseTuple(args, "OOO", &mean_object, &covariance_object, &error_object) ||
+      !borrow_belief(pool, mean_object, covariance_object, &mean, &covariance))
+    return NULL;
+  int length = (int)mean.shape[0], n = (int)covariance.shape[0];
+  if (!borrow_shaped(pool, error_object, &error, SHAPE(n)) || !create(pool, &new_mean, SHAPE(length)) ||
+      !create(pool, &new_covariance, SHAPE(n, n)))
+    return NULL;
+  copy(length, new_mean.data, mean.data);
+  copy(n * n, new_covariance.data, covariance.data);
+  correct_state((State){n, length == n + 1, new_mean.data, new_covariance.data}, error.data);
+  return PyTuple_Pack(2, new_mean.object, new_covariance.object);
+}
+
+static void minus(State state, const double *reference, double *error) {
+  int velocity = state.oriented ? 6 : 3;
+  for (int i = 0; i < 3; i++) error[i] = state.mean[i] - reference[i];
+  if (state.oriented) quaternion_difference(state.mean + 3, reference + 3, error + 3);
+  for (int i = 0; i < state.size - velocity; i++) error[velocity + i] = state.mean[7 + i] - reference[7 + i];
+}
+
+/* NaN if the covariances' sum is not definite, which no gate passes. */
+static double distance_between(int n, const double *error, const double *first, const double *second, double slack) {
+  double bound[n * n], whitened[n];
+  for (int i = 0; i < n * n; i++) bound[i] = first[i] + second[i];
+  for (int i = 0; i < 3; i++) bound[i * n + i] += slack;
+  if (!cholesky(n, bound)) return NAN;
+  copy(n, whitened, error);
+  solve_lower(n, bound, 1, whitened);
+  return dot(n, whitened, whitened) / 2;
+}
+
+PyObject *kernel_align(Pool *pool, PyObject *args) {
+  PyObject *beliefs, *mean_object, *covariance_object;
+  Array own_mean, mean, covariance, errors, covariances;
+  double slack;
+  if (!PyArg_ParseTuple(args, "Od", &beliefs, &slack) || !(beliefs = hold(pool, PySequence_Tuple(beliefs)))) return NULL;
+  Py_ssize_t count = PyTuple_GET_SIZE(beliefs);
+  PyObject *first = PyTuple_GetItem(beliefs, 0), *distances = first ? hold(pool, PyList_New(count)) : NULL;
+  if (!distances || !PyArg_Parse(first, "(OO)", &mean_object, &covariance_object) ||
+      !borrow_belief(pool, mean_object, covariance_object, &own_mean, &covariance))
+    return NULL;
+  int length = (int)own_mean.shape[0], n = (int)covariance.shape[0];
+  if (!create(pool, &errors, SHAPE(count, n)) || !create(pool, &covariances, SHAPE(count, n, n))) return NULL;
+  for (Py_ssize_t j = 0; j < count; j++) {
+    if (!PyArg_Parse(PyTuple_GET_ITEM(beliefs, j), "(OO)", &mean_object, &covariance_object) ||
+        !borrow_shaped(pool, mean_object, &mean, SHAPE(length)) ||
+        !borrow_shaped(pool, covariance_object, &covariance, SHAPE(n, n)))
+      return NULL;
+    State state = {n, length == n + 1, mean.data, covariances.data + j * n * n};
+    double *error = errors.data + j * n;
+    copy(n * n, state.covariance, covariance.data);
+    minus(state, own_mean.data, error);
+    carry(state, error, -1);
+    symmetrise(n, state.covariance);
+    PyObject *distance = PyFloat_FromDouble(j ? distance_between(n, error, covariances.data, state.covariance, slack) : 0);
+    if (!distance) return NULL;
+    PyList_SET_ITEM(distances, j, distance);
+  }
+  return PyTuple_Pack(3, errors.object, covariances.object, distances);
+}

@@ -1,0 +1,65 @@
+"""Rays: pixels with the lens removed, and what they say of the target."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from . import rotations
+from .arrays import Floats
+from .compiled import compiled
+from .lens import Lens
+from .state import is_oriented
+from .values import View
+
+KEYPOINT, DIRECTION, COVARIANCE = 0, slice(1, 4), slice(4, 10)
+UPPER = np.triu_indices(3)
+SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
+MIN_COSINE = 0.1  # a prediction further off the ray than this is beside or behind the camera
+
+
+@compiled
+def make_rays(lens: Lens, R_world_camera: Floats, pixel_sigma: float, detections: Floats, /) -> Floats:
+    """The rays of rows `(keypoint, u, v)`. A pixel that the lens cannot have produced is left out."""
+    detections = np.asarray(detections, dtype=float)
+    directions, by_pixel, solved = lens.unproject(detections[:, 1:])
+    spread = pixel_sigma * R_world_camera @ by_pixel[solved]
+    covariances = spread @ spread.transpose(0, 2, 1)
+    return np.c_[detections[solved, 0], directions[solved] @ R_world_camera.T, covariances[:, UPPER[0], UPPER[1]]]
+
+
+class Sighting(NamedTuple):
+    """One ray against one state, on the plane that touches the unit sphere at the ray."""
+
+    axes: Floats  # (2, 3), of that plane
+    distance: float
+    residual: Floats
+    jacobian: Floats
+    noise: Floats  # of the pixel
+    declared: Floats  # of the camera's pose and clock
+
+
+def sight(mean: Floats, size: int, view: View, ray: Floats, keypoint: Floats) -> Sighting | None:
+    """Linearises a ray, given its keypoint as `(x, y, z, variance)`. None if the target is not before the camera.
+
+    With `e = p + R k − origin`, the ray `d` and axes `E`, the prediction is `h = E e / (d · e)` and the measurement 0.
+    """
+    direction = rotations.normalised(ray[DIRECTION])
+    lever = rotations.rotate(mean[3:7], keypoint[:3])
+    offset = mean[:3] + lever - view.origin
+    depth = float(direction @ offset)
+    if not depth > MIN_COSINE * np.linalg.norm(offset):
+        return None
+    axes = rotations.perpendiculars(direction)
+    predicted = axes @ offset / depth
+    by_point = (axes - np.outer(predicted, direction)) / depth
+    jacobian = np.zeros((2, size))
+    jacobian[:, :3] = by_point
+    if is_oriented(mean, size):
+        jacobian[:, 3:6] = -by_point @ rotations.skew(lever)
+    noise = axes @ ray[COVARIANCE][SYMMETRIC] @ axes.T + keypoint[3] / depth**2 * np.eye(2)
+    drift = by_point @ mean[7:10]
+    declared = view.clock_variance * np.outer(drift, drift)
+    if view.pose_covariance is not None:
+        by_camera = np.c_[-by_point, by_point @ rotations.skew(offset)]
+        declared = declared + by_camera @ view.pose_covariance @ by_camera.T
+    return Sighting(axes, depth, -predicted, jacobian, noise, declared)

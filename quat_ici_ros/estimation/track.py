@@ -1,0 +1,52 @@
+"""All that a camera knows at an epoch's boundary. History keeps one per epoch, so that it can go back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Floats
+from .headings import Bank
+from .health import Assessment
+from .imu import Sample
+from .values import Belief, Prior, TrackState
+
+SUPPORT_LIFE_NS = 600_000_000
+UNASSESSED = Assessment(0.0, 0.0, 0.0, np.zeros((3, 3)), 0.0)
+
+
+@dataclass
+class Track:
+    """Arrays are shared between copies, and so replaced, never written to."""
+
+    health: Floats
+    state: TrackState = TrackState.SEARCHING
+    belief: Belief | None = None  # kept when lost, for the IMU's biases
+    bank: Bank | None = None  # while the heading is unknown; `belief` is then its summary
+    assessment: Assessment = UNASSESSED
+    support: float = 0.0  # the best count that this camera or an agreeing neighbour has made
+    support_ns: int = 0
+    last_seen_ns: int = 0
+    relayed_floor: float = 0.0  # the calibration variance of the neighbour that gave that count
+    last_sample: Sample | None = None
+    next_search_ns: int = 0
+    losses: int = 0
+    disputes: int = 0
+
+    def copy(self) -> "Track":
+        twin = object.__new__(Track)
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def position_floor(self, now_ns: int) -> Floats:
+        """What calibration error adds: by its own rays where it hears the cameras that see, else as it was told."""
+        support = support_at(self, now_ns)
+        if not self.relayed_floor or self.assessment.support >= support:
+            return self.assessment.position_floor
+        share = self.assessment.support / support
+        return share * self.assessment.position_floor + (1 - share) * self.relayed_floor * np.eye(3)
+
+
+def support_at(holder: Track | Prior, now_ns: int) -> float:
+    """A count keeps nearly its full worth over a few hops, then expires, so that echoes cannot keep it alive."""
+    age = (now_ns - holder.support_ns) / SUPPORT_LIFE_NS
+    return holder.support * (1 - age * age) if age < 1 else 0.0

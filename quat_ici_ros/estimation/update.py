@@ -1,0 +1,122 @@
+"""Carries a belief through one epoch: propagate to each observation's own stamp, gate it, apply it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from . import rays, rotations
+from .arrays import Floats
+from .compiled import NATIVE
+from .imu import Sample, steps_of
+from .motion import ConstantVelocity, Inertial, MotionModel
+from .state import correct, transformed
+from .values import Belief, Observation, View
+
+# A row of `Outcome.residuals`. Errors and variances are angles; WEIGHT is information on position, in 1/m².
+SOURCE, USED, NOISE, DECLARED, PREDICTED, WEIGHT, DISTANCE = range(7)
+ERROR, DIRECTION = slice(7, 10), slice(10, 13)
+RESIDUAL_COLUMNS = 13
+
+
+class Inputs(NamedTuple):
+    """What happened in an epoch, each list in the order of its stamps."""
+
+    start_ns: int
+    end_ns: int
+    samples: Sequence[Sample]  # led by the last one before the epoch
+    views: Sequence[tuple[int, View]]  # with the index of the camera that saw it
+    observations: Sequence[Observation] = ()
+
+
+class Outcome(NamedTuple):
+    belief: Belief
+    residuals: Floats  # a row per ray
+    log_likelihood: float  # of the rays, up to a constant; an outlier counts as if it lay on the gate
+    used: int  # rays and observations
+
+
+class Updater:
+    """An extended Kalman filter over epochs, for one motion model and one set of keypoints."""
+
+    def __init__(self, motion: MotionModel, keypoints: Floats, gate_sigmas: float) -> None:
+        """`keypoints` has rows `(id, x, y, z, variance)`."""
+        self._motion, self._keypoints, self._gate = motion, keypoints, gate_sigmas**2
+        built_in = isinstance(motion, Inertial | ConstantVelocity) and type(motion) in (Inertial, ConstantVelocity)
+        self._coefficients = np.array(motion.coefficients) if built_in else None  # type: ignore[attr-defined]
+
+    def advance(self, belief: Belief, from_ns: int, inputs: Inputs, distrust: Floats) -> Outcome:
+        """From `from_ns` to the epoch's end. `distrust` is the variance added to each camera's rays."""
+        if NATIVE is None or self._coefficients is None or inputs.observations:
+            return self.advance_readably(belief, from_ns, inputs, distrust)
+        mean, covariance, residuals, log_likelihood, used = NATIVE.advance(
+            self._coefficients, self._keypoints, self._gate, belief, from_ns, inputs, distrust
+        )
+        return Outcome(Belief(mean, covariance), residuals, log_likelihood, used)
+
+    def advance_readably(self, belief: Belief, from_ns: int, inputs: Inputs, distrust: Floats) -> Outcome:
+        steps = steps_of(inputs.samples, inputs.start_ns, inputs.end_ns)
+
+        def propagate(until_ns: int) -> Belief:
+            nonlocal from_ns
+            if until_ns == from_ns:
+                return belief
+            start, end, from_ns = (from_ns - inputs.start_ns) * 1e-9, (until_ns - inputs.start_ns) * 1e-9, until_ns
+            mean, jacobian, noise = self._motion.transition(belief.mean, end - start, steps.between(start, end))
+            return Belief(mean, transformed(belief.covariance, jacobian) + (noise + noise.T) / 2)
+
+        events: list[tuple[int, View | Observation]] = [*inputs.views, *((-1, o) for o in inputs.observations)]
+        tables, log_likelihood, used = [np.empty((0, RESIDUAL_COLUMNS))], 0.0, 0
+        for source, event in sorted(events, key=lambda pair: pair[1].stamp_ns):
+            if not from_ns <= event.stamp_ns <= inputs.end_ns:
+                continue
+            belief = propagate(event.stamp_ns)
+            if isinstance(event, View):
+                outcome = self._apply_view(belief, source, event, distrust[source])
+            else:
+                outcome = self._apply_observation(belief, event)
+            belief, log_likelihood, used = outcome.belief, log_likelihood + outcome.log_likelihood, used + outcome.used
+            tables.append(outcome.residuals)
+        return Outcome(propagate(inputs.end_ns), np.concatenate(tables), log_likelihood, used)
+
+    def _apply_view(self, belief: Belief, source: int, view: View, distrust: float) -> Outcome:
+        mean, covariance = belief
+        error, log_likelihood, applied = np.zeros(len(covariance)), 0.0, set()
+        table = np.zeros((len(view.rays), RESIDUAL_COLUMNS))
+        for row, ray in zip(table, view.rays, strict=True):
+            keypoint = self._keypoints[self._keypoints[:, 0] == ray[rays.KEYPOINT]][0, 1:]
+            row[SOURCE], row[DIRECTION] = source, rotations.normalised(ray[rays.DIRECTION])
+            seen = rays.sight(mean, len(error), view, ray, keypoint)
+            if seen is None:
+                log_likelihood -= self._gate / 2
+                continue
+            # A camera's own error is common to all its rays in an image, so each may claim only its share.
+            noise = seen.noise + len(view.rays) * seen.declared + distrust * np.eye(2)
+            residual = seen.residual - seen.jacobian @ error
+            predicted = seen.jacobian @ covariance @ seen.jacobian.T
+            row[[NOISE, DECLARED, PREDICTED]] = [np.trace(part) / 2 for part in (seen.noise, seen.declared, predicted)]
+            row[DISTANCE], row[ERROR] = seen.distance, residual @ seen.axes
+            distance, change, narrowed = _kalman(covariance, residual, seen.jacobian, noise)
+            volume = np.log(np.linalg.det(predicted + noise) / np.linalg.det(seen.noise))
+            log_likelihood -= (min(distance, self._gate) + volume) / 2
+            if distance <= self._gate and ray[rays.KEYPOINT] not in applied:
+                applied.add(ray[rays.KEYPOINT])
+                error, covariance = error + change, narrowed
+                row[USED], row[WEIGHT] = 1, 2 / (np.trace(noise) * seen.distance**2)
+        return Outcome(Belief(*correct(mean, covariance, error)), table, log_likelihood, len(applied))
+
+    def _apply_observation(self, belief: Belief, observation: Observation) -> Outcome:
+        residual, jacobian, noise = observation.linearise(belief.mean)
+        distance, change, narrowed = _kalman(belief.covariance, residual, jacobian, noise)
+        gate = self._gate + 2 * (len(residual) - 2)  # about the same tail of χ² as a ray's two degrees of freedom
+        no_rays = np.empty((0, RESIDUAL_COLUMNS))
+        if not distance <= max(gate, self._gate / 2):
+            return Outcome(belief, no_rays, 0.0, 0)
+        return Outcome(Belief(*correct(belief.mean, narrowed, change)), no_rays, 0.0, 1)
+
+
+def _kalman(covariance: Floats, residual: Floats, jacobian: Floats, noise: Floats) -> tuple[float, Floats, Floats]:
+    """The residual's squared Mahalanobis distance, and the error and covariance after it."""
+    factor = np.linalg.cholesky(jacobian @ covariance @ jacobian.T + noise)
+    whitened, spread = np.linalg.solve(factor, residual), np.linalg.solve(factor, jacobian @ covariance)
+    return float(whitened @ whitened), whitened @ spread, covariance - spread.T @ spread

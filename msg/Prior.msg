@@ -28,8 +28,14 @@ bool heading_known
 # About how many cameras' recent rays the belief explains. It decides between beliefs that disagree.
 float32 support
 
+# When that was counted, at any camera.
+builtin_interfaces/Time support_counted
+
 # When a detection, at any camera, last went into the belief.
 builtin_interfaces/Time last_seen
+
+# What calibration error adds to the variance of the position, per axis, in m^2.
+float32 calibration_variance
 
 # The sender's own images: this epoch's, and any that reached it late. Each is sent once.
 View[] views

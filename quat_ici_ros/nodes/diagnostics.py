@@ -26,6 +26,7 @@ class Health:
     camera: str
     status: Status
     problems: tuple[str, ...] = ()  # in words, the likeliest cause first
+    connected: bool = False  # every topic that it listens to has a publisher
     position_sigma_m: float | None = None  # the root of the trace: what the position error should be
     imu_hz: float = 0.0
     images_hz: float = 0.0

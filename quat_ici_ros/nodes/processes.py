@@ -17,6 +17,9 @@ Value = str | bool | int | float | list[str]
 
 # On loopback Fast DDS looks for 32 participants only, and says nothing of the rest. Tools need some of them.
 MAX_ESTIMATOR_PROCESSES = 16
+SPEEDS = (0.01, 100.0)
+SEEDS = (-(2**63), 2**63 - 1)
+PARENT_VARIABLE = "QUAT_ICI_PARENT_PID"  # a node that is given this ends when that process does
 ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
@@ -28,10 +31,13 @@ class Process:
 
     def command(self, *ros_arguments: str) -> list[str]:
         """The command line that starts it with this Python, with no ROS tools."""
-        command = [sys.executable, "-m", f"{__package__}.{self.executable}", "--ros-args", "-r", f"__node:={self.name}"]
+        return [sys.executable, "-m", f"{__package__}.{self.executable}", *self.ros_arguments(), *ros_arguments]
+
+    def ros_arguments(self) -> list[str]:
+        arguments = ["--ros-args", "-r", f"__node:={self.name}"]
         for name, value in self.parameters.items():
-            command += ["-p", f"{name}:={_as_yaml(value)}"]
-        return [*command, *ros_arguments]
+            arguments += ["-p", f"{name}:={_as_yaml(value)}"]
+        return arguments
 
 
 def estimator_name(camera: str) -> str:
@@ -73,7 +79,7 @@ def simulation_processes(
     simulator |= {"duration": float(duration), "speed": float(speed), "publish_clock": speed != 1.0}
     if recording:
         simulator["recording"] = str(Path(recording).absolute())
-    estimator: dict[str, Value] = {"simulated_links": True, **clock, **({"rule": rule} if rule else {})}
+    estimator: dict[str, Value] = {"simulated": True, **clock, **({"rule": rule} if rule else {})}
     size = per_process or math.ceil(len(cameras) / MAX_ESTIMATOR_PROCESSES)
     processes = [Process("simulator", "simulator", simulator)]
     processes += [estimator_process(path, cameras[i : i + size], **estimator) for i in range(0, len(cameras), size)]

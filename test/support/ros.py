@@ -145,6 +145,8 @@ class Ros:
         deadline = time.monotonic() + timeout_s
         while not (result := condition()):
             assert time.monotonic() < deadline, f"waited {timeout_s:g} s for {what}"
+            crashed = [child for child in self.children if child.process.poll() == 1 and "Traceback" in child.output]
+            assert not crashed, f"a process crashed while the test waited for {what}"
             if self._executor:
                 self._executor.spin_once(timeout_sec=0.02)
             else:

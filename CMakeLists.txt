@@ -62,12 +62,20 @@ else()
   file(GLOB kernels CONFIGURE_DEPENDS ${PROJECT_NAME}/estimation/native/*.c)
   Python3_add_library(_native MODULE WITH_SOABI ${kernels})
   target_compile_options(_native PRIVATE -O3)
+  set_target_properties(_native PROPERTIES C_VISIBILITY_PRESET hidden)
   install(TARGETS _native DESTINATION "${PYTHON_INSTALL_DIR}/${PROJECT_NAME}/estimation")
 endif()
 
 foreach(node estimator simulator visualiser)
   install_executable(${node} nodes.${node} "lib/${PROJECT_NAME}")
 endforeach()
+
+if(BUILD_TESTING)
+  find_package(ament_cmake_pytest REQUIRED)
+  # Away from the checkout, so that the installed package is the one imported. The install tests need PyPI.
+  ament_add_pytest_test(pytest test TIMEOUT 1200 WORKING_DIRECTORY "${PROJECT_BINARY_DIR}"
+    ENV "PYTEST_ADDOPTS=--ignore=${PROJECT_SOURCE_DIR}/test/install")
+endif()
 
 ament_export_dependencies(rosidl_default_runtime)
 ament_package()

@@ -88,7 +88,7 @@ setup(
             f"{PACKAGE}.estimation._native",
             sources=sorted(path.as_posix() for path in KERNELS.glob("*.c")),
             depends=sorted(path.as_posix() for path in KERNELS.glob("*.h")),
-            extra_compile_args=["-O3"],
+            extra_compile_args=["-O3", "-fvisibility=hidden"],
             optional=ROS_PREFIX is None,  # numpy stands in for it, so without ROS no compiler is needed
         )
     ],

@@ -1,0 +1,49 @@
+"""The simulator and one estimator per camera: the processes of `quat-ici sim`, and rviz if asked for."""
+
+from launch import Action, LaunchContext, LaunchDescription
+from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
+from launch_ros.actions import Node
+
+from quat_ici_ros.files.locations import config_dir
+from quat_ici_ros.files.network_file import read_network
+from quat_ici_ros.nodes.launching import as_action, declare_flag, flag, number
+from quat_ici_ros.nodes.processes import SEEDS, simulation_environment, simulation_processes
+
+
+def generate_launch_description() -> LaunchDescription:
+    return LaunchDescription(
+        [
+            DeclareLaunchArgument(
+                "network", default_value=str(config_dir() / "network.yaml"), description="The network file."
+            ),
+            DeclareLaunchArgument(
+                "link_rate", default_value="1.0", description="How likely a link is to be up in an epoch, 0 to 1."
+            ),
+            DeclareLaunchArgument(
+                "rule", default_value="", choices=["", "ici", "ici_batch", "ci"], description="Empty: the network's."
+            ),
+            DeclareLaunchArgument("seed", default_value="0", description="Seeds the flight, its noise and the links."),
+            declare_flag("rviz", "Also start the visualiser and rviz2."),
+            OpaqueFunction(function=start),
+        ]
+    )
+
+
+def start(context: LaunchContext) -> list[Action]:
+    arguments = context.launch_configurations
+    rviz = flag(context, "rviz")
+    simulator, *others = simulation_processes(
+        arguments["network"],
+        link_rate=number(context, "link_rate", 0.0, 1.0),
+        rule=arguments["rule"] or None,
+        seed=number(context, "seed", *SEEDS),
+        visualiser=rviz,
+    )
+    environment = simulation_environment()
+    # An estimator may be killed to see the others carry on, but nothing goes on without the simulator.
+    actions = [as_action(simulator, environment, on_exit=Shutdown(reason="the simulator ended"))]
+    actions += [as_action(process, environment) for process in others]
+    if rviz:
+        view = ["-d", str(config_dir() / "network.rviz"), "-f", read_network(arguments["network"]).world_frame]
+        actions.append(Node(package="rviz2", executable="rviz2", arguments=view, additional_env=environment))
+    return actions

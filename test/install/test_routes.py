@@ -1,0 +1,162 @@
+"""Each way to install, into a new environment, must give a working `quat-ici sim`. These download from PyPI.
+
+Three builds serve the four routes: the wheel under test is the one that pip builds from the git URL.
+"""
+
+import os
+import platform
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from support.ros import PATIENCE_S, Child, free_domain
+
+uv = pytest.importorskip("uv", reason="needs uv to make environments: run `make test`")
+ROOT = Path(__file__).resolve().parents[2]
+pytestmark = [
+    pytest.mark.skipif((sys.platform, platform.machine()) != ("linux", "x86_64"), reason="no ROS wheels here"),
+    pytest.mark.skipif(not (ROOT / ".git").exists() or not shutil.which("git"), reason="needs git and a checkout"),
+]
+
+# Whatever would let the environment that runs the tests stand in for the one under test.
+INHERITED = re.compile(r"(AMENT|CMAKE|COLCON)_PREFIX_PATH|LD_LIBRARY_PATH|PYTHONPATH|VIRTUAL_ENV|_?ROS_.*|GIT_.*")
+ENVIRONMENT = {name: value for name, value in os.environ.items() if not INHERITED.fullmatch(name)}
+COLCON = ["colcon-bash", "colcon-cmake", "colcon-library-path", "colcon-recursive-crawl", "colcon-ros"]
+
+
+def run(*command, cwd=None, **settings):
+    done = subprocess.run(
+        [str(word) for word in command],
+        cwd=cwd,
+        env=ENVIRONMENT | {name: str(value) for name, value in settings.items()},
+        capture_output=True,
+        text=True,
+        timeout=1200,
+        check=False,
+    )
+    assert done.returncode == 0, f"{command}\n{done.stdout[-6000:]}\n{done.stderr[-6000:]}"
+    return done.stdout
+
+
+def project_files():
+    listed = run("git", "ls-files", "-z", "--cached", "--others", "--exclude-standard", cwd=ROOT).split("\0")
+    return [name for name in listed if (ROOT / name).is_file()]
+
+
+def clean_copy(folder):
+    for name in project_files():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(ROOT / name, folder / name)
+    return folder
+
+
+def new_environment(folder, *requirements):
+    run(uv.find_uv_bin(), "venv", "--python", sys.executable, folder)
+    run(uv.find_uv_bin(), "pip", "install", "--python", folder, *requirements)
+    return folder / "bin"
+
+
+def install_from_folder(folder):
+    source = clean_copy(folder / "source")
+    # uv fetches the dependencies ahead, only for speed: pip still checks them, and builds in isolation.
+    tools = new_environment(folder / "venv", "pip", "--requirements", source / "pyproject.toml")
+    run(tools / "pip", "install", ".", cwd=source)
+    return tools, source
+
+
+def install_from_git_url_by_wheel(folder):
+    source = clean_copy(folder / "source")
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
+    for arguments in (["init"], ["add", "."], [*identity, "commit", "--no-verify", "--message", "test"]):
+        run("git", *arguments, cwd=source)
+    builder = new_environment(folder / "builder", "pip")
+    run(builder / "pip", "wheel", "--no-deps", "--wheel-dir", folder, f"git+{source.as_uri()}")
+    for gone in (source, builder.parent):
+        shutil.rmtree(gone)
+    (wheel,) = folder.glob("*.whl")
+    return new_environment(folder / "venv", wheel), wheel
+
+
+def build_with_colcon(folder):
+    """The wheels stand in for a distribution. Returns, by install folder, a command prefix that sources it."""
+    source = clean_copy(folder / "src" / "quat_ici_ros")
+    generators = re.search(r"^requires = \[(.*?)^]", (source / "pyproject.toml").read_text(), re.M | re.S)[1]
+    requirements = [*re.findall(r'"(.*)"', generators), *COLCON, "pytest", "--requirements", source / "pyproject.toml"]
+    tools = new_environment(folder / "ros", *requirements)
+    distribution = {"AMENT_PREFIX_PATH": tools.parent, "CMAKE_PREFIX_PATH": tools.parent}
+    distribution["PATH"] = f"{tools}{os.pathsep}{os.environ['PATH']}"
+    build = [tools / "colcon", "build", "--base-paths", "src"]
+    run(*build, cwd=folder, **distribution)
+    (folder / "install").rename(folder / "copied")
+    run(*build, "--symlink-install", "--install-base", "linked", cwd=folder, **distribution)
+    (folder / "copied").rename(folder / "install")
+    return folder, tools
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """The builds wait on downloads and on single-threaded steps, so they run side by side."""
+    routes = (install_from_folder, install_from_git_url_by_wheel, build_with_colcon)
+    folder = tmp_path_factory.mktemp("routes")
+    with ThreadPoolExecutor() as pool:
+        builds = {route: pool.submit(route, folder / route.__name__) for route in routes}
+    yield lambda route: builds[route].result()
+    shutil.rmtree(folder)
+
+
+def check_installation(prefix, python, command, cwd, out, sourced=()):
+    probe = "import quat_ici_ros.estimation._native as n, quat_ici_ros.msg as m; print(n.__file__); print(m.__file__)"
+    modules = run(*sourced, python, "-c", probe, cwd=out.parent).splitlines()
+    assert [Path(module).is_relative_to(prefix) for module in modules] == [True, True]
+
+    shared = [name for name in project_files() if name.startswith(("config/", "launch/", "msg/", "package.xml"))]
+    assert [name for name in shared if not (prefix / "share" / "quat_ici_ros" / name).is_file()] == []
+    assert (prefix / "share/ament_index/resource_index/packages/quat_ici_ros").is_file()
+    for node in ("estimator", "simulator", "visualiser"):
+        assert os.access(prefix / "lib" / "quat_ici_ros" / node, os.X_OK)
+
+    with free_domain() as domain:
+        settings = {"ROS_DOMAIN_ID": str(domain), "ROS_LOG_DIR": str(out.parent / "log")}
+        sim = Child([*sourced, command, "sim", "--duration", "3", "--out", out], ENVIRONMENT | settings, cwd=cwd)
+        try:
+            assert sim.wait(2 * PATIENCE_S) == 0, sim.output
+        finally:
+            sim.end()
+    rows = {path.stem: len(path.read_text().splitlines()) for path in out.glob("cam*.csv")}
+    assert len(rows) == 8
+    assert min(rows.values()) > 10
+    assert (out / "report.html").is_file()
+
+
+def test_pip_install_of_a_folder(installed, tmp_path):
+    tools, source = installed(install_from_folder)
+    # From inside the checkout, which is harder: its source folder has no messages, and must not be picked up.
+    check_installation(tools.parent, tools / "python", tools / "quat-ici", source, tmp_path / "out")
+
+
+def test_git_url_and_wheel(installed, tmp_path):
+    tools, _ = installed(install_from_git_url_by_wheel)
+    check_installation(tools.parent, tools / "python", tools / "quat-ici", tmp_path, tmp_path / "out")
+
+
+def test_the_wheel_holds_every_file_of_the_package(installed):
+    _, wheel = installed(install_from_git_url_by_wheel)
+    expected = {name for name in project_files() if name.startswith("quat_ici_ros/") and name[-2:] not in (".c", ".h")}
+    with zipfile.ZipFile(wheel) as archive:
+        assert expected - set(archive.namelist()) == set()
+
+
+@pytest.mark.parametrize("base", ["install", "linked"])
+def test_colcon_build(installed, tmp_path, base):
+    workspace, tools = installed(build_with_colcon)
+    sourced = ["bash", "-c", 'source "$0" && exec "$@"', workspace / base / "setup.bash"]
+    prefix = workspace / base / "quat_ici_ros"
+    (main,) = prefix.glob("lib/python*/*-packages/quat_ici_ros/cli/main.py")
+    assert main.is_symlink() == (base == "linked")
+    check_installation(prefix, tools / "python", "quat-ici", tmp_path, tmp_path / "out", sourced)

@@ -79,6 +79,7 @@ def _seconds(stamp_ns: int) -> str:
 
 
 def _poses(table: Table, stamp: str) -> PoseTable:
+    table.check_stamps(stamp)
     stamps_ns, positions, orientations = table.columns[stamp], table.numbers(POSITION), table.numbers(ORIENTATION)
     lengths = np.linalg.norm(orientations, axis=1, keepdims=True)
     if len(wrong := np.flatnonzero(np.abs(lengths - 1) > 0.1)):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..estimation.arrays import Flags, Ints
+from ..estimation.arrays import Flags
 from ..estimation.network import Network
 from ..estimation.tables import DetectionTable, ImuTable, PoseTable, Recording
 from . import bags
@@ -36,7 +36,6 @@ _IMU = (
     *(Column(f"w{axis}", aliases=tuple(name + axis for name in _RATES)) for axis in "xyz"),
     *(Column(f"a{axis}", aliases=tuple(name + axis for name in _FORCES)) for axis in "xyz"),
 )
-_FASTEST_SENSOR_HZ = 5000
 
 
 def read_recording(path: Path | str, network_path: Path | str | None = None, poses_required: bool = True) -> Recording:
@@ -109,7 +108,7 @@ def _read_detections(folder: Path, network: Network, network_path: Path) -> dict
     order = np.flatnonzero(used)[np.argsort(cameras[used], kind="stable")]
     by_camera = np.split(order, np.searchsorted(cameras[order], np.arange(1, len(index))))
     for rows in by_camera:
-        _check_unit(table, rows[keypoints[rows] == keypoints[rows[:1]]])
+        table.check_stamps("stamp_ns", rows[keypoints[rows] == keypoints[rows[:1]]])
     return {
         name: detection_table(stamps_ns[rows], keypoints[rows], pixels[rows])
         for name, rows in zip(network.cameras, by_camera, strict=True)
@@ -140,15 +139,6 @@ def _account_for_unused(table: Table, used: Flags, camera_known: Flags, network:
     notice(f"{table.path}: leaving out {(~used).sum()} rows of {listed(left_out)}, which {network_path} does not list.")
 
 
-def _check_unit(table: Table, rows: Ints) -> None:
-    """Refuses one sensor's stamps if they are dates in a coarser unit, and absurdly dense as nanoseconds."""
-    stamps = np.unique(table.columns["stamp_ns"][rows]).tolist()
-    if len(stamps) >= 3 and (stamps[-1] - stamps[0]) / (len(stamps) - 1) < 1e9 / _FASTEST_SENSOR_HZ:
-        for unit, per_second in (("seconds", 1), ("milliseconds", 10**3), ("microseconds", 10**6)):
-            if 10**9 <= stamps[0] / per_second < 4 * 10**9:
-                raise table.error(rows[0], f"the stamps look like {unit}, as {stamps[0]} does. Give nanoseconds.")
-
-
 def _read_imu(path: Path) -> ImuTable:
     cure = "Add the IMU's samples, or set `motion: constant_velocity` in the network file."
     if not os.path.lexists(path):
@@ -156,7 +146,7 @@ def _read_imu(path: Path) -> ImuTable:
     table = read_table(path, _IMU)
     if not len(table.lines):
         raise InputError(f"{path}: it has no rows. {cure}")
-    _check_unit(table, np.arange(len(table.lines)))
+    table.check_stamps("stamp_ns")
     return imu_table(table.columns["stamp_ns"], table.numbers(column.name for column in _IMU[1:]))
 
 

@@ -44,6 +44,8 @@ def parse_yaml(path: Path, text: str) -> Value:
     except yaml.MarkedYAMLError as error:
         lines = text.split("\n")
         numbers = [min(mark.line, len(lines) - 1) for mark in (error.context_mark, error.problem_mark) if mark] or [0]
+        if "nesting depth" in str(error.problem):  # newer parsers look ahead, and meet a limit of their own first
+            raise InputError(f"{path}:{numbers[-1] + 1}: {_TOO_DEEP}") from None
         cure = "Check the indentation, the brackets and the quotes, and that a space follows each colon."
         if re.match(r" *\t", lines[numbers[-1]]):
             cure = "Indent with spaces, not tabs."
@@ -184,7 +186,10 @@ def parse_toml(path: Path, text: str) -> Value:
     if sys.version_info >= (3, 11):
         import tomllib
     else:
-        import tomli as tomllib
+        try:
+            import tomli as tomllib
+        except ImportError:
+            raise InputError(f"{path}: Python 3.10 needs tomli for TOML. Run `apt install python3-tomli`.") from None
 
     def convert(data: Any, key: str, depth: int) -> Value:
         if depth > MAX_DEPTH:

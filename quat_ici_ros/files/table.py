@@ -24,6 +24,7 @@ MAX_LINES_ABOVE = 200  # titles, comments and the header
 MAX_MAGNITUDE = 1e30
 
 _BLOCK_LENGTH = 1 << 18
+_FASTEST_SENSOR_HZ = 5000
 _ROUNDED = "Export the file again from its source. In a spreadsheet, import the stamps as text."
 
 
@@ -39,6 +40,21 @@ class Table:
 
     def error(self, row: int | np.integer[Any], message: str) -> InputError:
         return InputError(f"{self.path}:{self.lines[row]}: {message}")
+
+    def check_stamps(self, column: str, rows: Ints | slice = slice(None)) -> None:
+        """Refuses one sensor's stamps if they were rounded to whole seconds, or are dates in a coarser unit."""
+        stamps = np.unique(self.columns[column][rows])
+        if not len(stamps):
+            return
+        first, last, line = int(stamps[0]), int(stamps[-1]), f"{self.path}:{self.lines[rows][0]}"
+        if not (stamps % 10**9).any():
+            distinct = np.unique(np.stack([values[rows] for values in self.columns.values()], axis=1), axis=0)
+            if len(distinct) >= max(10, 2 * len(stamps)):
+                raise InputError(f"{line}: many rows share each stamp: they were rounded to seconds. {_ROUNDED}")
+        if len(stamps) >= 3 and (last - first) / (len(stamps) - 1) < 1e9 / _FASTEST_SENSOR_HZ:
+            for unit, per_second in (("seconds", 1), ("milliseconds", 10**3), ("microseconds", 10**6)):
+                if 10**9 <= first / per_second < 4 * 10**9:
+                    raise InputError(f"{line}: stamps such as {first} look like {unit}. Give nanoseconds.")
 
 
 def read_table(path: Path, columns: Sequence[Column]) -> Table:
@@ -183,7 +199,7 @@ class _Cells:
             raise InputError(f"{self._place(column, cell, line)} is NaN or infinite. Mend or remove the row.")
         shift = 9 if column.kind == "seconds" else 0
         if number.adjusted() + shift > 19 or abs(whole := round(number.scaleb(shift))) >= 2**63:
-            raise InputError(f"{self._place(column, cell, line)} is too large to be in {column.kind}. Check its unit.")
+            raise InputError(f"{self._place(column, cell, line)} is too large. Check its unit.")
         if not shift and whole != number:
             cure = (
                 "If it is in seconds, convert it to nanoseconds." if column.kind == "nanoseconds" else "Mend the row."

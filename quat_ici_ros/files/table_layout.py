@@ -42,7 +42,7 @@ def find_layout(path: Path, lines: Sequence[str], columns: Sequence[Column]) -> 
     best: tuple[int, list[str], dict[Column, int]] = (-1, [], {})
     for number, line in above:
         for mark in dict.fromkeys([separator, *_SEPARATORS]):
-            cells = split(line.lstrip("#% "), mark)
+            cells = split(re.sub(r"(?<! ) +(?=[\[(])", "", line.lstrip("#% ")), mark)
             places = _places(cells, columns)
             if len(places) > max(len(best[2]), 1) or (
                 places and number == above[-1][0] and not best[2] and mark == separator
@@ -51,6 +51,10 @@ def find_layout(path: Path, lines: Sequence[str], columns: Sequence[Column]) -> 
                 separator = separator if sample else mark
     number, header, places = best
 
+    # With spaces between values, a comment may name the columns amid other words.
+    in_order = list(places.values()) == sorted(places.values())
+    if separator == SPACES and in_order and len(header) != len(split(sample, SPACES)) == len(required):
+        header, places = [], {}
     missing = [column.name for column in required if column not in places]
     if missing:
         standard = {column: place for place, column in enumerate(required)}

@@ -6,7 +6,8 @@ import re
 import stat
 import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import TextIO
 
@@ -75,6 +76,8 @@ def plain_number(text: str) -> str:
 
 
 def to_float(text: str) -> float | None:
+    with suppress(ValueError):
+        return float(text)
     try:
         return float(plain_number(text))
     except ValueError:
@@ -86,6 +89,7 @@ def may_be_thousands(text: str) -> bool:
     return re.fullmatch(r"\s*[+−-]?[1-9]\d{0,2},\d{3}\s*", text) is not None
 
 
+@lru_cache(maxsize=1024)
 def simplified(name: str) -> str:
     """A key or a heading without its letter case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())

@@ -47,7 +47,9 @@ def _aim(cameras: list[Camera]) -> Iterator[str]:
         return
     positions = np.array([camera.position for camera in cameras])
     right, down, forward = rotations.to_matrix(np.array([c.orientation_xyzw for c in cameras])).transpose(2, 0, 1)
-    to_others = positions.mean(axis=0) - positions
+    # One position in millimetres must not drag the middle away from all the rest.
+    distances = np.linalg.norm(positions - np.median(positions, axis=0), axis=1)
+    to_others = positions[distances <= 30 * np.median(distances)].mean(axis=0) - positions
     to_others /= np.maximum(np.linalg.norm(to_others, axis=1, keepdims=True), 1e-9)
     facing = np.sum(forward * to_others, axis=1)
     # A body frame has x forward and z up, so the camera seems to look at the sky, with the others to its right.

@@ -73,6 +73,16 @@ def test_errors_and_three_sigma_are_drawn_at_their_values(flight, report):
     assert not warnings(root)
 
 
+def test_a_long_flights_figures_leave_out_its_start_and_its_plots_do_not(report):
+    recording, truth = simulate(ring(2), 16.0)
+    track = estimated(truth, offset=(0.003, 0, 0))
+    track.positions[:40, 0] += 1
+    root = report(recording, {"cam0": track}, truth)
+    assert tables(root)[0]["cam0"]["RMSE"] == "3.00 mm"
+    [error], _ = series(figures(root)["Position error"], "line")
+    assert error[:, 1].max() == pytest.approx(1003, rel=0.02)
+
+
 def test_without_truth_only_the_uncertainty_is_drawn(flight, report):
     recording, truth = flight
     root = report(recording, {"central": estimated(truth)}, None)
@@ -147,7 +157,8 @@ def test_a_camera_that_the_estimators_distrusted_is_named(flight, report):
     root = report(recording, {"cam0": estimated(truth)}, truth, statuses)
     [warning] = warnings(root)
     assert warning.startswith("cam1 is suspect: it disagreed with the other cameras for 2.50 s, then agreed again")
-    assert tables(root)[0]["cam0"]["Rejected input"] == "too_old 7"
+    assert tables(root)[0]["cam0"]["Inputs rejected"] == "7"
+    assert "Rejected as too_old: 7 in all." in text_of(root)
 
 
 @pytest.mark.parametrize(

@@ -107,7 +107,8 @@ class Scene:
         named = [c for c in self._cameras if len(self._cameras) <= MAX_NAMES or c.colour != self._cameras[0].colour]
         names += [(shortened(camera.name, 24), camera.position, camera.colour, -10) for camera in named[:MAX_NAMES]]
 
-        view = _View(np.concatenate([piece for curve in curves for piece in curve.pieces]), width, height)
+        # The grid's corners may run off the picture, which leaves more room for what matters.
+        view = _View(np.concatenate([piece for curve in curves[1:] for piece in curve.pieces]), width, height)
         svg = view.svg(self.title, "".join([*map(view.curve, curves), *(view.text(*name) for name in names)]))
         caption = (
             f"{self.caption} Squares are {step:g} m. Drag to turn, Ctrl and scroll to zoom, double-click to reset."

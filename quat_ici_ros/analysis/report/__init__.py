@@ -6,7 +6,7 @@ from pathlib import Path
 from ...estimation.tables import PoseTable, Recording
 from ...estimation.values import Status
 from ..page import Page, quantity
-from .accuracy import add_accuracy, add_summary
+from .accuracy import add_accuracy, add_estimators, add_summary
 from .cameras import add_residuals, add_scene, find_suspects
 from .flight import Flight
 from .residuals import residuals_of
@@ -32,6 +32,7 @@ def write_report(
     add_summary(page, flight, suspects)
     add_scene(page, flight, suspects)
     add_accuracy(page, flight)
+    add_estimators(page, flight)
     add_residuals(page, flight, residuals, suspects)
     page.write(Path(path))
 

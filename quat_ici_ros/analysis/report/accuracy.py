@@ -1,5 +1,6 @@
 """The report's figures on the estimates: their errors, and the uncertainty that they claimed."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ...estimation.arrays import Floats, Ints
 from ..page import BLUE, GREY, ORANGE, Page, Plot, quantity
-from .flight import Flight
+from .flight import Flight, settling_s
 
 MAX_WARNINGS = 8
 
@@ -37,7 +38,7 @@ def add_summary(page: Page, flight: Flight, suspects: Mapping[str, str]) -> None
             tiles["Position σ"] = quantity(float(np.mean(sigmas)) if sigmas else None, "m")
         tiles["Suspect cameras"] = str(len(suspects))
         page.tiles(tiles)
-        if flight.truth is not None and not scores:
+        if flight.truth is not None and not flight.errors:
             page.warning("The ground truth covers none of the estimates: are both on one clock?")
     for name, reason in list(suspects.items())[:MAX_WARNINGS]:
         page.warning(f"{name} is suspect: {reason}. Check whether it was moved, and its clock.")
@@ -46,17 +47,13 @@ def add_summary(page: Page, flight: Flight, suspects: Mapping[str, str]) -> None
 
 
 def add_accuracy(page: Page, flight: Flight) -> None:
-    if not flight.estimates:
-        return
-    page.heading("Estimates")
-    _add_table(page, flight)
     if flight.shown is None:
         return
     small = (_median_sigma(flight, flight.shown) or 1.0) < 0.1
     position = _Part("Position", slice(0, 3), "along", *(("mm", 1000.0) if small else ("m", 1.0)))
     parts = [position, _Part("Orientation", slice(3, 6), "about", "degrees", float(np.degrees(1)))]
     parts = parts[: 1 + flight.oriented]
-    scored = parts[: 1 + flight.has_true_orientation] if flight.shown in flight.scores else []
+    scored = parts[: 1 + flight.has_true_orientation] if flight.shown in flight.errors else []
     if scored:
         page.heading("Error against the filter's own 3σ")
         page.paragraph(
@@ -70,12 +67,22 @@ def add_accuracy(page: Page, flight: Flight) -> None:
     page.figures(*(_overall(flight, flight.shown, part, part in scored, len(parts)) for part in parts))
 
 
-def _add_table(page: Page, flight: Flight) -> None:
+def add_estimators(page: Page, flight: Flight) -> None:
+    if not flight.estimates:
+        return
+    page.heading("Estimators")
     rows = [_row(flight, name) for name in flight.estimates]
     fullest = max(rows, key=len)
     headers = list(fullest)
     untracked = [i for i, table in enumerate(flight.estimates.values()) if not len(table.stamps_ns)]
     page.table(headers, [[row.get(header) for header in headers] for row in rows], untracked)
+    if flight.scores and (skip_s := settling_s(flight.truth)):
+        page.paragraph(f"Errors and NEES leave out the first {skip_s:g} s, while the filter settles. The plots do not.")
+    statuses = flight.statuses.values()
+    examples = {reason: text for status in statuses for reason, text in status.last_rejections.items()}
+    for reason, count in sum((Counter(status.rejections) for status in statuses), Counter[str]()).most_common():
+        example = f", such as {examples[reason]}" if reason in examples else ""
+        page.paragraph(f"Rejected as {reason}: {count:,} in all{example}.")
 
 
 def _row(flight: Flight, name: str) -> dict[str, str]:
@@ -83,6 +90,7 @@ def _row(flight: Flight, name: str) -> dict[str, str]:
     status = flight.statuses.get(name)
     if flight.statuses:
         row["Times lost"] = str(status.losses) if status else quantity(None)
+        row["Inputs rejected"] = f"{sum(status.rejections.values()):,}" if status else quantity(None)
     row["Own σ, median"] = quantity(_median_sigma(flight, name), "m")
     if found := flight.scores.get(name):
         row["RMSE"] = quantity(found.rmse_m, "m")
@@ -92,9 +100,6 @@ def _row(flight: Flight, name: str) -> dict[str, str]:
         if flight.has_true_orientation:
             row["Orientation RMSE"] = quantity(found.rmse_deg, "°")
             row["Orientation NEES"] = quantity(found.nees_orientation)
-    if any(other.rejections for other in flight.statuses.values()):
-        counts = sorted(status.rejections.items()) if status else []
-        row["Rejected input"] = ", ".join(f"{reason} {count:,}" for reason, count in counts) or "none"
     return row
 
 
@@ -125,8 +130,8 @@ def _by_axis(flight: Flight, name: str, part: _Part) -> list[Plot]:
     plots = []
     for axis, letter in enumerate("xyz"):
         plot = flight.plot(f"{part.name} {part.preposition} {letter}", part.unit, aspect=0.62)
-        usual = np.fmax(np.percentile(bounds[:, axis], 90), np.percentile(np.abs(errors[:, axis]), 98))
-        plot.y_range, plot.max_points = (-1.4 * usual, 1.4 * usual), 700
+        usual = np.fmax(np.percentile(bounds[:, axis], 75), np.percentile(np.abs(errors[:, axis]), 85))
+        plot.y_range, plot.max_points = (-2 * usual, 2 * usual), 700
         flight.shade_untracked(plot, name)
         seconds, bound = flight.with_gaps(stamps_ns, bounds[:, axis])
         plot.band(seconds, -bound, bound, "3σ", ORANGE)

@@ -45,7 +45,7 @@ def find_suspects(flight: Flight, residuals: Mapping[str, Residuals]) -> dict[st
 def add_scene(page: Page, flight: Flight, suspects: Mapping[str, str]) -> None:
     cameras = flight.recording.network.cameras
     robots = {camera.robot.topic: camera for camera in cameras.values() if camera.robot}
-    scene = Scene("The flight and the cameras", aspect=0.5)
+    scene = Scene("The flight and the cameras", aspect=0.44)
     if flight.truth is not None:
         scene.path(_path(flight, flight.truth), "truth", GREEN, wide=True)
     if flight.shown is not None:
@@ -75,7 +75,8 @@ def add_residuals(page: Page, flight: Flight, residuals: Mapping[str, Residuals]
     headers = ["Camera", "Detections", "Compared", "pixel_sigma", "Spread", "Offset in u", "Offset in v"]
     rows = [_row(camera, residuals[name], name in suspects) for name, camera in cameras.items()]
     flagged = [i for i, name in enumerate(cameras) if name in suspects]
-    page.table([*headers, f"Beyond {FAR_SIGMAS:g}σ", "Note"], rows, flagged)
+    headers += [f"Beyond {FAR_SIGMAS:g}σ"] + ["Note"] * any(row[-1] for row in rows)
+    page.table(headers, [row[: len(headers)] for row in rows], flagged)
 
     def severity(name: str) -> tuple[bool, float]:
         return name in suspects, (residuals[name].spread_px or 0.0) / cameras[name].pixel_sigma
@@ -113,7 +114,7 @@ def _row(camera: Camera, residuals: Residuals, suspect: bool) -> list[str | None
         return [*counts, None, None, None, None, note]
     offsets = [f"{round(offset, 2) + 0.0:+.2f} px" for offset in np.median(residuals.pixels, axis=0)]
     far = np.mean(np.linalg.norm(residuals.pixels, axis=1) > FAR_SIGMAS * camera.pixel_sigma)
-    return [*counts, quantity(residuals.spread_px, "px"), *offsets, f"{far:.1%}", "suspect" if suspect else "–"]
+    return [*counts, quantity(residuals.spread_px, "px"), *offsets, f"{far:.1%}", "suspect" if suspect else ""]
 
 
 def _plot(flight: Flight, camera: Camera, residuals: Residuals, suspect: bool) -> Plot:

@@ -14,6 +14,13 @@ from ..errors import PoseErrors, Score, pose_errors, score
 from ..page import GREY, Plot
 
 WILD_STAMP_MARGIN_NS = 60_000_000_000
+SETTLING_S = 5.0
+
+
+def settling_s(truth: PoseTable | None) -> float:
+    """How much of a flight's start its error figures leave out: none, unless the flight is much longer."""
+    is_long = truth is not None and len(truth.stamps_ns) > 0 and np.ptp(truth.stamps_ns) / 1e9 > 3 * SETTLING_S
+    return SETTLING_S if is_long else 0.0
 
 
 @dataclass(frozen=True)
@@ -40,10 +47,10 @@ class Flight:
 
     @cached_property
     def span_ns(self) -> tuple[int, int]:
-        """The first and last stamp, leaving out any that lie absurdly far from the rest."""
-        cameras, imu = self.recording.network.cameras, self.recording.imu
+        """From the first detection or estimate to the last, leaving out stamps absurdly far from the rest."""
+        cameras = self.recording.network.cameras
         columns = [table.stamps_ns + cameras[name].time_offset_ns for name, table in self.recording.detections.items()]
-        columns += [table.stamps_ns for table in self.estimates.values()] + ([imu.stamps_ns] if imu else [])
+        columns += [table.stamps_ns for table in self.estimates.values()]
         columns = [stamps for stamps in columns if len(stamps)]
         if not columns:
             return 0, 0
@@ -63,15 +70,18 @@ class Flight:
 
     @cached_property
     def scores(self) -> dict[str, Score]:
-        """Of the estimators with poses that the truth covers."""
+        """Of the estimators with poses that the truth covers, once settled."""
         if self.truth is None:
             return {}
-        scores = {name: score(table, self.truth, self.has_true_orientation) for name, table in self.estimates.items()}
+        oriented, skip_s = self.has_true_orientation, settling_s(self.truth)
+        scores = {name: score(table, self.truth, oriented, skip_s) for name, table in self.estimates.items()}
         return {name: found for name, found in scores.items() if found}
 
     @cached_property
     def errors(self) -> dict[str, PoseErrors]:
-        return {name: pose_errors(self.estimates[name], self.truth) for name in self.scores if self.truth}
+        """Of the estimators with any pose that the truth covers."""
+        errors = {name: pose_errors(table, self.truth) for name, table in self.estimates.items() if self.truth}
+        return {name: found for name, found in errors.items() if len(found.rows)}
 
     def tracked_share(self, name: str) -> float:
         epochs = (self.span_ns[1] - self.span_ns[0]) / self.recording.network.fusion.period_ns

@@ -130,11 +130,13 @@ class _Images(_Collector):
 
     def add(self, message: Any) -> None:
         stamp_ns, keypoints, pixels = self._reader.read(message)
-        rows = [(key, u, v) for key, (u, v) in zip(keypoints, pixels.tolist(), strict=True) if key in self._known]
-        self.append([stamp_ns] * len(rows), [value for row in rows for value in row])
-        if len(rows) < len(keypoints):
-            unknown = min(set(keypoints) - self._known)
-            raise UnusableMessage(Rejection.UNKNOWN_KEYPOINT, f"keypoint {unknown} is not in target.keypoints")
+        rows = [(keypoint, u, v) for keypoint, (u, v) in zip(keypoints, pixels.tolist(), strict=True)]
+        sound = [row for row in rows if row[0] in self._known and math.isfinite(row[1]) and math.isfinite(row[2])]
+        self.append([stamp_ns] * len(sound), [value for row in sound for value in row])
+        if unknown := set(keypoints) - self._known:
+            raise UnusableMessage(Rejection.UNKNOWN_KEYPOINT, f"keypoint {min(unknown)} is not in target.keypoints")
+        if len(sound) < len(rows):
+            raise UnusableMessage(Rejection.NOT_FINITE, "it holds NaN or infinity")
 
     def table(self) -> DetectionTable:
         stamps_ns, values = self.columns()

@@ -1,11 +1,13 @@
 """Subscribes to what one camera's computer supplies: detections, the lens, and the pose of the robot it rides on."""
 
+import copy
 import importlib
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.qos_overriding_options import QoSOverridingOptions
 from rclpy.serialization import deserialize_message
 from rclpy.subscription import Subscription
 
@@ -89,7 +91,9 @@ def _subscribe_detections(node: Node, camera: Camera, target: Target, sink: Sink
             sink.add_detections(*image)
 
     kind = message_class(messages.DETECTION_MESSAGES[camera.detections.type])
-    return node.create_subscription(kind, messages.detections_topic(camera), on_detections, STREAM_QOS, raw=raw)
+    return node.create_subscription(
+        kind, messages.detections_topic(camera), on_detections, raw=raw, **_overridable_qos()
+    )
 
 
 def _subscribe_robot(node: Node, source: PoseSource, sink: GeometrySink, world_frame: str | None) -> Subscription:
@@ -107,7 +111,15 @@ def _subscribe_robot(node: Node, source: PoseSource, sink: GeometrySink, world_f
         sink.add_robot_pose(messages.stamp_of(message), *messages.pose_of(message))
 
     kind = message_class(messages.POSE_MESSAGES[source.type])
-    return node.create_subscription(kind, source.topic, on_pose, STREAM_QOS)
+    return node.create_subscription(kind, source.topic, on_pose, **_overridable_qos())
+
+
+def _overridable_qos() -> dict[str, Any]:
+    """rclpy writes the `qos_overrides` parameters into the profile that it is given, so each gets its own."""
+    return {
+        "qos_profile": copy.copy(STREAM_QOS),
+        "qos_overriding_options": QoSOverridingOptions.with_default_policies(),
+    }
 
 
 class _LensListener:

@@ -188,6 +188,11 @@ def test_bad_messages_are_left_out_and_counted(topics, read, caplog):
     assert "/drone/imu: leaving out data of 1 of" in caplog.text
 
 
+def test_one_bad_pixel_does_not_spoil_its_image(topics, read):
+    topics["/cam0/detections"] = [bags.detections(5, [0, 1], [(np.nan, 1), (3, 4)])]
+    np.testing.assert_equal(astuple(read(topics).detections["cam0"]), ([5], [1], [[3, 4]]))
+
+
 def test_a_network_may_pick_some_of_the_keypoints(topics, read):
     target = replace(NETWORK.target, keypoints={1: NETWORK.target.keypoints[1]})
     table = FLIGHT.detections["cam0"]

@@ -12,6 +12,8 @@ from support.ros import Ros, require_ros
 
 require_ros()
 
+from rclpy.node import Node  # noqa: E402
+from rclpy.parameter import Parameter  # noqa: E402
 from rclpy.qos import qos_profile_sensor_data  # noqa: E402
 from rclpy.serialization import deserialize_message, serialize_message  # noqa: E402
 
@@ -113,6 +115,16 @@ def test_a_malformed_message_is_rejected_and_the_next_is_used(ros, connect):
     ((_, keypoints, pixels),) = ros.wait_for(lambda: calls["add_detections"])
     assert (len(keypoints), pixels.shape) == (0, (0, 2))
     assert [reason for reason, _ in calls["reject"]] == [Rejection.MALFORMED, Rejection.OVERSIZED]
+
+
+def test_reliability_can_be_asked_for_by_parameter(ros):
+    asked = Parameter("qos_overrides./rover/odom.subscription.reliability", value="reliable")
+    node = Node("overridden", context=ros.node.context, parameter_overrides=[asked])
+    try:
+        subscriptions = subscribe_camera_inputs(node, replace(CAMERA, robot=PoseSource("rover/odom")), TARGET, Sink())
+        assert [each.qos_profile.reliability.name for each in subscriptions] == ["BEST_EFFORT", "RELIABLE"]
+    finally:
+        node.destroy_node()
 
 
 def test_a_lens_is_passed_on_once_per_change(ros, connect):

@@ -73,7 +73,8 @@ def lens_of(info: Any) -> Lens:
     if not np.isfinite(np.concatenate([k, r, p, d])).all():
         raise UnusableMessage(Rejection.NOT_FINITE, "CameraInfo holds NaN or infinity")
     if k[0] == 0:
-        raise UnusableMessage(Rejection.NO_LENS, "CameraInfo says that the camera is uncalibrated (K[0] is 0)")
+        # Not NO_LENS: the detections that follow are counted as that, and would hide this cause in the log.
+        raise UnusableMessage(Rejection.MALFORMED, "CameraInfo says that the camera is uncalibrated (K[0] is 0)")
     if min(k[0], k[4]) <= 0 or (p.any() and min(p[0], p[5]) <= 0):
         raise UnusableMessage(Rejection.OUT_OF_RANGE, "CameraInfo's K or P has a focal length that is not positive")
     if r.any() and not _is_rotation(r.reshape(3, 3)):
@@ -177,13 +178,13 @@ def _distortion(model: str, coefficients: Floats) -> tuple[str, tuple[float, ...
         return "plumb_bob", ()
     if model not in COEFFICIENT_COUNTS:
         detail = f"CameraInfo has the distortion model {model[:40]!r}; supported are {', '.join(COEFFICIENT_COUNTS)}"
-        raise UnusableMessage(Rejection.NO_LENS, detail)
+        raise UnusableMessage(Rejection.MALFORMED, detail)
     if model == "plumb_bob" and coefficients[5:8].any():
         model = "rational_polynomial"  # image_geometry tells these two apart by the count alone
     count = COEFFICIENT_COUNTS[model]
     if coefficients[count:].any():
         detail = f"CameraInfo has {len(coefficients)} distortion coefficients, but {model} has {count}"
-        raise UnusableMessage(Rejection.NO_LENS, detail)
+        raise UnusableMessage(Rejection.MALFORMED, detail)
     return model, tuple(coefficients[:count].tolist())
 
 

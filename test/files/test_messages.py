@@ -170,12 +170,12 @@ def test_distortion_as_drivers_send_it(model, d, expected_model, expected):
 @pytest.mark.parametrize(
     ("changes", "reason", "words"),
     [
-        ({"k": None, "r": None, "p": None, "d": []}, Rejection.NO_LENS, "uncalibrated"),
-        ({"distortion_model": "double_sphere"}, Rejection.NO_LENS, "'double_sphere'"),
-        ({"distortion_model": "fov", "d": [0.0]}, Rejection.NO_LENS, "'fov'"),
-        ({"distortion_model": ""}, Rejection.NO_LENS, "distortion model ''"),
-        ({"distortion_model": "rational_polynomial", "d": [0.1] * 14}, Rejection.NO_LENS, "14"),
-        ({"distortion_model": "equidistant"}, Rejection.NO_LENS, "equidistant has 4"),
+        ({"k": None, "r": None, "p": None, "d": []}, Rejection.MALFORMED, "uncalibrated"),
+        ({"distortion_model": "double_sphere"}, Rejection.MALFORMED, "'double_sphere'"),
+        ({"distortion_model": "fov", "d": [0.0]}, Rejection.MALFORMED, "'fov'"),
+        ({"distortion_model": ""}, Rejection.MALFORMED, "distortion model ''"),
+        ({"distortion_model": "rational_polynomial", "d": [0.1] * 14}, Rejection.MALFORMED, "14"),
+        ({"distortion_model": "equidistant"}, Rejection.MALFORMED, "equidistant has 4"),
         ({"d": [np.nan] * 5}, Rejection.NOT_FINITE, "NaN"),
         ({"k": [500, 0, 320, 0, 0, 240, 0, 0, 1]}, Rejection.OUT_OF_RANGE, "focal"),
         ({"p": [0.0] * 10 + [1.0, 0.0]}, Rejection.OUT_OF_RANGE, "focal"),

@@ -135,7 +135,7 @@ def test_a_lens_is_passed_on_once_per_change(ros, connect):
         send(bags.camera_info(lens, header=bags.header(STAMP_NS + index, f"frame{index}")))
     send(bags.camera_info(LENS, k=None))
     ((reason, detail),) = ros.wait_for(lambda: calls["reject"])
-    assert (reason, "uncalibrated" in detail) == (Rejection.NO_LENS, True)
+    assert (reason, "uncalibrated" in detail) == (Rejection.MALFORMED, True)
     assert calls["set_lens"] == [(LENS,), (zoomed,)]
 
 

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 from scipy.linalg import null_space
 
-from ...estimation import rotations
 from ...estimation.arrays import Floats, Ints
 from ...estimation.network import Target
 from .residuals import (
@@ -29,6 +28,13 @@ STEPS_PER_ROUND = 4
 NOISE_SETTLED = 0.1
 
 
+def noise_of(errors: Floats) -> float:
+    """The sigma per axis of the Gaussian errors (n, 2) among these, from a quantile of their Rayleigh lengths."""
+    if not len(errors):
+        return 0.0
+    return float(np.quantile(np.linalg.norm(errors, axis=1), NOISE_QUANTILE) / np.sqrt(-2 * np.log(1 - NOISE_QUANTILE)))
+
+
 @dataclass(frozen=True)
 class Gauge:
     """What is held still, because the measurements are the same in any frame."""
@@ -44,10 +50,8 @@ class Gauge:
         grow. That favours no camera, and gives each its uncertainty relative to the whole network.
         """
         rig, size = unknowns.rig, unknowns.shared_size
-        arms = rig.positions - rig.positions[self.surveyed if len(self.surveyed) else slice(None)].mean(axis=0)
-        motions = np.zeros((len(rig), CAMERA_SIZE, 7))  # of each camera, by shift, turn and growth of them all
-        motions[:, :3, :3], motions[:, :3, 3:6], motions[:, :3, 6] = np.eye(3), -rotations.skew(arms), arms
-        motions[:, 3:6, 3:6] = np.eye(3) * np.mean(arms**2)  # a turn weighs as much as the shift it causes
+        motions = rig.motions(rig.positions[self.surveyed if len(self.surveyed) else slice(None)].mean(axis=0))
+        motions[:, 3:6] *= rig.radius**2 / 3  # a camera's turn weighs about as much as the shifts that it causes
         together = np.zeros((7, size))
         together[:, : unknowns.rig_size] = motions.reshape(-1, 7).T
         held = list(np.eye(size)[(CAMERA_SIZE * self.surveyed[:, None] + np.arange(3)).ravel()])
@@ -83,10 +87,10 @@ class Adjustment:
 
     def noise(self, unknowns: Unknowns) -> Floats:
         """Each camera's pixel noise per axis, as its residuals show it."""
-        lengths = np.linalg.norm(pixel_errors(unknowns, self.sightings), axis=1)
-        by_camera = (lengths[self.sightings.cameras == camera] for camera in range(len(unknowns.rig)))
-        quantiles = [np.quantile(own, NOISE_QUANTILE) if len(own) else 0.0 for own in by_camera]
-        return np.maximum(np.array(quantiles) / np.sqrt(-2 * np.log(1 - NOISE_QUANTILE)), self.least_noise)
+        errors, cameras = pixel_errors(unknowns, self.sightings), self.sightings.cameras
+        return np.maximum(
+            [noise_of(errors[cameras == camera]) for camera in range(len(unknowns.rig))], self.least_noise
+        )
 
     def solve(self, unknowns: Unknowns, rounds: int = 8, noise: Floats | None = None) -> Unknowns:
         """The noise shrinks with the residuals, so the loss is wide for a rough start and tight at the end."""

@@ -13,7 +13,7 @@ LEAST_SPREAD = 10.0  # times the pixel noise, across a line or from a point
 WORST_FIT = 8.0  # times the camera's `pixel_sigma`
 INLIER_SIGMAS = 4.0
 # Sigmas of position over the distance to the target, of orientation, and of the clock.
-UNDETERMINED = np.array([0.03, np.radians(1.5), 0.025])
+UNDETERMINED = np.array([0.03, np.radians(1.5), 0.1])
 WEAK = np.array([0.006, np.radians(0.3), 0.008])
 
 
@@ -25,9 +25,14 @@ class Doubt:
 
 FLY_MORE = "Fly loops and figures of eight through all of its view, near and far, high and low, at changing speed."
 NO_LENS = Doubt("no lens is known", "Give it a `calibration` file, or record its CameraInfo topic in the bag.")
-UNSEEN = Doubt("the target was not seen", "Check the detector, and fly through the camera's view.")
+UNSEEN = Doubt("it never saw the target", "Check the detector, and fly through the camera's view.")
+NO_TRACK = Doubt("its detections form no track", "Check the detector: it must find the target five times a second.")
+NO_ROBOT_POSES = Doubt("its robot's pose is not known while it sees the target", "Record the robot's pose topic too.")
+NO_FIXED_CAMERAS = Doubt(
+    "it rides on a robot, and no fixed cameras give the target's path", "Calibrate with two or more fixed cameras."
+)
 ALONE = Doubt(
-    "the target was never seen together with the other cameras",
+    "it never saw the target together with the other usable cameras",
     "Fly for ten seconds or more where its view overlaps another's. If you did, check that their clocks agree.",
 )
 UNPLACED = Doubt(
@@ -37,11 +42,11 @@ UNPLACED = Doubt(
 HOVER = Doubt("the target only hovered in view", FLY_MORE)
 LINE = Doubt("the target only flew a straight line in view, which leaves a turn about that line open", FLY_MORE)
 MISFIT = Doubt(
-    "no pose explains the detections",
-    "Check the lens file, the rough pose, the clock and `pixel_sigma`, and that the detector follows this target.",
+    "no pose explains its detections",
+    "Check its lens file, rough pose, clock and `pixel_sigma`, that it sees this target, and that it is firm.",
 )
-LOOSE = Doubt("the flight leaves the pose or the clock open", FLY_MORE)
-WEAKLY_DETERMINED = Doubt("the pose or the clock is only weakly determined", FLY_MORE)
+LOOSE = Doubt("the flight leaves its pose open", FLY_MORE)
+WEAKLY_DETERMINED = Doubt("its pose or clock is only weakly determined", FLY_MORE)
 
 
 class Undetermined(Exception):
@@ -69,12 +74,16 @@ def check_path_spread(unknowns: Unknowns, centres: Sightings, angular_noise: Flo
     """Keypoints alone would give a pose even from a hover, but one that rests on the last millimetre of their places."""
     doubts, times = {}, centres.shared_times(unknowns.rig.offsets)
     for index, distance in enumerate(distances(unknowns, centres)):
-        narrow = _extents(unknowns.path.position(times[centres.cameras == index]))
-        narrow = narrow < LEAST_SPREAD * angular_noise[index] * distance
-        if narrow[1]:
-            doubts[index] = HOVER if narrow[0] else LINE
+        points = unknowns.path.position(times[centres.cameras == index])
+        if doubt := narrowness(points, angular_noise[index] * distance):
+            doubts[index] = doubt
     if doubts:
         raise Undetermined(doubts)
+
+
+def narrowness(points: Floats, noise_m: float) -> Doubt | None:
+    length, width = _extents(points) / (LEAST_SPREAD * noise_m)
+    return HOVER if length < 1 else LINE if width < 1 else None
 
 
 def check_fit(noise: Floats, pixel_sigmas: Floats) -> None:
@@ -83,7 +92,7 @@ def check_fit(noise: Floats, pixel_sigmas: Floats) -> None:
     refuse(misfits > max(WORST_FIT, 0.7 * misfits.max()), MISFIT)
 
 
-def looseness(sigmas: Floats, distances_m: Floats, limits: Floats) -> Floats:
+def looseness(sigmas: Floats, distances_m: Floats | float, limits: Floats) -> Floats:
     """How many times its limit the worst of each camera's sigmas is."""
     return np.asarray(np.max(np.c_[sigmas[:, 0] / distances_m, sigmas[:, 1:]] / limits, axis=1))
 
@@ -101,14 +110,12 @@ def distances(unknowns: Unknowns, sightings: Sightings) -> Floats:
     return np.array([np.median(lengths[sightings.cameras == index]) for index in range(len(unknowns.rig))])
 
 
-def final_disagreement(times: Floats, errors: Floats, noise: float) -> tuple[float, float] | None:
-    """Since when, and by how many pixels, a camera's last detections all miss: it may have been moved since."""
-    missed = np.linalg.norm(errors, axis=1) > INLIER_SIGMAS * noise
+def last_misses(times: Floats, missed: Flags) -> int | None:
+    """The row from which nearly all of a camera's detections miss until the end, if that is for long."""
     excess = np.cumsum(missed[::-1] - 0.7)
     start = len(times) - 1 - int(np.argmax(excess))
-    if excess.max() <= 0 or len(times) - start < 0.05 * len(times) or times[-1] - times[start] < 2:
-        return None
-    return float(times[start]), float(np.median(np.linalg.norm(errors[start:], axis=1)))
+    is_long = excess.max() > 0 and len(times) - start >= 0.05 * len(times) and times[-1] - times[start] >= 2
+    return start if is_long else None
 
 
 def _extents(points: Floats) -> Floats:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...estimation import rotations
-from ...estimation.arrays import Flags, Floats
+from ...estimation.arrays import Floats
+from ...estimation.network import Camera
 from .adjustment import Gauge
 from .unknowns import Rig, Similarity, Unknowns
 
@@ -14,6 +15,7 @@ UP = np.array([0.0, 0.0, 1.0])
 LOOKING_ALONG_X = np.array([-0.5, 0.5, -0.5, 0.5])  # an upright optical frame
 # Surveyed cameras count as being on one line up to this width per length. An IMU is the better guide for longer.
 LINE_WIDTH, LINE_WIDTH_WITH_IMU = 0.001, 0.03
+TAPE_MEASURE = 0.05  # the relative sigma of a rough distance between two cameras
 STEEPEST_LINE = 0.9  # a cosine: about a line nearer to the vertical, gravity says little
 
 
@@ -22,12 +24,18 @@ class Frame:
     move: Similarity  # from the solution's frame to the chosen one
     gauge: Gauge
     sources: dict[str, str]  # what each part of the frame was taken from
-    has_scale: bool
+    scale_sigma: float = 0.0  # relative, where the scale is only that of the rough positions
+
+    @property
+    def is_surveyed(self) -> bool:
+        """Whether it owes nothing to a rough pose."""
+        return len(self.gauge.surveyed) > 0 and (self.gauge.line is None or self.gauge.levelled)
 
 
-def choose_frame(unknowns: Unknowns, given: Rig, surveyed: Flags, names: Sequence[str], has_shape: bool) -> Frame:
+def choose_frame(unknowns: Unknowns, given: Rig, cameras: Sequence[Camera], has_shape: bool) -> Frame:
     """`has_shape` says that the target has keypoints at known distances."""
-    rig, imu, held = unknowns.rig, unknowns.imu, np.flatnonzero(surveyed)
+    rig, imu, names = unknowns.rig, unknowns.imu, [camera.name for camera in cameras]
+    held = np.flatnonzero([camera.surveyed for camera in cameras])
     source, goal = rig.positions[held], given.positions[held]
     survey = "surveyed " + ", ".join(names[index] for index in held)
     first = int(np.argmax(given.placed))
@@ -43,17 +51,17 @@ def choose_frame(unknowns: Unknowns, given: Rig, surveyed: Flags, names: Sequenc
         line = axes[0]
         levelled = up is not None and abs(line[2]) < STEEPEST_LINE
         if extents[1] > extents[0] * (LINE_WIDTH_WITH_IMU if levelled else LINE_WIDTH):
-            return Frame(move, Gauge(held), _sources(survey, survey, survey, survey), True)
+            return Frame(move, Gauge(held), _sources(survey, survey, survey, survey))
         pairs = np.outer(UP, up) if up is not None and levelled else rotations.to_matrix(wanted)
         rotation = _turned_about(line, move.rotation, pairs)
         shift = goal.mean(axis=0) - move.scale * rotations.rotate(rotation, source.mean(axis=0))
         both = f"{survey}, and about their line {'the IMU' if levelled else by_first}"
         sources = _sources(survey, survey if levelled else both, both, survey)
-        return Frame(Similarity(rotation, shift, move.scale), Gauge(held, line, levelled), sources, True)
+        return Frame(Similarity(rotation, shift, move.scale), Gauge(held, line, levelled), sources)
 
     rotation = wanted if up is None else _turned_about(UP, _levelling(up), rotations.to_matrix(wanted))
     rulers = [ruler for ruler, present in (("the keypoints' distances", has_shape), ("the IMU", imu)) if present]
-    scale = 1.0 if rulers else Similarity.fit(rig.positions[given.placed], given.positions[given.placed], True).scale
+    scale, scale_sigma = (1.0, 0.0) if rulers else _rough_scale(rig.take(given.placed), given.take(given.placed))
     anchor = held[0] if len(held) else first
     origin, by_anchor = given.positions[anchor], survey if len(held) else f"{names[first]}, as given"
     if not np.isfinite(origin).all():
@@ -61,7 +69,15 @@ def choose_frame(unknowns: Unknowns, given: Rig, surveyed: Flags, names: Sequenc
     shift = origin - scale * rotations.rotate(rotation, rig.positions[anchor])
     by_scale = " and ".join(rulers) or "the spread of the given positions"
     sources = _sources(by_anchor, by_first, by_first if up is None else "the IMU", by_scale)
-    return Frame(Similarity(rotation, shift, scale), Gauge(), sources, bool(rulers))
+    return Frame(Similarity(rotation, shift, scale), Gauge(), sources, scale_sigma)
+
+
+def _rough_scale(rig: Rig, given: Rig) -> tuple[float, float]:
+    """The scale that suits the given positions best, and its relative sigma, from how far they then miss."""
+    move, spare = Similarity.fit(rig.positions, given.positions, scaled=True), 3 * len(rig) - 7
+    misses = np.sum((move(rig.positions) - given.positions) ** 2)
+    sigma = np.sqrt(misses / spare / len(rig)) / given.radius if spare > 0 else TAPE_MEASURE
+    return move.scale, max(float(sigma), 1e-9)
 
 
 def _sources(origin: str, heading: str, vertical: str, scale: str) -> dict[str, str]:

@@ -1,84 +1,93 @@
 """Calibrates a recording: solves the cameras that its flight determines, and sets the others aside with a reason."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from ...estimation.arrays import Floats
 from ...estimation.network import Camera
 from ...estimation.tables import Recording
 from . import doubts
 from .first_imu import read_samples
-from .outcome import Calibration, CameraFit, solved_camera
+from .mounts import solve_mount
+from .outcome import Calibration, CameraFit, Residue, fit_of
 from .residuals import pixel_errors
 from .sightings import MIN_SHARED_IMAGES, read_sightings
-from .stages import Solution, Stages, focal_length, rig_of
-
-NOISIER = 2.0  # than `pixel_sigma`, to be worth a word
+from .stages import Solution, Stage, Stages, rig_of
 
 
-def calibrate(recording: Recording, progress: Callable[[str], None] = lambda stage: None) -> Calibration:
-    """Poses and clock offsets from a flight. `progress` is called at every step, with one of `STAGES`."""
+def calibrate(recording: Recording, progress: Callable[[Stage], None] = lambda stage: None) -> Calibration:
+    """Poses and clock offsets from a flight. `progress` is called at every step."""
     network = recording.network
-    undetermined = {}
+    verdicts: dict[str, CameraFit | doubts.Doubt] = {}
     for name, camera in network.cameras.items():
         if name not in recording.detections or len(recording.detections[name].stamps_ns) < MIN_SHARED_IMAGES:
-            undetermined[name] = doubts.UNSEEN
+            verdicts[name] = doubts.UNSEEN
         elif camera.lens is None:
-            undetermined[name] = doubts.NO_LENS
-    names = [name for name, camera in network.cameras.items() if name not in undetermined and not camera.robot]
-    if not names:
-        return Calibration(network, {}, undetermined)
-    stamps_ns = np.sort(np.concatenate([recording.detections[name].stamps_ns for name in names]))
+            verdicts[name] = doubts.NO_LENS
+    fixed = [camera for name, camera in network.cameras.items() if name not in verdicts and not camera.robot]
+    riding = [camera for name, camera in network.cameras.items() if name not in verdicts and camera.robot]
+    stamps_ns = np.sort(np.concatenate([[0], *(recording.detections[camera.name].stamps_ns for camera in fixed)]))
     origin_ns = int(stamps_ns[len(stamps_ns) // 2])  # unlike the first, never a wild stamp
-    sightings = read_sightings(recording, names, origin_ns)
-    samples = read_samples(recording.imu, origin_ns) if recording.imu else None
-    while names:
-        cameras = [network.cameras[name] for name in names]
-        try:
-            solution = Stages(network.target, cameras, sightings, samples, progress).solve()
-        except doubts.Undetermined as error:
-            undetermined |= {names[index]: doubt for index, doubt in error.doubts.items()}
-            sightings = sightings.of_cameras(np.array([name not in undetermined for name in names]))
-            names = [name for name in names if name not in undetermined]
-        else:
-            return _describe(Calibration(network, {}, undetermined), cameras, solution)
-    return Calibration(network, {}, undetermined)
-
-
-def _describe(calibration: Calibration, cameras: list[Camera], solution: Solution) -> Calibration:
-    unknowns, sightings = solution.unknowns, solution.adjustment.sightings
-    timeline, given = unknowns.path.timeline, rig_of(cameras)
-    times = sightings.shared_times(unknowns.rig.offsets) - timeline.starts[0]
-    errors, noise = pixel_errors(unknowns, sightings), solution.adjustment.noise(unknowns)
-    start = unknowns.rig.with_rows(given.placed, given.take(given.placed))
-    errors_before = np.linalg.norm(pixel_errors(replace(unknowns, rig=start), sightings), axis=1)
-    distances, warnings, fits = doubts.distances(unknowns, sightings), list(solution.warnings), {}
-    for index, camera in enumerate(cameras):
-        own, sigmas = sightings.cameras == index, solution.sigmas[index]
-        weak = doubts.looseness(sigmas[None], distances[index, None], doubts.WEAK)[0] > 1
-        doubt = doubts.WEAKLY_DETERMINED if weak else None
-        if disagreement := doubts.final_disagreement(times[own], errors[own], noise[index]):
-            since, pixels = disagreement
-            sigmas = np.maximum(sigmas, [0, pixels / focal_length(camera), 0])
-            reason = f"the detections miss by {pixels:.0f} px from {since:.0f} s on, so the camera may have been moved"
-            doubt = doubts.Doubt(reason, "Fasten it and fly again.")
-        if noise[index] > NOISIER * camera.pixel_sigma:
+    solution = _solve_fixed(recording, fixed, origin_ns, progress, verdicts)
+    result = Calibration(network, {}, {})
+    if solution is None:
+        verdicts |= {camera.name: doubts.NO_FIXED_CAMERAS for camera in riding}
+    else:
+        verdicts |= {fit.given.name: fit for fit in _fits(solution)}
+        path, warnings = solution.unknowns.path, list(solution.warnings)
+        if riding and not solution.frame.is_surveyed:
             warnings.append(
-                f"{camera.name} scatters by {noise[index]:.1f} px, but its `pixel_sigma` is {camera.pixel_sigma:g}. "
-                "Check its lens file and the keypoints, or raise `pixel_sigma`."
+                f"{', '.join(camera.name for camera in riding)} ride on robots and are left as given. Nothing ties the "
+                "solved frame to the one that the robots localise in: survey three fixed cameras in that frame."
             )
-        fits[camera.name] = CameraFit(
-            camera,
-            solved_camera(camera, unknowns.rig, index, sigmas),
-            times[own],
-            sightings.pixels[own],
-            errors[own],
-            float(np.mean(np.linalg.norm(errors[own], axis=1) < doubts.INLIER_SIGMAS * noise[index])),
-            float(np.median(errors_before[own])) if given.placed[index] else None,
-            doubt,
-        )
-    sources = {**solution.frame.sources, "clock": "the IMU" if unknowns.imu else f"{cameras[0].name}, as given"}
-    path: Floats = np.where(timeline.covers(timeline.knot_times)[:, None], unknowns.path.positions, np.nan)
-    return replace(calibration, fits=fits, sources=sources, warnings=warnings, path=path, duration=timeline.duration)
+        for camera in riding if solution.frame.is_surveyed else []:
+            progress(Stage.MOUNTS)
+            sightings, poses = (
+                read_sightings(recording, [camera.name], origin_ns),
+                recording.robot_poses.get(camera.name),
+            )
+            verdicts[camera.name] = solve_mount(camera, sightings, poses, origin_ns, path, solution.sigmas.max(axis=0))
+        clock = "the IMU" if solution.unknowns.imu else f"{solution.cameras[0].name}, as given"
+        flown = np.where(path.timeline.covers(path.timeline.knot_times)[:, None], path.positions, np.nan)
+        sources = {**solution.frame.sources, "clock": clock}
+        result = replace(result, sources=sources, warnings=warnings, path=flown, duration=path.timeline.duration)
+    ordered = [(name, verdicts.get(name)) for name in network.cameras]
+    fits = {name: verdict for name, verdict in ordered if isinstance(verdict, CameraFit)}
+    undetermined = {name: verdict for name, verdict in ordered if isinstance(verdict, doubts.Doubt)}
+    return replace(result, fits=fits, undetermined=undetermined)
+
+
+def _solve_fixed(
+    recording: Recording,
+    cameras: list[Camera],
+    origin_ns: int,
+    progress: Callable[[Stage], None],
+    verdicts: dict[str, CameraFit | doubts.Doubt],
+) -> Solution | None:
+    """Tries with ever fewer cameras, and notes in `verdicts` why each was left out."""
+    if not cameras:
+        return None
+    sightings = read_sightings(recording, [camera.name for camera in cameras], origin_ns)
+    samples = read_samples(recording.imu, origin_ns) if recording.imu else None
+    while cameras:
+        try:
+            return Stages(recording.network.target, cameras, sightings, samples, progress).solve()
+        except doubts.Undetermined as error:
+            verdicts |= {cameras[index].name: doubt for index, doubt in error.doubts.items()}
+            sightings = sightings.of_cameras(np.array([camera.name not in verdicts for camera in cameras]))
+            cameras = [camera for camera in cameras if camera.name not in verdicts]
+    return None
+
+
+def _fits(solution: Solution) -> Iterator[CameraFit]:
+    unknowns, sightings, given = solution.unknowns, solution.sightings, rig_of(solution.cameras)
+    times = sightings.shared_times(unknowns.rig.offsets) - unknowns.path.timeline.starts[0]
+    errors = pixel_errors(unknowns, sightings)
+    start = unknowns.rig.with_rows(given.placed, given.take(given.placed))
+    errors_before = pixel_errors(replace(unknowns, rig=start), sightings)
+    for index, camera in enumerate(solution.cameras):
+        own, pose = sightings.cameras == index, unknowns.rig.take(np.array([index]))
+        residue = Residue(times[own], sightings.pixels[own], errors[own])
+        before = errors_before[own] if given.placed[index] else None
+        yield fit_of(camera, pose, solution.sigmas[index], residue, before, bool(solution.weak[index]))

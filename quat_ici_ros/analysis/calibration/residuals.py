@@ -97,7 +97,7 @@ def pixel_errors(unknowns: Unknowns, sightings: Sightings) -> Floats:
 
 
 def imu_residuals(unknowns: Unknowns, samples: ImuSamples, noise: ImuNoise) -> list[Residuals]:
-    """The gyroscope reads `(I + G) ω + b`, and the accelerometer `(I + G) Rᵀ (p̈ − g) + b`, each with its own G and b."""
+    """The gyroscope reads `(I + G) ω + b`, the accelerometer `(I + G) Rᵀ (p̈ − g) + b`, each with its own G, b."""
     path, imu = unknowns.path, unknowns.imu
     assert imu is not None
     knots, weights = path.timeline.weights(samples.times)

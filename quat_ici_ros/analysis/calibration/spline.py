@@ -117,7 +117,7 @@ class Path:
         return rotations.normalised(blend(weights[0], self.orientations[knots]))
 
     def attitude(self, knots: Ints, weights: Floats, rate_derivatives: bool = False) -> Attitude:
-        """The body rate is `ω = 2 vec(s* ⊗ ṡ) / |s|²`, and a change of `s` turns the body by `2 vec(δs ⊗ s*) / |s|²`."""
+        """The body rate is `2 vec(s* ⊗ ṡ) / |s|²`, and a change of `s` turns the body by `2 vec(δs ⊗ s*) / |s|²`."""
         assert self.orientations is not None
         controls = self.orientations[knots]
         s, s_dot = blend(weights[0], controls), blend(weights[1], controls)

@@ -43,14 +43,14 @@ def sigmas_of(information: Floats, parts: Iterable[tuple[Floats, Floats]], to_ca
     """The larger of two estimates, given the Jacobian and the residuals of each part of the flight.
 
     The inverse of the information holds if residuals are independent. Those of real cameras are not: a lens is a little
-    off, a detector follows a highlight. The jackknife allows for that. It leaves out each part in turn, and sees how far
-    the solution would move.
+    off, a detector follows a highlight. The jackknife allows for that. It leaves out each part in turn, and sees how
+    far the solution would move.
     """
     moves = np.array([_inverse(information - LEVERAGE * rows.T @ rows) @ (rows.T @ values) for rows, values in parts])
     moves -= moves.mean(axis=0)
     by_camera = to_cameras.reshape(-1, CAMERA_SIZE, len(information))
     formal, jackknife = (
-        _worst_axes(by_camera @ covariance @ by_camera.transpose(0, 2, 1))
+        worst_axes(by_camera @ covariance @ by_camera.transpose(0, 2, 1))
         for covariance in (_inverse(information), moves.T @ moves)
     )
     return np.asarray(np.maximum(formal, jackknife))
@@ -61,6 +61,7 @@ def _inverse(information: Floats) -> Floats:
     return np.asarray(axes / np.maximum(strengths, FAINT) @ axes.T)
 
 
-def _worst_axes(covariances: Floats) -> Floats:
+def worst_axes(covariances: Floats) -> Floats:
+    """From cameras' covariances (n, 7, 7) to their sigmas (n, 3)."""
     blocks = (covariances[:, part, part] for part in (slice(0, 3), slice(3, 6), slice(6, 7)))
     return np.sqrt(np.abs(np.stack([np.linalg.eigvalsh(block)[:, -1] for block in blocks], axis=1)))

@@ -54,6 +54,20 @@ class Rig:
     def placed(self) -> Flags:
         return np.asarray(np.isfinite(np.c_[self.positions, self.orientations]).all(axis=1))
 
+    @property
+    def radius(self) -> float:
+        """The RMS distance of the cameras from their middle."""
+        return float(np.sqrt(np.sum(np.var(self.positions, axis=0))))
+
+    def motions(self, pivot: Floats) -> Floats:
+        """The derivatives (n, 7, 7) of each camera's unknowns by a shift, a turn and a growth of them all."""
+        arms, motions = self.positions - pivot, np.zeros((len(self), CAMERA_SIZE, 7))
+        motions[:, :6, :6], motions[:, :3, 3:6], motions[:, :3, 6] = np.eye(6), -rotations.skew(arms), arms
+        return motions
+
+    def plus(self, steps: Floats) -> "Rig":
+        return Rig(self.positions + steps[:, :3], _turned(self.orientations, steps), self.offsets + steps[:, 6])
+
     def take(self, rows: Flags | Ints) -> "Rig":
         return Rig(self.positions[rows], self.orientations[rows], self.offsets[rows])
 
@@ -114,8 +128,7 @@ class Unknowns:
     def plus(self, step: Floats) -> "Unknowns":
         knots, cameras, imu_step = np.split(step, [self.path_size, self.path_size + self.rig_size])
         knots, cameras = knots.reshape(-1, self.knot_size), cameras.reshape(-1, CAMERA_SIZE)
-        rig, path, imu = self.rig, self.path, self.imu
-        rig = Rig(rig.positions + cameras[:, :3], _turned(rig.orientations, cameras), rig.offsets + cameras[:, 6])
+        rig, path, imu = self.rig.plus(cameras), self.path, self.imu
         orientations = None if path.orientations is None else _turned(path.orientations, knots)
         if imu:
             gains = imu.gains + imu_step[3:].reshape(2, 3, 3)

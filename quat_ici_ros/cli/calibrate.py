@@ -1,0 +1,140 @@
+"""`quat-ici calibrate`: camera poses and clock offsets from a flight, written as a network file."""
+
+import argparse
+import contextlib
+import sys
+import textwrap
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from ..analysis.calibration import Calibration, calibrate, wording
+from ..analysis.calibration.report import calibration_page
+from ..analysis.calibration.stages import Stage, rig_of
+from ..files.errors import InputError
+from ..files.lens_files import LensFile
+from ..files.network_file import read_network, write_updated_network
+from ..files.output import write_atomically
+from ..files.recording import network_path_of, read_recording
+from .health import printable
+
+LONGEST_MESSAGE = 10_000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("recording", type=Path, metavar="RECORDING", help="a recording's folder, or a ROS 2 bag")
+    add("--out", type=Path, required=True, metavar="FILE", help="the network file to write; a page goes beside it")
+    add("--network", type=Path, metavar="FILE", help="network file with rough poses or none (default: the recording's)")
+    add("--partial", action="store_true", help="write even if some cameras are undetermined, and leave those as given")
+
+
+def run(args: argparse.Namespace) -> int:
+    recording = read_recording(args.recording, args.network, poses_required=False)
+    source, out = network_path_of(args.recording, args.network), args.out
+    _check_destination(out, args.recording)
+    with _progress() as progress:
+        try:
+            calibration = calibrate(recording, progress)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+    if calibration.fits:
+        _print_table(calibration)
+    for warning in wording.warning_lines(calibration):
+        _warn(warning)
+    undetermined = [_safe(line) for line in wording.undetermined_lines(calibration)]
+    if undetermined and not (args.partial and calibration.fits):
+        option = " With --partial, the other cameras are." if calibration.fits else ""
+        raise InputError("\n".join([f"{args.recording}: nothing was written.{option}", *undetermined]))
+    for line in undetermined:
+        _warn(line)
+    _write(calibration, source, out, args.recording)
+    return 0
+
+
+def _safe(text: str) -> str:
+    return printable(text, LONGEST_MESSAGE)
+
+
+def _warn(text: str) -> None:
+    print(f"quat-ici: warning: {_safe(text)}", file=sys.stderr)
+
+
+def _check_destination(out: Path, recording: Path) -> None:
+    """Before the long solve, and so that a slip in --out never costs a recording or a lens file."""
+    try:
+        is_folder, is_file = out.is_dir(), out.is_file()
+    except OSError as error:
+        raise InputError(f"{out}: {error.strerror}. Give --out another name.") from None
+    if is_folder:
+        raise InputError(f"{out}: that is a folder. Give --out a file name, such as {out / 'calibrated.yaml'}.")
+    if not is_file or _reads(lambda: read_network(out, poses_required=False)):
+        return
+    target, folder = out.resolve(), recording.resolve()
+    is_data = target.suffix not in (".yaml", ".yml") or target.name == "metadata.yaml"
+    if (is_data and target.is_relative_to(folder)) or _reads(lambda: LensFile.read(out)):
+        raise InputError(f"{out}: that is a lens file or a part of the recording. Give --out another name.")
+
+
+def _reads(read: Callable[[], object]) -> bool:
+    try:
+        read()
+    except InputError:
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def _progress() -> Iterator[Callable[[Stage], None]]:
+    """How many steps a stage takes is not known beforehand, so the bar counts stages."""
+    console, stages = Console(stderr=True), list(Stage)
+    columns = SpinnerColumn(), TextColumn("{task.description:38}"), BarColumn(), TimeElapsedColumn()
+    steps = dict.fromkeys(stages, 0)
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task("Reading the detections", total=len(stages))
+
+        def report(stage: Stage) -> None:
+            steps[stage] += 1
+            done = stages.index(stage) + steps[stage] / (steps[stage] + 5)
+            progress.update(task, description=f"{stage.value}, step {steps[stage]}", completed=done)
+
+        yield report
+
+
+def _print_table(calibration: Calibration) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for index, header in enumerate(wording.HEADERS):
+        table.add_column(header.replace(" ", "\n", 1), justify="right" if index else "left", overflow="fold")
+    for name, *cells in wording.table_rows(calibration):
+        fit = calibration.fits.get(name)
+        style = "red" if name in calibration.undetermined else "yellow" if fit and fit.doubts else ""
+        table.add_row(Text(_safe(name)), *map(Text, cells), style=style)
+    console = Console(highlight=False)
+    console.print(table)
+    console.print("Before and after are median reprojection errors. Each σ is along the worst axis.", style="dim")
+    for line in wording.frame_lines(calibration):
+        console.print(Text(_safe(line)), soft_wrap=True)
+
+
+def _write(calibration: Calibration, source: Path, out: Path, recording: Path) -> None:
+    if out.is_file() and out.samefile(source):
+        backup = out.with_name(f"{out.name}.bak")
+        write_atomically(backup, source.read_bytes().decode("utf-8", "surrogateescape"))
+        print(_safe(f"Kept the file as it was in {backup}"))
+    left = [name for name in calibration.given.cameras if name not in calibration.fits]
+    facts = [f"Flight: {recording.resolve().name}.", *wording.frame_lines(calibration)]
+    facts += [f"Not calibrated: {', '.join(left)}."] if left else []
+    header = f"Written by quat-ici calibrate.\n{textwrap.fill(_safe(' '.join(facts)), 116)}\n\n"
+    write_updated_network(source, out, {name: fit.updates for name, fit in calibration.fits.items()}, header)
+    if out.is_file():  # rather than a pipe or a device
+        page = out.with_suffix(".report.html" if out.suffix == ".html" else ".html")
+        calibration_page(calibration, f"{recording}, solved into {out}").write(page)
+        print(_safe(f"Wrote {out} and {page}"))
+    for name in left:
+        if not rig_of([calibration.given.cameras[name]]).placed[0]:
+            _warn(f"{name} still has no pose. Give it one in {out}, or remove it, before tracking.")

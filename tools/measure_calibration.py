@@ -1,0 +1,143 @@
+"""Measures `quat-ici calibrate`: spoils each recording's true poses, solves them again, and tracks with the result.
+
+RECORDINGS is a folder that holds euroc_four_points, euroc_one_point and outdoor_drone. Each seed draws new errors and
+new surveyed cameras. The command is given a copy of the recording with no ground truth in it.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+
+from quat_ici_ros.analysis.calibration.stages import rig_of
+from quat_ici_ros.analysis.calibration.unknowns import Similarity
+from quat_ici_ros.analysis.errors import score
+from quat_ici_ros.estimation import rotations
+from quat_ici_ros.estimation.network import Network
+from quat_ici_ros.estimation.tables import DetectionTable, PoseTable, Recording
+from quat_ici_ros.files.network_file import read_network
+from quat_ici_ros.files.recording import read_ground_truth, read_recording, write_recording
+from quat_ici_ros.simulation.links import Links
+from quat_ici_ros.simulation.runner import run_network
+
+LINK_RATE = 0.3
+SETTLING_S = {"euroc_one_point": 15.0}  # others: 5 s
+UNMOVED = Similarity(np.array(rotations.IDENTITY), np.zeros(3))
+
+
+@dataclass(frozen=True)
+class Case:
+    recording: str
+    metres: float  # NaN for no poses at all
+    degrees: float
+    seconds: float
+    surveyed: int
+    halves: bool = False  # solve on the first half, and track the second
+
+
+CASES = {
+    "rough": Case("euroc_four_points", 0.5, 15, 0.04, 3),
+    "no_poses": Case("euroc_four_points", np.nan, np.nan, 0.04, 0),
+    "one_point": Case("euroc_one_point", 0.5, 15, 0.04, 3),
+    "outdoor": Case("outdoor_drone", 2.0, 3, 0.0, 3, halves=True),
+}
+
+
+def spoiled(network: Network, case: Case, seed: int) -> Network:
+    """Poses are off by the full amounts, in random directions."""
+    rng, cameras = np.random.default_rng(seed), {}
+    surveyed = rng.choice(list(network.cameras), case.surveyed, replace=False).tolist()
+    for name, camera in network.cameras.items():
+        shift, axis = rotations.normalised(rng.normal(size=(2, 3)))
+        turned = rotations.multiply(rotations.exp(np.radians(case.degrees) * axis), np.array(camera.orientation_xyzw))
+        cameras[name] = replace(
+            camera,
+            position=camera.position if name in surveyed else tuple((camera.position + case.metres * shift).tolist()),
+            orientation_xyzw=tuple(turned.tolist()),
+            time_offset=camera.time_offset + rng.uniform(-case.seconds, case.seconds),
+            surveyed=name in surveyed,
+        )
+    return replace(network, cameras=cameras)
+
+
+def half(recording: Recording, second: bool) -> Recording:
+    stamps_ns = np.concatenate([table.stamps_ns for table in recording.detections.values()])
+    middle_ns, tables = stamps_ns.min() + np.ptp(stamps_ns) // 2, {}
+    for name, table in recording.detections.items():
+        rows = (table.stamps_ns >= middle_ns) == second
+        tables[name] = DetectionTable(table.stamps_ns[rows], table.keypoints[rows], table.pixels[rows])
+    return replace(recording, detections=tables)
+
+
+def solve(recording: Recording) -> tuple[Network, float, float]:
+    """The network that the command writes, its CPU seconds, and its peak memory in MB."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_recording(folder, recording)
+        out = Path(folder, "solved", "network.yaml")
+        command = [sys.executable, "-m", "quat_ici_ros", "calibrate", folder, "--out", str(out)]
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+            _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            sys.exit("quat-ici calibrate failed")
+        return read_network(out), usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+
+
+def track(recording: Recording, truth: PoseTable, move: Similarity, skip_s: float) -> tuple[float, float, float]:
+    """The RMSE, the median error and the position NEES, each averaged over the cameras."""
+    back = Similarity.fit(move(np.eye(3)), np.eye(3))
+    orientations = rotations.multiply(back.rotation, truth.orientations_xyzw)
+    truth = PoseTable(truth.stamps_ns, back(truth.positions), orientations)
+    tables = run_network(recording, Links(LINK_RATE, 0)).estimates.values()
+    scores = [figures for table in tables if (figures := score(table, truth, False, skip_s))]
+    rmse, median, nees = np.mean([(each.rmse_m, each.median_m, each.nees_position) for each in scores], axis=0)
+    return rmse, median, nees
+
+
+def measure(name: str, folder: Path, seeds: range) -> None:
+    case = CASES[name]
+    recording, truth = read_recording(folder / case.recording), read_ground_truth(folder / case.recording)
+    assert truth is not None
+    flown, tracked = (half(recording, False), half(recording, True)) if case.halves else (recording, recording)
+    true, skip_s = rig_of(list(recording.network.cameras.values())), SETTLING_S.get(case.recording, 5.0)
+    rmse, median, nees = track(tracked, truth, UNMOVED, skip_s)
+    print(f"| {name} | true poses | | | | | {1e3 * rmse:.1f} | {1e3 * median:.1f} | {nees:.2f} | | |", flush=True)
+    for seed in seeds:
+        network, cpu_s, megabytes = solve(replace(flown, network=spoiled(recording.network, case, seed)))
+        cameras = list(network.cameras.values())
+        solved = rig_of(cameras)
+        move = UNMOVED if case.surveyed else Similarity.fit(solved.positions, true.positions)
+        off = solved.moved(move).minus(true)
+        errors = np.c_[np.linalg.norm(off[:, :3], axis=1), np.degrees(np.linalg.norm(off[:, 3:6], axis=1)), off[:, 6]]
+        sigmas = [(each.position_sigma, each.orientation_sigma_deg, each.time_offset_sigma) for each in cameras]
+        metres, degrees, seconds = np.abs(errors).max(axis=0)
+        ratio = np.max(np.abs(errors) / np.maximum(sigmas, 1e-6))
+        rmse, median, nees = track(replace(tracked, network=network), truth, move, skip_s)
+        surveyed = " ".join(camera.name for camera in cameras if camera.surveyed) or "none"
+        print(
+            f"| {name} | {surveyed} | {1e3 * metres:.1f} | {degrees:.3f} | {1e3 * seconds:.2f} | {ratio:.1f} "
+            f"| {1e3 * rmse:.1f} | {1e3 * median:.1f} | {nees:.2f} | {cpu_s:.0f} | {megabytes:.0f} |",
+            flush=True,
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("recordings", type=Path, metavar="RECORDINGS")
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--seeds", type=int, default=3, metavar="N", help="how many (default: 3)")
+    args = parser.parse_args()
+    print("| Case | Surveyed | Worst mm | ° | ms | Error / σ | Tracking RMSE mm | Median mm | NEES | CPU s | MB |")
+    print("|---" * 11 + "|")
+    for name in args.cases:
+        measure(name, args.recordings, range(args.seeds))
+
+
+if __name__ == "__main__":
+    main()

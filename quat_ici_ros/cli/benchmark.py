@@ -1,0 +1,169 @@
+"""`quat-ici benchmark`: speed and scale, beside other trackers on the same input."""
+
+import argparse
+import contextlib
+import math
+import os
+import platform
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from ..analysis.benchmark import peers, replays, scale
+from ..analysis.benchmark.figures import Figure, NotMeasured
+from ..estimation.compiled import NATIVE
+from ..files.errors import InputError
+from ..files.output import write_atomically
+from ..files.recording import read_ground_truth, read_recording, write_recording
+from ..nodes.running import require_ros
+from ..nodes.wire import encode_prior
+from ..simulation.layouts import DRONE, ring
+from ..simulation.scene import simulate
+from .health import printable
+from .options import number
+
+PARTS = {
+    "fusion": "ci and ici beside Stone Soup's covariance intersection",
+    "filter": "the central filter beside Stone Soup's EKF, with no IMU",
+    "smoother": "the central filter's accuracy beside GTSAM's iSAM2",
+    "replay": "a replay beside the flight's duration",
+    "node": "a node's CPU, delay and bandwidth beside an empty node's (needs ROS)",
+    "cameras": "the cost per camera among 8, 64 and 256",
+    "fleet": "32 estimators on real DDS (needs ROS)",
+    "length": "a recording ten times as long",
+}
+MOTION_OF_PART = {"filter": "constant_velocity", "smoother": "imu", "replay": "imu"}
+HEADERS = ("What", "Measured", "Beside", "", "Ratio")
+NOTHING_MEASURED = 1
+
+Job = tuple[str, Callable[[], list[Figure]]]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    parser.epilog = "parts:\n" + "\n".join(f"  {name:10}{about}" for name, about in PARTS.items())
+    add = parser.add_argument
+    add("--parts", nargs="+", choices=PARTS, default=list(PARTS), metavar="PART", help="default: all")
+    about = "flights for filter (no IMU), and for smoother and replay (IMU). Default: simulated ones"
+    add("--recordings", nargs="+", type=Path, default=[], metavar="DIR", help=about)
+    about = "how long to measure running nodes; simulated flights scale with it (default: %(default)g)"
+    add("--seconds", type=number(float, 1, 600), default=15.0, metavar="S", help=about)
+    add("--out", type=Path, metavar="FILE", help="also write the table as Markdown")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.out and (args.out.is_dir() or not os.access(args.out.absolute().parent, os.W_OK)):
+        raise InputError(f"--out: cannot write the file {args.out}. Give a file's name in a folder that exists.")
+    console, machine = Console(markup=False, highlight=False, emoji=False), _machine()
+    sections: list[tuple[str, list[Figure]]] = []
+    with tempfile.TemporaryDirectory() as scratch:
+        jobs = [job for part in PARTS if part in args.parts for job in _jobs(part, args, Path(scratch))]
+        console.print(machine, style="dim")
+        for done, (title, measure) in enumerate(jobs):
+            try:
+                with console.status(f"Part {done + 1} of {len(jobs)}"):
+                    sections.append((title, measure()))
+            except NotMeasured as reason:
+                console.print(f"\n{title}: not measured: {printable(str(reason))}", style="yellow")
+            else:
+                console.print(f"\n{title}", style="bold")
+                console.print(_table(sections[-1][1]))
+    if args.out and sections:
+        write_atomically(args.out, markdown(machine, sections))
+    return 0 if sections else NOTHING_MEASURED
+
+
+def _jobs(part: str, args: argparse.Namespace, scratch: Path) -> Iterator[Job]:
+    """Recordings are read here, so that a bad one is reported before any waiting."""
+    if part not in MOTION_OF_PART:
+        yield part, partial(_measure, part, args.seconds)
+        return
+    given = [(path, read_recording(path)) for path in args.recordings]
+    flights = [
+        (path, recording) for path, recording in given if recording.network.target.motion == MOTION_OF_PART[part]
+    ]
+    if not flights:
+        path = _simulated(scratch / part / "simulated", MOTION_OF_PART[part], peers.SETTLING_S + 2 * args.seconds)
+        flights = [(path, read_recording(path))]
+    for path, recording in flights:
+        title = f"{part}: {printable(path.resolve().name)}"
+        if part == "replay":
+            yield title, partial(replays.replay_speed, path, recording)
+        else:
+            compare = peers.beside_kalman_filter if part == "filter" else peers.beside_smoother
+            yield title, partial(compare, recording, read_ground_truth(path, recording.network))
+
+
+def _simulated(folder: Path, motion: str, duration_s: float) -> Path:
+    point = replace(DRONE, motion=motion, imu=None, keypoints={0: (0.0, 0.0, 0.0)})
+    write_recording(folder, *simulate(ring(8, target=DRONE if motion == "imu" else point), duration_s))
+    return folder
+
+
+def _measure(part: str, seconds: float) -> list[Figure]:
+    if part == "fusion":
+        return peers.fusion_speed()
+    if part == "cameras":
+        return scale.growth_with_cameras(seconds / 3, lambda prior: len(encode_prior(prior, "map")))
+    if part == "length":
+        return replays.growth_with_length(seconds)
+    try:
+        require_ros()
+    except InputError as error:
+        raise NotMeasured(str(error)) from None
+    from ..nodes.benchmark import fleet_cost, node_cost
+
+    return node_cost(seconds) if part == "node" else fleet_cost(seconds)
+
+
+def _machine() -> str:
+    processor = platform.machine()
+    with contextlib.suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor = next(line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    facts = [f"{os.cpu_count()} cores of {processor}", f"Python {platform.python_version()}"]
+    for package in ("numpy", "rclpy", "stonesoup", "gtsam"):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            facts.append(f"{package} {metadata.version(package)}")
+    facts.append("compiled kernels" if NATIVE else "no compiled kernels")
+    if hasattr(os, "getloadavg"):
+        facts.append(f"load {os.getloadavg()[0]:.1f} at the start")
+    return ", ".join(facts)
+
+
+def cells(figure: Figure) -> tuple[str, ...]:
+    value = f"{_rounded(figure.value)} {figure.unit}"
+    if not figure.beside:
+        return figure.what, value, "", "", ""
+    ratio = f"{figure.ratio:.1f}× faster" if figure.is_speed else f"{figure.ratio:.2f}×"
+    return figure.what, value, figure.beside, _rounded(figure.beside_value), ratio
+
+
+def _rounded(value: float) -> str:
+    """Three figures, and never an exponent."""
+    decimals = 2 - math.floor(math.log10(abs(value))) if value and math.isfinite(value) else 0
+    return f"{value:.{max(decimals, 0)}f}"
+
+
+def _table(figures: list[Figure]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, header_style="dim")
+    for header in HEADERS:
+        table.add_column(header, no_wrap=header not in ("What", "Beside"), justify="left" if header else "right")
+    for figure in figures:
+        table.add_row(*cells(figure))
+    return table
+
+
+def markdown(machine: str, sections: list[tuple[str, list[Figure]]]) -> str:
+    rows = [("Part", *HEADERS), ("---",) * (1 + len(HEADERS))]
+    for title, figures in sections:
+        rows += [("" if index else title, *cells(figure)) for index, figure in enumerate(figures)]
+    lines = ["| " + " | ".join(cell.strip().replace("|", r"\|") for cell in row) + " |" for row in rows]
+    return "\n".join([f"{machine}.", "", *lines, ""])

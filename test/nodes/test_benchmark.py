@@ -1,0 +1,48 @@
+"""The benchmark's probe on real processes. No speed is asserted."""
+
+import os
+import sys
+from unittest import mock
+
+import pytest
+
+from quat_ici_ros.files.network_writer import write_network
+from quat_ici_ros.simulation.layouts import ring
+from support.ros import free_domain, require_ros
+
+require_ros()
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's /proc")
+
+
+@pytest.fixture(autouse=True)
+def own_domain(tmp_path):
+    with free_domain() as domain, mock.patch.dict(os.environ, ROS_DOMAIN_ID=str(domain), ROS_LOG_DIR=str(tmp_path)):
+        yield
+
+
+def test_estimators_and_empty_nodes_are_measured(tmp_path):
+    from quat_ici_ros.nodes.benchmark import node_cost
+
+    write_network(tmp_path, ring(2))
+    figures = node_cost(1.0, tmp_path / "network.yaml")
+    compared = [figure for figure in figures if figure.beside.startswith("empty node")]
+    assert len(compared) == 6
+    assert all(figure.value > 0 and figure.beside_value > 0 for figure in compared)
+    assert next(figure.value for figure in figures if "largest prior" in figure.what) > 8 * 16 + 4 * 120
+
+
+def test_a_fleet_is_scored_against_the_simulators_truth():
+    from quat_ici_ros.nodes.benchmark import fleet_cost
+
+    total, *_, error = fleet_cost(1.0, count=5)
+    assert total.what.startswith("5 estimators in 1 ")
+    assert 0.1 < error.value < 30
+
+
+def test_a_process_that_dies_is_named(tmp_path):
+    from quat_ici_ros.analysis.benchmark.figures import NotMeasured
+    from quat_ici_ros.nodes.benchmark_probe import trace
+    from quat_ici_ros.nodes.processes import estimator_process
+
+    with pytest.raises(NotMeasured, match=r"(?s)cam0_estimator exited with status 2.*absent\.yaml"):
+        trace(ring(1), [estimator_process(tmp_path / "absent.yaml", ["cam0"])], 1.0)

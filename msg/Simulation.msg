@@ -11,3 +11,6 @@ int64 seed
 
 # What the simulator adds to the flight's own stamps, in nanoseconds: a whole number of epochs.
 int64 shift_ns
+
+# Once finished: the end of the flight, on its own clock. Estimators close the epochs up to it, and no more.
+int64 end_ns

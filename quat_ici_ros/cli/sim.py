@@ -7,7 +7,7 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,11 +17,13 @@ from ..estimation.network import RULES
 from ..estimation.tables import PoseTable
 from ..estimation.values import Status
 from ..files.errors import InputError
+from ..files.output import staged_folder, write_estimates
 from ..nodes.flight import Flight, default_network, open_flight
 from ..nodes.processes import SEEDS, SPEEDS, Process, simulation_environment, simulation_processes
 from ..nodes.running import BAD_INPUT, require_ros, ros_session
 from ..nodes.supervisor import Ending, Supervisor
 from .health import printable
+from .options import number
 from .sim_display import Display
 from .summary import print_summary
 
@@ -31,8 +33,8 @@ if TYPE_CHECKING:  # this imports ROS
 CHILD_DIED, INTERRUPTED = 1, 130
 LOOK_EVERY_S = 0.1
 DISCOVERY_S = 0.4  # enough, on loopback, to find a simulation that is already running
+LAST_EPOCH_WITHIN_S = 3.0
 SCORED_S = 300  # without --out, a flight without end keeps only this much
-ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 class Outcome(NamedTuple):
@@ -42,17 +44,21 @@ class Outcome(NamedTuple):
     deaths: list[Ending]
 
 
+class _NoResult(Exception):
+    """The flight was cut short, and an earlier result in the output folder stays."""
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--duration",
-        type=_number(float, 1e-3, 1e9),
+        type=number(float, 1e-3, 1e9),
         metavar="S",
         help="seconds to fly (default: until Ctrl-C, or the whole recording)",
     )
     add(
         "--link-rate",
-        type=_number(float, 0, 1),
+        type=number(float, 0, 1),
         default=1.0,
         metavar="R",
         help="probability that a link carries an epoch's prior (default: 1)",
@@ -72,21 +78,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--seed",
-        type=_number(int, *SEEDS),
+        type=number(int, *SEEDS),
         default=0,
         metavar="N",
         help="seeds the links and the simulated noise (default: 0)",
     )
     add(
         "--speed",
-        type=_number(float, *SPEEDS),
+        type=number(float, *SPEEDS),
         default=1.0,
         metavar="X",
         help="seconds of flight per second (default: 1)",
     )
     add(
         "--per-process",
-        type=_number(int, 1, math.inf),
+        type=number(int, 1, math.inf),
         metavar="N",
         help="estimators in one process (default: 1, or more past 16 cameras)",
     )
@@ -96,8 +102,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     require_ros()
     flight = open_flight(args.network, args.recording, args.seed, args.duration or 0.0)
-    if args.out:
-        _check_writable(args.out)
     processes = simulation_processes(
         args.network or (args.recording / "network.yaml" if args.recording else default_network()),
         link_rate=args.link_rate,
@@ -110,16 +114,25 @@ def run(args: argparse.Namespace) -> int:
         visualiser=args.visualiser,
     )
     console = Console()
-    outcome = _simulate(processes, flight, args, console)
-    for death in outcome.deaths:
+    try:
+        with staged_folder(args.out) if args.out else contextlib.nullcontext() as stage:
+            outcome = _simulate(processes, flight, args, console)
+            _conclude(outcome, flight, stage)
+    except _NoResult:
+        return _explain(outcome.deaths)
+    if args.out:
+        console.print(
+            f"Wrote the estimates and report.html to {args.out}", markup=False, highlight=False, soft_wrap=True
+        )
+    return 0 if outcome.finished or flight.endless else INTERRUPTED  # Ctrl-C is how a flight without end ends
+
+
+def _explain(deaths: list[Ending]) -> int:
+    for death in deaths:
         print("quat-ici:", "\n".join(map(printable, str(death).splitlines())), file=sys.stderr)
-    if outcome.deaths:
-        return BAD_INPUT if outcome.deaths[0].status == BAD_INPUT else CHILD_DIED
-    if outcome.finished or any(len(table.stamps_ns) for table in outcome.estimates.values()):
-        _conclude(outcome, flight, args.out, console)
-        if outcome.finished or flight.endless:  # Ctrl-C is how a flight without end ends
-            return 0
-    return INTERRUPTED
+    if not deaths:
+        return INTERRUPTED
+    return BAD_INPUT if deaths[0].status == BAD_INPUT else CHILD_DIED
 
 
 def _simulate(processes: list[Process], flight: Flight, args: argparse.Namespace, console: Console) -> Outcome:
@@ -133,13 +146,19 @@ def _simulate(processes: list[Process], flight: Flight, args: argparse.Namespace
         _listen(executor, DISCOVERY_S)
         _check_alone(observer, own=0)
         with Supervisor(processes) as supervisor, Display(console, observer, flight, args.speed) as display:
-            endings: list[Ending] = []
-            while not signals and not endings:
-                _listen(executor, LOOK_EVERY_S)
+            deaths: list[Ending] = []
+            give_up_at_s = math.inf
+            while not (signals or deaths or time.monotonic() > give_up_at_s):
+                complete = observer.has_last_epoch(flight.network.fusion.period_ns)
+                _listen(executor, LOOK_EVERY_S)  # even if complete: the last reports follow the last epochs
                 _check_alone(observer, own=1)
                 display.update()
+                if complete:
+                    break
+                if observer.finished:
+                    give_up_at_s = min(give_up_at_s, time.monotonic() + LAST_EPOCH_WITHIN_S / min(args.speed, 1))
                 endings = supervisor.endings()
-        deaths = [end for end in endings if not (observer.finished and end.process is processes[0] and not end.status)]
+                deaths = [end for end in endings if end.status or not observer.finished or end.process != processes[0]]
         statuses = {name: report.health.status for name, report in observer.monitor.reports().items() if report.health}
         return Outcome(observer.estimates(spans=flight.spans), statuses, observer.finished, deaths)
 
@@ -157,52 +176,31 @@ def _check_alone(observer: "Observer", own: int) -> None:
         raise InputError(f"another simulation is running in ROS domain {domain}: end it, or set another ROS_DOMAIN_ID")
 
 
-def _conclude(outcome: Outcome, flight: Flight, out: Path | None, console: Console) -> None:
+def _conclude(outcome: Outcome, flight: Flight, stage: Path | None) -> None:
     spans = [table.stamps_ns[[0, -1]].tolist() for table in outcome.estimates.values() if len(table.stamps_ns)]
+    if outcome.deaths or not (spans or outcome.finished):
+        raise _NoResult
     first_ns = min((first for first, _ in spans), default=flight.spans[0][0])
     last_ns = flight.spans[-1][1] if outcome.finished else max(last for _, last in spans)
     truth = flight.truth(first_ns, last_ns)
     print_summary(outcome.estimates, outcome.statuses, truth)
-    if out:
+    if stage:
         from ..analysis.report import write_report
-        from ..files.output import staged_folder, write_estimates
 
-        with staged_folder(out) as stage:
-            write_estimates(stage, outcome.estimates)
-            write_report(stage / "report.html", flight.recording(last_ns), outcome.estimates, truth, outcome.statuses)
-        console.print(f"Wrote the estimates and report.html to {out}", markup=False, highlight=False, soft_wrap=True)
+        write_estimates(stage, outcome.estimates)
+        write_report(stage / "report.html", flight.recording(last_ns), outcome.estimates, truth, outcome.statuses)
 
 
 @contextlib.contextmanager
 def _caught_signals() -> Iterator[list[int]]:
     """Notes signals in a list, so that a second Ctrl-C cannot cut short the ending of the children."""
     caught: list[int] = []
-    ending = [
-        number for number in ENDING_SIGNALS if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN
-    ]
-    handlers = {number: signal.signal(number, lambda received, _: caught.append(received)) for number in ending}
+    ending = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
+        ending.append(signal.SIGHUP)
+    handlers = {kind: signal.signal(kind, lambda received, _: caught.append(received)) for kind in ending}
     try:
         yield caught
     finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-
-
-def _check_writable(out: Path) -> None:
-    """Before the flight, not after it."""
-    nearest = next(folder for folder in (out.absolute(), *out.absolute().parents) if os.path.lexists(folder))
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError(
-            f"cannot write to {out}: {nearest} is not a folder that you may write in. Choose another --out"
-        )
-
-
-def _number(kind: type, low: float, high: float) -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
-        with contextlib.suppress(ValueError):
-            if low <= (value := kind(text)) <= high:
-                return value
-        limits = f"from {low:g} up" if high == math.inf else f"from {low:g} to {high:g}"
-        raise argparse.ArgumentTypeError(f"{text!r} is not a {'whole ' * (kind is int)}number {limits}")
-
-    return parse
+        for kind, handler in handlers.items():
+            signal.signal(kind, handler)

@@ -1,6 +1,7 @@
 """The live table of `quat-ici sim`, and the keys that change the link rate."""
 
 import contextlib
+import math
 import os
 import select
 import sys
@@ -45,23 +46,25 @@ class Display:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if not self._console.is_terminal and self._observer.flying:
-            self._console.print(self._view(), "")
-        self._stack.close()
+        with self._stack:
+            if self._console.is_terminal:
+                self._live.update(Group(self._view(), Text()))
+            elif self._took_off_s is not None:
+                self._console.print(self._view(), "")
 
     def update(self) -> None:
         now_s = time.monotonic()
         if self._observer.flying and self._took_off_s is None:
             self._took_off_s, self._draw_at_s = now_s, now_s + (0 if self._console.is_terminal else REPRINT_S / 2)
         self._read_keys()
-        if now_s < self._draw_at_s:
+        if now_s < self._draw_at_s or self._observer.finished:
             return
         if self._console.is_terminal:
             self._live.update(self._view(), refresh=True)
             self._draw_at_s = now_s + REDRAW_S
         else:
             self._console.print(self._view(), "")
-            self._draw_at_s = now_s + REPRINT_S
+            self._draw_at_s = now_s + REPRINT_S if self._took_off_s else math.inf
 
     def _read_keys(self) -> None:
         if self._wanted_rate == self._observer.state.link_rate:
@@ -79,10 +82,11 @@ class Display:
         if self._took_off_s is None:
             connected = sum(bool(report.health and report.health.connected) for report in reports.values())
             return Text(f"Starting: {connected} of {len(reports)} estimators are connected", "dim")
-        flown = f"{(time.monotonic() - self._took_off_s) * self._speed:.0f}"
+        flown_s = math.inf if self._observer.finished else (time.monotonic() - self._took_off_s) * self._speed
+        flown = f"{flown_s:.0f}"
         if not self._flight.endless:
             total_s = sum(end_ns - start_ns for start_ns, end_ns in self._flight.spans) / 1e9
-            flown = f"{min(float(flown), total_s):.0f} of {total_s:.0f}"
+            flown = f"{min(flown_s, total_s):.0f} of {total_s:.0f}"
         line = Text(f"{flown} s flown, link rate {self._observer.state.link_rate:g}")
         if self._keyboard is not None:
             line.append("   + and - change it, Ctrl-C ends", "dim")

@@ -58,6 +58,7 @@ class EstimatorNode(Node):
         self._chronicle = Chronicle(self.get_logger())
         self._report_at_s = 0.0
         self._newest: Estimate | None = None
+        self._last_health: diagnostics.Health | None = None  # at the end of a simulated flight
         self._links: Links | None = None
         self._simulation = msg.Simulation()
         self._connect()
@@ -174,8 +175,8 @@ class EstimatorNode(Node):
             self._rounds.reject(Rejection.OUT_OF_RANGE, f"the simulator announces a link rate of {state.link_rate}")
             return
         self._simulation, self._links = state, Links(state.link_rate, state.seed)
-        if state.phase == msg.Simulation.FINISHED:
-            self._report_at_s = 0.0
+        self._rounds.last_ns = state.end_ns + state.shift_ns if state.phase == msg.Simulation.FINISHED else None
+        self._last_health = None
 
     def send_prior(self, prior: Prior) -> None:
         self._send(self._prior, wire.encode_prior, prior, self._network.world_frame)
@@ -213,6 +214,8 @@ class EstimatorNode(Node):
             clock_ns = self._read_clock()
             rounds.advance(clock_ns)
             self._chronicle.note_state(rounds.estimator.state)
+            if rounds.is_over and not self._last_health:
+                self._report_at_s = 0.0
         if time.monotonic() >= self._report_at_s:
             self._report()
         wait_ns = rounds.due_ns - clock_ns
@@ -228,13 +231,19 @@ class EstimatorNode(Node):
         waiting = self._simulated and self._simulation.phase == msg.Simulation.WAITING
         self._report_at_s = now_s + (REPORT_WHILE_WAITING_S if waiting else REPORT_EVERY_S)
         self._sim_time, stamp_ns = bool(clock.ros_time_is_active), clock.now().nanoseconds
+        health = self._last_health or self._health(stamp_ns)
+        if self._rounds.is_over:
+            self._last_health = health
+        self._diagnostics.publish(diagnostics.build(health, stamp_ns))
+        if not waiting and not self._last_health:
+            self._chronicle.note(health, now_s)
+
+    def _health(self, stamp_ns: int) -> diagnostics.Health:
         faults = {name: fault for name, input_ in self._inputs.items() if (fault := wiring.fault(self, input_))}
         if self._sim_time and not stamp_ns and not self.count_publishers("/clock"):
             faults = {"clock": "no publisher on /clock: use_sim_time is set, so time stands still", **faults}
         estimator = self._rounds.estimator
-        health = self._meter.measure(estimator.status(), self._read_clock(), self._rounds.clock.lag_ns, faults)
+        health = self._meter.measure(estimator.status(), self._read_clock(), self._rounds.lag_ns, faults)
         if self._newest and estimator.state is TrackState.TRACKING:
             health = replace(health, position_sigma_m=math.sqrt(self._newest.pose_covariance[:3, :3].trace()))
-        self._diagnostics.publish(diagnostics.build(health, stamp_ns))
-        if not waiting:
-            self._chronicle.note(health, now_s)
+        return health

@@ -66,7 +66,8 @@ class RecordedFlight:
     def __init__(self, path: Path | str, network_path: Path | str | None, duration_s: float) -> None:
         from ..files.recording import read_ground_truth, read_recording
 
-        self._recording, self._truth = read_recording(path, network_path), read_ground_truth(path)
+        self._recording = read_recording(path, network_path)
+        self._truth = read_ground_truth(path, self._recording.network)
         self.network, self.has_truth = self._recording.network, self._truth is not None
         stamps = [table.stamps_ns + self._offset_ns(name) for name, table in self._recording.detections.items()]
         if self._recording.imu:

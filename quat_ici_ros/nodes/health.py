@@ -26,7 +26,8 @@ class HealthMeter:
     def measure(self, status: Status, clock_ns: int, lag_ns: Lag, wiring: Mapping[str, str]) -> Health:
         """`wiring` says what keeps messages from arriving, by input: `clock`, `imu`, `detections` and so on."""
         window = self._window
-        if window and clock_ns < window[-1][0]:
+        # The wait for the first input is no part of any rate.
+        if (window and clock_ns < window[-1][0]) or not (status.epochs or status.imu_samples or status.images):
             window.clear()
         window.append((clock_ns, status))
         while len(window) > 2 and clock_ns - window[1][0] >= WINDOW_NS:
@@ -72,6 +73,8 @@ class HealthMeter:
         if camera.neighbours and not health.neighbours_heard:
             faults = [text for name, text in wiring.items() if name.startswith("prior/")]
             cause = "they are discovered, but no priors arrive"
+            if not health.epochs_hz:
+                cause = "an estimator sends nothing until its IMU or its detector gives it the time"
             if faults:
                 cause = f"{len(faults)} of {len(camera.neighbours)} cannot be reached, such as by {faults[0]}"
             yield f"no neighbour heard: {cause}"
@@ -100,6 +103,8 @@ class HealthMeter:
                 f"every detection is gated: {gated} in the last seconds fit no pose of the target."
                 " Check the cameras' poses, their lenses and the keypoints"
             )
+        elif health.images_hz and not health.epochs_hz:
+            yield "time stands still: the stamps of the detections do not advance. Stamp each with its image's time"
         elif health.images_hz:
             yield (
                 "no pose fits the detections yet: a start takes four keypoints in one image, one keypoint in two"

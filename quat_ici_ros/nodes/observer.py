@@ -40,6 +40,15 @@ class Observer(Node):
     def finished(self) -> bool:
         return bool(self.state.phase == msg.Simulation.FINISHED)
 
+    def has_last_epoch(self, period_ns: int) -> bool:
+        """Whether every camera that tracks has sent the flight's last epoch."""
+        last_ns = self.state.end_ns - self.state.end_ns % period_ns + self.state.shift_ns
+        reports = self.monitor.reports()
+        return self.finished and all(
+            (rows and rows[-1][0] >= last_ns) or ((health := reports[name].health) and not health.position_sigma_m)
+            for name, rows in self._rows.items()
+        )
+
     def simulators(self) -> int:
         return int(self.count_publishers(topics.SIMULATION))
 

@@ -1,5 +1,6 @@
 """When a live estimator shares, closes and publishes. Nothing here imports ROS."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,11 +8,12 @@ from typing import Protocol
 
 from ..estimation.arrays import Floats
 from ..estimation.clock import StreamClock
-from ..estimation.estimator import JUMP_BACK_NS, Estimator
+from ..estimation.estimator import JUMP_AHEAD_NS, JUMP_BACK_NS, Estimator
 from ..estimation.network import Network
-from ..estimation.values import Estimate, Prior
+from ..estimation.values import Estimate, Prior, Rejection
 
 GYROSCOPE_SAMPLES_KEPT = 1024
+_TELLS_THE_TIME = (None, Rejection.TOO_OLD, Rejection.FUTURE, Rejection.DUPLICATE)  # of an IMU sample
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Rounds:
         self.clock = StreamClock()
         self.set_lens, self.reject = self.estimator.set_lens, self.estimator.reject
         self.due_ns = 0
+        self.last_ns: int | None = None  # no epoch that ends later is begun
         self.inputs = 0  # how many were handed in, whether used or not
         self._camera, self._read_clock, self._outlet = camera, read_clock, outlet
         self._time_offset_ns = network.cameras[camera].time_offset_ns
@@ -52,11 +55,14 @@ class Rounds:
         self._neighbour_wait_ns = round(timing.neighbour_wait * period_ns)
         # The estimator refuses input more than a history ahead of its epochs, so they must not fall that far behind.
         self._imu_wait_ns = min(round(timing.imu_wait * 1e9), self._history_ns // 3)
+        self._lead_ns = max(self._history_ns * 3 // 4, 2 * period_ns)
         self._pose_interval_ns = round(1e9 / timing.pose_rate_hz) if timing.pose_rate_hz else 0
         self._end_ns: int | None = None  # of the epoch shared last
+        self._far_ahead_ns = math.inf  # input past this stamp shows that the epochs have fallen behind
         self._closing_ns: int | None = None  # while a round is open: the time it was shared at
         self._gyroscope: deque[tuple[int, Sequence[float]]] = deque(maxlen=GYROSCOPE_SAMPLES_KEPT)
         self._imu_arrival_ns = 0
+        self._last_image: tuple[int, int] | None = None  # its stamp and its arrival
         self._awaited_ns: int | None = None  # the IMU stamp that lets the next round begin
         self._pose_owed = False
         self._pose_stamp_ns: int | None = None
@@ -64,8 +70,12 @@ class Rounds:
     def add_imu(self, stamp_ns: int, angular_rate: Sequence[float], specific_force: Sequence[float]) -> None:
         self.inputs += 1
         arrival_ns, samples = self._read_clock(), self._gyroscope
-        self.clock.observe("imu", "imu", stamp_ns, arrival_ns)
-        if self.estimator.add_imu(stamp_ns, angular_rate, specific_force):
+        if stamp_ns > self._far_ahead_ns:
+            self._catch_up(stamp_ns, arrival_ns)
+        rejection = self.estimator.add_imu(stamp_ns, angular_rate, specific_force)
+        if rejection in _TELLS_THE_TIME:
+            self.clock.observe("imu", "imu", stamp_ns, arrival_ns)
+        if rejection:
             return
         step_ns = stamp_ns - samples[-1][0] if samples else 0
         while samples and samples[-1][0] >= stamp_ns:
@@ -82,7 +92,11 @@ class Rounds:
 
     def add_detections(self, stamp_ns: int, keypoints: Sequence[int], pixels: Floats) -> None:
         self.inputs += 1
-        self.clock.observe("detections", self._camera, stamp_ns + self._time_offset_ns, self._read_clock())
+        arrival_ns, shared_ns = self._read_clock(), stamp_ns + self._time_offset_ns
+        self.clock.observe("detections", self._camera, shared_ns, arrival_ns)
+        self._last_image = shared_ns, arrival_ns
+        if shared_ns > self._far_ahead_ns:
+            self._catch_up(shared_ns, arrival_ns)
         self.estimator.add_detections(stamp_ns, keypoints, pixels)
 
     def add_robot_pose(
@@ -93,8 +107,20 @@ class Rounds:
 
     def offer_prior(self, camera: str, stamp_ns: int) -> bool:
         """Notes a prior's arrival, and says whether it is worth decoding."""
-        self.clock.observe("prior", camera, stamp_ns + self._period_ns, self._read_clock())
+        arrival_ns = self._read_clock()
+        self.clock.observe("prior", camera, stamp_ns + self._period_ns, arrival_ns)
+        if stamp_ns > self._far_ahead_ns:
+            self._catch_up(stamp_ns, arrival_ns)
         return self.estimator.wants(camera, stamp_ns)
+
+    def lag_ns(self, kind: str, source: str) -> int | None:
+        """The clock knows nothing of a detector whose stamps never advance, such as one that leaves them at zero."""
+        lag_ns = self.clock.lag_ns(kind, source)
+        if lag_ns is None and kind == "detections" and self._last_image:
+            (stamp_ns, arrival_ns), clock_ns = self._last_image, self._read_clock()
+            if (now_ns := self.clock.now(clock_ns)) is not None:
+                return now_ns - (clock_ns - arrival_ns) - stamp_ns
+        return lag_ns
 
     def imu_is_flowing(self, arrival_ns: int) -> bool:
         """Whether another sample can be expected within an epoch."""
@@ -121,21 +147,45 @@ class Rounds:
             self.due_ns = arrival_ns + self._period_ns
             return
         ready_ns = now_ns - self._share_delay_ns
+        ready_ns = ready_ns if self.last_ns is None else min(ready_ns, self.last_ns)
         if self._end_ns is None or not -JUMP_BACK_NS <= ready_ns - self._end_ns <= self._history_ns + self._period_ns:
             end_ns, self._pose_stamp_ns = ready_ns - ready_ns % self._period_ns, None
         else:
             end_ns = self._end_ns + self._period_ns
-        behind_ns = ready_ns - end_ns
-        if behind_ns < 0:
+        behind_ns = now_ns - self._share_delay_ns - end_ns
+        if self.is_over:
+            self.due_ns = arrival_ns + self._period_ns
+        elif behind_ns < 0:
             self.due_ns = arrival_ns + min(-behind_ns, self._period_ns)
         elif behind_ns < self._imu_wait_ns and self._imu_is_short_of(end_ns):
             self._awaited_ns = end_ns
             self.due_ns = arrival_ns + self._imu_wait_ns - behind_ns
         else:
-            self._end_ns, self._closing_ns = end_ns, min(now_ns, end_ns + self._period_ns - 1)
-            if prior := self.estimator.share(self._closing_ns):
-                self._outlet.send_prior(prior)
+            self._share(end_ns, now_ns)
             self.due_ns = arrival_ns + (self._neighbour_wait_ns if behind_ns < self._history_ns // 3 else 0)
+
+    @property
+    def is_over(self) -> bool:
+        if self.last_ns is None or self._closing_ns is not None:
+            return False
+        return self._end_ns is None or self._end_ns + self._period_ns > self.last_ns
+
+    def _share(self, end_ns: int, now_ns: int) -> None:
+        self._end_ns, self._closing_ns = end_ns, min(now_ns, end_ns + self._period_ns - 1)
+        self._far_ahead_ns = end_ns + self._lead_ns
+        if prior := self.estimator.share(self._closing_ns):
+            self._outlet.send_prior(prior)
+
+    def _catch_up(self, stamp_ns: int, arrival_ns: int) -> None:
+        """After a stall the backlog may span more than the estimator takes at once, so epochs close as it is read."""
+        now_ns = self.clock.now(arrival_ns)
+        if now_ns is None or stamp_ns > now_ns + self._period_ns or stamp_ns - self._far_ahead_ns > JUMP_AHEAD_NS:
+            return  # a wild stamp, or a jump
+        while self._end_ns is not None and stamp_ns > self._far_ahead_ns and not self.is_over:
+            if self._closing_ns is None:
+                self._share(self._end_ns + self._period_ns, now_ns)
+            else:
+                self._close(self._closing_ns, arrival_ns, now_ns)
 
     def _imu_is_short_of(self, end_ns: int) -> bool:
         """An epoch is better late than closed on a guess. Only the epoch in which the samples stop is held up."""

@@ -19,11 +19,13 @@ from .processes import SEEDS, SPEEDS
 from .running import Finished
 from .sensors import Event, Sensors
 
+Act = tuple[int, int, Iterator[Event]]  # a span of the flight, and its messages in order
+
 UNIT = (0.0, 1.0)
 POLL_S = 0.05
 RUN_ON_EPOCHS = 2  # after the last sample, for the estimators to close the last epoch
-RUN_ON_NS = 400_000_000
-LINGER_S = 0.5  # for the last messages to be delivered
+RUN_ON_NS = 300_000_000
+LINGER_S = 0.3  # for the last messages to be delivered
 LONGEST_BURST = 50  # messages between two looks at the signals and the services
 LONGEST_DELAY_S = 0.5  # further behind than this, the flight is delayed, not hurried
 
@@ -87,12 +89,15 @@ class SimulatorNode(Node):
         if missing and patience_s:
             self.get_logger().warning(f"flying without {', '.join(missing)}: not connected after {patience_s:g} s")
         self.destroy_subscription(self._reports)
-        self._state.shift_ns = self._flight.shift_ns(time.time_ns())
+        self._state.shift_ns = shift_ns = self._flight.shift_ns(time.time_ns())
         self._announce(msg.Simulation.FLYING, "flying")
-        yield from self._fly()
+        yield from self._play(self._acts(shift_ns))
         while self._loop:
-            yield from self._fly()
+            yield from self._play(self._acts(shift_ns))
+        self._state.end_ns = end_ns = self._flight.spans[-1][1]
         self._announce(msg.Simulation.FINISHED, "the flight is over")
+        last_ns = end_ns + RUN_ON_EPOCHS * self._flight.network.fusion.period_ns + RUN_ON_NS
+        yield from self._play(iter([(end_ns, last_ns, self._sensors.clock_ticks(end_ns, last_ns, shift_ns))]))
         yield time.monotonic() + LINGER_S
         raise Finished
 
@@ -108,10 +113,10 @@ class SimulatorNode(Node):
         self._announcer.publish(self._state)
         self.get_logger().info(words)
 
-    def _fly(self) -> Iterator[float]:
-        seconds_per_ns, shift_ns = 1e-9 / self._speed, self._state.shift_ns
+    def _play(self, acts: Iterator[Act]) -> Iterator[float]:
+        seconds_per_ns = 1e-9 / self._speed
         origin_ns, origin_s, reached_ns = 0, 0.0, None
-        for start_ns, end_ns, events in self._acts(shift_ns):
+        for start_ns, end_ns, events in acts:
             if start_ns != reached_ns:
                 origin_ns, origin_s = start_ns, time.monotonic()
             reached_ns = end_ns
@@ -122,12 +127,7 @@ class SimulatorNode(Node):
                 publisher.publish(message)
             yield origin_s + (end_ns - origin_ns) * seconds_per_ns
 
-    def _acts(self, shift_ns: int) -> Iterator[tuple[int, int, Iterator[Event]]]:
-        end_ns = 0
+    def _acts(self, shift_ns: int) -> Iterator[Act]:
         for chunk in self._flight.chunks():
-            end_ns = chunk.end_ns
             streams = self._sensors.streams(chunk, shift_ns)
-            yield chunk.start_ns, end_ns, heapq.merge(*streams, key=lambda event: event[0])
-        if not self._loop:
-            last_ns = end_ns + RUN_ON_EPOCHS * self._flight.network.fusion.period_ns + RUN_ON_NS
-            yield end_ns, last_ns, self._sensors.clock_ticks(end_ns, last_ns, shift_ns)
+            yield chunk.start_ns, chunk.end_ns, heapq.merge(*streams, key=lambda event: event[0])

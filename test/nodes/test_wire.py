@@ -126,7 +126,9 @@ def test_every_field_of_a_prior_that_can_travel_is_tested():
 
 
 def test_a_usual_prior_fits_one_ethernet_frame():
-    assert len(wire.encode_prior(make_prior(posed=True, camera="north_east_camera"), "map")) <= UDP_PAYLOAD - RTPS_OVERHEAD
+    assert (
+        len(wire.encode_prior(make_prior(posed=True, camera="north_east_camera"), "map")) <= UDP_PAYLOAD - RTPS_OVERHEAD
+    )
 
 
 def test_rounding_keeps_an_ill_conditioned_covariance_definite():
@@ -175,7 +177,9 @@ def test_poses_and_odometry(frame):
     assert all(map(np.array_equal, wire.decode_odometry(serialize_message(message)), sent))
     with_covariance = PoseWithCovarianceStamped(header=header(frame), pose=message.pose)
     assert_serialises(wire.encode_pose(STAMP_NS, frame, sent.pose, sent.pose_covariance), with_covariance)
-    assert_serialises(wire.encode_pose(STAMP_NS, frame, sent.pose), PoseStamped(header=header(frame), pose=message.pose.pose))
+    assert_serialises(
+        wire.encode_pose(STAMP_NS, frame, sent.pose), PoseStamped(header=header(frame), pose=message.pose.pose)
+    )
 
 
 def samples():

@@ -1,8 +1,11 @@
 """Real ROS processes for tests: a domain of one's own on loopback, processes that end with the test, and a node."""
 
+import atexit
 import contextlib
+import functools
 import importlib.util
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -39,6 +42,14 @@ def free_domain():
 
 
 _TICKETS = iter(range(10**9))
+
+
+@functools.cache
+def _bytecode_folder():
+    """Where no bytecode may be left behind, every node would otherwise spend a second compiling its imports."""
+    folder = tempfile.mkdtemp(prefix="quat-ici-bytecode-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
 
 
 class Child:
@@ -95,6 +106,8 @@ class Ros:
         self._settings = {**simulation_environment(), "ROS_DOMAIN_ID": str(self.domain)}
         self.environment = {**os.environ, **self._settings, "PYTHONUNBUFFERED": "1"}
         self.environment["ROS_LOG_DIR"] = self._stack.enter_context(tempfile.TemporaryDirectory())
+        if self.environment.pop("PYTHONDONTWRITEBYTECODE", None):
+            self.environment["PYTHONPYCACHEPREFIX"] = _bytecode_folder()
         self.children = []
         self._node = self._executor = None
         return self

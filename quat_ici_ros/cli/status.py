@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 REFRESH_S = 0.5
 ONE_ROUND_S = 1.5  # every estimator reports within this of the first
+PIPED_WIDTH = 160  # room for every column
 NOT_ALL_TRACKING = 1
 
 
@@ -53,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
     from ..nodes.monitor import Monitor
 
     namespace = _checked_namespace(args.namespace)
-    console = Console(highlight=False)
+    console = Console(highlight=False, width=None if sys.stdout.isatty() else PIPED_WIDTH)
     with ros_session([]) as executor:
         node = Node(f"status_{os.getpid()}", namespace=namespace, enable_rosout=False, start_parameter_services=False)
         monitor = Monitor(node, expected)
@@ -91,7 +92,7 @@ def _print_once(console: Console, executor: Any, monitor: "Monitor", namespace: 
     if not any(report.health for report in reports.values()):
         console.print(_nothing_heard(monitor, namespace))
         return NOT_ALL_TRACKING
-    console.print(health_view(reports, width=console.width if console.is_terminal else 120), crop=False)
+    console.print(health_view(reports, width=console.width))
     return 0 if all(map(is_tracking, reports.values())) else NOT_ALL_TRACKING
 
 
@@ -135,6 +136,8 @@ def _nothing_heard(monitor: "Monitor", namespace: str) -> Group:
         for name, value in (("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST"), ("ROS_LOCALHOST_ONLY", "1")):
             if os.environ.get(name) == value:
                 hints.append(f"{name}={value} hides other computers from this one.")
-        hints.append("Wi-Fi often blocks the multicast that discovery needs: name the cameras in ROS_STATIC_PEERS.")
+        if os.environ.get("ROS_DISTRO") == "humble" and os.environ.get("ROS_LOCALHOST_ONLY") != "1":
+            hints.append("A simulation runs with ROS_LOCALHOST_ONLY=1: set that here too, to watch one.")
+        hints.append("Wi-Fi often blocks the multicast that discovery needs: see docs/deployment.md.")
     headline = Text(f"No estimator heard in the namespace {namespace} of ROS domain {domain}.", "bold red")
     return Group(headline, *(Text(f"- {printable(hint)}") for hint in hints))

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from builtin_interfaces.msg import Duration
@@ -14,6 +14,7 @@ from ..estimation import rotations
 from ..estimation.arrays import Floats
 
 TRAIL_GAP_NS = 1_000_000_000  # a path is broken where poses are further apart than this
+TRAIL_PIECES = 8
 THINNEST_M = 1e-4  # rviz warns of a scale of zero
 WIDEST_ANGLE = 1.0  # radians: an unknown heading is drawn as this
 
@@ -55,23 +56,28 @@ def ellipsoids(pose: Floats, covariance: Floats, sigmas: float, axis_length: flo
 
 
 class Trail:
-    """The newest stretch of a path as pairs of points, so that it can have gaps. Hovering uses up none of it."""
+    """The newest `length` points of a path, in pieces with gaps between them. Hovering uses up none."""
 
-    def __init__(self, segments: int, step_m: float) -> None:
-        self.points: deque[Point] = deque(maxlen=2 * segments)
-        self._step_m = step_m
-        self._end: list[float] | None = None
+    def __init__(self, length: int, step_m: float) -> None:
+        self.pieces: deque[deque[Point]] = deque(maxlen=TRAIL_PIECES)
+        self._length, self._step_m = length, step_m
+        self._end: list[float] = []
         self._stamp_ns = 0
 
     def add(self, stamp_ns: int, position: list[float]) -> None:
         elapsed_ns, self._stamp_ns = stamp_ns - self._stamp_ns, stamp_ns
         if elapsed_ns < -TRAIL_GAP_NS:  # a bag has looped
-            self.points.clear()
-        if self._end is None or abs(elapsed_ns) > TRAIL_GAP_NS:
-            self._end = position
-        elif math.dist(position, self._end) >= self._step_m:
-            self.points.extend(Point(x=x, y=y, z=z) for x, y, z in (self._end, position))
-            self._end = position
+            self.pieces.clear()
+        if not self.pieces or elapsed_ns > TRAIL_GAP_NS:
+            self.pieces.append(deque())
+        elif math.dist(position, self._end) < self._step_m:
+            return
+        x, y, z = self._end = position
+        self.pieces[-1].append(Point(x=x, y=y, z=z))
+        if sum(map(len, self.pieces)) > self._length:
+            self.pieces[0].popleft()
+            if not self.pieces[0]:
+                self.pieces.popleft()
 
 
 class Canvas:
@@ -90,16 +96,22 @@ class Canvas:
         self,
         name: str,
         index: int,
-        ends: Iterable[Point],
+        ends: list[Point],
         width: float,
         colours: ColorRGBA | list[ColorRGBA],
         pose: Floats | None = None,
     ) -> None:
         """Segments between pairs of `ends`, which are in the frame `pose` if one is given. One colour, or one each."""
-        if ends := list(ends):
+        if ends:
             marker = self._marker(name, index, Marker.LINE_LIST, (width, 0.0, 0.0), pose)
             marker.points = ends
             marker.color, marker.colors = (colours[0], colours) if isinstance(colours, list) else (colours, [])
+
+    def trail(self, name: str, index: int, trail: Trail, width: float, ink: ColorRGBA) -> None:
+        for piece_index, piece in enumerate(trail.pieces):
+            if len(piece) > 1:
+                marker = self._marker(name, TRAIL_PIECES * index + piece_index, Marker.LINE_STRIP, (width, 0.0, 0.0))
+                marker.points, marker.color = list(piece), ink
 
     def ellipsoid(self, name: str, index: int, pose: Floats, diameters: Floats, fill: ColorRGBA) -> None:
         self._marker(name, index, Marker.SPHERE, diameters.tolist(), pose).color = fill
@@ -117,7 +129,7 @@ class Canvas:
         self._last, self._drawn = self._drawn, {}
         return MarkerArray(markers=[*self._last.values(), *gone])
 
-    def _marker(self, name: str, index: int, kind: int, scale: Sequence[float], pose: Floats | None) -> Marker:
+    def _marker(self, name: str, index: int, kind: int, scale: Sequence[float], pose: Floats | None = None) -> Marker:
         marker = self._last.get((name, index))
         if marker is None:
             marker = Marker(ns=name, id=index, type=kind, action=Marker.ADD, lifetime=self._lifetime)

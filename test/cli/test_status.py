@@ -96,6 +96,7 @@ def test_once_exits_0_only_if_every_camera_tracks():
         ros.wait_for(lambda: not (well.running or short.running), "both to end")
         assert (well.wait(), short.wait()) == (0, 1)
         assert [line.split()[0] for line in well.output.splitlines()[3:]] == ["cam2", "cam10"]
+        assert well.output.splitlines()[1].split()[-3:] == ["Lag", "Residual", "Rejected"]
         assert "cam0, cam1, cam3, cam4, cam5, cam6 and 1 more: never heard" in short.output
 
 

@@ -45,15 +45,18 @@ def test_a_singular_covariance_and_an_unknown_heading_can_be_drawn():
 
 
 def test_a_trail_is_bounded_breaks_at_a_loss_and_restarts_when_time_loops():
-    trail = Trail(segments=4, step_m=0.5)
+    def xs():
+        return [[point.x for point in piece] for piece in trail.pieces]
+
+    trail = Trail(length=5, step_m=0.5)
     for tenths, x in [(0, 0), (1, 1), (2, 1.1), (3, 2), (50, 7), (51, 8)]:
         trail.add(tenths * SECOND // 10, [float(x), 0.0, 0.0])
-    assert [point.x for point in trail.points] == [0, 1, 1, 2, 7, 8]
+    assert xs() == [[0, 1, 2], [7, 8]]
     for step in range(100):
         trail.add(5 * SECOND + step, [9.0 + step, 0.0, 0.0])
-    assert [point.x for point in trail.points] == [104, 105, 105, 106, 106, 107, 107, 108]
+    assert xs() == [[104, 105, 106, 107, 108]]
     trail.add(0, [0.0, 0.0, 0.0])
-    assert not trail.points
+    assert xs() == [[0]]
 
 
 def test_what_is_no_longer_drawn_is_deleted_once_and_can_come_back():
@@ -73,7 +76,7 @@ def test_a_target_without_orientation_gets_no_axes():
     assert "orientation_covariance" not in kinds
 
 
-def test_a_large_network_draws_a_bounded_number_of_links_and_path_segments():
+def test_a_large_network_draws_a_bounded_number_of_links_and_path_points():
     network = ring(48)
     picture = Picture(network)
     for eye in picture.eyes.values():
@@ -85,4 +88,4 @@ def test_a_large_network_draws_a_bounded_number_of_links_and_path_segments():
     }
     [links] = [marker for marker in picture.markers(0, healths, 3.0).markers if marker.ns == "links"]
     assert len(links.points) == len(links.colors) == 2 * MAX_LINKS
-    assert sum(len(marker.points) for marker in picture.paths().markers) < 12_500
+    assert 4000 < sum(len(marker.points) for marker in picture.paths().markers) <= 5000

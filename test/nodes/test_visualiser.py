@@ -29,6 +29,7 @@ from visualization_msgs.msg import Marker, MarkerArray  # noqa: E402
 
 from quat_ici_ros import msg  # noqa: E402
 from quat_ici_ros.nodes import diagnostics, topics, wire  # noqa: E402
+from quat_ici_ros.nodes.markers import TRAIL_PIECES  # noqa: E402
 
 VIEW = yaml.safe_load((config_dir() / "network.rviz").read_text())["Visualization Manager"]
 [DISPLAY] = [display for display in VIEW["Displays"] if display["Class"] == "rviz_default_plugins/MarkerArray"]
@@ -121,7 +122,7 @@ def test_every_group_in_the_rviz_view_is_drawn_as_rviz_requires(lab):
         assert marker.lifetime.sec > 0
         assert marker.scale.x > 0
         assert marker.type != Marker.SPHERE or vector(marker.scale).min() > 0
-        assert len(marker.points) % 2 == 0
+        assert marker.type != Marker.LINE_LIST or len(marker.points) % 2 == 0
         assert len(marker.colors) in (0, len(marker.points))
 
 
@@ -176,11 +177,15 @@ def test_covariance_stays_on_the_worlds_axes_and_sigmas_can_be_set(lab):
 
 
 def test_a_lost_estimate_vanishes_and_its_path_stays(lab):
-    lab.marker("estimated_paths", 1)
+    def paths():
+        return [index for name, index in lab.shown if name == "estimated_paths" and index // TRAIL_PIECES == 1]
+
+    lab.ros.wait_for(paths, "cam1's path")
+    lab.marker("estimates", 1)
     lab.estimating.remove("cam1")
     lab.ros.wait_for(lambda: ("estimates", 1) not in lab.shown, "the estimate to go")
     assert ("position_covariance", 1) not in lab.shown
-    assert ("estimated_paths", 1) in lab.shown
+    assert paths()
     lab.estimating.append("cam1")
 
 

@@ -84,7 +84,8 @@ class Flight:
         return {name: found for name, found in errors.items() if len(found.rows)}
 
     def tracked_share(self, name: str) -> float:
-        epochs = (self.span_ns[1] - self.span_ns[0]) / self.recording.network.fusion.period_ns
+        period_ns = self.recording.network.fusion.period_ns
+        epochs = self.span_ns[1] // period_ns - (self.span_ns[0] - 1) // period_ns  # that end within the span
         return min(len(self.estimates[name].stamps_ns) / max(epochs, 1), 1.0)
 
     def tracks_for(self, camera: str) -> list[PoseTable]:

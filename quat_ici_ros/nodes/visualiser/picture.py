@@ -20,7 +20,7 @@ from ..markers import Canvas, Trail, colour, ellipsoids, frustum_edges, points
 WHITE = "#f0f0f0"
 STATE_COLOURS = {TrackState.TRACKING: GREEN, TrackState.SEARCHING: ORANGE, TrackState.LOST: RED}
 AXIS_COLOURS = [colour(code) for code in ("#ff3030", "#30d030", "#4060ff") for _ in range(2)]
-TRAIL_SEGMENTS, ALL_TRAILS_SEGMENTS = 600, 6000
+TRAIL_POINTS, ALL_TRAILS_POINTS = 500, 5000
 MAX_LINKS = 1024
 MAX_RAYS_PER_CAMERA = 16
 FRESH_NS = 500_000_000  # or three epochs, if that is longer
@@ -65,10 +65,10 @@ class Picture:
         self._width = self._size / 800
         self._axis_length = self._size / 25
         self._axis_ends = points(np.stack([np.zeros((3, 3)), self._axis_length * np.eye(3)], axis=1))
-        segments, step_m = min(TRAIL_SEGMENTS, ALL_TRAILS_SEGMENTS // len(network.cameras) + 1), self._size / 150
-        self.truth = Body(Trail(TRAIL_SEGMENTS, step_m))
+        length, step_m = min(TRAIL_POINTS, max(ALL_TRAILS_POINTS // len(network.cameras), 2)), self._size / 150
+        self.truth = Body(Trail(TRAIL_POINTS, step_m))
         self.eyes = {
-            name: Eye(camera, i, Body(Trail(segments, step_m)), camera.lens, None if camera.robot else mount_of(camera))
+            name: Eye(camera, i, Body(Trail(length, step_m)), camera.lens, None if camera.robot else mount_of(camera))
             for i, (name, camera) in enumerate(network.cameras.items())
         }
         self._canvas, self._path_canvas = (Canvas(network.world_frame, LIFETIME_S) for _ in range(2))
@@ -90,10 +90,10 @@ class Picture:
         return self._canvas.finish()
 
     def paths(self) -> MarkerArray:
-        self._path_canvas.lines("true_path", 0, self.truth.trail.points, 3 * self._width, colour(WHITE, 0.4))
+        self._path_canvas.trail("true_path", 0, self.truth.trail, 3 * self._width, colour(WHITE, 0.4))
         for eye in self.eyes.values():
             ink = colour(colour_of(eye.index))
-            self._path_canvas.lines("estimated_paths", eye.index, eye.estimate.trail.points, self._width, ink)
+            self._path_canvas.trail("estimated_paths", eye.index, eye.estimate.trail, self._width, ink)
         return self._path_canvas.finish()
 
     def _is_fresh(self, heard_ns: int, now_ns: int) -> bool:

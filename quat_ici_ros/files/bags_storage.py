@@ -83,9 +83,11 @@ def _damage_reported(path: Path) -> Iterator[None]:
     # Damaged bytes surface as whatever the decoder under them raises: struct's, SQLite's, zstd's and more.
     except Exception as error:
         cause = " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__
+        indexed = (path / "metadata.yaml").exists()
+        aside = " If only metadata.yaml is at fault, move it away: the other files are read without it." * indexed
         raise InputError(
             f"{path}: the bag is damaged or unfinished ({cause}). If its recorder was killed, mend it with "
-            "`mcap recover` (MCAP) or `sqlite3 FILE .recover` (SQLite), then `ros2 bag reindex`."
+            f"`mcap recover` (MCAP) or `sqlite3 FILE .recover` (SQLite).{aside}"
         ) from None
 
 

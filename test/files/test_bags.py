@@ -291,7 +291,7 @@ def test_scrambled_bytes_never_give_another_kind_of_error(tmp_path, topics, stor
 @pytest.mark.parametrize("text", ["", "[", "rosbag2_bagfile_information: {version: 99}", "- 1"])
 def test_broken_metadata_is_reported(tmp_path, text):
     (tmp_path / "metadata.yaml").write_text(text)
-    with pytest.raises(InputError, match=tmp_path.name):
+    with pytest.raises(InputError, match=f"{tmp_path.name}.*metadata.yaml is at fault"):
         read_bag(tmp_path, NETWORK)
 
 

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("path", type=Path, metavar="NETWORK", help="a network file, or a recording's folder or bag")
     parser.add_argument("--network", type=Path, metavar="FILE", help="for a recording: use this network file")
+    parser.add_argument("--before-calibration", action="store_true", help="allow cameras with no pose")
     parser.add_argument("--json", action="store_true", help="print JSON, for other programs")
 
 
@@ -34,12 +35,12 @@ def run(args: argparse.Namespace) -> int:
     recording = truth = None
     with collected_notices() as warnings:
         if os.path.isdir(args.path) or (os.path.lexists(args.path) and bags.is_bag(args.path)):  # noqa: PTH112
-            recording = read_recording(args.path, args.network)
+            recording = read_recording(args.path, args.network, poses_required=not args.before_calibration)
             network, truth = recording.network, read_ground_truth(args.path, recording.network)
         elif args.network:
             raise InputError(f"{args.path}: --network goes with a recording's folder or bag. Give one, or drop it.")
         else:
-            network = read_network(args.path)
+            network = read_network(args.path, poses_required=not args.before_calibration)
     warnings += network_warnings(network) + (recording_warnings(recording) if recording else [])
     streams = _streams(recording, truth) if recording else None
     if args.json:
@@ -61,6 +62,7 @@ def _summary(network: Network) -> dict[str, Any]:
         lens = asdict(camera.lens) if camera.lens else {}
         keys = ("model", "width", "height", "fx", "fy", "cx", "cy", "distortion", "rectification", "projection")
         entry: dict[str, Any] = {key: lens.get(key) for key in keys} | asdict(camera)
+        entry |= {key: None for key in ("position", "orientation_xyzw") if math.isnan(entry[key][0])}
         entry["detections"] |= {
             "topic": camera.detections.topic or f"{name}/detections",
             "pixels": "rectified" if entry["detections"].pop("rectified") else "raw",
@@ -125,7 +127,7 @@ def _show(path: Path, network: Network, streams: dict[str, dict[str, Any]] | Non
         _table(console, ["Recorded", ">Rows", ">From s", ">To s", ">Rate Hz"], rows)
     console.print()
     for warning in warnings:
-        console.print(Text.assemble(("warning: ", "bold yellow"), warning), soft_wrap=True)
+        console.print(Text.assemble(("warning: ", "bold yellow"), warning), soft_wrap=not console.is_terminal)
     verdict = f", with {len(warnings)} warning{'s' * (len(warnings) > 1)}" if warnings else ""
     console.print(printable(f"{path} is valid{verdict}."), style="yellow" if warnings else "green", soft_wrap=True)
 
@@ -147,9 +149,13 @@ def _camera_row(camera: Camera, count: int, width: int) -> list[str]:
     lens = camera.lens
     optics = [lens.model, f"{lens.width}x{lens.height}", f"{lens.fx:.1f}"] if lens else ["CameraInfo", "", ""]
     x, y, z = rotations.to_matrix(np.array(camera.orientation_xyzw))[:, 2]
-    aim = [f"{round(math.degrees(angle))}°" for angle in (math.atan2(y, x), math.atan2(z, math.hypot(x, y)))]
+    aim = [
+        "?" if math.isnan(z) else f"{round(math.degrees(angle))}°"
+        for angle in (math.atan2(y, x), math.atan2(z, math.hypot(x, y)))
+    ]
+    position = "?" if math.isnan(camera.position[0]) else " ".join(f"{axis:{width}.2f}" for axis in camera.position)
     hears = "all" if 0 < len(camera.neighbours) == count - 1 else listed(camera.neighbours, 8) or "none"
-    return [camera.name, *optics, " ".join(f"{axis:{width}.2f}" for axis in camera.position), *aim, hears]
+    return [camera.name, *optics, position, *aim, hears]
 
 
 def _settings(camera: Camera) -> str:

@@ -6,7 +6,7 @@ import shlex
 from pathlib import Path
 
 from ..files.errors import InputError, printable
-from ..files.network_template import METRES_PER_UNIT, network_template
+from ..files.network_template import METRES_PER_UNIT, NO_POSE, network_template
 from ..files.output import write_atomically
 
 
@@ -29,5 +29,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{args.out}: it exists already. Choose another --out, or add --force to replace it.")
     write_atomically(args.out, text)
     command = f"quat-ici check {shlex.quote(str(args.out))}"
+    if NO_POSE in text:
+        command += " --before-calibration"
     print(printable(f"Wrote {args.out}. Edit the lines marked EDIT, then run: {command}"))
     return 0

@@ -114,6 +114,7 @@ class Section:
     def __init__(self, value: Value, known: Iterable[str] | None) -> None:
         self.value = value
         self._entries: dict[str, Value] = {}
+        self._doubled: dict[str, Value] = {}  # an error only if read: another tool's `p1` and `P1` are no matter
         spelling = None if known is None else {simplified(key): key for key in known}
         for key, entry in value.entries().items():
             name = simplified(key)
@@ -121,12 +122,16 @@ class Section:
                 cure = "Put a space after the colon." if ":" in key else suggestion(key, spelling.values())
                 raise entry.error(f"unknown key {quoted(key)}. {cure}")
             if name in self._entries and not entry.inherited:
-                raise entry.error(f"duplicate key: it is also given as {self._entries[name].key}. Remove one.")
+                self._doubled[name] = entry
             self._entries.setdefault(name, entry)
 
     def get(self, *spellings: str) -> Value | None:
-        found = (self._entries.get(simplified(key)) for key in spellings)
-        return next((value for value in found if value and value.data is not None), None)
+        for name in map(simplified, spellings):
+            if name in self._doubled:
+                raise self._doubled[name].error(f"duplicate key: also given as {self._entries[name].key}. Remove one.")
+            if (value := self._entries.get(name)) and value.data is not None:
+                return value
+        return None
 
     def require(self, key: str, cure: str = "Add it.") -> Value:
         if value := self.get(key):

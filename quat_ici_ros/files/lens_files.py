@@ -1,6 +1,8 @@
 """Lens calibrations as ROS, Kalibr, OpenCV, Anipose and Pose2Sim write them."""
 
+import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +18,16 @@ from .text import simplified
 MAX_IMAGE_SIDE = 100_000
 MAX_SKEW_PX = 0.1  # what ignoring the skew may cost at the image's edge
 
-_MATRIX_KEYS = ("camera_matrix", "intrinsic_matrix", "K")
-_DISTORTION_KEYS = ("distortion_coefficients", "distortion_coeffs", "dist_coeffs", "dist_coeff", "distortion", "D")
+_MATRIX_KEYS = ("camera_matrix", "intrinsic_matrix", "K", "mtx")
+_DISTORTION_KEYS = (
+    "distortion_coefficients",
+    "distortion_coeffs",
+    "dist_coeffs",
+    "dist_coeff",
+    "distortion",
+    "D",
+    "dist",
+)
 _PINHOLES = {"plumbbob", "rationalpolynomial", "radtan", "radialtangential", "brownconrady", "pinhole", "none"}
 _FISHEYES = {"equidistant", "equi", "fisheye", "kannalabrandt", "kannalabrandt4"}
 _RECALIBRATE = "Calibrate again as plumb_bob (radtan), rational_polynomial or equidistant (fisheye)."
@@ -86,20 +96,16 @@ def _single(file: Section) -> Lens:
     width, height = _image_size(file)
     _refuse_cropping(file, width, height)
     coefficients = file.get(*_DISTORTION_KEYS) or file.require(_DISTORTION_KEYS[0], "Add it, with zeros for none.")
-    model = file.get("distortion_model", "calibration_model", "camera_model", "model_type", "model")
-    flag = file.get("fisheye_model", "fisheye", "is_fisheye", "use_fisheye")
-    if model and model.data:
-        fisheye = _is_fisheye(model)
-    elif flag:
-        fisheye = flag.flag()
-    else:
-        fisheye = False
-        # ROS and OpenCV's samples mean a pinhole when they name no model. Other programs save either kind this way.
-        if len(_flat(coefficients)) == 4 and not file.get("projection_matrix", "P", "flags", "flag_value"):
-            raise coefficients.error(
-                "four coefficients may be a fisheye's or a pinhole's, and the file does not say. "
-                "Add the key 'fisheye_model' to it, as 1 or 0."
-            )
+    keys = ("distortion_model", "calibration_model", "camera_model", "model_type")
+    says_fisheye = [_is_fisheye(model) for key in keys if (model := file.get(key)) and model.data]
+    says_fisheye += [flag.flag() for key in ("fisheye_model", "fisheye", "is_fisheye") if (flag := file.get(key))]
+    fisheye = any(says_fisheye)
+    # ROS and OpenCV's samples mean a pinhole when they name no model. Other programs save either kind this way.
+    if not says_fisheye and len(_flat(coefficients)) == 4 and not file.get("projection_matrix", "flags", "flag_value"):
+        raise coefficients.error(
+            "four coefficients may be a fisheye's or a pinhole's, and the file does not say. "
+            "Add the key 'fisheye_model' to it, as 1 or 0."
+        )
     lens = _lens(width, height, file.get(*_MATRIX_KEYS) or file.value, coefficients, fisheye)
     rectification = _unless_zero(file.get("rectification_matrix") or (file.get("P") and file.get("R")), 9)
     return replace(lens, rectification=rectification, projection=_unless_zero(file.get("projection_matrix", "P"), 12))
@@ -152,6 +158,10 @@ def _is_fisheye(model: Value) -> bool:
 def _distortion(value: Value, fisheye: bool) -> tuple[str, tuple[float, ...]]:
     """As in OpenCV, the number of a pinhole's coefficients decides its model, whatever the file calls it."""
     k = _flat(value)
+    # A decimal comma splits one coefficient into two whole numbers. `cols` is no guard: files often have it wrong.
+    split = any(whole == 0 and part > 0 and part.is_integer() for whole, part in pairwise(k))
+    if split and not _is_declared_size(value, len(k)):
+        raise value.error(f"found {len(k)} coefficients, some of them whole numbers. Use points before decimals.")
     if fisheye:
         if len(k) < 4 or any(k[4:]):
             raise value.error(f"an equidistant lens has 4 coefficients, not {len(k)}. Check the model's name.")
@@ -162,6 +172,11 @@ def _distortion(value: Value, fisheye: bool) -> tuple[str, tuple[float, ...]]:
         kinds = [name for name, terms in (("thin prism", k[8:12]), ("tilted sensor", k[12:])) if any(terms)]
         raise value.error(f"the {' and '.join(kinds)} model is not supported. {_RECALIBRATE}")
     return ("rational_polynomial", k[:8]) if any(k[5:]) else ("plumb_bob", k[:5])
+
+
+def _is_declared_size(matrix: Value, count: int) -> bool:
+    sides = [matrix.section().get(key) for key in ("rows", "cols")] if isinstance(matrix.data, dict) else []
+    return math.prod(side.number() for side in sides if side) == count
 
 
 def _image_size(file: Section) -> tuple[int, int]:
@@ -195,11 +210,7 @@ def _refuse_cropping(file: Section, width: int, height: int) -> None:
 def _flat(value: Value, count: int | None = None) -> tuple[float, ...]:
     """A matrix's numbers, row by row, from a list, a list of rows, or `rows`, `cols` and `data`."""
     if isinstance(value.data, dict):
-        matrix = value.section()
-        numbers = _flat(matrix.require("data"))
-        rows, columns = matrix.get("rows"), matrix.get("cols")
-        if rows and columns and len(numbers) != rows.number() * columns.number() and any(numbers) and count is None:
-            raise value.error(f"'data' has {len(numbers)} numbers, which is not 'rows' times 'cols'. Mend one of them.")
+        numbers = _flat(value.section().require("data"))
     elif isinstance(value.data, list):
         numbers = tuple(x for item in value.data for x in (_flat(item) if item.data else [item.number()]))
     else:

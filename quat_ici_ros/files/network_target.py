@@ -27,6 +27,7 @@ _IMU_NUMBERS = {
     "accelerometer_random_walk": (0.0, 100.0, "m/s³/√Hz"),
     "gyroscope_bias_sigma": (1e-9, 10.0, "rad/s"),
     "accelerometer_bias_sigma": (1e-9, 100.0, "m/s²"),
+    "alignment_sigma_deg": (0.0, 90.0, "degrees"),
 }
 
 

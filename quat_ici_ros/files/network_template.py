@@ -42,7 +42,7 @@ cameras:
   #   time_offset: 0.0  (added to its stamps)
   #   surveyed: true  (`quat-ici calibrate` keeps its position)
 """
-_NO_POSE = """\
+NO_POSE = """\
     # EDIT: give its pose, or let `quat-ici calibrate` solve it from a flight.
     # position: [0.0, 0.0, 2.0]
     # orientation_rpy_deg: [-90, 0, -90]  # level, looking along the world's x axis
@@ -67,7 +67,7 @@ def network_template(paths: Sequence[Path], destination: Path, unit: str | None 
             text += f"  # {lens.model}, {lens.width} x {lens.height}\n"
             if len(file.cameras) > 1:
                 text += f"    calibration_camera: {flow_text(key)}\n"
-            text += _pose(poses[key], scale) if key in poses else _NO_POSE
+            text += _pose(poses[key], scale) if key in poses else NO_POSE
             text += "    pixel_sigma: 1.0  # the detector's noise, in pixels\n"
             if shift := file.cameras[key].get("timeshift_cam_imu"):
                 text += f"    # time_offset: {flow_text(shift.number())}  # only if Kalibr's IMU is the target's\n"

@@ -42,7 +42,7 @@ def write_updated_network(
     if _meaning(source, edited) != expected:
         notice(f"{destination}: aliases in {source} share values that now differ, so they are written out in full.")
         edited = _written_out(text, expected)
-    write_atomically(destination, comment(header_comment) + edited)
+    write_atomically(destination, _headed(edited, comment(header_comment)))
 
 
 def comment(text: str) -> str:
@@ -68,6 +68,14 @@ def relative_path(path: Path, folder: Path) -> str:
     """From `folder` to `path`. A link at the end of `path` is kept, and it is absolute if they share only the root."""
     path, folder = path.parent.resolve() / path.name, folder.resolve()
     return str(path) if os.path.commonpath([path, folder]) == path.anchor else os.path.relpath(path, folder)
+
+
+def _headed(text: str, header: str) -> str:
+    """An earlier header with the same first line is replaced, up to the bare `#` that ends it."""
+    earlier = re.match(r"(?:#.+\n)+#\n", text)
+    if header and earlier and text.startswith(header[: header.index("\n") + 1]):
+        text = text[earlier.end() :]
+    return header + text
 
 
 def _rebased(calibration: Value, destination: Path) -> str | None:

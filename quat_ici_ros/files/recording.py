@@ -72,10 +72,12 @@ def read_ground_truth(path: Path | str, network: Network | None = None) -> PoseT
     if network is not None and bags.is_bag(path) and not os.path.lexists(Path(path, "groundtruth.tum")):
         return bags.read_bag_truth(path, network)
     file = Path(path, "groundtruth.tum")
-    if not os.path.lexists(file) or (file.is_file() and not file.stat().st_size):
+    if not os.path.lexists(file):
         return None
-    truth = read_tum(file)
-    return truth if len(truth.stamps_ns) else None
+    if (file.is_file() and not file.stat().st_size) or not len((truth := read_tum(file)).stamps_ns):
+        notice(f"{file}: it holds no pose, so nothing is scored.")
+        return None
+    return truth
 
 
 def write_recording(folder: Path | str, recording: Recording, truth: PoseTable | None = None) -> None:

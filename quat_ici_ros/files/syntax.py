@@ -18,6 +18,7 @@ MAX_DOCUMENT_BYTES = 8 << 20
 MAX_DEPTH = 32
 MAX_VALUES = 300_000  # with aliases expanded
 
+_EMPTY = "the file is empty. Is it the right one?"
 _TOO_DEEP = f"nested more than the limit of {MAX_DEPTH} levels. Is it the right file?"
 _TOO_MANY = f"more than the limit of {MAX_VALUES} values, counting what aliases stand for. Make the file smaller."
 _UNPRINTABLE = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
@@ -26,6 +27,8 @@ _UNPRINTABLE = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\u
 def read_document(path: Path) -> Value:
     """A file of any of the three kinds, told apart by what it starts with."""
     text = read_text(path, MAX_DOCUMENT_BYTES)
+    if not text.strip():
+        raise InputError(f"{path}: {_EMPTY}")
     first = re.search(r"^[^\S\n]*([^#\s].*)", text, re.MULTILINE)
     if first and first[1].startswith("<") and not first[1].startswith("<<"):
         return parse_xml(path, text)
@@ -73,7 +76,7 @@ class _YamlReader:
                     raise value.error("a second document starts here. Remove it, or the `---` before it.")
                 root = value if value.data else root
         if root is None:
-            raise InputError(f"{self.path}: the file is empty. Is it the right one?")
+            raise InputError(f"{self.path}: {_EMPTY}")
         return replace(root, line=None)
 
     def _value(self, event: Any, key: str, depth: int) -> Value:
@@ -210,7 +213,8 @@ def parse_toml(path: Path, text: str) -> Value:
     except RecursionError:
         raise InputError(f"{path}: {_TOO_DEEP}") from None
     except ValueError as error:
-        raise InputError(f"{path}: not valid TOML: {error}. Mend that line, or export the file again.") from None
+        cure = "Save the file as UTF-8." if _UNPRINTABLE.search(text) else "Mend that line, or export the file again."
+        raise InputError(f"{path}: not valid TOML: {error}. {cure}") from None
 
 
 def _joined(parent: str, name: str) -> str:

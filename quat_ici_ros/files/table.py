@@ -8,14 +8,14 @@ from decimal import Decimal, InvalidOperation
 from itertools import chain
 from operator import methodcaller
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, SupportsIndex, TextIO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..estimation.arrays import Floats, Ints
 from .errors import InputError, quoted
-from .table_layout import SPACES, Column, Layout, find_layout
+from .table_layout import SPACES, Column, Layout, find_layout, is_comment
 from .text import may_be_thousands, open_text, plain_number, to_float
 
 MAX_TABLE_BYTES = 4 << 30
@@ -38,8 +38,8 @@ class Table:
     def numbers(self, names: Iterable[str]) -> Floats:
         return np.stack([self.columns[name] for name in names], axis=1)
 
-    def error(self, row: int | np.integer[Any], message: str) -> InputError:
-        return InputError(f"{self.path}:{self.lines[row]}: {message}")
+    def error(self, row: SupportsIndex, message: str) -> InputError:
+        return InputError(f"{self.path}:{self.lines[int(row)]}: {message}")
 
     def check_stamps(self, column: str, rows: Ints | slice = slice(None)) -> None:
         """Refuses one sensor's stamps if they were rounded to whole seconds, or are dates in a coarser unit."""
@@ -115,10 +115,10 @@ def _split(path: Path, lines: list[str], first: int, layout: Layout) -> tuple[Se
 
 def _rows(path: Path, lines: list[str], first: int, layout: Layout) -> Iterator[tuple[int, list[str]]]:
     """Each row with its line's number. Comments, empty rows and the header of a second, appended file are skipped."""
-    uncommented = ("" if line.lstrip().startswith("#") else line.rstrip() for line in lines)
+    uncommented = ("" if is_comment(line) else line.rstrip() for line in lines)
     numbered: Iterator[tuple[int, list[str]]]
     if layout.separator == SPACES:
-        numbered = enumerate((line.partition("#")[0].split() for line in uncommented), first)
+        numbered = enumerate((line.partition(" #")[0].split() for line in uncommented), first)
     else:
         reader = csv.reader(uncommented, delimiter=layout.separator, skipinitialspace=True, strict=True)
         numbered = ((first - 1 + reader.line_num, cells) for cells in reader)

@@ -35,7 +35,7 @@ def find_layout(path: Path, lines: Sequence[str], columns: Sequence[Column]) -> 
     """From a file's first lines. Columns are found by their headings, or else taken in their standard order."""
     required = [column for column in columns if not column.optional]
     content = [(number, line) for number, line in enumerate(lines) if line.strip(' \t\n,;|"')]
-    rows = [(number, line) for number, line in content if not line.lstrip().startswith("#")]
+    rows = [(number, line) for number, line in content if not is_comment(line)]
     first, sample = next(((number, line) for number, line in rows if _is_data(line, len(required))), (len(lines), ""))
     separator = _separator(sample, len(required))
     above = [(number, line) for number, line in content if number < first]
@@ -69,6 +69,11 @@ def find_layout(path: Path, lines: Sequence[str], columns: Sequence[Column]) -> 
     # A broken first row must not pass for a title. Only a row of units may stand under a header.
     broken = (n for n, line in rows if number < n < first and _has_numbers(split(line, separator), bool(header)))
     return Layout(separator, places, max(_filled(header), len(places)), next(broken, first), header)
+
+
+def is_comment(line: str) -> bool:
+    """A spreadsheet's error in the first column, such as `#DIV/0!` or `#N/A`, is a broken row and no comment."""
+    return "#" in line and re.match(r"\s*#(?![A-Z/0]+[!?]|N/?[AV]\b)", line) is not None
 
 
 def split(line: str, separator: str) -> list[str]:

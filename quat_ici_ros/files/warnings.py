@@ -94,6 +94,8 @@ def _cameras(cameras: list[Camera]) -> Iterator[str]:
 
     if names := _named(cameras, [bool(c.robot) and np.linalg.norm(c.position) > LARGE_MOUNT_M for c in cameras]):
         yield f"{names}: mounted over {LARGE_MOUNT_M:g} m from its robot. Is it in millimetres? Give metres."
+    if names := _named(cameras, [np.isnan([*c.position, *c.orientation_xyzw]).any() for c in cameras]):
+        yield f"{names}: no pose yet, so it cannot track. Give one, or solve it with `quat-ici calibrate`."
     if names := _named(cameras, [off_centre(camera) for camera in cameras]):
         yield f"{names}: the principal point is far from the image's centre. Is the lens file's image size right?"
 

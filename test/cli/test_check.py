@@ -36,6 +36,16 @@ def test_the_table_says_where_cameras_look_and_keeps_the_users_text(tmp_path, ca
     assert text.endswith("is valid, with 1 warning.")
 
 
+def test_poses_may_be_missing_before_calibration(tmp_path, capsys):
+    folder = copy_sample(tmp_path)
+    edit(folder / "network.yaml", "    position: [3, 0, 2]\n    orientation_rpy_deg: [-90, 0, 90]\n", "")
+    assert main(["check", str(folder)]) == 2
+    assert main(["check", str(folder), "--before-calibration"]) == 0
+    assert "east: no pose yet" in capsys.readouterr().out
+    assert main(["check", str(folder / "network.yaml"), "--before-calibration", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["cameras"]["east"]["position"] is None
+
+
 def test_bad_input_exits_2_with_one_line(tmp_path, capsys):
     path = edit(copy_sample(tmp_path) / "network.yaml", "rate_hz: 25", "rate_hz: 0")
     for given in (path, tmp_path / "absent.yaml", tmp_path):

@@ -35,6 +35,13 @@ def test_only_the_updated_lines_change(path):
     assert yaml.safe_load(path.read_text())["cameras"]["east"]["time_offset"] == 1e-05
 
 
+def test_a_header_replaces_its_predecessor_only(path):
+    original = path.read_text()
+    for take in ("one", "two"):
+        write_updated_network(path, path, {}, f"Solved.\nFrom flight {take}.\n\n")
+    assert path.read_text() == f"# Solved.\n# From flight two.\n#\n{original}"
+
+
 def test_lens_paths_work_from_another_folder_and_through_a_link(path, tmp_path):
     (tmp_path / "deep/down").mkdir(parents=True)
     (tmp_path / "link").symlink_to(tmp_path / "deep/down")

@@ -137,6 +137,8 @@ def test_ground_truth_as_people_write_it(folder, change):
         pytest.param("detections.csv", "east", "e" * 400_000, ":4: over the limit", id="long line"),
         ("imu.csv", "x [rad s^-1]", "x [deg/s]", "is in deg/s"),
         ("imu.csv", "[ns]", "[ms]", "Convert it to nanoseconds"),
+        ("imu.csv", "1700000000000000001", "#DIV/0!", ":2: stamp_ns '#DIV/0!' is not a number"),
+        ("groundtruth.tum", "1700000000.000000007", "#N/A", ":1: timestamp '#N/A' is not a number"),
         ("imu.csv", "9.81", "NaN", ":3: az 'NaN'"),
         ("groundtruth.tum", "0.8 0.6", "0 0", ":2: the quaternion's length is 0"),
         ("groundtruth.tum", "1700000000.040000007", "1.7E+09", "has lost digits"),

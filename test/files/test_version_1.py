@@ -22,7 +22,7 @@ def test_network():
         9.8,
     )
     assert (target.acceleration_noise_density, target.angular_acceleration_noise_density) == (1.5, 3)
-    assert target.imu == ImuNoise(0.001, 0.02, 0.0001, 0.01, 0.02, 0.2)
+    assert target.imu == ImuNoise(0.001, 0.02, 0.0001, 0.01, 0.02, 0.2, 0.5)
     assert [tag.keypoints for tag in target.tags.values()] == [(1012, 1013, 1014, 1015), (10, 11, 12, 13)]
     flat = [(-0.1, -0.1, 0.05), (0.1, -0.1, 0.05), (0.1, 0.1, 0.05), (-0.1, 0.1, 0.05)]
     upright = [(-0.05, 0, -0.05), (0.05, 0, -0.05), (0.05, 0, 0.05), (-0.05, 0, 0.05)]

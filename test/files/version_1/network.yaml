@@ -16,6 +16,7 @@ target:
     accelerometer_random_walk: 0.01
     gyroscope_bias_sigma: 0.02
     accelerometer_bias_sigma: 0.2
+    alignment_sigma_deg: 0.5
   keypoints:
     0: [0.1, 0.0, 0.02]
   tags:

@@ -25,6 +25,7 @@ from ..simulation.links import Links
 from . import diagnostics, topics, wire, wiring
 from .health import Chronicle, HealthMeter
 from .inputs import subscribe_camera_inputs
+from .intake import Intake
 from .parameters import declare
 from .processes import estimator_name
 from .rounds import Rounds, Timing
@@ -51,9 +52,10 @@ class EstimatorNode(Node):
         super().__init__("estimator", cli_args=renaming, parameter_overrides=inherited)
         self._network, self._camera, timing = self._configure(networks, further=bool(camera))
         self._sim_time = bool(self.get_clock().ros_time_is_active)
-        self._rounds = Rounds(self._network, self._camera, timing, self._read_clock, self)
+        self._rounds = Rounds(self._network, self._camera, timing, self)
+        self._intake = Intake(self._network, self._rounds, self._read_clock)
         self._longest_wait_ns = self._network.fusion.period_ns + round(self._network.fusion.history * 1e9)
-        self._slack_ns = self._network.fusion.period_ns // 8
+        self._slack_ns = 0
         self._meter = HealthMeter(self._network, self._network.cameras[self._camera])
         self._chronicle = Chronicle(self.get_logger())
         self._report_at_s = 0.0
@@ -129,42 +131,23 @@ class EstimatorNode(Node):
         self._inputs = {}
         if target.motion == "imu":
             self._inputs["imu"] = self.create_subscription(
-                Imu, topics.imu(target), self._on_imu, raw=True, **overridable(topics.IMU_QOS)
+                Imu, topics.imu(target), self._intake.add_imu, raw=True, **overridable(topics.IMU_QOS)
             )
-        detections, *others = subscribe_camera_inputs(self, camera, target, self._rounds, network.world_frame)
+        detections, *others = subscribe_camera_inputs(self, camera, target, self._intake, network.world_frame)
         self._inputs |= {"detections": detections, **{other.topic_name: other for other in others}}
         for neighbour in camera.neighbours:
             self._inputs[f"prior/{neighbour}"] = self.create_subscription(
-                msg.Prior, topics.prior(neighbour), partial(self._on_prior, neighbour), topics.PRIOR_QOS, raw=True
+                msg.Prior,
+                topics.prior(neighbour),
+                partial(self._intake.add_prior, neighbour),
+                topics.PRIOR_QOS,
+                raw=True,
             )
         if self._simulated:
+            self._intake.link_is_up = self._link_is_up
             self._inputs["simulation"] = self.create_subscription(
                 msg.Simulation, topics.SIMULATION, self._on_simulation, topics.LATCHED_QOS
             )
-
-    def _on_imu(self, data: bytes) -> None:
-        try:
-            sample = wire.decode_imu(data)
-        except wire.WireError as error:
-            self._rounds.reject(error.reason, f"IMU: {error}")
-        else:
-            self._rounds.add_imu(*sample)
-
-    def _on_prior(self, neighbour: str, data: bytes) -> None:
-        rounds = self._rounds
-        rounds.inputs += 1
-        try:
-            reader = wire.PriorReader(data)
-            if self._simulated and not self._link_is_up(neighbour, reader.stamp_ns):
-                return
-            if reader.camera != neighbour:
-                raise wire.WireError(Rejection.UNKNOWN_CAMERA, f"it says that it is from {reader.camera[:80]!r}")
-            if reader.fingerprint != self._network.fingerprint:
-                raise wire.WireError(Rejection.OTHER_NETWORK, "its network file has another rate, frame or target")
-            if rounds.offer_prior(neighbour, reader.stamp_ns):
-                rounds.estimator.add_prior(reader.finish())
-        except wire.WireError as error:
-            rounds.reject(error.reason, f"a prior on {topics.prior(neighbour)}: {error}")
 
     def _link_is_up(self, neighbour: str, stamp_ns: int) -> bool:
         epoch = (stamp_ns - self._simulation.shift_ns) // self._network.fusion.period_ns
@@ -172,7 +155,7 @@ class EstimatorNode(Node):
 
     def _on_simulation(self, state: Any) -> None:
         if not 0 <= state.link_rate <= 1:
-            self._rounds.reject(Rejection.OUT_OF_RANGE, f"the simulator announces a link rate of {state.link_rate}")
+            self._intake.reject(Rejection.OUT_OF_RANGE, f"the simulator announces a link rate of {state.link_rate}")
             return
         self._simulation, self._links = state, Links(state.link_rate, state.seed)
         self._rounds.last_ns = state.end_ns + state.shift_ns if state.phase == msg.Simulation.FINISHED else None
@@ -200,10 +183,10 @@ class EstimatorNode(Node):
         try:
             publisher.publish(encode(*values))
         except wire.WireError as error:
-            self._rounds.reject(error.reason, f"not sent on {publisher.topic}: {error}")
+            self._intake.reject(error.reason, f"not sent on {publisher.topic}: {error}")
 
     def activity(self) -> tuple[int, int]:
-        return self._rounds.inputs, self._read_clock() if self._sim_time else 0
+        return self._intake.received, self._read_clock() if self._sim_time else 0
 
     def tick(self, drain: Callable[[], None]) -> float:
         rounds, clock_ns = self._rounds, self._read_clock()
@@ -211,8 +194,11 @@ class EstimatorNode(Node):
         if not 0 < rounds.due_ns - clock_ns <= self._longest_wait_ns:
             # A node that was kept off its core has input waiting, which belongs in the epoch that it is about to close.
             drain()
+            self._intake.flush()
             clock_ns = self._read_clock()
             rounds.advance(clock_ns)
+            # While the IMU runs, a sample is likely to come soon after a step is due, and saves a wake-up.
+            self._slack_ns = self._network.fusion.period_ns // 8 if rounds.imu_is_flowing(clock_ns) else 0
             self._chronicle.note_state(rounds.estimator.state)
             if rounds.is_over and not self._last_health:
                 self._report_at_s = 0.0
@@ -221,10 +207,7 @@ class EstimatorNode(Node):
         wait_ns = rounds.due_ns - clock_ns
         if wait_ns <= 0:
             return 0.0
-        if self._sim_time:
-            return math.inf  # /clock wakes the node
-        # While the IMU runs, a sample is likely to come soon after the step is due, and saves a wake-up.
-        return (wait_ns + (self._slack_ns if rounds.imu_is_flowing(clock_ns) else 0)) / 1e9
+        return math.inf if self._sim_time else (wait_ns + self._slack_ns) / 1e9  # /clock wakes the node
 
     def _report(self) -> None:
         now_s, clock = time.monotonic(), self.get_clock()
@@ -242,8 +225,8 @@ class EstimatorNode(Node):
         faults = {name: fault for name, input_ in self._inputs.items() if (fault := wiring.fault(self, input_))}
         if self._sim_time and not stamp_ns and not self.count_publishers("/clock"):
             faults = {"clock": "no publisher on /clock: use_sim_time is set, so time stands still", **faults}
-        estimator = self._rounds.estimator
-        health = self._meter.measure(estimator.status(), self._read_clock(), self._rounds.lag_ns, faults)
+        estimator, lag_ns = self._rounds.estimator, partial(self._rounds.lag_ns, self._read_clock())
+        health = self._meter.measure(estimator.status(), self._read_clock(), lag_ns, faults)
         if self._newest and estimator.state is TrackState.TRACKING:
             health = replace(health, position_sigma_m=math.sqrt(self._newest.pose_covariance[:3, :3].trace()))
         return health

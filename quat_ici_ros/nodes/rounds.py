@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -35,19 +35,16 @@ class Outlet(Protocol):
 class Rounds:
     """Feeds an estimator, and takes it through one round per epoch: share, wait for the neighbours, close.
 
-    Epochs follow the data's stamps; waits follow `read_clock`, the node's. Call `advance` once that reads `due_ns`.
+    Epochs follow the data's stamps; `arrival_ns` and the waits are on the node's clock.
+    Call `advance` once that clock reads `due_ns`.
     """
 
-    def __init__(
-        self, network: Network, camera: str, timing: Timing, read_clock: Callable[[], int], outlet: Outlet
-    ) -> None:
+    def __init__(self, network: Network, camera: str, timing: Timing, outlet: Outlet) -> None:
         self.estimator = Estimator(network, camera)
         self.clock = StreamClock()
-        self.set_lens, self.reject = self.estimator.set_lens, self.estimator.reject
         self.due_ns = 0
         self.last_ns: int | None = None  # no epoch that ends later is begun
-        self.inputs = 0  # how many were handed in, whether used or not
-        self._camera, self._read_clock, self._outlet = camera, read_clock, outlet
+        self._camera, self._outlet = camera, outlet
         self._time_offset_ns = network.cameras[camera].time_offset_ns
         self._period_ns = period_ns = network.fusion.period_ns
         self._history_ns = round(network.fusion.history * 1e9)
@@ -67,9 +64,10 @@ class Rounds:
         self._pose_owed = False
         self._pose_stamp_ns: int | None = None
 
-    def add_imu(self, stamp_ns: int, angular_rate: Sequence[float], specific_force: Sequence[float]) -> None:
-        self.inputs += 1
-        arrival_ns, samples = self._read_clock(), self._gyroscope
+    def add_imu(
+        self, arrival_ns: int, stamp_ns: int, angular_rate: Sequence[float], specific_force: Sequence[float]
+    ) -> None:
+        samples = self._gyroscope
         if stamp_ns > self._far_ahead_ns:
             self._catch_up(stamp_ns, arrival_ns)
         rejection = self.estimator.add_imu(stamp_ns, angular_rate, specific_force)
@@ -90,37 +88,34 @@ class Rounds:
         if self._pose_owed or (interval_ns and stamp_ns // interval_ns != (self._pose_stamp_ns or 0) // interval_ns):
             self._publish_pose(stamp_ns)
 
-    def add_detections(self, stamp_ns: int, keypoints: Sequence[int], pixels: Floats) -> None:
-        self.inputs += 1
-        arrival_ns, shared_ns = self._read_clock(), stamp_ns + self._time_offset_ns
+    def add_detections(self, arrival_ns: int, stamp_ns: int, keypoints: Sequence[int], pixels: Floats) -> None:
+        shared_ns = stamp_ns + self._time_offset_ns
         self.clock.observe("detections", self._camera, shared_ns, arrival_ns)
         self._last_image = shared_ns, arrival_ns
         if shared_ns > self._far_ahead_ns:
             self._catch_up(shared_ns, arrival_ns)
         self.estimator.add_detections(stamp_ns, keypoints, pixels)
 
-    def add_robot_pose(
-        self, stamp_ns: int, position: Sequence[float], orientation_xyzw: Sequence[float], covariance: Floats | None
-    ) -> None:
-        self.inputs += 1
-        self.estimator.add_robot_pose(stamp_ns, position, orientation_xyzw, covariance)
-
-    def offer_prior(self, camera: str, stamp_ns: int) -> bool:
+    def offer_prior(self, arrival_ns: int, camera: str, stamp_ns: int) -> bool:
         """Notes a prior's arrival, and says whether it is worth decoding."""
-        arrival_ns = self._read_clock()
         self.clock.observe("prior", camera, stamp_ns + self._period_ns, arrival_ns)
         if stamp_ns > self._far_ahead_ns:
             self._catch_up(stamp_ns, arrival_ns)
         return self.estimator.wants(camera, stamp_ns)
 
-    def lag_ns(self, kind: str, source: str) -> int | None:
+    def lag_ns(self, clock_ns: int, kind: str, source: str) -> int | None:
         """The clock knows nothing of a detector whose stamps never advance, such as one that leaves them at zero."""
         lag_ns = self.clock.lag_ns(kind, source)
         if lag_ns is None and kind == "detections" and self._last_image:
-            (stamp_ns, arrival_ns), clock_ns = self._last_image, self._read_clock()
+            stamp_ns, arrival_ns = self._last_image
             if (now_ns := self.clock.now(clock_ns)) is not None:
                 return now_ns - (clock_ns - arrival_ns) - stamp_ns
         return lag_ns
+
+    @property
+    def awaits_imu(self) -> bool:
+        """Whether the next sample may set off a pose or a round, and so should be handed in at once."""
+        return self._pose_owed or self._awaited_ns is not None or self._pose_interval_ns > 0
 
     def imu_is_flowing(self, arrival_ns: int) -> bool:
         """Whether another sample can be expected within an epoch."""

@@ -15,6 +15,7 @@ import pytest
 from support.ros import Ros, require_ros
 
 require_ros()
+# ruff: noqa: E402
 
 from quat_ici_ros.analysis.errors import score
 from quat_ici_ros.files.output import read_estimates

@@ -9,6 +9,7 @@ import pytest
 from support.ros import Ros, require_ros
 
 require_ros()
+# ruff: noqa: E402
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry

@@ -9,6 +9,7 @@ import pytest
 from support.ros import Ros, require_ros
 
 require_ros()
+# ruff: noqa: E402
 
 from sensor_msgs.msg import Imu
 from std_msgs.msg import String

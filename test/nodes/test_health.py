@@ -7,6 +7,7 @@ import pytest
 from support.ros import require_ros
 
 require_ros()
+# ruff: noqa: E402
 
 from diagnostic_msgs.msg import DiagnosticStatus
 from rclpy.serialization import deserialize_message, serialize_message

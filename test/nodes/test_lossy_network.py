@@ -9,6 +9,7 @@ import numpy as np
 from support.ros import Ros, require_ros
 
 require_ros()
+# ruff: noqa: E402
 
 from quat_ici_ros.nodes.processes import Process, estimator_process
 from quat_ici_ros.simulation.layouts import ring

@@ -20,13 +20,13 @@ BOOTED_NS = START_NS - 77 * SECOND - 123  # the node's clock has nothing to do w
 class Camera:
     def __init__(self, bench, name, timing):
         self.bench, self.name = bench, name
-        self.rounds = Rounds(bench.recording.network, name, timing, lambda: bench.now_ns - BOOTED_NS, self)
+        self.rounds = Rounds(bench.recording.network, name, timing, self)
         self.priors, self.epochs, self.poses = [], [], []
 
     def send_prior(self, prior):
         self.priors.append((self.bench.now_ns, prior))
         for other in self.bench.cameras:
-            if other is not self and other.rounds.offer_prior(self.name, prior.stamp_ns):
+            if other is not self and other.rounds.offer_prior(self.bench.now_ns - BOOTED_NS, self.name, prior.stamp_ns):
                 other.rounds.estimator.add_prior(prior)
 
     def send_epoch(self, estimate):
@@ -44,8 +44,8 @@ class Bench:
         self.cameras = [Camera(self, name, timing) for name in recording.network.cameras]
         inputs = [(when_ns, "add_imu", None, values) for when_ns, values in extra]
         if imu := recording.imu:
-            for values in zip(imu.stamps_ns.tolist(), imu.angular_rates, imu.specific_forces, strict=True):
-                inputs.append((arrival("imu", values[0]), "add_imu", None, values))
+            samples = zip(imu.stamps_ns.tolist(), imu.angular_rates, imu.specific_forces, strict=True)
+            inputs += [(arrival("imu", sample[0]), "add_imu", None, sample) for sample in samples]
         for name, table in recording.detections.items():
             inputs += [(arrival("image", image[0]), "add_detections", name, image) for image in table.images()]
         inputs = sorted((item for item in inputs if item[0] is not None), key=lambda item: item[0])[::-1]
@@ -56,7 +56,7 @@ class Bench:
                 _, method, name, values = inputs.pop()
                 for camera in self.cameras:
                     if name in (None, camera.name):
-                        getattr(camera.rounds, method)(*values)
+                        getattr(camera.rounds, method)(self.now_ns - BOOTED_NS, *values)
             for camera in self.cameras:
                 if self.now_ns - BOOTED_NS >= camera.rounds.due_ns:
                     camera.rounds.advance(self.now_ns - BOOTED_NS)
@@ -160,5 +160,5 @@ def test_unusable_samples_do_not_set_the_clock(usual):
 
 def test_a_detector_that_leaves_its_stamps_at_zero_has_a_lag():
     bench = Bench(arrival=lambda kind, stamp_ns: stamp_ns if kind == "imu" else None)
-    bench.first.rounds.add_detections(0, [0], np.zeros((1, 2)))
-    assert bench.first.rounds.lag_ns("detections", "cam0") == bench.now_ns
+    bench.first.rounds.add_detections(bench.now_ns - BOOTED_NS, 0, [0], np.zeros((1, 2)))
+    assert bench.first.rounds.lag_ns(bench.now_ns - BOOTED_NS, "detections", "cam0") == bench.now_ns

@@ -9,6 +9,7 @@ import pytest
 from support.ros import require_ros
 
 require_ros()
+# ruff: noqa: E402
 
 from builtin_interfaces.msg import Time
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped

@@ -1,4 +1,4 @@
-"""Network namespaces as computers on one switch, with no way out. Run as a program, it prints what one of them hears."""
+"""Network namespaces as computers on one switch, with no way out. As a program, it prints what one hears."""
 
 import json
 import os

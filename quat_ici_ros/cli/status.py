@@ -49,34 +49,22 @@ def run(args: argparse.Namespace) -> int:
 
         expected = list(read_network(args.network).cameras)
     require_ros()
-    from rclpy.node import Node
+    from ..nodes.monitor import Monitor, is_namespace, listening_node
 
-    from ..nodes.monitor import Monitor
-
-    namespace = _checked_namespace(args.namespace)
+    namespace = "/" + args.namespace.strip("/")
+    if not is_namespace(namespace):
+        raise InputError(
+            f"--namespace is {args.namespace!r}: give names of letters, digits and underscores with / between, as /lab"
+        )
     console = Console(highlight=False, width=None if sys.stdout.isatty() else PIPED_WIDTH)
     with ros_session([]) as executor:
-        node = Node(f"status_{os.getpid()}", namespace=namespace, enable_rosout=False, start_parameter_services=False)
+        node = listening_node(namespace)
         monitor = Monitor(node, expected)
         executor.add_node(node)
         if args.once or not (sys.stdout.isatty() and console.is_interactive):
             return _print_once(console, executor, monitor, namespace, args.timeout)
         _show_live(console, executor, monitor, namespace, args.timeout)
     return 0
-
-
-def _checked_namespace(given: str) -> str:
-    from rclpy.exceptions import InvalidNamespaceException
-    from rclpy.validate_namespace import validate_namespace
-
-    namespace = "/" + given.strip("/")
-    try:
-        validate_namespace(printable(namespace, len(namespace)))
-    except InvalidNamespaceException:
-        raise InputError(
-            f"--namespace is {given!r}: give names of letters, digits and underscores with / between, such as /lab"
-        ) from None
-    return namespace
 
 
 def _print_once(console: Console, executor: Any, monitor: "Monitor", namespace: str, timeout_s: float) -> int:

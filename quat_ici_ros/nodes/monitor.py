@@ -1,13 +1,16 @@
 """Listens to the estimators' diagnostics, and keeps the newest report of each."""
 
+import os
 import re
 import time
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.exceptions import InvalidNamespaceException
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.validate_namespace import validate_namespace
 
 from . import diagnostics
 from .diagnostics import Health
@@ -54,6 +57,18 @@ class Monitor:
         for health in diagnostics.parse(message):
             if health.camera in self._newest or len(self._newest) < MAX_CAMERAS:
                 self._newest[health.camera] = health, time.monotonic()
+
+
+def is_namespace(name: str) -> bool:
+    try:
+        return name.isprintable() and bool(validate_namespace(name))
+    except InvalidNamespaceException:
+        return False
+
+
+def listening_node(namespace: str) -> Node:
+    """Named after its process, since several people may watch one network."""
+    return Node(f"status_{os.getpid()}", namespace=namespace, enable_rosout=False, start_parameter_services=False)
 
 
 def _natural_order(name: str) -> str:

@@ -92,7 +92,8 @@ class Scene:
             _Curve("shadow", [np.c_[p[:, :2], np.full(len(p), floor)] for p in curve.pieces], "", GREY)
             for curve in self._curves[:1]
         ]
-        curves.append(_Curve("post", [np.array([[*p[0, :2], floor], p[0]]) for p in positions], "", GREY))
+        if len(positions) <= MAX_NAMES:
+            curves.append(_Curve("post", [np.array([[*p[0, :2], floor], p[0]]) for p in positions], "", GREY))
         curves += self._curves
         for camera in self._cameras:
             a, b, c, d = camera.position + depth * camera.corners

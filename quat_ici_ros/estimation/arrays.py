@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
-Ints = NDArray[np.integer[Any]]
+# Quoted, because numpy 1.21 cannot subscript these at run time.
+Floats = NDArray["np.floating[Any]"]
+Ints = NDArray["np.integer[Any]"]
 Flags = NDArray[np.bool_]
 Vector3 = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]

@@ -3,7 +3,6 @@
 import numpy as np
 
 from . import rotations
-from .arrays import Floats
 from .motion import MotionModel, size_of, spans_a_plane
 from .network import Target
 from .state import transformed

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 KINDS = ("imu", "detections", "prior")  # by authority
 WINDOW_NS = 500_000_000  # the least delayed message of the last one or two windows sets a source's offset
-JUMP_NS = 1_000_000_000  # a stamp this far from its source's others is wild, or the first after a jump
+BEHIND_NS, AHEAD_NS = 1_000_000_000, 50_000_000  # a stamp this far off the others is wild, or follows a jump
 JUMP_MESSAGES = 3  # how many different stamps in a row prove a jump
 SILENT_NS = 1_000_000_000
 MAX_SOURCES = 1024
@@ -42,7 +42,7 @@ class StreamClock:
             known = sources[source] = _Source()
         offset_ns = stamp_ns - arrival_ns
         reference_ns = self._offset_ns if known.offset_ns is None else known.offset_ns
-        if reference_ns is None or abs(offset_ns - reference_ns) > JUMP_NS:
+        if reference_ns is None or not -BEHIND_NS <= offset_ns - reference_ns <= AHEAD_NS:
             if not _proves_jump(known, stamp_ns, offset_ns):
                 return
             known.offset_ns = None
@@ -79,7 +79,7 @@ class StreamClock:
 
 
 def _proves_jump(source: _Source, stamp_ns: int, offset_ns: int) -> bool:
-    if not source.strays or abs(offset_ns - source.stray_offset_ns) > JUMP_NS:
+    if not source.strays or abs(offset_ns - source.stray_offset_ns) > BEHIND_NS:
         source.strays = 1
     elif stamp_ns > source.stray_stamp_ns:
         source.strays += 1

@@ -51,6 +51,9 @@ class Estimator:
         self._closed: deque[Estimate] = deque(maxlen=MAX_UNCOLLECTED)
         self._now_ns: int | None = None
         self._anchored = False
+        imu, body = network.target.imu, self._tracker.body
+        levelled_by_imu = network.fusion.adaptive and body.inertial and not body.shows_orientation
+        self._misalignment = math.radians(imu.alignment_sigma_deg) ** 2 if imu and levelled_by_imu else 0.0
         self._shared = self._epochs = self._resets = self._rewinds = 0
         self._begin(0, Track(health.blank_table(len(self._inbox.sources))))
 
@@ -234,7 +237,7 @@ class Estimator:
         covariance[:3, :3] += track.position_floor(stamp_ns)
         if body.oriented:
             for axis in (3, 4, 5):
-                covariance[axis, axis] += track.assessment.attitude_floor
+                covariance[axis, axis] += track.assessment.attitude_floor + self._misalignment
             return Estimate(stamp_ns, belief.mean, covariance, covariance[:6, :6], track.bank is None)
         pose = np.zeros((6, 6))
         pose[:3, :3] = covariance[:3, :3]

@@ -19,30 +19,44 @@ from .values import Belief
 
 HEADINGS = 8
 HEADING_SIGMA = 0.4  # of each member, at first: about half their spacing
-LEVELLED_TILT_SIGMA, UNKNOWN_TILT_SIGMA = 0.3, 1.0
+SETTLED_TILT_SIGMA, LEVELLED_TILT_SIGMA, UNKNOWN_TILT_SIGMA = 0.05, 0.3, 1.0
 TEMPER = 0.5  # real residuals are not white, so they prove less than their likelihood says
 KNOWN_SIGMA = 0.25  # the heading is known below this
 VAGUE_SIGMA = 0.6  # and beyond one filter's linearisation above this
 RIVAL_ANGLE, RIVAL_WEIGHT = 0.6, 1e-4
-PATIENCE_NS = 10_000_000_000  # noise alone would pick a winner in the end, so an undecided bank starts again
+BEYOND_CHANCE = 40.0  # a spread of log-weights that noise does not reach before the bank starts again
+MANOEUVRE_SIGMAS = 5.0
+PATIENCE_NS = 3_000_000_000
 
 
 class Bank(NamedTuple):
+    """In a hover, noise alone would pick a winner and teach it false biases.
+
+    So the weights count only once the sideways velocity has changed, and an idle bank starts again from `extras`.
+    """
+
     members: tuple[Belief, ...]
     log_weights: Floats
-    spread_ns: int
+    extras: Belief  # the biases as they were known before the bank
+    landmark: Belief  # a sideways velocity to measure change from
+    active_ns: int  # when it was spread, or the velocity last changed
+    informed: bool = False
 
     @property
     def best(self) -> Belief:
         return self.members[int(np.argmax(self.log_weights))]
 
+    def is_idle(self, now_ns: int) -> bool:
+        return now_ns - self.active_ns > PATIENCE_NS
+
     def merged(self) -> tuple[Belief, bool]:
         """The likeliest member with the whole bank's covariance about it, and whether no rival is left."""
-        weights = np.exp(self.log_weights) / np.exp(self.log_weights).sum()
+        weights = np.exp(self.log_weights * self.informed)
+        weights /= weights.sum()
         best = self.best
         means, covariances = (np.array(column) for column in zip(*self.members, strict=True))
         errors = minus(means, best.mean, len(best.covariance))
-        covariance = np.tensordot(weights, covariances, 1) + (errors.T * weights) @ errors
+        covariance = np.einsum("m,mab->ab", weights, covariances) + (errors.T * weights) @ errors
         rivals = weights[np.linalg.norm(errors[:, 3:6], axis=1) > RIVAL_ANGLE].sum()
         decided = bool(rivals < RIVAL_WEIGHT and covariance[5, 5] < KNOWN_SIGMA**2)
         return Belief(best.mean, (covariance + covariance.T) / 2), decided
@@ -51,8 +65,20 @@ class Bank(NamedTuple):
         """The bank at the epoch's end, and its likeliest member's outcome."""
         outcomes = [updater.advance(member, from_ns, inputs, distrust) for member in self.members]
         log_weights = self.log_weights + TEMPER * np.array([outcome.log_likelihood for outcome in outcomes])
-        bank = Bank(tuple(outcome.belief for outcome in outcomes), log_weights - log_weights.max(), self.spread_ns)
-        return bank, outcomes[int(np.argmax(log_weights))]
+        log_weights -= log_weights.max()
+        best = outcomes[int(np.argmax(log_weights))]
+        bank = self._replace(members=tuple(outcome.belief for outcome in outcomes), log_weights=log_weights)
+        velocity = _sideways_velocity(best.belief)
+        change, variances = velocity.mean - self.landmark.mean, (velocity.covariance, self.landmark.covariance)
+        if change @ change > MANOEUVRE_SIGMAS**2 * np.trace(variances[0] + variances[1]):
+            return bank._replace(landmark=velocity, active_ns=inputs.end_ns, informed=True), best
+        if np.trace(variances[0]) < np.trace(variances[1]) / 2:
+            bank = bank._replace(landmark=velocity)
+        return bank._replace(informed=self.informed or bool(log_weights.min() < -BEYOND_CHANCE)), best
+
+
+def _sideways_velocity(belief: Belief) -> Belief:
+    return Belief(belief.mean[7:9], belief.covariance[6:8, 6:8])
 
 
 def spread(body: Body, pivot: Belief, tilt: tuple[Floats, float], extras: Belief, stamp_ns: int) -> Bank:
@@ -62,15 +88,15 @@ def spread(body: Body, pivot: Belief, tilt: tuple[Floats, float], extras: Belief
     covariance = np.diag([tilt_sigma, tilt_sigma, HEADING_SIGMA]) ** 2
     turns = rotations.exp(np.outer(np.arange(HEADINGS) * 2 * np.pi / HEADINGS, [0, 0, 1]))
     members = [body.belief(pivot, Belief(q, covariance), extras) for q in rotations.multiply(turns, orientation)]
-    return Bank(tuple(members), np.zeros(HEADINGS), stamp_ns)
+    return Bank(tuple(members), np.zeros(HEADINGS), extras, _sideways_velocity(members[0]), stamp_ns)
 
 
-def respread(body: Body, belief: Belief, samples: Sequence[Sample], stamp_ns: int) -> Bank:
-    """A bank that keeps all of a belief but its heading. A tilt that is too vague is taken from `samples` again."""
-    tilt = belief.mean[3:7], float(np.sqrt(belief.covariance[3, 3] + belief.covariance[4, 4]))
+def respread(body: Body, belief: Belief, extras: Belief, samples: Sequence[Sample], stamp_ns: int) -> Bank:
+    """A bank that keeps a belief's pivot and tilt. A tilt that is too vague is taken from `samples` again."""
+    tilt = belief.mean[3:7], max(float(np.sqrt(belief.covariance[3, 3] + belief.covariance[4, 4])), SETTLED_TILT_SIGMA)
     if tilt[1] > VAGUE_SIGMA:
         tilt = level(samples) if samples else (tilt[0], UNKNOWN_TILT_SIGMA)
-    return spread(body, body.pivot_of(belief), tilt, body.extras_of(belief), stamp_ns)
+    return spread(body, body.pivot_of(belief), tilt, extras, stamp_ns)
 
 
 def level(samples: Sequence[Sample]) -> tuple[Floats, float]:

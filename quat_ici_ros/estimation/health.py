@@ -23,11 +23,15 @@ CHANCE = 15  # the variance that BIAS would have by chance alone
 POWER = 16  # the slow mean of the variance of BIAS beyond chance
 SCATTER = 17  # the mean squared residual, over the pixel noise's variance
 SUSPECT = 18
-DISTRUST = 19  # the variance added to its rays
-ROWS = 20
+LASTING, LESSONS = 19, 20  # the long mean of the variance of its calibration error, and over how many epochs
+DISTRUST = slice(21, 23)  # variances added to its rays: to each on its own, and to all of an image together
+ROWS = 23
 
 MEMORY = 0.4  # seconds
 AGREEMENT_GAIN, BIAS_GAIN, POWER_GAIN = 0.4, 0.2, 0.04  # per epoch in which the camera is heard
+LASTING_EPOCHS = 400
+MIN_WEIGHT = 1e-3  # 1/m²: below this, no camera has seen the target lately
+UNTRIED_VARIANCE, TRIAL_LESSONS = 2.5e-5, 8.0  # about 0.3°, assumed until the cameras have been compared
 CLIP_SIGMAS = 3.0
 CORROBORATION = 0.5  # the support from other cameras that makes the track a yardstick for this one
 USUAL_RATIO = 2.0  # a camera loses weight when its power exceeds the usual one by this factor
@@ -69,11 +73,11 @@ def assess(
         if len(rows):
             _locate(table[:, source], rows)
             if adaptive and others[source] >= CORROBORATION:
-                _learn(table[:, source], rows)
-    usual = _judge(table, duration)
+                _learn(table[:, source], rows, support)
+    _judge(table, duration, adaptive)
     votes = _votes(table)
     agreeing = float(votes @ table[AGREEMENT])
-    return table, (agreeing, float(votes.sum()) - agreeing, *_floor(table, usual, agreeing))
+    return table, (agreeing, float(votes.sum()) - agreeing, *_floor(table, agreeing))
 
 
 def _votes(table: Floats) -> Floats:
@@ -100,7 +104,7 @@ def _locate(camera: Floats, rows: Floats) -> None:
         camera[SCATTER] += (POWER_GAIN if camera[SCATTER] else 1) * (scatter - camera[SCATTER])
 
 
-def _learn(camera: Floats, rows: Floats) -> None:
+def _learn(camera: Floats, rows: Floats, support: float) -> None:
     """A lone outlier is clipped, but the clip widens with the bias, so a lasting one is reached in a few epochs."""
     noise, predicted = camera[NOISE] + camera[DECLARED], rows[:, update.PREDICTED].mean()
     reach = CLIP_SIGMAS * np.sqrt(noise + camera[BIAS] @ camera[BIAS])
@@ -109,32 +113,45 @@ def _learn(camera: Floats, rows: Floats) -> None:
     gain = BIAS_GAIN * noise / (noise + predicted)  # a vague track says little of the camera
     camera[BIAS] += gain * changes.mean(axis=0)
     camera[CHANCE] = (1 - gain) ** 2 * camera[CHANCE] + gain**2 * (camera[NOISE] / len(rows) + predicted)
-    camera[POWER] += POWER_GAIN * (camera[BIAS] @ camera[BIAS] / 2 - camera[CHANCE] - camera[POWER])
+    excess = camera[BIAS] @ camera[BIAS] / 2 - camera[CHANCE]
+    camera[POWER] += POWER_GAIN * (excess - camera[POWER])
+    if not camera[SUSPECT]:
+        camera[LESSONS] = min(camera[LESSONS] + 1, LASTING_EPOCHS)
+        bounded = min(excess * _hidden(support), SUSPECT_RATIO * (noise + max(camera[LASTING], 0)))
+        camera[LASTING] += (bounded - camera[LASTING]) / camera[LESSONS]
 
 
-def _judge(table: Floats, duration: float) -> float:
+def _hidden(support: float) -> float:
+    """A position fitted to `m` cameras hides three of their `2 m` errors from the residuals. This makes up for it."""
+    return 1 / (1 - 1.5 / max(support, 2.0))
+
+
+def _judge(table: Floats, duration: float, adaptive: bool) -> None:
     """Compares each camera with the usual one, so that a wrong track cannot discredit the majority."""
-    present = np.sort(table[POWER][(table[FRESHNESS] > 0.01) & (table[CHANCE] > 0)])
-    usual = max(float(present[len(present) // 2]), 0.0) if len(present) else 0.0
+    present = np.sort(table[POWER][table[CHANCE] > 0])
+    usual = max(float(present[(len(present) - 1) // 2]), 0.0) if len(present) else 0.0
+    untried = UNTRIED_VARIANCE * np.exp(-table[LESSONS].sum() / TRIAL_LESSONS)
+    compared = adaptive and np.sum(table[FRESHNESS] > 0) > 1
     tolerated = table[NOISE] + table[DECLARED] + usual
     level = np.maximum(table[POWER], np.sum(table[BIAS] ** 2, axis=0) / 2 - 4 * table[CHANCE])
-    table[DISTRUST] = CORRELATED_RAYS * np.maximum(level - USUAL_RATIO * usual - table[DECLARED], 0)
+    alone = CORRELATED_RAYS * np.maximum(level - USUAL_RATIO * usual - table[DECLARED], 0)
+    table[DISTRUST] = alone, np.maximum(max(CORRELATED_RAYS * usual, untried * compared) - table[DECLARED], 0)
     table[SUSPECT] = table[POWER] > tolerated * np.where(table[SUSPECT] > 0, CLEARED_RATIO, SUSPECT_RATIO)
     table[SUSPECT_TIME] += duration * table[SUSPECT]
-    return usual
 
 
-def _floor(table: Floats, usual: float, support: float) -> tuple[float, Floats, float]:
+def _floor(table: Floats, support: float) -> tuple[float, Floats, float]:
     """How a fixed error of each camera moves a weighted triangulation: `J⁻¹ (Σ wᵢ² dᵢ² βᵢ Πᵢ) J⁻¹`, `J = Σ wᵢ Πᵢ`.
 
-    `Π` projects across the ray and `β` is the camera's angular variance. A fit to `m` cameras hides three of their
-    `2 m` errors from the residuals, which the learnt `β` makes up for.
+    `Π` projects across the ray. `β`, the camera's angular variance, is the largest of what was declared, what it shows
+    now, what it has shown over time, and what the cameras have on average.
     """
     total = table[WEIGHT].sum()
-    if not total > 0:
+    if not total > MIN_WEIGHT:
         return 0.0, np.zeros((3, 3)), 0.0
-    weights, cameras = table[WEIGHT] / total, max(support, 2.0)
-    variances = np.maximum(np.maximum(table[POWER], usual) * 2 * cameras / (2 * cameras - 3), table[DECLARED])
+    weights, lessons = table[WEIGHT] / total, table[LESSONS] * (1 - table[SUSPECT])
+    pooled = max(float(lessons @ table[LASTING]) / max(float(lessons.sum()), 1), 0)
+    variances = np.max([table[DECLARED], table[POWER] * _hidden(support), table[LASTING]], axis=0).clip(pooled)
     across = np.eye(3) - np.einsum("ai,bi->iab", table[DIRECTION], table[DIRECTION])
     inverse = np.linalg.inv(np.tensordot(weights, across, 1) + 1e-2 * np.eye(3))
     position = inverse @ np.tensordot((weights * table[DISTANCE]) ** 2 * variances, across, 1) @ inverse

@@ -22,7 +22,7 @@ class Fusion:
     history: float = 1.0  # seconds by which input may be late
     lost_after: float = 1.5  # seconds without a detection, anywhere, until the target counts as lost
     gate_sigmas: float = 4.0  # a detection further than this from its prediction is an outlier
-    adaptive: bool = True  # learn from the residuals how far each camera's calibration is off
+    adaptive: bool = True  # allow for calibration error that is not declared
 
     @property
     def period_ns(self) -> int:
@@ -39,6 +39,7 @@ class ImuNoise:
     accelerometer_random_walk: float = 0.0
     gyroscope_bias_sigma: float = 0.05  # rad/s at switch-on
     accelerometer_bias_sigma: float = 0.3  # m/s² at switch-on
+    alignment_sigma_deg: float = 0.3  # of the world's z to gravity, and of the IMU's axes: unseen by one keypoint
 
     @property
     def has_biases(self) -> bool:

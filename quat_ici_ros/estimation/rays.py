@@ -8,7 +8,7 @@ from . import rotations
 from .arrays import Floats
 from .compiled import compiled
 from .lens import Lens
-from .state import is_oriented
+from .state import is_oriented, transformed
 from .values import View
 
 KEYPOINT, DIRECTION, COVARIANCE = 0, slice(1, 4), slice(4, 10)
@@ -34,8 +34,7 @@ class Sighting(NamedTuple):
     distance: float
     residual: Floats
     jacobian: Floats
-    noise: Floats  # of the pixel
-    declared: Floats  # of the camera's pose and clock
+    noise: Floats
 
 
 def sight(mean: Floats, size: int, view: View, ray: Floats, keypoint: Floats) -> Sighting | None:
@@ -57,9 +56,13 @@ def sight(mean: Floats, size: int, view: View, ray: Floats, keypoint: Floats) ->
     if is_oriented(mean, size):
         jacobian[:, 3:6] = -by_point @ rotations.skew(lever)
     noise = axes @ ray[COVARIANCE][SYMMETRIC] @ axes.T + keypoint[3] / depth**2 * np.eye(2)
-    drift = by_point @ mean[7:10]
-    declared = view.clock_variance * np.outer(drift, drift)
-    if view.pose_covariance is not None:
-        by_camera = np.c_[-by_point, by_point @ rotations.skew(offset)]
-        declared = declared + by_camera @ view.pose_covariance @ by_camera.T
-    return Sighting(axes, depth, -predicted, jacobian, noise, declared)
+    return Sighting(axes, depth, -predicted, jacobian, noise)
+
+
+def declared_shift(mean: Floats, view: View) -> Floats:
+    """The covariance of how far the errors of a camera's pose and clock seem to move the whole target."""
+    covariance = view.clock_variance * np.outer(mean[7:10], mean[7:10])
+    if view.pose_covariance is None:
+        return covariance
+    by_camera = np.c_[-np.eye(3), rotations.skew(mean[:3] - view.origin)]
+    return covariance + transformed(view.pose_covariance, by_camera)

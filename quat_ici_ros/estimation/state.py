@@ -33,11 +33,14 @@ def minus(mean: Floats, reference: Floats, size: int) -> Floats:
 
 
 def carry(mean: Floats, shift: Floats) -> Floats:
-    """The Jacobian that turns errors around `mean` into errors around `mean ⊞ shift`."""
+    """The Jacobian that turns errors around `mean` into errors around `mean ⊞ shift`.
+
+    The errors of position, attitude and velocity stay fixed to the body. What an IMU cannot observe is a turn about
+    the force it feels, a direction of the body: left in the world, it would leak into what can be observed.
+    """
     jacobian = np.eye(len(shift))
     if is_oriented(mean, len(shift)):
-        jacobian[0:3, 3:6] = -rotations.skew(shift[0:3])
-        jacobian[6:9, 3:6] = -rotations.skew(shift[6:9])
+        jacobian[:9, :9] = np.kron(np.eye(3), rotations.to_matrix(rotations.exp(shift[3:6])))
     return jacobian
 
 

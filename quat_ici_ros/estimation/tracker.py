@@ -50,7 +50,8 @@ class Tracker:
         except np.linalg.LinAlgError:
             self._lose(track, keep_biases=False)
         if inputs.views and inputs.end_ns >= track.next_search_ns and self._is_in_doubt(track, inputs.end_ns):
-            return self._search(track, recent())
+            track = self._search(track, recent())
+        track.losses += before.state is TrackState.TRACKING and track.state is not TrackState.TRACKING
         return track
 
     def _listen(self, track: Track, priors: list[Prior], inputs: Inputs) -> None:
@@ -77,8 +78,8 @@ class Tracker:
         assert prior.belief is not None
         track.state, track.belief, track.bank = TrackState.TRACKING, prior.belief, None
         if not prior.heading_known and self.body.inertial:
-            track.bank = headings.respread(self.body, prior.belief, _live(inputs), inputs.start_ns)
-        track.health = health.forgetting(track.health, health.FRESHNESS, health.WEIGHT + 1)
+            track.bank = headings.respread(self.body, prior.belief, self.body.fresh_extras, _live(inputs), inputs.start_ns)
+        track.health = health.forgetting(track.health, health.FRESHNESS, health.AGREEMENT + 1)
         track.assessment = UNASSESSED
         track.support, track.support_ns = prior.support, prior.support_ns
         track.last_seen_ns, track.relayed_floor = prior.last_seen_ns, prior.calibration_variance
@@ -122,9 +123,9 @@ class Tracker:
             track.belief, decided = bank.merged()
             track.bank = None if decided else bank
         support = support_at(track, end_ns)
-        adaptive = self._fusion.adaptive and learning
+        adaptive, corroboration = self._fusion.adaptive, support if learning else 0.0
         track.health, fields = health.assess(
-            track.health, outcome.residuals, (end_ns - from_ns) * 1e-9, support, adaptive
+            track.health, outcome.residuals, (end_ns - from_ns) * 1e-9, corroboration, adaptive
         )
         track.assessment = health.Assessment(*fields)
         if outcome.used:
@@ -155,15 +156,14 @@ class Tracker:
         samples, best = _live(inputs), track.bank.best if track.bank else belief
         tilt_limit = headings.VAGUE_SIGMA if samples else 2 * headings.UNKNOWN_TILT_SIGMA
         tilt_is_vague = best.covariance[3, 3] + best.covariance[4, 4] > tilt_limit**2
-        overdue = track.bank is None or inputs.end_ns - track.bank.spread_ns > headings.PATIENCE_NS
-        if tilt_is_vague or (overdue and belief.covariance[5, 5] > headings.VAGUE_SIGMA**2):
-            track.bank = headings.respread(self.body, best, samples, inputs.end_ns)
+        if track.bank is None or track.bank.is_idle(inputs.end_ns) or tilt_is_vague:
+            extras = track.bank.extras if track.bank else self.body.extras_of(belief)
+            track.bank = headings.respread(self.body, best, extras, samples, inputs.end_ns)
             track.belief = track.bank.merged()[0]
 
     def _lose(self, track: Track, keep_biases: bool) -> None:
+        track.belief = track.belief if keep_biases and track.bank is None else None
         track.state, track.bank, track.support = TrackState.LOST, None, 0.0
-        track.belief = track.belief if keep_biases else None
-        track.losses += 1
 
     def _is_in_doubt(self, track: Track, now_ns: int) -> bool:
         if track.state is not TrackState.TRACKING:

@@ -46,7 +46,7 @@ class Updater:
         self._coefficients = np.array(motion.coefficients) if built_in else None  # type: ignore[attr-defined]
 
     def advance(self, belief: Belief, from_ns: int, inputs: Inputs, distrust: Floats) -> Outcome:
-        """From `from_ns` to the epoch's end. `distrust` is the variance added to each camera's rays."""
+        """From `from_ns` to the epoch's end. `distrust` is that part of a health table."""
         if NATIVE is None or self._coefficients is None or inputs.observations:
             return self.advance_readably(belief, from_ns, inputs, distrust)
         mean, covariance, residuals, log_likelihood, used = NATIVE.advance(
@@ -72,38 +72,43 @@ class Updater:
                 continue
             belief = propagate(event.stamp_ns)
             if isinstance(event, View):
-                outcome = self._apply_view(belief, source, event, distrust[source])
+                outcome = self._apply_view(belief, source, event, distrust[:, source])
             else:
                 outcome = self._apply_observation(belief, event)
             belief, log_likelihood, used = outcome.belief, log_likelihood + outcome.log_likelihood, used + outcome.used
             tables.append(outcome.residuals)
         return Outcome(propagate(inputs.end_ns), np.concatenate(tables), log_likelihood, used)
 
-    def _apply_view(self, belief: Belief, source: int, view: View, distrust: float) -> Outcome:
-        mean, covariance = belief
-        error, log_likelihood, applied = np.zeros(len(covariance)), 0.0, set()
-        table = np.zeros((len(view.rays), RESIDUAL_COLUMNS))
+    def _apply_view(self, belief: Belief, source: int, view: View, distrust: Floats) -> Outcome:
+        """A camera's own error shifts all of an image's keypoints alike, so it is three more states for this image."""
+        mean, size = belief.mean, len(belief.covariance)
+        declared = rays.declared_shift(mean, view)
+        covariance, error = np.zeros((size + 3, size + 3)), np.zeros(size + 3)
+        covariance[:size, :size] = belief.covariance
+        covariance[size:, size:] = declared + distrust[1] * np.sum((mean[:3] - view.origin) ** 2) * np.eye(3)
+        table, log_likelihood, applied = np.zeros((len(view.rays), RESIDUAL_COLUMNS)), 0.0, set()
         for row, ray in zip(table, view.rays, strict=True):
             keypoint = self._keypoints[self._keypoints[:, 0] == ray[rays.KEYPOINT]][0, 1:]
             row[SOURCE], row[DIRECTION] = source, rotations.normalised(ray[rays.DIRECTION])
-            seen = rays.sight(mean, len(error), view, ray, keypoint)
+            seen = rays.sight(mean, size, view, ray, keypoint)
             if seen is None:
                 log_likelihood -= self._gate / 2
                 continue
-            # A camera's own error is common to all its rays in an image, so each may claim only its share.
-            noise = seen.noise + len(view.rays) * seen.declared + distrust * np.eye(2)
-            residual = seen.residual - seen.jacobian @ error
-            predicted = seen.jacobian @ covariance @ seen.jacobian.T
-            row[[NOISE, DECLARED, PREDICTED]] = [np.trace(part) / 2 for part in (seen.noise, seen.declared, predicted)]
-            row[DISTANCE], row[ERROR] = seen.distance, residual @ seen.axes
-            distance, change, narrowed = _kalman(covariance, residual, seen.jacobian, noise)
-            volume = np.log(np.linalg.det(predicted + noise) / np.linalg.det(seen.noise))
+            by_shift, noise = seen.jacobian[:, :3], seen.noise + distrust[0] * np.eye(2)
+            jacobian = np.c_[seen.jacobian, by_shift]
+            parts = (seen.noise, transformed(declared, by_shift), transformed(covariance[:size, :size], seen.jacobian))
+            row[[NOISE, DECLARED, PREDICTED]] = [np.trace(part) / 2 for part in parts]
+            row[DISTANCE], row[ERROR] = seen.distance, (seen.residual - seen.jacobian @ error[:size]) @ seen.axes
+            distance, change, narrowed = _kalman(covariance, seen.residual - jacobian @ error, jacobian, noise)
+            volume = np.log(np.linalg.det(transformed(covariance, jacobian) + noise) / np.linalg.det(seen.noise))
             log_likelihood -= (min(distance, self._gate) + volume) / 2
             if distance <= self._gate and ray[rays.KEYPOINT] not in applied:
                 applied.add(ray[rays.KEYPOINT])
                 error, covariance = error + change, narrowed
-                row[USED], row[WEIGHT] = 1, 2 / (np.trace(noise) * seen.distance**2)
-        return Outcome(Belief(*correct(mean, covariance, error)), table, log_likelihood, len(applied))
+                variance = row[NOISE] + distrust[0] + len(view.rays) * (row[DECLARED] + distrust[1])
+                row[USED], row[WEIGHT] = 1, 1 / (variance * seen.distance**2)
+        corrected = Belief(*correct(mean, covariance[:size, :size], error[:size]))
+        return Outcome(corrected, table, log_likelihood, len(applied))
 
     def _apply_observation(self, belief: Belief, observation: Observation) -> Outcome:
         residual, jacobian, noise = observation.linearise(belief.mean)

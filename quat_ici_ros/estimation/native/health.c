@@ -4,7 +4,7 @@
 /* One camera's column of the table. */
 typedef struct {
   double used, gated, suspect_time, noise, declared, distance, direction[3], freshness, agreement, weight;
-  double bias[3], chance, power, scatter, suspect, distrust;
+  double bias[3], chance, power, scatter, suspect, lasting, lessons, distrust[2];
 } Camera;
 
 #define ROWS (int)(sizeof(Camera) / sizeof(double))
@@ -12,6 +12,10 @@ typedef struct {
 #define AGREEMENT_GAIN 0.4
 #define BIAS_GAIN 0.2
 #define POWER_GAIN 0.04
+#define LASTING_EPOCHS 400
+#define MIN_WEIGHT 1e-3
+#define UNTRIED_VARIANCE 2.5e-5
+#define TRIAL_LESSONS 8.0
 #define CLIP_SIGMAS 3.0
 #define CORROBORATION 0.5
 #define USUAL_RATIO 2.0
@@ -62,44 +66,62 @@ static void tally_change(Tally *tally, const Camera *camera, const double *row) 
   add_scaled(3, tally->change, tally->reach / fmax(sqrt(dot(3, change, change)), tally->reach), change);
 }
 
-static void learn(Camera *camera, const Tally *tally) {
+static double hidden(double support) { return 1 / (1 - 1.5 / fmax(support, 2)); }
+
+static void learn(Camera *camera, const Tally *tally, double support) {
   double noise = camera->noise + camera->declared, predicted = tally->predicted / tally->faced;
   double gain = BIAS_GAIN * noise / (noise + predicted);
   add_scaled(3, camera->bias, gain / tally->faced, tally->change);
   camera->chance = square(1 - gain) * camera->chance + square(gain) * (camera->noise / tally->faced + predicted);
-  camera->power += POWER_GAIN * (dot(3, camera->bias, camera->bias) / 2 - camera->chance - camera->power);
+  double excess = dot(3, camera->bias, camera->bias) / 2 - camera->chance;
+  camera->power += POWER_GAIN * (excess - camera->power);
+  if (camera->suspect) return;
+  camera->lessons = fmin(camera->lessons + 1, LASTING_EPOCHS);
+  double bounded = fmin(excess * hidden(support), SUSPECT_RATIO * (noise + fmax(camera->lasting, 0)));
+  camera->lasting += (bounded - camera->lasting) / camera->lessons;
 }
 
 static int ascending(const void *a, const void *b) {
   return (*(const double *)a > *(const double *)b) - (*(const double *)a < *(const double *)b);
 }
 
-static double judge(Py_ssize_t count, Camera *cameras, double *powers, double duration) {
-  size_t present = 0;
-  for (Camera *camera = cameras; camera < cameras + count; camera++)
-    if (camera->freshness > 0.01 && camera->chance > 0) powers[present++] = camera->power;
+static void judge(Py_ssize_t count, Camera *cameras, double *powers, double duration, bool adaptive) {
+  size_t present = 0, heard = 0;
+  double lessons = 0;
+  for (Camera *camera = cameras; camera < cameras + count; camera++) {
+    if (camera->chance > 0) powers[present++] = camera->power;
+    heard += camera->freshness > 0;
+    lessons += camera->lessons;
+  }
   qsort(powers, present, sizeof(double), ascending);
-  double usual = present ? fmax(powers[present / 2], 0) : 0;
+  double usual = present ? fmax(powers[(present - 1) / 2], 0) : 0;
+  double untried = adaptive && heard > 1 ? UNTRIED_VARIANCE * exp(-lessons / TRIAL_LESSONS) : 0;
   for (Camera *camera = cameras; camera < cameras + count; camera++) {
     double tolerated = camera->noise + camera->declared + usual;
     double level = fmax(camera->power, dot(3, camera->bias, camera->bias) / 2 - 4 * camera->chance);
-    camera->distrust = CORRELATED_RAYS * fmax(level - USUAL_RATIO * usual - camera->declared, 0);
+    camera->distrust[0] = CORRELATED_RAYS * fmax(level - USUAL_RATIO * usual - camera->declared, 0);
+    camera->distrust[1] = fmax(fmax(CORRELATED_RAYS * usual, untried) - camera->declared, 0);
     camera->suspect = camera->power > tolerated * (camera->suspect > 0 ? CLEARED_RATIO : SUSPECT_RATIO);
     camera->suspect_time += duration * camera->suspect;
   }
-  return usual;
 }
 
-static void find_floor(Py_ssize_t count, const Camera *cameras, double usual, double support, double *distance,
+static void find_floor(Py_ssize_t count, const Camera *cameras, double support, double *distance,
                        double *position, double *attitude) {
-  double total = 0, seeing = fmax(support, 2), inverse[9] = {1e-2, 0, 0, 0, 1e-2, 0, 0, 0, 1e-2}, pull[9] = {0}, half[9];
+  double total = 0, lessons = 0, pooled = 0;
+  double inverse[9] = {1e-2, 0, 0, 0, 1e-2, 0, 0, 0, 1e-2}, pull[9] = {0}, half[9];
   *distance = *attitude = 0;
   clear(9, position);
-  for (const Camera *camera = cameras; camera < cameras + count; camera++) total += camera->weight;
-  if (!(total > 0)) return;
+  for (const Camera *camera = cameras; camera < cameras + count; camera++) {
+    total += camera->weight;
+    lessons += camera->lessons * (1 - camera->suspect);
+    pooled += camera->lessons * (1 - camera->suspect) * camera->lasting;
+  }
+  if (!(total > MIN_WEIGHT)) return;
+  pooled = fmax(pooled / fmax(lessons, 1), 0);
   for (const Camera *camera = cameras; camera < cameras + count; camera++) {
     double weight = camera->weight / total;
-    double variance = fmax(fmax(camera->power, usual) * 2 * seeing / (2 * seeing - 3), camera->declared);
+    double variance = fmax(fmax(camera->declared, camera->power * hidden(support)), fmax(camera->lasting, pooled));
     for (int i = 0; i < 9; i++) {
       double across = (i % 4 == 0) - camera->direction[i / 3] * camera->direction[i % 3];
       inverse[i] += weight * across;
@@ -147,8 +169,8 @@ PyObject *kernel_assess(Pool *pool, PyObject *args) {
   for (const double *row = residuals.data; row < rows_end; row += RESIDUAL_COLUMNS)
     if (row[NOISE] > 0) tally_change(tallies + (Py_ssize_t)row[SOURCE], cameras + (Py_ssize_t)row[SOURCE], row);
   for (Py_ssize_t c = 0; c < count; c++)
-    if (adaptive && tallies[c].faced && tallies[c].others >= CORROBORATION) learn(cameras + c, tallies + c);
-  double usual = judge(count, cameras, new_table.data, duration);
+    if (adaptive && tallies[c].faced && tallies[c].others >= CORROBORATION) learn(cameras + c, tallies + c, support);
+  judge(count, cameras, new_table.data, duration, adaptive);
   for (Py_ssize_t c = 0; c < count; c++) {
     double column[ROWS];
     memcpy(column, cameras + c, sizeof column);
@@ -156,6 +178,6 @@ PyObject *kernel_assess(Pool *pool, PyObject *args) {
     agreeing += votes(cameras + c) * cameras[c].agreement;
     opposing += votes(cameras + c) * (1 - cameras[c].agreement);
   }
-  find_floor(count, cameras, usual, agreeing, &distance, position.data, &attitude);
+  find_floor(count, cameras, agreeing, &distance, position.data, &attitude);
   return Py_BuildValue("O(dddOd)", new_table.object, agreeing, opposing, distance, position.object, attitude);
 }

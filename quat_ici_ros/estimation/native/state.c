@@ -3,16 +3,15 @@
 
 static void carry(State state, const double *shift, double sign) {
   if (!state.oriented) return;
-  static double A=-1,B; if (A<0){A=getenv("KA")?atof(getenv("KA")):0;B=getenv("KB")?atof(getenv("KB")):1;}
   int n = state.size;
-  double *p = state.covariance, by_position[9], by_velocity[9];
-  skew(shift, by_position);
-  skew(shift + 6, by_velocity);
+  double turn[4], rotation[9], turned[9 * n];
+  quaternion_exp(shift + 3, sign, turn);
+  to_matrix(turn, rotation);
   for (int side = 0; side < 2; side++) {
-    add_block(n, p, -sign*B, by_position, p + 3 * n);
-    add_block(n, p + 6 * n, -sign*B, by_velocity, p + 3 * n);
-    if (A){double J[9],t[3*n]; left_jacobian((double[]){A*sign*shift[3],A*sign*shift[4],A*sign*shift[5]},J); multiply(3,3,n,J,p+3*n,t); copy(3*n,p+3*n,t);}
-    if (side == 0) transpose(n, p);
+    clear(9 * n, turned);
+    for (int row = 0; row < 9; row += 3) add_block(n, turned + row * n, 1, rotation, state.covariance + row * n);
+    copy(9 * n, state.covariance, turned);
+    if (side == 0) transpose(n, state.covariance);
   }
 }
 

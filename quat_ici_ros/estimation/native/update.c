@@ -12,8 +12,14 @@ typedef struct {
 } View;
 
 typedef struct {
-  double axes[6], depth, residual[2], jacobian[2][6], noise[4], declared[4];
+  double axes[6], depth, residual[2], jacobian[2][6], noise[4];
 } Sighting;
+
+/* The state's error while one image is applied, followed by the shift that its camera's error causes. */
+typedef struct {
+  int size, posed;
+  double covariance[18 * 18], error[18], declared[9], distrust[2], rays;
+} Widened;
 
 typedef struct {
   State state;
@@ -38,7 +44,7 @@ const double *find_keypoint(const Array *keypoints, double id) {
 
 static bool sight(const double *mean, const View *view, const double *ray, const double *direction,
                   const double *keypoint, Sighting *seen) {
-  double rotation[9], lever[3], offset[3], drift[2], by_camera[2][6], half[2][6];
+  double rotation[9], lever[3], offset[3];
   to_matrix(mean + 3, rotation);
   multiply(3, 3, 1, rotation, keypoint, lever);
   for (int i = 0; i < 3; i++) offset[i] = mean[i] + lever[i] - view->origin.data[i];
@@ -49,42 +55,60 @@ static bool sight(const double *mean, const View *view, const double *ray, const
   for (int k = 0; k < 2; k++) {
     double predicted = dot(3, seen->axes + 3 * k, offset) / depth, *by_point = seen->jacobian[k];
     seen->residual[k] = -predicted;
-    for (int i = 0; i < 3; i++) by_camera[k][i] = -(by_point[i] = (seen->axes[3 * k + i] - predicted * direction[i]) / depth);
+    for (int i = 0; i < 3; i++) by_point[i] = (seen->axes[3 * k + i] - predicted * direction[i]) / depth;
     cross(lever, by_point, by_point + 3);
-    cross(by_point, offset, by_camera[k] + 3);
     seen->noise[3 * k] += keypoint[3] / square(depth);
-    drift[k] = dot(3, by_point, mean + 7);
-    if (view->pose_covariance.data) multiply(1, 6, 6, by_camera[k], view->pose_covariance.data, half[k]);
-  }
-  for (int i = 0; i < 4; i++) {
-    seen->declared[i] = view->clock_variance * drift[i / 2] * drift[i % 2];
-    if (view->pose_covariance.data) seen->declared[i] += dot(6, half[i / 2], by_camera[i % 2]);
   }
   return true;
 }
 
+static void widen(State state, const View *view, Widened *wide) {
+  int n = state.size, m = wide->size = n + 3;
+  double offset[3], by_camera[3 * 6] = {0}, half[3 * 6] = {0}, turn[9];
+  wide->posed = state.oriented ? 6 : 3;
+  wide->rays = (double)view->rays.shape[0];
+  for (int i = 0; i < 3; i++) offset[i] = state.mean[i] - view->origin.data[i];
+  if (view->pose_covariance.data) {
+    skew(offset, turn);
+    for (int i = 0; i < 3; i++) {
+      by_camera[7 * i] = -1;
+      copy(3, by_camera + 6 * i + 3, turn + 3 * i);
+    }
+    multiply(3, 6, 6, by_camera, view->pose_covariance.data, half);
+  }
+  clear(m, wide->error);
+  clear(m * m, wide->covariance);
+  for (int i = 0; i < n; i++) copy(n, wide->covariance + i * m, state.covariance + i * n);
+  for (int i = 0; i < 3; i++)
+    for (int j = 0; j <= i; j++) {
+      double declared = view->clock_variance * state.mean[7 + i] * state.mean[7 + j] + dot(6, half + 6 * i, by_camera + 6 * j);
+      wide->declared[3 * i + j] = wide->declared[3 * j + i] = declared;
+      wide->covariance[(n + i) * m + n + j] = wide->covariance[(n + j) * m + n + i] =
+          declared + (i == j) * wide->distrust[1] * dot(3, offset, offset);
+    }
+}
+
 static double determinant(const double *m) { return m[0] * m[3] - m[1] * m[2]; }
 
-/* Adds one ray to `error` and the covariance, unless it is an outlier or its keypoint is `taken`. */
-static bool apply_ray(Filter *filter, const Sighting *seen, double share, double distrust, bool taken, double *error,
-                      double *row) {
-  int n = filter->state.size, posed = filter->state.oriented ? 6 : 3;
-  double *p = filter->state.covariance, spread[2 * n], residual[2], total[4], noise_trace = 0;
+/* Adds one ray to the error and its covariance, unless it is an outlier or its keypoint is `taken`. */
+static bool apply_ray(Filter *filter, Widened *wide, const Sighting *seen, bool taken, double *row) {
+  int m = wide->size, shift = m - 3, posed = wide->posed;
+  double *p = wide->covariance, spread[2 * 18], residual[2], total[4], shifted[3];
   for (int k = 0; k < 2; k++) {
-    multiply(1, posed, n, seen->jacobian[k], p, spread + k * n);
-    residual[k] = seen->residual[k] - dot(posed, seen->jacobian[k], error);
+    const double *jacobian = seen->jacobian[k];
+    multiply(1, posed, m, jacobian, p, spread + k * m);
+    multiply(1, 3, 3, jacobian, wide->declared, shifted);
+    residual[k] = seen->residual[k] - dot(posed, jacobian, wide->error);
     add_scaled(3, row + ERROR, residual[k], seen->axes + 3 * k);
+    row[NOISE] += seen->noise[3 * k] / 2;
+    row[DECLARED] += dot(3, shifted, jacobian) / 2;
+    row[PREDICTED] += dot(posed, spread + k * m, jacobian) / 2;
+    residual[k] -= dot(3, jacobian, wide->error + shift);
+    for (int i = 0; i < 3; i++) add_scaled(m, spread + k * m, jacobian[i], p + (shift + i) * m);
   }
   for (int i = 0; i < 4; i++) {
-    bool diagonal = i % 3 == 0;
-    double predicted = dot(posed, spread + i / 2 * n, seen->jacobian[i % 2]);
-    double noise = seen->noise[i] + share * seen->declared[i] + (diagonal ? distrust : 0);
-    total[i] = predicted + noise;
-    if (!diagonal) continue;
-    noise_trace += noise;
-    row[NOISE] += seen->noise[i] / 2;
-    row[DECLARED] += seen->declared[i] / 2;
-    row[PREDICTED] += predicted / 2;
+    const double *left = spread + i / 2 * m, *right = seen->jacobian[i % 2];
+    total[i] = dot(posed, left, right) + dot(3, left + shift, right) + seen->noise[i] + (i % 3 == 0) * wide->distrust[0];
   }
   row[DISTANCE] = seen->depth;
   double volume = log(determinant(total) / determinant(seen->noise));
@@ -93,23 +117,25 @@ static bool apply_ray(Filter *filter, const Sighting *seen, double share, double
   double distance = dot(2, residual, residual);
   filter->log_likelihood -= (fmin(distance, filter->gate) + volume) / 2;
   if (!(distance <= filter->gate) || taken) return true;
-  solve_lower(2, total, n, spread);
-  for (int i = 0; i < n; i++) {
-    double first = spread[i], second = spread[n + i];
-    error[i] += residual[0] * first + residual[1] * second;
-    for (int j = 0; j < n; j++) p[i * n + j] -= first * spread[j] + second * spread[n + j];
+  solve_lower(2, total, m, spread);
+  for (int i = 0; i < m; i++) {
+    double first = spread[i], second = spread[m + i];
+    wide->error[i] += residual[0] * first + residual[1] * second;
+    for (int j = 0; j < m; j++) p[i * m + j] -= first * spread[j] + second * spread[m + j];
   }
+  double variance = row[NOISE] + wide->distrust[0] + wide->rays * (row[DECLARED] + wide->distrust[1]);
   row[USED] = 1;
-  row[WEIGHT] = 2 / (noise_trace * square(seen->depth));
+  row[WEIGHT] = 1 / (variance * square(seen->depth));
   filter->used++;
   return true;
 }
 
-static bool apply_view(Filter *filter, const View *view, double distrust, double *rows) {
-  Py_ssize_t count = view->rays.shape[0];
-  double error[filter->state.size];
-  clear(filter->state.size, error);
-  for (Py_ssize_t i = 0; i < count; i++) {
+static bool apply_view(Filter *filter, const View *view, const Array *distrust, double *rows) {
+  int n = filter->state.size;
+  Widened wide;
+  for (int k = 0; k < 2; k++) wide.distrust[k] = distrust->data[k * distrust->shape[1] + view->source];
+  widen(filter->state, view, &wide);
+  for (Py_ssize_t i = 0; i < view->rays.shape[0]; i++) {
     const double *ray = view->rays.data + i * RAY_COLUMNS, *keypoint = find_keypoint(&filter->keypoints, ray[0]);
     double *row = rows + i * RESIDUAL_COLUMNS;
     Sighting seen;
@@ -124,9 +150,10 @@ static bool apply_view(Filter *filter, const View *view, double distrust, double
     bool taken = false;
     for (Py_ssize_t j = 0; j < i; j++)
       taken |= view->rays.data[j * RAY_COLUMNS] == ray[0] && rows[j * RESIDUAL_COLUMNS + USED] > 0;
-    if (!apply_ray(filter, &seen, (double)count, distrust, taken, error, row)) return false;
+    if (!apply_ray(filter, &wide, &seen, taken, row)) return false;
   }
-  correct_state(filter->state, error);
+  for (int i = 0; i < n; i++) copy(n, filter->state.covariance + i * n, wide.covariance + i * wide.size);
+  correct_state(filter->state, wide.error);
   return true;
 }
 
@@ -172,7 +199,7 @@ PyObject *kernel_advance(Pool *pool, PyObject *args) {
                         &distrust_object) ||
       !borrow_shaped(pool, coefficients, &filter.coefficients, SHAPE(-1)) ||
       !borrow_shaped(pool, keypoints, &filter.keypoints, SHAPE(-1, KEYPOINT_COLUMNS)) ||
-      !borrow_shaped(pool, distrust_object, &distrust, SHAPE(-1)) ||
+      !borrow_shaped(pool, distrust_object, &distrust, SHAPE(2, -1)) ||
       !borrow_belief(pool, mean_object, covariance_object, &mean, &covariance) ||
       !(samples = hold(pool, PySequence_Tuple(samples))) || !(pairs = hold(pool, PySequence_Tuple(pairs))))
     return NULL;
@@ -186,7 +213,7 @@ PyObject *kernel_advance(Pool *pool, PyObject *args) {
   if (step_count < 0) return NULL;
   Py_ssize_t ray_count = 0;
   for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(pairs); i++) {
-    if (!read_view(pool, PyTuple_GET_ITEM(pairs, i), distrust.shape[0], views_end)) return NULL;
+    if (!read_view(pool, PyTuple_GET_ITEM(pairs, i), distrust.shape[1], views_end)) return NULL;
     if (from_ns <= views_end->stamp_ns && views_end->stamp_ns <= end_ns) ray_count += views_end++->rays.shape[0];
   }
   if (!create(pool, &new_mean, SHAPE(length)) || !create(pool, &new_covariance, SHAPE(n, n)) ||
@@ -202,7 +229,7 @@ PyObject *kernel_advance(Pool *pool, PyObject *args) {
   double *rows = residuals.data;
   for (const View *view = views; view < views_end; rows += view++->rays.shape[0] * RESIDUAL_COLUMNS) {
     propagate(&filter, (double)(view->stamp_ns - start_ns) * 1e-9);
-    if (!apply_view(&filter, view, distrust.data[view->source], rows)) return not_definite();
+    if (!apply_view(&filter, view, &distrust, rows)) return not_definite();
   }
   propagate(&filter, (double)(end_ns - start_ns) * 1e-9);
   symmetrise(n, new_covariance.data);

@@ -18,8 +18,9 @@ import numpy as np
 
 from quat_ici_ros.analysis.calibration.stages import rig_of
 from quat_ici_ros.analysis.calibration.unknowns import Similarity
-from quat_ici_ros.analysis.errors import score
+from quat_ici_ros.analysis.errors import nees, pose_errors
 from quat_ici_ros.estimation import rotations
+from quat_ici_ros.estimation.arrays import Floats
 from quat_ici_ros.estimation.network import Network
 from quat_ici_ros.estimation.tables import DetectionTable, PoseTable, Recording
 from quat_ici_ros.files.network_file import read_network
@@ -28,6 +29,7 @@ from quat_ici_ros.simulation.links import Links
 from quat_ici_ros.simulation.runner import run_network
 
 LINK_RATE = 0.3
+VIEW_NS = 200_000_000  # a camera sees the target if it detected it this recently
 SETTLING_S = {"euroc_one_point": 15.0}  # others: 5 s
 UNMOVED = Similarity(np.array(rotations.IDENTITY), np.zeros(3))
 
@@ -90,14 +92,28 @@ def solve(recording: Recording) -> tuple[Network, float, float]:
 
 
 def track(recording: Recording, truth: PoseTable, move: Similarity, skip_s: float) -> tuple[float, float, float]:
-    """The RMSE, the median error and the position NEES, each averaged over the cameras."""
+    """The RMSE, median error and position NEES of all cameras' estimates, while two or more see the target."""
     back = Similarity.fit(move(np.eye(3)), np.eye(3))
-    orientations = rotations.multiply(back.rotation, truth.orientations_xyzw)
-    truth = PoseTable(truth.stamps_ns, back(truth.positions), orientations)
-    tables = run_network(recording, Links(LINK_RATE, 0)).estimates.values()
-    scores = [figures for table in tables if (figures := score(table, truth, False, skip_s))]
-    rmse, median, nees = np.mean([(each.rmse_m, each.median_m, each.nees_position) for each in scores], axis=0)
-    return rmse, median, nees
+    truth = PoseTable(truth.stamps_ns, back(truth.positions), truth.orientations_xyzw)
+    distances, squares = [], []
+    for table in run_network(recording, Links(LINK_RATE, 0)).estimates.values():
+        errors = pose_errors(table, truth)
+        assert errors.covariances is not None
+        seeing = sum(
+            np.searchsorted(own.stamps_ns, errors.stamps_ns)
+            > np.searchsorted(own.stamps_ns, errors.stamps_ns - VIEW_NS)
+            for own in recording.detections.values()
+        )
+        rows = (seeing >= 2) & (errors.stamps_ns > truth.stamps_ns[0] + round(skip_s * 1e9))
+        distances += np.linalg.norm(errors.position[rows], axis=1).tolist()
+        squares += nees(errors.position[rows], errors.covariances[rows, :3, :3]).tolist()
+    return float(np.sqrt(np.mean(np.square(distances)))), float(np.median(distances)), float(np.mean(squares))
+
+
+def lengths(errors: Floats) -> Floats:
+    """Each camera's error in metres, degrees and seconds."""
+    metres, radians = np.linalg.norm(errors[:, :6].reshape(-1, 2, 3), axis=2).T
+    return np.asarray(np.c_[metres, np.degrees(radians), np.abs(errors[:, 6])])
 
 
 def measure(name: str, folder: Path, seeds: range) -> None:
@@ -106,23 +122,23 @@ def measure(name: str, folder: Path, seeds: range) -> None:
     assert truth is not None
     flown, tracked = (half(recording, False), half(recording, True)) if case.halves else (recording, recording)
     true, skip_s = rig_of(list(recording.network.cameras.values())), SETTLING_S.get(case.recording, 5.0)
-    rmse, median, nees = track(tracked, truth, UNMOVED, skip_s)
-    print(f"| {name} | true poses | | | | | {1e3 * rmse:.1f} | {1e3 * median:.1f} | {nees:.2f} | | |", flush=True)
+    rmse, median, honesty = track(tracked, truth, UNMOVED, skip_s)
+    print(f"| {name} | true poses | | | | | {1e3 * rmse:.1f} | {1e3 * median:.1f} | {honesty:.2f} | | |", flush=True)
     for seed in seeds:
         network, cpu_s, megabytes = solve(replace(flown, network=spoiled(recording.network, case, seed)))
         cameras = list(network.cameras.values())
         solved = rig_of(cameras)
         move = UNMOVED if case.surveyed else Similarity.fit(solved.positions, true.positions)
-        off = solved.moved(move).minus(true)
-        errors = np.c_[np.linalg.norm(off[:, :3], axis=1), np.degrees(np.linalg.norm(off[:, 3:6], axis=1)), off[:, 6]]
+        metres, degrees, seconds = lengths(solved.moved(move).minus(true)).max(axis=0)
+        # The written sigmas are against the other cameras, so the error that all share is taken out for them.
+        relative = lengths(solved.moved(Similarity.fit(solved.positions, true.positions, scaled=True)).minus(true))
         sigmas = [(each.position_sigma, each.orientation_sigma_deg, each.time_offset_sigma) for each in cameras]
-        metres, degrees, seconds = np.abs(errors).max(axis=0)
-        ratio = np.max(np.abs(errors) / np.maximum(sigmas, 1e-6))
-        rmse, median, nees = track(replace(tracked, network=network), truth, move, skip_s)
+        ratio = np.max(relative / np.maximum(sigmas, 1e-6))
+        rmse, median, honesty = track(replace(tracked, network=network), truth, move, skip_s)
         surveyed = " ".join(camera.name for camera in cameras if camera.surveyed) or "none"
         print(
             f"| {name} | {surveyed} | {1e3 * metres:.1f} | {degrees:.3f} | {1e3 * seconds:.2f} | {ratio:.1f} "
-            f"| {1e3 * rmse:.1f} | {1e3 * median:.1f} | {nees:.2f} | {cpu_s:.0f} | {megabytes:.0f} |",
+            f"| {1e3 * rmse:.1f} | {1e3 * median:.1f} | {honesty:.2f} | {cpu_s:.0f} | {megabytes:.0f} |",
             flush=True,
         )
 

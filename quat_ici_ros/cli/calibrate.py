@@ -116,7 +116,7 @@ def _print_table(calibration: Calibration) -> None:
         table.add_row(Text(_safe(name)), *map(Text, cells), style=style)
     console = Console(highlight=False)
     console.print(table)
-    console.print("Before and after are median reprojection errors. Each σ is along the worst axis.", style="dim")
+    console.print(wording.LEGEND, style="dim")
     for line in wording.frame_lines(calibration):
         console.print(Text(_safe(line)), soft_wrap=True)
 

@@ -71,7 +71,7 @@ class Gauge:
 class Adjustment:
     target: Target
     sightings: Sightings
-    least_noise: Floats  # per camera, in pixels
+    least_noise: Floats  # each `pixel_sigma`: the path can bend to one camera, which must not earn it more weight
     on_step: Callable[[], None]
     samples: ImuSamples | None = None
     gauge: Gauge = field(default_factory=Gauge)

@@ -12,6 +12,7 @@ from .unknowns import Unknowns
 LEAST_SPREAD = 10.0  # times the pixel noise, across a line or from a point
 WORST_FIT = 8.0  # times the camera's `pixel_sigma`
 INLIER_SIGMAS = 4.0
+MOST_LOST_TO_BLUR = 2.5  # a ratio of sigmas
 # Sigmas of position over the distance to the target, of orientation, and of the clock.
 UNDETERMINED = np.array([0.03, np.radians(1.5), 0.1])
 WEAK = np.array([0.006, np.radians(0.3), 0.008])
@@ -43,7 +44,7 @@ HOVER = Doubt("the target only hovered in view", FLY_MORE)
 LINE = Doubt("the target only flew a straight line in view, which leaves a turn about that line open", FLY_MORE)
 MISFIT = Doubt(
     "no pose explains its detections",
-    "Check its lens file, rough pose, clock and `pixel_sigma`, that it sees this target, and that it is firm.",
+    "Check its lens, rough pose, clock and `pixel_sigma`, that it sees this target, and that it is firm.",
 )
 LOOSE = Doubt("the flight leaves its pose open", FLY_MORE)
 WEAKLY_DETERMINED = Doubt("its pose or clock is only weakly determined", FLY_MORE)
@@ -71,7 +72,7 @@ def check_image_spread(centres: Sightings, angular_noise: Floats) -> None:
 
 
 def check_path_spread(unknowns: Unknowns, centres: Sightings, angular_noise: Floats) -> None:
-    """Keypoints alone would give a pose even from a hover, but one that rests on the last millimetre of their places."""
+    """Keypoints would give a pose even from a hover, but one that rests on the last millimetre of their places."""
     doubts, times = {}, centres.shared_times(unknowns.rig.offsets)
     for index, distance in enumerate(distances(unknowns, centres)):
         points = unknowns.path.position(times[centres.cameras == index])
@@ -97,9 +98,13 @@ def looseness(sigmas: Floats, distances_m: Floats | float, limits: Floats) -> Fl
     return np.asarray(np.max(np.c_[sigmas[:, 0] / distances_m, sigmas[:, 1:]] / limits, axis=1))
 
 
-def check_sigmas(sigmas: Floats, distances_m: Floats) -> None:
-    """One loose camera loosens the frame for the others, so only the worst goes at first."""
-    ratios = looseness(sigmas, distances_m, UNDETERMINED)
+def check_sigmas(sigmas: Floats, unblurred: Floats, distances_m: Floats) -> None:
+    """What is lost by blurring the path came from its noise, not from the flight, as on a circle at a steady speed.
+
+    One loose camera loosens others, so only the worst go at first.
+    """
+    from_noise = (sigmas[:, 1] / unblurred[:, 1] / MOST_LOST_TO_BLUR) * (sigmas[:, 1] > WEAK[1])
+    ratios = np.maximum(looseness(sigmas, distances_m, UNDETERMINED), from_noise)
     refuse(~(ratios <= max(1.0, 0.7 * ratios.max())), LOOSE)
 
 

@@ -18,8 +18,8 @@ from .resection import resect
 from .residuals import PIXEL_KNEE, pixel_errors
 from .sightings import MIN_SHARED_IMAGES, Sightings, is_near
 from .spline import Path, continuous
-from .stages import LEAST_NOISE, angular_noise, rig_of
-from .uncertainty import sigmas_of, split_in_time
+from .stages import angular_noise, rig_of
+from .uncertainty import estimates, sigmas_of, split_in_time
 from .unknowns import CAMERA_SIZE, Rig, Unknowns
 
 SMOOTHING_POSES = 9  # a cubic through this many takes the noise out of a robot's poses
@@ -76,12 +76,12 @@ def solve_mount(
     if doubt := doubts.narrowness(points, angular_noise(camera) * distance):
         return doubt
     for _ in range(ROUNDS):
-        mount, jacobian, values = _adjust(ride, mount, LEAST_NOISE * camera.pixel_sigma)
+        mount, jacobian, values = _adjust(ride, mount, camera.pixel_sigma)
     errors, times = ride.errors(mount), sightings.shared_times(mount.offsets)
     if noise_of(errors) > doubts.WORST_FIT * camera.pixel_sigma:
         return doubts.MISFIT
     parts = ((jacobian[rows], values[rows]) for rows in split_in_time(np.repeat(times, 2), times))
-    sigmas = sigmas_of(jacobian.T @ jacobian, parts, np.eye(CAMERA_SIZE))
+    sigmas = sigmas_of(estimates(jacobian.T @ jacobian, parts), np.eye(CAMERA_SIZE))
     if doubts.looseness(sigmas, distance, doubts.UNDETERMINED)[0] > 1:
         return doubts.LOOSE
     residue = Residue(times - path.timeline.starts[0], sightings.pixels, errors)

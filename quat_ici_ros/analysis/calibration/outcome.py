@@ -10,7 +10,7 @@ from ...estimation.arrays import Floats
 from ...estimation.network import Camera, Network
 from . import doubts
 from .adjustment import noise_of
-from .stages import LEAST_NOISE, angular_noise
+from .stages import angular_noise
 from .unknowns import Rig
 
 NOISIER = 2.0  # than `pixel_sigma`, to be worth a word
@@ -65,6 +65,9 @@ class Calibration:
     warnings: list[str] = field(default_factory=list)
     path: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # with a row of NaN at each gap
     duration: float = 0.0  # seconds of flight used
+    # The worst camera's, with the error of the frame, which the cameras' own sigmas leave out.
+    position_sigma_in_frame: float = 0.0
+    orientation_sigma_in_frame_deg: float = 0.0
 
     @property
     def network(self) -> Network:
@@ -75,7 +78,7 @@ class Calibration:
 
 def fit_of(given: Camera, pose: Rig, sigmas: Floats, residue: Residue, before: Floats | None, weak: bool) -> CameraFit:
     """`pose` holds this camera alone, and `before` the errors of its given pose."""
-    noise = max(noise_of(residue.errors), LEAST_NOISE * given.pixel_sigma)
+    noise = max(noise_of(residue.errors), given.pixel_sigma)
     missed = np.linalg.norm(residue.errors, axis=1) > doubts.INLIER_SIGMAS * noise
     found = [doubts.WEAKLY_DETERMINED] if weak else []
     if (start := doubts.last_misses(residue.times, missed)) is not None:
@@ -93,7 +96,7 @@ def fit_of(given: Camera, pose: Rig, sigmas: Floats, residue: Residue, before: F
 def _solved(given: Camera, pose: Rig, sigmas: Floats) -> Camera:
     """Rounded far below the uncertainty, to keep the file readable."""
     x, y, z = (round(value, 6) + 0.0 for value in pose.positions[0].tolist())
-    q = pose.orientations[0] * np.copysign(1, pose.orientations[0, 3])
+    q = pose.orientations[0] * (-1 if pose.orientations[0] @ given.orientation_xyzw < 0 else 1)
     qx, qy, qz, qw = (round(value, 9) + 0.0 for value in q.tolist())
     sigmas = np.minimum(sigmas * [1, 180 / np.pi, 1], LARGEST_SIGMAS)
     position, orientation, clock = (round(float(f"{sigma:.2g}"), 6) for sigma in sigmas)

@@ -47,11 +47,15 @@ def calibrate(recording: Recording, progress: Callable[[Stage], None] = lambda s
                 read_sightings(recording, [camera.name], origin_ns),
                 recording.robot_poses.get(camera.name),
             )
-            verdicts[camera.name] = solve_mount(camera, sightings, poses, origin_ns, path, solution.sigmas.max(axis=0))
+            verdicts[camera.name] = solve_mount(
+                camera, sightings, poses, origin_ns, path, solution.sigmas_in_frame.max(axis=0)
+            )
         clock = "the IMU" if solution.unknowns.imu else f"{solution.cameras[0].name}, as given"
         flown = np.where(path.timeline.covers(path.timeline.knot_times)[:, None], path.positions, np.nan)
         sources = {**solution.frame.sources, "clock": clock}
         result = replace(result, sources=sources, warnings=warnings, path=flown, duration=path.timeline.duration)
+        metres, radians, _ = solution.sigmas_in_frame.max(axis=0).tolist()
+        result = replace(result, position_sigma_in_frame=metres, orientation_sigma_in_frame_deg=np.degrees(radians))
     ordered = [(name, verdicts.get(name)) for name in network.cameras]
     fits = {name: verdict for name, verdict in ordered if isinstance(verdict, CameraFit)}
     undetermined = {name: verdict for name, verdict in ordered if isinstance(verdict, doubts.Doubt)}

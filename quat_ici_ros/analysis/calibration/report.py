@@ -29,6 +29,7 @@ def calibration_page(calibration: Calibration, subtitle: str) -> Page:
     rows = [[*row, *_usage(calibration.fits.get(row[0]))] for row in wording.table_rows(calibration)]
     flagged = {index for index, name in enumerate(cameras) if name in doubted}
     page.table([*wording.HEADERS, "Detections", "Outliers"], rows, flagged=flagged)
+    page.paragraph(wording.LEGEND)
     page.figures(_scene(calibration))
     page.figures(*_summaries(fits))
     page.heading("What is left of each camera's errors")
@@ -86,7 +87,7 @@ def _residue(fit: CameraFit) -> list[Plot]:
     for axis, (label, colour) in enumerate([("u", BLUE), ("v", ORANGE)]):
         in_time.points(residue.times, residue.errors[:, axis], label, colour)
         in_image.points(residue.pixels[:, axis], residue.errors[:, axis], label, colour)
-    covered = Plot(f"{name}: where it saw the target", "u", "pixels from the bottom", max_points=600)
+    covered = Plot(f"{name}: coverage", "u", "pixels from the bottom", max_points=600)
     covered.x_range, covered.y_range = (0, lens.width), (0, lens.height)
     far = np.linalg.norm(residue.errors, axis=1) > reach
     for rows, label, colour in ((~far, "fits", BLUE), (far, "misses", RED)):

@@ -18,11 +18,11 @@ from .imu_stage import fit_imu
 from .residuals import ImuSamples
 from .sightings import MIN_SHARED_IMAGES, Sightings, largest_group
 from .survey import check_survey, hold_survey
-from .uncertainty import camera_sigmas
+from .uncertainty import bending, camera_sigmas
 from .unknowns import Rig, Unknowns
 
 SPACING_S = 0.1
-LEAST_NOISE = 0.5  # of `pixel_sigma`: a path can bend to one camera's noise, which must not earn it ever more weight
+BLURS_S = (0.02, 0.3)  # of the path: one that keeps its noise, and one that keeps only the flight
 MOST_DETECTIONS = 150_000
 LOOSE_FRAME = 4.0  # times the sigmas that the flight itself leaves
 
@@ -41,7 +41,10 @@ class Solution:
     sightings: Sightings  # those that were used
     unknowns: Unknowns
     frame: Frame
-    sigmas: Floats  # (n, 3): position, orientation in radians, clock
+    # Each (n, 3): position, orientation in radians, clock. The estimator takes cameras' errors to be independent, so it
+    # is given those against the other cameras: an error of the frame, which they all share, would only blunt it.
+    sigmas: Floats
+    sigmas_in_frame: Floats
     weak: Flags
     warnings: list[str]
 
@@ -91,34 +94,37 @@ class Stages:
         doubts.refuse(tracked < MIN_SHARED_IMAGES, doubts.NO_TRACK)
         doubts.refuse(~largest_group(self.centres, self.given.offsets), doubts.ALONE)
         doubts.check_image_spread(self.centres, noise)
-        adjustment, unknowns = self._fit_pixels(self._place())
-        doubts.check_path_spread(unknowns, adjustment.sightings.centres(), noise)
-        doubts.check_fit(adjustment.noise(unknowns), self.pixel_sigmas)
-        own_sigmas, distances = camera_sigmas(adjustment, unknowns), doubts.distances(unknowns, adjustment.sightings)
-        doubts.check_sigmas(own_sigmas, distances)
-        weak, radius = doubts.looseness(own_sigmas, distances, doubts.WEAK) > 1, unknowns.rig.radius
+        adjustment, by_pixels = self._fit_pixels(self._place())
+        doubts.check_path_spread(by_pixels, adjustment.sightings.centres(), noise)
+        doubts.check_fit(adjustment.noise(by_pixels), self.pixel_sigmas)
+        sharp, own = (camera_sigmas(adjustment, by_pixels, blur_s) for blur_s in BLURS_S)
+        distances = doubts.distances(by_pixels, adjustment.sightings)
+        doubts.check_sigmas(own, sharp, distances)
+        weak = doubts.looseness(own, distances, doubts.WEAK) > 1
 
         adjustment = replace(adjustment, on_step=partial(self.progress, Stage.IMU))
-        adjustment, unknowns, warnings = fit_imu(adjustment, unknowns, self.samples, self.keypoints)
+        adjustment, unknowns, warnings = fit_imu(adjustment, by_pixels, self.samples, self.keypoints)
 
         self.progress(Stage.FRAME)
         frame = choose_frame(unknowns, self.given, self.cameras, has_shape=len(self.keypoints) > 1)
         free = unknowns.moved(frame.move)
-        own_sigmas[:, 0] *= free.rig.radius / radius
+        own[:, 0] *= free.rig.radius / by_pixels.rig.radius
         if len(frame.gauge.surveyed):
-            warnings += check_survey(free, own_sigmas, self.cameras, frame.move.scale)
+            warnings += check_survey(free, own, self.cameras, frame.move.scale)
             adjustment = replace(adjustment, gauge=frame.gauge, on_step=partial(self.progress, Stage.FRAME))
-            solved, sigmas = hold_survey(adjustment, free, self.cameras)
+            solved, in_frame = hold_survey(adjustment, free, self.cameras)
         else:
-            solved, sigmas = free, camera_sigmas(adjustment, unknowns) if unknowns.imu else own_sigmas.copy()
+            solved, in_frame = free, camera_sigmas(adjustment, unknowns) if unknowns.imu else own.copy()
             arms = np.linalg.norm(free.rig.positions - free.rig.positions.mean(axis=0), axis=1)
-            sigmas[:, 0] = np.hypot(sigmas[:, 0], frame.scale_sigma * arms)
-        warnings += _frame_warnings(frame, sigmas, own_sigmas, solved.imu is not None)
-        return Solution(self.cameras, adjustment.sightings, solved, frame, sigmas, weak, warnings)
+            in_frame[:, 0] = np.hypot(in_frame[:, 0], frame.scale_sigma * arms)
+        warnings += _frame_warnings(frame, in_frame, own, solved.imu is not None)
+        sigmas = np.c_[np.maximum(own[:, :2], bending(by_pixels.rig, solved.rig)), in_frame[:, 2]]
+        in_frame = np.maximum(in_frame, sigmas)
+        return Solution(self.cameras, adjustment.sightings, solved, frame, sigmas, in_frame, weak, warnings)
 
     def _place(self) -> Unknowns:
         on_step = partial(self.progress, Stage.PLACING)
-        fit = Placer(self.target, self.sightings, LEAST_NOISE * self.pixel_sigmas, on_step).place(self.given)
+        fit = Placer(self.target, self.sightings, self.pixel_sigmas, on_step).place(self.given)
         if fit is None:
             raise doubts.Undetermined(dict.fromkeys(range(len(self.cameras)), doubts.UNPLACED))
         doubts.refuse(~fit.rig.placed, doubts.UNPLACED)
@@ -136,9 +142,7 @@ class Stages:
         path = rough.path.resampled(timeline)
         if len(self.keypoints) > 1:
             path = orient(path, sightings, rough.rig, self.keypoints)
-        adjustment = Adjustment(
-            self.target, sightings, LEAST_NOISE * self.pixel_sigmas, partial(self.progress, Stage.PIXELS)
-        )
+        adjustment = Adjustment(self.target, sightings, self.pixel_sigmas, partial(self.progress, Stage.PIXELS))
         return adjustment, adjustment.solve(Unknowns(rough.rig, path))
 
 

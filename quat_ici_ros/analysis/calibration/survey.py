@@ -53,15 +53,12 @@ def hold_survey(adjustment: Adjustment, free: Unknowns, cameras: Sequence[Camera
     places = np.array([cameras[index].position for index in held], dtype=float)
     pinned = free.rig.with_rows(held, replace(free.rig.take(held), positions=places))
     solved = adjustment.solve(replace(free, rig=pinned), noise=adjustment.noise(free))
-    # What the survey bent, against the flight's own evidence, is an error that residuals hardly show.
-    bent = solved.rig.minus(free.rig)
-    strain = np.c_[np.linalg.norm(bent[:, :3], axis=1), np.linalg.norm(bent[:, 3:6], axis=1), np.abs(bent[:, 6])]
     # A shift, turn and growth hide seven of the survey's errors. The rest say how large those are likely to be.
-    shown = np.sqrt(np.sum(bent[held, :3] ** 2) / max(3 * len(held) - 7, 1))
+    shown = np.sqrt(np.sum((places - free.rig.positions[held]) ** 2) / max(3 * len(held) - 7, 1))
     stated = np.array([cameras[index].position_sigma for index in held])
     inherited = _inherited(solved.rig, adjustment.gauge) * max(shown, stated.max())
     inherited[held, 0] = np.maximum(stated, shown)
-    return solved, np.max([camera_sigmas(adjustment, solved), strain, inherited], axis=0)
+    return solved, np.maximum(camera_sigmas(adjustment, solved), inherited)
 
 
 def _inherited(rig: Rig, gauge: Gauge) -> Floats:

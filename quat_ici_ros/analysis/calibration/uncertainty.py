@@ -5,22 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...estimation import rotations
 from ...estimation.arrays import Floats, Ints
 from .adjustment import Adjustment
 from .solver import NormalEquations, stack
-from .unknowns import CAMERA_SIZE, Unknowns
+from .unknowns import CAMERA_SIZE, Rig, Similarity, Unknowns
 
 BLUR_S = 0.12
 PARTS = 16
+RUNS = (1, 3)  # of parts that are left out together
 LEVERAGE = 0.8  # a part is not left out entirely, or a camera seen in that part alone would be left with nothing
 FAINT = 1e-6  # information that keeps an undetermined direction finite
 
 
-def camera_sigmas(adjustment: Adjustment, unknowns: Unknowns) -> Floats:
+def camera_sigmas(adjustment: Adjustment, unknowns: Unknowns, blur_s: float = BLUR_S) -> Floats:
     """Per camera, the sigma of position, orientation and clock (n, 3), along the worst axis of each."""
     blocks = adjustment.residuals(unknowns, noise := adjustment.noise(unknowns))
     # Noise leaves wiggles in the path, and they would pass for motion that tells a clock from a turn of its camera.
-    calm = adjustment.residuals(replace(unknowns, path=unknowns.path.smoothed(BLUR_S)), noise)
+    calm = adjustment.residuals(replace(unknowns, path=unknowns.path.smoothed(blur_s)), noise)
     blocks = [replace(blurred, values=block.values) for block, blurred in zip(blocks, calm, strict=True)]
     path_size, freedoms = unknowns.path_size, adjustment.gauge.freedoms(unknowns)
     jacobian, values = stack(blocks, path_size + unknowns.shared_size)
@@ -29,7 +31,35 @@ def camera_sigmas(adjustment: Adjustment, unknowns: Unknowns) -> Floats:
     row_times = np.concatenate([np.repeat(t, block.values.shape[1]) for t, block in zip(times, blocks, strict=True)])
     effects = np.r_[-response @ freedoms, freedoms]
     parts = ((jacobian[rows] @ effects, values[rows]) for rows in split_in_time(row_times, times[0]))
-    return sigmas_of(freedoms.T @ information @ freedoms, parts, freedoms[: unknowns.rig_size])
+    covariances, to_cameras = estimates(freedoms.T @ information @ freedoms, parts), freedoms[: unknowns.rig_size]
+    sigmas = sigmas_of(covariances, to_cameras)
+    if len(adjustment.gauge.surveyed):
+        return sigmas
+    # Against the mean of all cameras, one loose camera makes the others look loose. So it counts for less in that mean.
+    rig = unknowns.rig
+    motions = rig.motions(rig.positions.mean(axis=0)).reshape(-1, 7)[
+        :, : 7 if unknowns.path.orientations is None else 6
+    ]
+    for _ in range(3):
+        trust = np.minimum(2 * np.quantile(sigmas[:, 1], 0.25) / sigmas[:, 1], 1)
+        weights = np.outer(trust, np.repeat([1, rig.radius / np.sqrt(3), 0], [3, 3, 1])).reshape(-1, 1)
+        together = np.linalg.lstsq(weights * motions, weights * to_cameras, rcond=None)[0]
+        sigmas = sigmas_of(covariances, to_cameras - motions @ together)
+    return sigmas
+
+
+def bending(before: Rig, after: Rig) -> Floats:
+    """Per camera and axis, the shift and turn (n, 2) between two solutions, beyond a change of frame.
+
+    Whatever the IMU or a survey bent against the evidence of the pixels is an error that residuals hardly show.
+    """
+
+    def landmarks(rig: Rig) -> Floats:
+        ahead = rotations.rotate(rig.orientations, np.array([0.0, 0.0, rig.radius]))
+        return np.asarray(np.r_[rig.positions, rig.positions + ahead])
+
+    change = after.minus(before.moved(Similarity.fit(landmarks(before), landmarks(after), scaled=True)))
+    return np.asarray(np.sqrt(np.mean(change[:, :6].reshape(-1, 2, 3) ** 2, axis=2)))
 
 
 def split_in_time(row_times: Floats, image_times: Floats) -> list[Ints]:
@@ -39,21 +69,28 @@ def split_in_time(row_times: Floats, image_times: Floats) -> list[Ints]:
     return [np.flatnonzero(part == index) for index in range(PARTS)]
 
 
-def sigmas_of(information: Floats, parts: Iterable[tuple[Floats, Floats]], to_cameras: Floats) -> Floats:
-    """The larger of two estimates, given the Jacobian and the residuals of each part of the flight.
+def estimates(information: Floats, parts: Iterable[tuple[Floats, Floats]]) -> list[Floats]:
+    """A few estimates of the covariance, given the Jacobian and the residuals of each part of the flight.
 
     The inverse of the information holds if residuals are independent. Those of real cameras are not: a lens is a little
     off, a detector follows a highlight. The jackknife allows for that. It leaves out each part in turn, and sees how
-    far the solution would move.
+    far the solution would move. For errors that last longer than a part, it does the same with runs of parts.
     """
-    moves = np.array([_inverse(information - LEVERAGE * rows.T @ rows) @ (rows.T @ values) for rows, values in parts])
-    moves -= moves.mean(axis=0)
-    by_camera = to_cameras.reshape(-1, CAMERA_SIZE, len(information))
-    formal, jackknife = (
-        worst_axes(by_camera @ covariance @ by_camera.transpose(0, 2, 1))
-        for covariance in (_inverse(information), moves.T @ moves)
-    )
-    return np.asarray(np.maximum(formal, jackknife))
+    shares, pulls = map(np.array, zip(*((rows.T @ rows, rows.T @ values) for rows, values in parts), strict=True))
+    covariances = [_inverse(information)]
+    for run in RUNS:
+        starts = np.arange(0, PARTS, run)
+        runs = zip(np.add.reduceat(shares, starts), np.add.reduceat(pulls, starts), strict=True)
+        moves = np.array([_inverse(information - LEVERAGE * share) @ pull for share, pull in runs])
+        moves -= moves.mean(axis=0)
+        covariances.append(moves.T @ moves)
+    return covariances
+
+
+def sigmas_of(covariances: list[Floats], to_cameras: Floats) -> Floats:
+    """The largest that any of the estimates gives."""
+    by_camera = to_cameras.reshape(-1, CAMERA_SIZE, len(covariances[0]))
+    return np.asarray(np.max([worst_axes(by_camera @ each @ by_camera.transpose(0, 2, 1)) for each in covariances], 0))
 
 
 def _inverse(information: Floats) -> Floats:

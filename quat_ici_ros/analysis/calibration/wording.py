@@ -8,6 +8,7 @@ from .doubts import Doubt
 from .outcome import Calibration
 
 HEADERS = ("Camera", "Before px", "After px", "Moved", "Turned", "Clock ms", "Position σ", "Angle σ", "Clock σ ms")
+LEGEND = "Before and after: median reprojection error. σ: against the other cameras."
 
 
 def table_rows(calibration: Calibration) -> list[list[str]]:
@@ -26,11 +27,14 @@ def table_rows(calibration: Calibration) -> list[list[str]]:
 
 
 def frame_lines(calibration: Calibration) -> list[str]:
-    """What each part of the frame was taken from."""
+    """What each part of the frame was taken from, and how good it is."""
     parts: dict[str, list[str]] = {}
     for part, source in calibration.sources.items():
         parts.setdefault(source, []).append(part)
-    return [f"{_listed(names).capitalize()}: from {source}." for source, names in parts.items()]
+    lines = [f"{_listed(names).capitalize()}: from {source}." for source, names in parts.items()]
+    metres, degrees = quantity(calibration.position_sigma_in_frame, "m"), calibration.orientation_sigma_in_frame_deg
+    shared = "survey" if sum(fit.given.surveyed for fit in calibration.fits.values()) > 1 else "scale"
+    return [*lines, f"With the error that all share through the {shared}, the worst σ is {metres} and {degrees:.3f}°."]
 
 
 def undetermined_lines(calibration: Calibration) -> list[str]:

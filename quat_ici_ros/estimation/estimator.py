@@ -212,8 +212,7 @@ class Estimator:
         if not -JUMP_BACK_NS <= now_ns - self._history.open * self._period_ns <= JUMP_AHEAD_NS + self._period_ns:
             self._resets += self._now_ns is not None
             old = self._history.track
-            table = health.forgetting(old.health, health.NOISE)
-            self._begin(now_ns, Track(table, losses=old.losses, disputes=old.disputes))
+            self._begin(now_ns, Track(health.totals_only(old.health), losses=old.losses, disputes=old.disputes))
         self._now_ns = now_ns
         return now_ns // self._period_ns
 

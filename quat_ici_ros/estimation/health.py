@@ -24,19 +24,21 @@ POWER = 16  # the slow mean of the variance of BIAS beyond chance
 SCATTER = 17  # the mean squared residual, over the pixel noise's variance
 SUSPECT = 18
 LASTING, LESSONS = 19, 20  # the long mean of the variance of its calibration error, and over how many epochs
-DISTRUST = slice(21, 23)  # variances added to its rays: to each on its own, and to all of an image together
+ALONE, TOGETHER = 21, 22  # variances added to its rays: to each on its own, and to all of an image alike
+DISTRUST = slice(ALONE, TOGETHER + 1)
 ROWS = 23
 
 MEMORY = 0.4  # seconds
 AGREEMENT_GAIN, BIAS_GAIN, POWER_GAIN = 0.4, 0.2, 0.04  # per epoch in which the camera is heard
 LASTING_EPOCHS = 400
 MIN_WEIGHT = 1e-3  # 1/m²: below this, no camera has seen the target lately
-UNTRIED_VARIANCE, TRIAL_LESSONS = 2.5e-5, 8.0  # about 0.3°, assumed until the cameras have been compared
+UNTRIED_VARIANCE, TRIAL_LESSONS = 2.5e-5, 6.0  # about 0.3°, assumed until the cameras have been compared
+MAX_USUAL = 6e-4  # about 1.4°: if most cameras are further off than this, it is the track that is wrong
 CLIP_SIGMAS = 3.0
 CORROBORATION = 0.5  # the support from other cameras that makes the track a yardstick for this one
-USUAL_RATIO = 2.0  # a camera loses weight when its power exceeds the usual one by this factor
-CORRELATED_RAYS = 4.0
-SUSPECT_RATIO, CLEARED_RATIO = 9.0, 4.0
+USUAL_RATIO = 3.0  # a camera loses weight when its power exceeds the usual one by this factor
+CORRELATED_RAYS = 3.0  # a lasting error harms as much as white noise of this many times its variance
+SUSPECT_RATIO, CLEARED_RATIO = 16.0, 6.0
 
 
 class Assessment(NamedTuple):
@@ -51,10 +53,17 @@ def blank_table(cameras: int) -> Floats:
     return np.zeros((ROWS, cameras))
 
 
-def forgetting(table: Floats, first_row: int, end_row: int = ROWS) -> Floats:
-    """A copy without what was learnt from a track that has been given up."""
+def totals_only(table: Floats) -> Floats:
+    return np.concatenate([table[:NOISE], np.zeros_like(table[NOISE:])])
+
+
+def for_new_track(table: Floats, refuted: bool) -> Floats:
+    """No camera has vouched for a new track yet. If the old one was `refuted`, so are its verdicts on cameras."""
     table = table.copy()
-    table[first_row:end_row] = 0
+    table[[FRESHNESS, AGREEMENT]] = 0
+    if refuted:
+        table[POWER] = np.minimum(table[POWER], _usual(table))
+        table[BIAS] = table[SUSPECT] = table[ALONE] = 0
     return table
 
 
@@ -64,7 +73,7 @@ def assess(
 ) -> tuple[Floats, tuple[float, float, float, Floats, float]]:
     """The table after an epoch's residuals, and the fields of its `Assessment`. `support` is the track's so far."""
     table = table.copy()
-    others = support - _votes(table) * table[AGREEMENT]
+    others = support - _votes(table)
     table[[FRESHNESS, WEIGHT]] *= np.exp(-duration / MEMORY)
     for source in np.unique(residuals[:, update.SOURCE]).astype(int):
         rows = residuals[residuals[:, update.SOURCE] == source]
@@ -74,14 +83,21 @@ def assess(
             _locate(table[:, source], rows)
             if adaptive and others[source] >= CORROBORATION:
                 _learn(table[:, source], rows, support)
-    _judge(table, duration, adaptive)
-    votes = _votes(table)
-    agreeing = float(votes @ table[AGREEMENT])
-    return table, (agreeing, float(votes.sum()) - agreeing, *_floor(table, agreeing))
+    if adaptive:
+        _judge(table, duration)
+    agreeing = float(_votes(table).sum())
+    return table, (agreeing, float(table[FRESHNESS].sum()) - agreeing, *_floor(table, agreeing))
+
+
+def _expected(table: Floats) -> Floats:
+    """The variance of a ray's error, if its camera is no worse than the others."""
+    return np.asarray(table[NOISE] + table[DECLARED] + table[TOGETHER])
 
 
 def _votes(table: Floats) -> Floats:
-    return np.asarray(table[FRESHNESS] * (1 - table[SUSPECT]))
+    """A ray that passed the gate only because its camera is distrusted says little for the track."""
+    excused = table[ALONE] / np.maximum(_expected(table), 1e-300)
+    return np.asarray(table[FRESHNESS] * table[AGREEMENT] * (1 - table[SUSPECT]) / (1 + (excused / SUSPECT_RATIO) ** 2))
 
 
 def _count(camera: Floats, rows: Floats) -> None:
@@ -106,7 +122,7 @@ def _locate(camera: Floats, rows: Floats) -> None:
 
 def _learn(camera: Floats, rows: Floats, support: float) -> None:
     """A lone outlier is clipped, but the clip widens with the bias, so a lasting one is reached in a few epochs."""
-    noise, predicted = camera[NOISE] + camera[DECLARED], rows[:, update.PREDICTED].mean()
+    noise, predicted = float(_expected(camera)), rows[:, update.PREDICTED].mean()
     reach = CLIP_SIGMAS * np.sqrt(noise + camera[BIAS] @ camera[BIAS])
     changes = rows[:, update.ERROR] - camera[BIAS]
     changes *= reach / np.maximum(np.linalg.norm(changes, axis=1, keepdims=True), reach)
@@ -114,9 +130,9 @@ def _learn(camera: Floats, rows: Floats, support: float) -> None:
     camera[BIAS] += gain * changes.mean(axis=0)
     camera[CHANCE] = (1 - gain) ** 2 * camera[CHANCE] + gain**2 * (camera[NOISE] / len(rows) + predicted)
     excess = camera[BIAS] @ camera[BIAS] / 2 - camera[CHANCE]
-    camera[POWER] += POWER_GAIN * (excess - camera[POWER])
+    camera[LESSONS] = min(camera[LESSONS] + 1, LASTING_EPOCHS)
+    camera[POWER] += max(POWER_GAIN, 1 / (camera[LESSONS] + 1)) * (excess - camera[POWER])
     if not camera[SUSPECT]:
-        camera[LESSONS] = min(camera[LESSONS] + 1, LASTING_EPOCHS)
         bounded = min(excess * _hidden(support), SUSPECT_RATIO * (noise + max(camera[LASTING], 0)))
         camera[LASTING] += (bounded - camera[LASTING]) / camera[LESSONS]
 
@@ -126,16 +142,21 @@ def _hidden(support: float) -> float:
     return 1 / (1 - 1.5 / max(support, 2.0))
 
 
-def _judge(table: Floats, duration: float, adaptive: bool) -> None:
+def _usual(table: Floats) -> float:
+    """The median power of the cameras that have been tried."""
+    tried = np.sort(table[POWER][table[LESSONS] >= TRIAL_LESSONS])
+    return float(np.clip(tried[(len(tried) - 1) // 2], 0, MAX_USUAL)) if len(tried) else 0.0
+
+
+def _judge(table: Floats, duration: float) -> None:
     """Compares each camera with the usual one, so that a wrong track cannot discredit the majority."""
-    present = np.sort(table[POWER][table[CHANCE] > 0])
-    usual = max(float(present[(len(present) - 1) // 2]), 0.0) if len(present) else 0.0
-    untried = UNTRIED_VARIANCE * np.exp(-table[LESSONS].sum() / TRIAL_LESSONS)
-    compared = adaptive and np.sum(table[FRESHNESS] > 0) > 1
-    tolerated = table[NOISE] + table[DECLARED] + usual
+    lessons = table[LESSONS].sum() / max(np.sum(table[LESSONS] > 0), 1)
+    untried = UNTRIED_VARIANCE * np.exp(-lessons / TRIAL_LESSONS) * (np.sum(table[NOISE] > 0) > 1)
+    usual = max(_usual(table), untried / CORRELATED_RAYS)
     level = np.maximum(table[POWER], np.sum(table[BIAS] ** 2, axis=0) / 2 - 4 * table[CHANCE])
-    alone = CORRELATED_RAYS * np.maximum(level - USUAL_RATIO * usual - table[DECLARED], 0)
-    table[DISTRUST] = alone, np.maximum(max(CORRELATED_RAYS * usual, untried * compared) - table[DECLARED], 0)
+    table[ALONE] = CORRELATED_RAYS * np.maximum(level - USUAL_RATIO * usual - table[DECLARED], 0)
+    table[TOGETHER] = np.maximum(CORRELATED_RAYS * usual - table[DECLARED], 0)
+    tolerated = table[NOISE] + table[DECLARED] + usual
     table[SUSPECT] = table[POWER] > tolerated * np.where(table[SUSPECT] > 0, CLEARED_RATIO, SUSPECT_RATIO)
     table[SUSPECT_TIME] += duration * table[SUSPECT]
 

@@ -18,7 +18,8 @@ from .track import UNASSESSED, Track, support_at
 from .update import SOURCE, USED, Inputs, Outcome, Updater
 from .values import Belief, Prior, TrackState
 
-DISPUTE_MARGIN = 0.3  # of a camera: how much better supported a rival must be to win
+DOUBT = 0.6  # opposition, as a share of the support, that starts a search for a better track
+DISPUTE_MARGIN = 0.4  # of a camera: how much better supported a rival must be to win
 LOST_SIGMA = 0.05  # of the distance to the cameras, beyond the target's own radius
 SEARCH_PAUSE_NS = 200_000_000
 MIN_VIEWS, MIN_RAYS = 3, 6  # that a new track must explain
@@ -74,12 +75,14 @@ class Tracker:
             return support_at(prior, now_ns) > support_at(track, now_ns) / 2
         return support_at(prior, now_ns) > 2 * support_at(track, now_ns) + DISPUTE_MARGIN
 
-    def _adopt(self, track: Track, prior: Prior, inputs: Inputs) -> None:
+    def _adopt(self, track: Track, prior: Prior, inputs: Inputs, refuted: bool = False) -> None:
         assert prior.belief is not None
         track.state, track.belief, track.bank = TrackState.TRACKING, prior.belief, None
         if not prior.heading_known and self.body.inertial:
-            track.bank = headings.respread(self.body, prior.belief, self.body.fresh_extras, _live(inputs), inputs.start_ns)
-        track.health = health.forgetting(track.health, health.FRESHNESS, health.AGREEMENT + 1)
+            track.bank = headings.respread(
+                self.body, prior.belief, self.body.fresh_extras, _live(inputs), inputs.start_ns
+            )
+        track.health = health.for_new_track(track.health, refuted)
         track.assessment = UNASSESSED
         track.support, track.support_ns = prior.support, prior.support_ns
         track.last_seen_ns, track.relayed_floor = prior.last_seen_ns, prior.calibration_variance
@@ -97,8 +100,7 @@ class Tracker:
             rival = max(rivals, key=lambda prior: support_at(prior, now_ns))
             track.disputes += len(rivals)
             if support_at(rival, now_ns) > max([support, *(support_at(p, now_ns) for p in allies)]) + DISPUTE_MARGIN:
-                track.health = health.forgetting(track.health, health.FRESHNESS)
-                self._adopt(track, rival, inputs)
+                self._adopt(track, rival, inputs, refuted=True)
                 return
             errors, covariances, priors = errors[agrees], covariances[agrees], allies
         if not priors:
@@ -169,11 +171,7 @@ class Tracker:
         if track.state is not TrackState.TRACKING:
             return True
         opposition = track.assessment.opposition
-        return (
-            opposition > 2 * DISPUTE_MARGIN
-            and opposition > support_at(track, now_ns)
-            and self._lost_after_ns < math.inf
-        )
+        return opposition > DOUBT * max(support_at(track, now_ns), 1) and self._lost_after_ns < math.inf
 
     def _search(self, track: Track, window: list[Inputs]) -> Track:
         """Runs the filter over the recent epochs from each guess. The one that explains most may replace the track."""
@@ -182,6 +180,8 @@ class Tracker:
             return track
         now_ns = window[-1].end_ns
         to_beat = support_at(track, now_ns) + DISPUTE_MARGIN
+        if track.state is TrackState.TRACKING and (to_beat > 2 * DISPUTE_MARGIN or track.health[health.SUSPECT].any()):
+            to_beat = max(to_beat, 1 + DISPUTE_MARGIN)  # any one camera can be fitted, even a bumped one
         for posed in (True, False) if self.body.shows_orientation else (False,):
             seeds = seeds_of(self.body, views, posed)
             trials = [trial for seed in seeds if (trial := self._try(track, seed, window)) is not None]
@@ -220,7 +220,7 @@ class Tracker:
             known = body.extras_of(incumbent.belief)
             extras = Belief(known.mean, 0.75 * known.covariance + 0.25 * extras.covariance)
         track.state, track.bank, track.support, track.relayed_floor = TrackState.TRACKING, None, 0.0, 0.0
-        track.health = health.forgetting(track.health, health.FRESHNESS, health.ROWS if refuted else health.WEIGHT + 1)
+        track.health = health.for_new_track(track.health, refuted)
         if seed.orientation_xyzw is not None:
             track.belief = body.belief(pivot, Belief(seed.orientation_xyzw, SEED_ATTITUDE_SIGMA**2 * np.eye(3)), extras)
         elif body.inertial:

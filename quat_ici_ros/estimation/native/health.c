@@ -4,7 +4,7 @@
 /* One camera's column of the table. */
 typedef struct {
   double used, gated, suspect_time, noise, declared, distance, direction[3], freshness, agreement, weight;
-  double bias[3], chance, power, scatter, suspect, lasting, lessons, distrust[2];
+  double bias[3], chance, power, scatter, suspect, lasting, lessons, alone, together;
 } Camera;
 
 #define ROWS (int)(sizeof(Camera) / sizeof(double))
@@ -15,13 +15,14 @@ typedef struct {
 #define LASTING_EPOCHS 400
 #define MIN_WEIGHT 1e-3
 #define UNTRIED_VARIANCE 2.5e-5
-#define TRIAL_LESSONS 8.0
+#define TRIAL_LESSONS 6.0
+#define MAX_USUAL 6e-4
 #define CLIP_SIGMAS 3.0
 #define CORROBORATION 0.5
-#define USUAL_RATIO 2.0
-#define CORRELATED_RAYS 4.0
-#define SUSPECT_RATIO 9.0
-#define CLEARED_RATIO 4.0
+#define USUAL_RATIO 3.0
+#define CORRELATED_RAYS 3.0
+#define SUSPECT_RATIO 16.0
+#define CLEARED_RATIO 6.0
 
 /* Sums over one camera's rays of an epoch. The `faced` ones had the target before the camera. */
 typedef struct {
@@ -29,7 +30,12 @@ typedef struct {
   const double *last_used;
 } Tally;
 
-static double votes(const Camera *camera) { return camera->freshness * (1 - camera->suspect); }
+static double expected(const Camera *camera) { return camera->noise + camera->declared + camera->together; }
+
+static double votes(const Camera *camera) {
+  double excused = camera->alone / fmax(expected(camera), 1e-300);
+  return camera->freshness * camera->agreement * (1 - camera->suspect) / (1 + square(excused / SUSPECT_RATIO));
+}
 
 static void tally_ray(Tally *tally, const double *row) {
   tally->rays++;
@@ -53,7 +59,7 @@ static void count_and_locate(Camera *camera, Tally *tally) {
   if (!tally->faced) return;
   camera->noise = tally->noise / tally->faced;
   camera->declared = tally->declared / tally->faced;
-  tally->reach = CLIP_SIGMAS * sqrt(camera->noise + camera->declared + dot(3, camera->bias, camera->bias));
+  tally->reach = CLIP_SIGMAS * sqrt(expected(camera) + dot(3, camera->bias, camera->bias));
   if (!tally->used) return;
   camera->distance = tally->last_used[DISTANCE];
   copy(3, camera->direction, tally->last_used + DIRECTION);
@@ -69,14 +75,14 @@ static void tally_change(Tally *tally, const Camera *camera, const double *row) 
 static double hidden(double support) { return 1 / (1 - 1.5 / fmax(support, 2)); }
 
 static void learn(Camera *camera, const Tally *tally, double support) {
-  double noise = camera->noise + camera->declared, predicted = tally->predicted / tally->faced;
+  double noise = expected(camera), predicted = tally->predicted / tally->faced;
   double gain = BIAS_GAIN * noise / (noise + predicted);
   add_scaled(3, camera->bias, gain / tally->faced, tally->change);
   camera->chance = square(1 - gain) * camera->chance + square(gain) * (camera->noise / tally->faced + predicted);
   double excess = dot(3, camera->bias, camera->bias) / 2 - camera->chance;
-  camera->power += POWER_GAIN * (excess - camera->power);
-  if (camera->suspect) return;
   camera->lessons = fmin(camera->lessons + 1, LASTING_EPOCHS);
+  camera->power += fmax(POWER_GAIN, 1 / (camera->lessons + 1)) * (excess - camera->power);
+  if (camera->suspect) return;
   double bounded = fmin(excess * hidden(support), SUSPECT_RATIO * (noise + fmax(camera->lasting, 0)));
   camera->lasting += (bounded - camera->lasting) / camera->lessons;
 }
@@ -85,22 +91,23 @@ static int ascending(const void *a, const void *b) {
   return (*(const double *)a > *(const double *)b) - (*(const double *)a < *(const double *)b);
 }
 
-static void judge(Py_ssize_t count, Camera *cameras, double *powers, double duration, bool adaptive) {
-  size_t present = 0, heard = 0;
-  double lessons = 0;
+static void judge(Py_ssize_t count, Camera *cameras, double *powers, double duration) {
+  size_t tried = 0;
+  double heard = 0, taught = 0, lessons = 0;
   for (Camera *camera = cameras; camera < cameras + count; camera++) {
-    if (camera->chance > 0) powers[present++] = camera->power;
-    heard += camera->freshness > 0;
+    if (camera->lessons >= TRIAL_LESSONS) powers[tried++] = camera->power;
+    heard += camera->noise > 0;
+    taught += camera->lessons > 0;
     lessons += camera->lessons;
   }
-  qsort(powers, present, sizeof(double), ascending);
-  double usual = present ? fmax(powers[(present - 1) / 2], 0) : 0;
-  double untried = adaptive && heard > 1 ? UNTRIED_VARIANCE * exp(-lessons / TRIAL_LESSONS) : 0;
+  qsort(powers, tried, sizeof(double), ascending);
+  double untried = heard > 1 ? UNTRIED_VARIANCE * exp(-lessons / fmax(taught, 1) / TRIAL_LESSONS) : 0;
+  double usual = fmax(tried ? fmin(powers[(tried - 1) / 2], MAX_USUAL) : 0, untried / CORRELATED_RAYS);
   for (Camera *camera = cameras; camera < cameras + count; camera++) {
     double tolerated = camera->noise + camera->declared + usual;
     double level = fmax(camera->power, dot(3, camera->bias, camera->bias) / 2 - 4 * camera->chance);
-    camera->distrust[0] = CORRELATED_RAYS * fmax(level - USUAL_RATIO * usual - camera->declared, 0);
-    camera->distrust[1] = fmax(fmax(CORRELATED_RAYS * usual, untried) - camera->declared, 0);
+    camera->alone = CORRELATED_RAYS * fmax(level - USUAL_RATIO * usual - camera->declared, 0);
+    camera->together = fmax(CORRELATED_RAYS * usual - camera->declared, 0);
     camera->suspect = camera->power > tolerated * (camera->suspect > 0 ? CLEARED_RATIO : SUSPECT_RATIO);
     camera->suspect_time += duration * camera->suspect;
   }
@@ -156,7 +163,7 @@ PyObject *kernel_assess(Pool *pool, PyObject *args) {
     double column[ROWS];
     for (int r = 0; r < ROWS; r++) column[r] = table.data[r * count + c];
     memcpy(cameras + c, column, sizeof column);
-    tallies[c] = (Tally){.others = support - votes(cameras + c) * cameras[c].agreement};
+    tallies[c] = (Tally){.others = support - votes(cameras + c)};
     cameras[c].freshness *= fading;
     cameras[c].weight *= fading;
   }
@@ -170,13 +177,13 @@ PyObject *kernel_assess(Pool *pool, PyObject *args) {
     if (row[NOISE] > 0) tally_change(tallies + (Py_ssize_t)row[SOURCE], cameras + (Py_ssize_t)row[SOURCE], row);
   for (Py_ssize_t c = 0; c < count; c++)
     if (adaptive && tallies[c].faced && tallies[c].others >= CORROBORATION) learn(cameras + c, tallies + c, support);
-  judge(count, cameras, new_table.data, duration, adaptive);
+  if (adaptive) judge(count, cameras, new_table.data, duration);
   for (Py_ssize_t c = 0; c < count; c++) {
     double column[ROWS];
     memcpy(column, cameras + c, sizeof column);
     for (int r = 0; r < ROWS; r++) new_table.data[r * count + c] = column[r];
-    agreeing += votes(cameras + c) * cameras[c].agreement;
-    opposing += votes(cameras + c) * (1 - cameras[c].agreement);
+    agreeing += votes(cameras + c);
+    opposing += cameras[c].freshness - votes(cameras + c);
   }
   find_floor(count, cameras, agreeing, &distance, position.data, &attitude);
   return Py_BuildValue("O(dddOd)", new_table.object, agreeing, opposing, distance, position.object, attitude);

@@ -98,7 +98,9 @@ def _figures(health: "Health") -> dict[str, Text]:
         "Links": Text(f"{sum(rates) / len(rates):.0%}" if rates else MISSING),
         "Images": Text(f"{health.images_hz:.0f} Hz"),
         "IMU": Text(f"{health.imu_hz:.0f} Hz" if status.imu_samples else MISSING, "red" if status.imu_silent else ""),
-        "Lag": Text(MISSING if health.detections_lag_s is None else f"{1000 * health.detections_lag_s:.0f} ms"),
+        "Lag": Text(
+            MISSING if health.detections_lag_s is None else f"{round(1000 * health.detections_lag_s, 0) + 0:.0f} ms"
+        ),
         "Residual": Text(f"{own.reprojection_px:.2f} px", "red" * own.suspect) if own and seeing else Text(MISSING),
         "Rejected": Text(f"{rejected:,}"),
     }

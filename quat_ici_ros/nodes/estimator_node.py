@@ -51,9 +51,9 @@ class EstimatorNode(Node):
             inherited = [*inherited, Parameter("camera", value=camera)]
         super().__init__("estimator", cli_args=renaming, parameter_overrides=inherited)
         self._network, self._camera, timing = self._configure(networks, further=bool(camera))
-        self._sim_time = bool(self.get_clock().ros_time_is_active)
         self._rounds = Rounds(self._network, self._camera, timing, self)
-        self._intake = Intake(self._network, self._rounds, self._read_clock)
+        self._intake = Intake(self._network, self._rounds)
+        self._choose_clock()
         self._longest_wait_ns = self._network.fusion.period_ns + round(self._network.fusion.history * 1e9)
         self._slack_ns = 0
         self._meter = HealthMeter(self._network, self._network.cameras[self._camera])
@@ -111,9 +111,12 @@ class EstimatorNode(Node):
             }
         )
 
-    def _read_clock(self) -> int:
-        # Only differences matter, so without simulated time the cheap clock that never steps is the better one.
-        return self.get_clock().now().nanoseconds if self._sim_time else time.monotonic_ns()
+    def _choose_clock(self) -> None:
+        """Only differences matter, so without simulated time the cheap clock that never steps is the better one."""
+        clock = self.get_clock()
+        self._sim_time = bool(clock.ros_time_is_active)
+        self._read_clock: Callable[[], int] = (lambda: clock.now().nanoseconds) if self._sim_time else time.monotonic_ns
+        self._intake.read_clock = self._read_clock
 
     def _connect(self) -> None:
         name, network = self._camera, self._network
@@ -210,10 +213,10 @@ class EstimatorNode(Node):
         return math.inf if self._sim_time else (wait_ns + self._slack_ns) / 1e9  # /clock wakes the node
 
     def _report(self) -> None:
-        now_s, clock = time.monotonic(), self.get_clock()
+        now_s, stamp_ns = time.monotonic(), self.get_clock().now().nanoseconds
         waiting = self._simulated and self._simulation.phase == msg.Simulation.WAITING
         self._report_at_s = now_s + (REPORT_WHILE_WAITING_S if waiting else REPORT_EVERY_S)
-        self._sim_time, stamp_ns = bool(clock.ros_time_is_active), clock.now().nanoseconds
+        self._choose_clock()  # use_sim_time may be set at any time
         health = self._last_health or self._health(stamp_ns)
         if self._rounds.is_over:
             self._last_health = health

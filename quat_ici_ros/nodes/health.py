@@ -108,7 +108,7 @@ class HealthMeter:
         elif health.images_hz:
             yield (
                 "no pose fits the detections yet: a start takes four keypoints in one image, one keypoint in two"
-                " cameras, or a neighbour that tracks"
+                " cameras, or a neighbour that tracks. If it has those, check the cameras' poses and the keypoints"
             )
         elif "detections" not in wiring:
             yield "no detections: their topic has a publisher, but no usable ones arrive"

@@ -1,5 +1,6 @@
 """A live estimator's input, from bytes to the filter. Nothing here imports ROS."""
 
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,23 +20,24 @@ class Intake:
     fraction of decoding each as it comes.
     """
 
-    def __init__(self, network: Network, rounds: Rounds, read_clock: Callable[[], int]) -> None:
+    def __init__(self, network: Network, rounds: Rounds) -> None:
         self.received = 0
+        self.read_clock: Callable[[], int] = time.monotonic_ns
         self.link_is_up: Callable[[str, int], bool] | None = None  # by sender and stamp, in a simulation
         self.set_lens, self.reject = rounds.estimator.set_lens, rounds.estimator.reject
-        self._fingerprint, self._rounds, self._read_clock = network.fingerprint, rounds, read_clock
+        self._fingerprint, self._rounds = network.fingerprint, rounds
         self._waiting: list[tuple[Callable[..., object], tuple[Any, ...]]] = []
 
     def add_imu(self, data: bytes) -> None:
-        self._put(self._take_imu, self._read_clock(), data)
+        self._put(self._take_imu, self.read_clock(), data)
         if self._rounds.awaits_imu:
             self.flush()
 
     def add_prior(self, neighbour: str, data: bytes) -> None:
-        self._put(self._take_prior, self._read_clock(), neighbour, data)
+        self._put(self._take_prior, self.read_clock(), neighbour, data)
 
     def add_detections(self, stamp_ns: int, keypoints: Sequence[int], pixels: Floats) -> None:
-        self._put(self._rounds.add_detections, self._read_clock(), stamp_ns, keypoints, pixels)
+        self._put(self._rounds.add_detections, self.read_clock(), stamp_ns, keypoints, pixels)
 
     def add_robot_pose(
         self, stamp_ns: int, position: Sequence[float], orientation_xyzw: Sequence[float], covariance: Floats | None

@@ -92,7 +92,7 @@ def simulation_environment() -> dict[str, str]:
     """What to add to the environment of a simulation's processes: they stay on loopback, with one BLAS thread."""
     if os.environ.get("ROS_DISTRO") == "humble":
         return {**ONE_BLAS_THREAD, "ROS_LOCALHOST_ONLY": "1"}
-    return {**ONE_BLAS_THREAD, "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST"}
+    return {**ONE_BLAS_THREAD, "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_STATIC_PEERS": ""}
 
 
 def _as_yaml(value: Value) -> str:

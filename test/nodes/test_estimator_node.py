@@ -1,5 +1,6 @@
 """Estimators and the simulator as real processes on real DDS."""
 
+import sys
 import time
 from dataclasses import replace
 
@@ -147,8 +148,6 @@ def test_a_killed_estimator_stalls_nobody_and_tracks_again_on_hearing_a_neighbou
     children[-1].kill()
     watch.report("cam0", lambda health: health.link_rates["cam2"] < 0.7)
     watch.reports["cam2"].clear()
-    priors = ros.collect(msg.Prior, "cam2/prior", topics.PRIOR_QOS)
-    ros.wait_for(lambda: priors == [])
 
     ros.start(estimators[-1], "-r", "cam2/detections:=nothing")  # so only a neighbour can start it
     assert np.median(watch.errors(watch.poses(20, ["cam2"])["cam2"])) < 0.03
@@ -262,3 +261,14 @@ def test_ctrl_c_while_importing_leaves_no_traceback(ros, tmp_path):
         time.sleep(0.001)
     assert child.interrupt() == 0
     assert "Traceback" not in child.output
+
+
+def test_it_runs_where_rclpy_has_no_events_executor(ros, tmp_path):
+    watch = Watch(ros, CAMERAS)
+    for process in simulation_processes(write_flight(tmp_path), per_process=3):
+        hiding = "import sys; sys.modules['rclpy.experimental'] = None"
+        script = f"{hiding}; from quat_ici_ros.nodes.{process.executable} import main; sys.exit(main())"
+        ros.start([sys.executable, "-c", script, *process.ros_arguments()])
+    watch.poses(20)
+    assert np.median(watch.errors(watch.poses(20)["cam2"])) < 0.02
+    assert [child.interrupt() for child in ros.children] == [0, 0]

@@ -8,7 +8,9 @@ import pytest
 from quat_ici_ros.analysis.study.plan import Plan, scene_of, standard_scene
 from quat_ici_ros.analysis.study.trial import bound, fly, track
 from quat_ici_ros.estimation.estimator import Estimator
-from quat_ici_ros.estimation.network import Fusion
+from quat_ici_ros.estimation.network import Fusion, ImuNoise
+from quat_ici_ros.files.locations import config_dir
+from quat_ici_ros.files.network_file import read_network
 from quat_ici_ros.simulation.layouts import DRONE, ring
 from quat_ici_ros.simulation.links import Links
 from quat_ici_ros.simulation.runner import run_network
@@ -61,6 +63,13 @@ def test_ici_is_near_the_causal_bound(flights, ici):
     assert np.sqrt(mean(ici, "position_squares") / mean(bounds, "position_squares")) == pytest.approx(1.02, abs=0.07)
 
 
+def test_a_barely_observable_heading_stays_honest_for_a_whole_flight():
+    """On a circle the acceleration hardly changes, and a wrong reset Jacobian invents knowledge of the heading."""
+    network, paths = standard_scene()
+    flights = flights_of(network, {"a": paths["a"]}, runs=12, duration_s=40.0)
+    assert HONEST[0] < mean(trials(flights, "central"), "nees") < HONEST[1]
+
+
 def test_ci_is_more_cautious_than_ici(flights, ici):
     assert mean(trials(flights[::4], "ci"), "nees") < 0.97 * mean(ici[::4], "nees")
 
@@ -71,17 +80,18 @@ def test_ici_is_honest_with_biases_and_four_keypoints():
 
 
 @pytest.mark.parametrize(
-    "target",
+    "network",
     [
-        DRONE,
-        replace(DRONE, imu=replace(DRONE.imu, gyroscope_random_walk=0, accelerometer_random_walk=0)),
-        replace(DRONE, motion="constant_velocity", imu=None),
-        replace(DRONE, motion="constant_velocity", imu=None, keypoints={0: (0.1, 0, 0)}),
+        ring(3),
+        ring(3, target=replace(DRONE, imu=ImuNoise(0.001, 0.02))),
+        ring(3, target=replace(DRONE, motion="constant_velocity", imu=None)),
+        ring(3, target=replace(DRONE, motion="constant_velocity", imu=None, keypoints={0: (0.1, 0, 0)})),
+        read_network(config_dir() / "moving_cameras.yaml"),
     ],
-    ids=["biased", "unbiased", "oriented", "point"],
+    ids=["biased", "unbiased", "oriented", "point", "robots"],
 )
-def test_the_central_filters_covariance_is_the_bound_at_link_rate_one(target):
-    flight = fly(Plan(*scene_of(ring(3, target=target)), duration_s=3.0), "a", 0)
+def test_the_central_filters_covariance_is_the_bound_at_link_rate_one(network):
+    flight = fly(Plan(*scene_of(network), duration_s=3.0), "a", 0)
     estimates = []
     recording = flight.recording
     network = replace(recording.network, fusion=replace(recording.network.fusion, rule="central", gate_sigmas=100))
@@ -89,5 +99,5 @@ def test_the_central_filters_covariance_is_the_bound_at_link_rate_one(target):
     claimed = np.array([np.diag(estimate.pose_covariance) for estimate in estimates])[20:60]
     expected = bound(flight, Links(1.0, 0))
     np.testing.assert_allclose(claimed[:, :3].sum(axis=1), expected.position_squares[20:, 0], rtol=0.05)
-    if len(target.keypoints) > 1:
+    if len(network.target.keypoints) > 1:
         np.testing.assert_allclose(claimed[:, 3:].sum(axis=1), expected.orientation_squares[20:, 0], rtol=0.05)

@@ -31,7 +31,7 @@ def study(out, *options):
 
 
 def test_the_default_cases_and_every_kind_of_figure(tmp_path, capsys):
-    rows = study(tmp_path, *QUICK, "--jobs", 1)
+    rows = study(tmp_path, "--runs", 2, "--duration", 0.3, "--jobs", 1)
     assert ",".join(rows[0]) == "path,rule,link_rate,position_rmse_m,orientation_rmse_deg,nees"
     rates, rules = ("0.05", "0.2", "0.4", "0.6", "0.8"), ("ici", "ici_batch", "ci", "bound")
     cases = [*((rule, rate) for rule in rules for rate in rates), ("central", "1.0")]
@@ -129,4 +129,8 @@ def test_an_interrupted_study_leaves_no_worker_and_the_earlier_result(tmp_path, 
             os.killpg(process.pid, signal.SIGKILL)
     assert (tmp_path / "results.csv").read_text() == "earlier"
     if how == "ctrl-c":
-        assert (process.returncode, errors, [path.name for path in tmp_path.iterdir()]) == (130, "", ["results.csv"])
+        assert (process.returncode, errors.strip(), [path.name for path in tmp_path.iterdir()]) == (
+            130,
+            "",
+            ["results.csv"],
+        )

@@ -59,13 +59,15 @@ class Plan:
         """Cameras fire together just before each epoch ends, so its estimate is the one just after its update."""
         period_ns = self.network.fusion.period_ns
         rate_hz = 1e9 / period_ns
+        sample_rate_hz = rate_hz * max(IMU_SAMPLES_PER_EPOCH, round(100 / rate_hz))
         return SceneSettings(
             path=self.paths[path],
-            imu_rate_hz=rate_hz * max(IMU_SAMPLES_PER_EPOCH, round(100 / rate_hz)),
+            imu_rate_hz=sample_rate_hz,
             camera_rates_hz=(rate_hz,),
             camera_phase_ns=period_ns - 1,
             miss_rate=0.0,
             false_rate=0.0,
+            robot_rate_hz=sample_rate_hz,  # a pose ends each epoch, so no image waits for one
             robot_position_sigma=0.0,
             robot_orientation_sigma_deg=0.0,
         )

@@ -9,7 +9,7 @@ BUILD_INPUTS := CMakeLists.txt package.xml setup.cfg setup.py \
 # A sourced ROS distribution must not mix with the wheels.
 unexport AMENT_PREFIX_PATH CMAKE_PREFIX_PATH LD_LIBRARY_PATH PYTHONPATH ROS_DISTRO
 
-.PHONY: sim test lint format build benchmark clean
+.PHONY: sim test lint format build peers benchmark clean
 
 sim: build
 	$(BIN)/quat-ici sim $(ARGS)
@@ -26,11 +26,13 @@ format: $(VENV)/has-dev
 	$(BIN)/ruff check --fix-only
 	$(BIN)/ruff format
 
-benchmark: build $(VENV)/has-benchmark
+benchmark: build peers
 	$(BIN)/quat-ici benchmark $(ARGS)
 
 # Python is used from the checkout. Messages and the C extension are built into it, again whenever they change.
 build: $(VENV)/built
+
+peers: $(VENV)/has-peers
 
 clean:
 	rm -rf $(VENV) build quat_ici_ros.egg-info quat_ici_ros/msg quat_ici_ros/*.so quat_ici_ros/estimation/*.so
@@ -53,6 +55,6 @@ $(VENV)/has-dev: pyproject.toml | $(BIN)/uv
 	$(INSTALL) --quiet --group dev
 	touch $@
 
-$(VENV)/has-benchmark: pyproject.toml | $(BIN)/uv
+$(VENV)/has-peers: pyproject.toml | $(BIN)/uv
 	$(INSTALL) --quiet --requirements pyproject.toml --extra benchmark
 	touch $@

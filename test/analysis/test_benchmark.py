@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
+from datetime import timedelta
 
 import numpy as np
 import pytest
@@ -48,6 +49,16 @@ def test_stone_soup_is_as_accurate_as_the_central_filter():
     pytest.importorskip("stonesoup", reason=PEER)
     _, median, rmse = peers.beside_kalman_filter(*simulate(ring(3, target=POINT), 8.0))
     assert [median.ratio, rmse.ratio] == pytest.approx([1, 1], abs=0.1)
+
+
+def test_the_quick_transition_model_is_stone_soups_own():
+    linear = pytest.importorskip("stonesoup.models.transition.linear", reason=PEER)
+    from quat_ici_ros.analysis.benchmark.stone_soup import ConstantVelocity3D
+
+    quick, step = ConstantVelocity3D(noise_density=3.0), {"time_interval": timedelta(seconds=0.7)}
+    stock = linear.CombinedLinearGaussianTransitionModel(3 * [linear.ConstantVelocity(9.0)])
+    np.testing.assert_allclose(quick.matrix(**step), stock.matrix(**step))
+    np.testing.assert_allclose(quick.covar(**step), stock.covar(**step))
 
 
 def test_stone_soup_finds_the_target_again():

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -27,6 +28,7 @@ pytestmark = [
 # Whatever would let the environment that runs the tests stand in for the one under test.
 INHERITED = re.compile(r"(AMENT|CMAKE|COLCON)_PREFIX_PATH|LD_LIBRARY_PATH|PYTHONPATH|VIRTUAL_ENV|_?ROS_.*|GIT_.*")
 ENVIRONMENT = {name: value for name, value in os.environ.items() if not INHERITED.fullmatch(name)}
+ENVIRONMENT["PIP_COMPILE"] = "0"  # most of the build tools' modules are never imported
 COLCON = ["colcon-bash", "colcon-cmake", "colcon-library-path", "colcon-recursive-crawl", "colcon-ros"]
 
 
@@ -44,6 +46,7 @@ def run(*command, cwd=None, **settings):
     return done.stdout
 
 
+@cache
 def project_files():
     listed = run("git", "ls-files", "-z", "--cached", "--others", "--exclude-standard", cwd=ROOT).split("\0")
     return [name for name in listed if (ROOT / name).is_file()]
@@ -84,7 +87,7 @@ def install_from_git_url_by_wheel(folder):
 
 
 def build_with_colcon(folder):
-    """The wheels stand in for a distribution. Returns, by install folder, a command prefix that sources it."""
+    """The wheels stand in for a distribution. It installs by copying into `install`, and by links into `linked`."""
     source = clean_copy(folder / "src" / "quat_ici_ros")
     generators = re.search(r"^requires = \[(.*?)^]", (source / "pyproject.toml").read_text(), re.M | re.S)[1]
     requirements = [*re.findall(r'"(.*)"', generators), *COLCON, "pytest", "--requirements", source / "pyproject.toml"]
@@ -93,9 +96,9 @@ def build_with_colcon(folder):
     distribution["PATH"] = f"{tools}{os.pathsep}{os.environ['PATH']}"
     build = [tools / "colcon", "build", "--base-paths", "src"]
     run(*build, cwd=folder, **distribution)
-    (folder / "install").rename(folder / "copied")
+    # The second build reuses the compiled messages. Only ament's staging folder cannot change from copy to link.
+    shutil.rmtree(folder / "build" / "quat_ici_ros" / "ament_cmake_python")
     run(*build, "--symlink-install", "--install-base", "linked", cwd=folder, **distribution)
-    (folder / "copied").rename(folder / "install")
     return folder, tools
 
 

@@ -19,7 +19,8 @@ def generate_test_description():
 
 class WhileRunning(ListeningCase):
     def test_eight_cameras_track(self):
-        assert max(self.median_errors([f"cam{index}" for index in range(8)])) < 0.03
+        errors = self.median_errors([f"cam{index}" for index in range(8)])
+        assert max(errors) < 0.03, errors
 
     def test_the_arguments_reach_the_nodes(self):
         states = []

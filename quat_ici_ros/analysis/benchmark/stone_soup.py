@@ -14,7 +14,7 @@ from stonesoup.base import Property
 from stonesoup.mixturereducer.gaussianmixture import CovarianceIntersection
 from stonesoup.models.base import GaussianModel
 from stonesoup.models.measurement.base import MeasurementModel
-from stonesoup.models.transition.linear import CombinedLinearGaussianTransitionModel, ConstantVelocity
+from stonesoup.models.transition.linear import LinearGaussianTransitionModel
 from stonesoup.predictor.kalman import ExtendedKalmanPredictor
 from stonesoup.types.array import CovarianceMatrix, StateVector
 from stonesoup.types.detection import Detection
@@ -31,6 +31,8 @@ TOGETHER_NS = 100_000_000  # detections this close in time may be triangulated
 SHUT_OUT_NS = 500_000_000  # how long fewer than two cameras may pass the gate before a new start
 START_SPEED_SIGMA = 5.0
 _UNIT_NOISE = CovarianceMatrix(np.eye(2))
+_IDENTITY, _DRIFT = np.eye(6), np.kron(np.eye(3), [[0, 1], [0, 0]])
+_POSITIONS, _VELOCITIES = _DRIFT @ _DRIFT.T, _DRIFT.T @ _DRIFT
 
 
 def intersection(means: Floats, covariances: Floats) -> Callable[[], tuple[Floats, Floats]]:
@@ -42,6 +44,20 @@ def intersection(means: Floats, covariances: Floats) -> Callable[[], tuple[Float
         return fused.state_vector, fused.covar
 
     return fuse
+
+
+class ConstantVelocity3D(LinearGaussianTransitionModel):  # type: ignore[misc]
+    """Stone Soup's own `ConstantVelocity`, combined three times, is the same but spends its time in `block_diag`."""
+
+    noise_density: float = Property(doc="Of the acceleration.")
+    ndim_state = 6
+
+    def matrix(self, time_interval: timedelta, **_: Any) -> Any:
+        return _IDENTITY + time_interval.total_seconds() * _DRIFT
+
+    def covar(self, time_interval: timedelta, **_: Any) -> Any:
+        t = time_interval.total_seconds()
+        return self.noise_density**2 * (t**3 / 3 * _POSITIONS + t**2 / 2 * (_DRIFT + _DRIFT.T) + t * _VELOCITIES)
 
 
 class Sightline(MeasurementModel, GaussianModel):  # type: ignore[misc]
@@ -71,8 +87,8 @@ class KalmanFilter:
         network = recording.network
         self._lines = lines = sightlines_of(recording)
         self._gate, self._lost_ns = network.fusion.gate_sigmas**2, round(network.fusion.lost_after * 1e9)
-        axis = ConstantVelocity(network.target.acceleration_noise_density**2)
-        self._predictor = ExtendedKalmanPredictor(CombinedLinearGaussianTransitionModel([axis] * 3))
+        motion = ConstantVelocity3D(noise_density=network.target.acceleration_noise_density)
+        self._predictor = ExtendedKalmanPredictor(motion)
         self._updater = ExtendedKalmanUpdater(force_symmetric_covariance=True)
         self._detections = [
             Detection(

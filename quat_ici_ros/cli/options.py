@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
 
 def number(kind: type, low: float = -math.inf, high: float = math.inf) -> Callable[[str], Any]:
@@ -27,9 +27,14 @@ def number(kind: type, low: float = -math.inf, high: float = math.inf) -> Callab
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
     """Gives a function that takes the steps done and in all. The bar is on a terminal's stderr, and leaves no trace."""
     console = Console(stderr=True)
-    columns = (TextColumn(label, markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
+    columns = (
+        TextColumn(label, markup=False),
+        BarColumn(),
+        TextColumn("{task.percentage:>3.0f}%"),
+        TimeRemainingColumn(),
+    )
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
-        task = progress.add_task(label, total=None)
+        task = progress.add_task(label, total=1)
 
         def report(done: int, total: int) -> None:
             if done % (1 + total // 500) == 0:

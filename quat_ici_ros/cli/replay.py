@@ -38,10 +38,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     started = time.monotonic()
     recording = read_recording(args.recording, args.network)
-    network = replace(
-        recording.network, fusion=replace(recording.network.fusion, rule=args.rule or recording.network.fusion.rule)
-    )
-    recording = replace(recording, network=network)
+    network = recording.network
+    if args.rule:
+        network = replace(network, fusion=replace(network.fusion, rule=args.rule))
+        recording = replace(recording, network=network)
     truth = read_ground_truth(args.recording, network)  # for the summary and the report: read now to fail early
     if args.bag and os.path.lexists(args.bag):
         raise InputError(f"{args.bag} exists already, and a bag is never overwritten. Give --bag another name.")

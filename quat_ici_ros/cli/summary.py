@@ -11,18 +11,16 @@ from rich.text import Text
 
 from ..analysis.errors import score
 from ..analysis.page.text import MISSING, quantity
+from ..analysis.report.flight import settling_s
 from ..estimation.estimator import UNKNOWN_ANGLE_VARIANCE
 from ..estimation.tables import PoseTable
 from ..estimation.values import Status
 from .health import printable
 
-SETTLING_S = 5.0  # left out of the errors, where the flight is much longer
-
 
 def print_summary(estimates: Mapping[str, PoseTable], statuses: Mapping[str, Status], truth: PoseTable | None) -> None:
     console = Console(highlight=False)
-    is_long = truth is not None and len(truth.stamps_ns) > 0 and np.ptp(truth.stamps_ns) * 1e-9 > 3 * SETTLING_S
-    skip_s = SETTLING_S if is_long else 0.0
+    skip_s = settling_s(truth)
     rows = [_row(name, table, statuses.get(name), truth, skip_s) for name, table in estimates.items()]
     headers = list(dict.fromkeys(header for row in rows for header in row))
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
@@ -33,7 +31,7 @@ def print_summary(estimates: Mapping[str, PoseTable], statuses: Mapping[str, Sta
     console.print(table)
     if "Error" in headers:
         since = f" after the first {skip_s:g} s" if skip_s else ""
-        console.print(f"Errors are RMS{since}. A position NEES of 1 is honest, more is overconfident.", style="dim")
+        console.print(f"Errors are RMS{since}. Position NEES above 1 is overconfident.", style="dim")
     for note in _notes(estimates, statuses):
         console.print(Text(printable(note), "yellow"), soft_wrap=True)
 

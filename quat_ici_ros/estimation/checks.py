@@ -43,6 +43,8 @@ def check_view(view: View, keypoints: Floats, /) -> int:
     pose = np.zeros((6, 6)) if view.pose_covariance is None else np.asarray(view.pose_covariance, dtype=float)
     if origin.shape != (3,) or table.shape[1:] != (RAY_COLUMNS,) or pose.shape != (6, 6):
         return MALFORMED
+    if not len(table):
+        return MALFORMED
     if len(table) > MAX_RAYS_PER_VIEW:
         return OVERSIZED
     if verdict := _check_numbers(np.r_[origin, table[:, 1:].ravel(), pose.ravel(), view.clock_variance]):

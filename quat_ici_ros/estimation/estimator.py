@@ -152,7 +152,7 @@ class Estimator:
         for inputs in history.ahead(stamp_ns):
             # A bank's summary is too wide to update as one Gaussian.
             usable = inputs if track.bank is None else inputs._replace(views=(), observations=())
-            belief = self._tracker.updater.advance(belief, inputs.start_ns, usable, distrust).belief
+            belief = self._tracker.follower.updater.advance(belief, inputs.start_ns, usable, distrust).belief
         return self._estimate(stamp_ns, belief, track)
 
     @property
@@ -212,7 +212,8 @@ class Estimator:
         if not -JUMP_BACK_NS <= now_ns - self._history.open * self._period_ns <= JUMP_AHEAD_NS + self._period_ns:
             self._resets += self._now_ns is not None
             old = self._history.track
-            self._begin(now_ns, Track(health.totals_only(old.health), losses=old.losses, disputes=old.disputes))
+            table = health.with_totals_of(health.blank_table(len(self._inbox.sources)), old.health)
+            self._begin(now_ns, Track(table, losses=old.losses, disputes=old.disputes))
         self._now_ns = now_ns
         return now_ns // self._period_ns
 

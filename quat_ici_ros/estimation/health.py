@@ -26,13 +26,14 @@ SUSPECT = 18
 LASTING, LESSONS = 19, 20  # the long mean of the variance of its calibration error, and over how many epochs
 ALONE, TOGETHER = 21, 22  # variances added to its rays: to each on its own, and to all of an image alike
 DISTRUST = slice(ALONE, TOGETHER + 1)
-ROWS = 23
+UNTRIED = 23  # the variance assumed of it until it has been compared with the others
+ROWS = 24
 
 MEMORY = 0.4  # seconds
 AGREEMENT_GAIN, BIAS_GAIN, POWER_GAIN = 0.4, 0.2, 0.04  # per epoch in which the camera is heard
 LASTING_EPOCHS = 400
 MIN_WEIGHT = 1e-3  # 1/m²: below this, no camera has seen the target lately
-UNTRIED_VARIANCE, TRIAL_LESSONS = 2.5e-5, 6.0  # about 0.3°, assumed until the cameras have been compared
+UNTRIED_VARIANCE, TRIAL_LESSONS = 2.5e-5, 4.0  # about 0.3° at first, fading over a few epochs
 MAX_USUAL = 6e-4  # about 1.4°: if most cameras are further off than this, it is the track that is wrong
 CLIP_SIGMAS = 3.0
 CORROBORATION = 0.5  # the support from other cameras that makes the track a yardstick for this one
@@ -50,11 +51,22 @@ class Assessment(NamedTuple):
 
 
 def blank_table(cameras: int) -> Floats:
-    return np.zeros((ROWS, cameras))
+    table = np.zeros((ROWS, cameras))
+    table[UNTRIED] = UNTRIED_VARIANCE
+    return table
 
 
-def totals_only(table: Floats) -> Floats:
-    return np.concatenate([table[:NOISE], np.zeros_like(table[NOISE:])])
+def with_totals_of(table: Floats, other: Floats) -> Floats:
+    return np.concatenate([other[:NOISE], table[NOISE:]])
+
+
+def more_tolerant(table: Floats, cameras: list[int]) -> Floats:
+    """For cameras that roughly agree on a place, but that no track satisfies: their calibration must be worse."""
+    table = table.copy()
+    wider = np.clip(4 * table[TOGETHER, cameras], UNTRIED_VARIANCE, CORRELATED_RAYS * MAX_USUAL)
+    table[UNTRIED, cameras] = table[TOGETHER, cameras] = wider
+    table[LESSONS, cameras] = np.minimum(table[LESSONS, cameras], TRIAL_LESSONS)
+    return table
 
 
 def for_new_track(table: Floats, refuted: bool) -> Floats:
@@ -130,6 +142,7 @@ def _learn(camera: Floats, rows: Floats, support: float) -> None:
     camera[BIAS] += gain * changes.mean(axis=0)
     camera[CHANCE] = (1 - gain) ** 2 * camera[CHANCE] + gain**2 * (camera[NOISE] / len(rows) + predicted)
     excess = camera[BIAS] @ camera[BIAS] / 2 - camera[CHANCE]
+    camera[UNTRIED] *= np.exp(-gain / BIAS_GAIN / TRIAL_LESSONS)
     camera[LESSONS] = min(camera[LESSONS] + 1, LASTING_EPOCHS)
     camera[POWER] += max(POWER_GAIN, 1 / (camera[LESSONS] + 1)) * (excess - camera[POWER])
     if not camera[SUSPECT]:
@@ -150,13 +163,12 @@ def _usual(table: Floats) -> float:
 
 def _judge(table: Floats, duration: float) -> None:
     """Compares each camera with the usual one, so that a wrong track cannot discredit the majority."""
-    lessons = table[LESSONS].sum() / max(np.sum(table[LESSONS] > 0), 1)
-    untried = UNTRIED_VARIANCE * np.exp(-lessons / TRIAL_LESSONS) * (np.sum(table[NOISE] > 0) > 1)
-    usual = max(_usual(table), untried / CORRELATED_RAYS)
+    usual = _usual(table)
+    untried = table[UNTRIED] * (np.sum(table[NOISE] > 0) > 1)  # a camera on its own disagrees with nobody
     level = np.maximum(table[POWER], np.sum(table[BIAS] ** 2, axis=0) / 2 - 4 * table[CHANCE])
-    table[ALONE] = CORRELATED_RAYS * np.maximum(level - USUAL_RATIO * usual - table[DECLARED], 0)
-    table[TOGETHER] = np.maximum(CORRELATED_RAYS * usual - table[DECLARED], 0)
-    tolerated = table[NOISE] + table[DECLARED] + usual
+    table[ALONE] = CORRELATED_RAYS * np.maximum(level - np.maximum(USUAL_RATIO * usual, untried) - table[DECLARED], 0)
+    table[TOGETHER] = np.maximum(np.maximum(CORRELATED_RAYS * usual, untried) - table[DECLARED], 0)
+    tolerated = table[NOISE] + table[DECLARED] + usual + untried
     table[SUSPECT] = table[POWER] > tolerated * np.where(table[SUSPECT] > 0, CLEARED_RATIO, SUSPECT_RATIO)
     table[SUSPECT_TIME] += duration * table[SUSPECT]
 

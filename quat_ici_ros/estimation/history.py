@@ -9,8 +9,9 @@ from .tracker import Tracker
 from .update import Inputs
 from .values import Observation, Prior, View
 
-SEARCH_WINDOW_NS = 400_000_000
-MIN_SEARCH_EPOCHS = 3
+# A search looks back this far, and further where cameras are slow or seldom heard.
+SEARCH_WINDOW_NS, LONGEST_SEARCH_WINDOW_NS = 400_000_000, 2_000_000_000
+MIN_SEARCH_EPOCHS, SEARCH_VIEWS = 3, 10
 
 
 @dataclass
@@ -33,7 +34,7 @@ class History:
         A `fixed` track is a known start, which earlier input cannot precede.
         """
         self._tracker, self._period_ns, self.depth = tracker, period_ns, depth
-        self._search_epochs = max(SEARCH_WINDOW_NS // period_ns, MIN_SEARCH_EPOCHS)
+        self._search_epochs = max(LONGEST_SEARCH_WINDOW_NS // period_ns, MIN_SEARCH_EPOCHS)
         self._epochs = {first: Epoch(start=track)}
         self._first = self._valid_to = first
         self._initial, self._fixed = track, fixed
@@ -108,8 +109,16 @@ class History:
         return track
 
     def _window(self, last: int) -> list[Inputs]:
-        epochs = ((index, self._epochs.get(index)) for index in range(last + 1 - self._search_epochs, last + 1))
-        return [self._inputs(index, epoch.start.last_sample) for index, epoch in epochs if epoch and epoch.start]
+        window: list[Inputs] = []
+        views = 0
+        for index in range(last, last - self._search_epochs, -1):
+            epoch = self._epochs.get(index)
+            is_long = len(window) * self._period_ns >= SEARCH_WINDOW_NS
+            if epoch is None or epoch.start is None or (is_long and views >= SEARCH_VIEWS):
+                break
+            window.append(self._inputs(index, epoch.start.last_sample))
+            views += len(epoch.views)
+        return window[::-1]
 
     def _inputs(self, index: int, last_sample: Sample | None) -> Inputs:
         epoch = self._epochs.get(index) or Epoch()

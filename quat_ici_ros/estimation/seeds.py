@@ -12,7 +12,7 @@ from .arrays import Floats
 from .body import Body
 from .values import View
 
-SIMULTANEOUS_NS = 120_000_000  # images this close may be solved together
+SIMULTANEOUS_NS = 260_000_000  # images this close may be solved together
 MAX_GROUPS = 4
 POSE_STEPS = 10
 MIN_PARALLAX = 0.05  # the sine of the angle between two rays that may be crossed

@@ -10,7 +10,9 @@ from .health import Assessment
 from .imu import Sample
 from .values import Belief, Prior, TrackState
 
+LONG_AGO_NS = -(2**63)
 SUPPORT_LIFE_NS = 600_000_000
+DISPUTE_MARGIN = 0.4  # of a camera: how much better supported a rival must be to win
 UNASSESSED = Assessment(0.0, 0.0, 0.0, np.zeros((3, 3)), 0.0)
 
 
@@ -28,7 +30,8 @@ class Track:
     last_seen_ns: int = 0
     relayed_floor: float = 0.0  # the calibration variance of the neighbour that gave that count
     last_sample: Sample | None = None
-    next_search_ns: int = 0
+    next_search_ns: int = LONG_AGO_NS
+    search_pause_ns: int = 0
     losses: int = 0
     disputes: int = 0
 
@@ -36,6 +39,11 @@ class Track:
         twin = object.__new__(Track)
         twin.__dict__.update(self.__dict__)
         return twin
+
+    def lose(self, keep_biases: bool) -> None:
+        self.belief = self.belief if keep_biases and self.bank is None else None
+        self.state, self.bank, self.support = TrackState.LOST, None, 0.0
+        self.next_search_ns = LONG_AGO_NS
 
     def position_floor(self, now_ns: int) -> Floats:
         """What calibration error adds: by its own rays where it hears the cameras that see, else as it was told."""
@@ -49,4 +57,4 @@ class Track:
 def support_at(holder: Track | Prior, now_ns: int) -> float:
     """A count keeps nearly its full worth over a few hops, then expires, so that echoes cannot keep it alive."""
     age = (now_ns - holder.support_ns) / SUPPORT_LIFE_NS
-    return holder.support * (1 - age * age) if age < 1 else 0.0
+    return holder.support * (1 - age * age) if abs(age) < 1 else 0.0

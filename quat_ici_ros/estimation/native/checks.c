@@ -66,7 +66,7 @@ static int ray_verdict(const double *ray, const Array *keypoints) {
 static int view_verdict(const Array *origin, const Array *rays, const Array *pose, double clock, const Array *keypoints) {
   Py_ssize_t count = rays->shape[0];
   if (!is_shaped(origin, SHAPE(3)) || !is_shaped(rays, SHAPE(count, RAY_COLUMNS))) return MALFORMED;
-  if (pose && !is_shaped(pose, SHAPE(6, 6))) return MALFORMED;
+  if (!count || (pose && !is_shaped(pose, SHAPE(6, 6)))) return MALFORMED;
   if (count > MAX_RAYS_PER_VIEW) return OVERSIZED;
   int verdict = check_numbers(check_numbers(SOUND, 3, origin->data), 1, &clock);
   if (pose) verdict = check_numbers(verdict, 36, pose->data);

@@ -4,7 +4,7 @@
 /* One camera's column of the table. */
 typedef struct {
   double used, gated, suspect_time, noise, declared, distance, direction[3], freshness, agreement, weight;
-  double bias[3], chance, power, scatter, suspect, lasting, lessons, alone, together;
+  double bias[3], chance, power, scatter, suspect, lasting, lessons, alone, together, untried;
 } Camera;
 
 #define ROWS (int)(sizeof(Camera) / sizeof(double))
@@ -14,8 +14,7 @@ typedef struct {
 #define POWER_GAIN 0.04
 #define LASTING_EPOCHS 400
 #define MIN_WEIGHT 1e-3
-#define UNTRIED_VARIANCE 2.5e-5
-#define TRIAL_LESSONS 6.0
+#define TRIAL_LESSONS 4.0
 #define MAX_USUAL 6e-4
 #define CLIP_SIGMAS 3.0
 #define CORROBORATION 0.5
@@ -80,6 +79,7 @@ static void learn(Camera *camera, const Tally *tally, double support) {
   add_scaled(3, camera->bias, gain / tally->faced, tally->change);
   camera->chance = square(1 - gain) * camera->chance + square(gain) * (camera->noise / tally->faced + predicted);
   double excess = dot(3, camera->bias, camera->bias) / 2 - camera->chance;
+  camera->untried *= exp(-gain / BIAS_GAIN / TRIAL_LESSONS);
   camera->lessons = fmin(camera->lessons + 1, LASTING_EPOCHS);
   camera->power += fmax(POWER_GAIN, 1 / (camera->lessons + 1)) * (excess - camera->power);
   if (camera->suspect) return;
@@ -93,21 +93,18 @@ static int ascending(const void *a, const void *b) {
 
 static void judge(Py_ssize_t count, Camera *cameras, double *powers, double duration) {
   size_t tried = 0;
-  double heard = 0, taught = 0, lessons = 0;
+  double heard = 0;
   for (Camera *camera = cameras; camera < cameras + count; camera++) {
     if (camera->lessons >= TRIAL_LESSONS) powers[tried++] = camera->power;
     heard += camera->noise > 0;
-    taught += camera->lessons > 0;
-    lessons += camera->lessons;
   }
   qsort(powers, tried, sizeof(double), ascending);
-  double untried = heard > 1 ? UNTRIED_VARIANCE * exp(-lessons / fmax(taught, 1) / TRIAL_LESSONS) : 0;
-  double usual = fmax(tried ? fmin(powers[(tried - 1) / 2], MAX_USUAL) : 0, untried / CORRELATED_RAYS);
+  double usual = tried ? fmax(fmin(powers[(tried - 1) / 2], MAX_USUAL), 0) : 0;
   for (Camera *camera = cameras; camera < cameras + count; camera++) {
-    double tolerated = camera->noise + camera->declared + usual;
+    double untried = heard > 1 ? camera->untried : 0, tolerated = camera->noise + camera->declared + usual + untried;
     double level = fmax(camera->power, dot(3, camera->bias, camera->bias) / 2 - 4 * camera->chance);
-    camera->alone = CORRELATED_RAYS * fmax(level - USUAL_RATIO * usual - camera->declared, 0);
-    camera->together = fmax(CORRELATED_RAYS * usual - camera->declared, 0);
+    camera->alone = CORRELATED_RAYS * fmax(level - fmax(USUAL_RATIO * usual, untried) - camera->declared, 0);
+    camera->together = fmax(fmax(CORRELATED_RAYS * usual, untried) - camera->declared, 0);
     camera->suspect = camera->power > tolerated * (camera->suspect > 0 ? CLEARED_RATIO : SUSPECT_RATIO);
     camera->suspect_time += duration * camera->suspect;
   }

@@ -29,6 +29,13 @@ endforeach()
 file(GLOB messages CONFIGURE_DEPENDS RELATIVE "${PROJECT_SOURCE_DIR}" msg/*.msg)
 rosidl_generate_interfaces(${PROJECT_NAME} ${messages} DEPENDENCIES builtin_interfaces std_msgs)
 
+# Nor may ours export Python's and numpy's: they are this machine's, and CMake refuses those of a .venv in the checkout.
+if(TARGET ${PROJECT_NAME}__rosidl_generator_py)
+  get_property(folders TARGET ${PROJECT_NAME}__rosidl_generator_py PROPERTY INTERFACE_INCLUDE_DIRECTORIES)
+  list(TRANSFORM folders REPLACE "^(/.*)" "$<BUILD_INTERFACE:\\1>")
+  set_property(TARGET ${PROJECT_NAME}__rosidl_generator_py PROPERTY INTERFACE_INCLUDE_DIRECTORIES "${folders}")
+endif()
+
 function(install_files files destination)
   foreach(file IN LISTS files)
     get_filename_component(folder "${file}" DIRECTORY)

@@ -50,7 +50,8 @@ def build_with_cmake(ros_prefix: Path) -> Path:
         ["--build", str(CMAKE_BUILD)],
         ["--install", str(CMAKE_BUILD), "--strip"],
     ):
-        subprocess.run(["cmake", *arguments], env=environment, check=True)
+        if subprocess.run(["cmake", *arguments], env=environment, check=False).returncode:
+            sys.exit("The messages were not built: see above. That needs make, C and C++ compilers, and Python.h.")
     return staging
 
 

@@ -153,6 +153,8 @@ def test_the_wheel_holds_every_file_of_the_package(installed):
     expected = {name for name in project_files() if name.startswith("quat_ici_ros/") and name[-2:] not in (".c", ".h")}
     with zipfile.ZipFile(wheel) as archive:
         assert expected - set(archive.namelist()) == set()
+        (export,) = (name for name in archive.namelist() if name.endswith("__rosidl_generator_pyExport.cmake"))
+        assert b"numpy" not in archive.read(export), "it names a folder of the machine that built it"
 
 
 @pytest.mark.parametrize("base", ["install", "linked"])

@@ -12,9 +12,8 @@ from rich.text import Text
 from ..analysis.errors import score
 from ..analysis.page.text import MISSING, quantity
 from ..analysis.report.flight import settling_s
-from ..estimation.estimator import UNKNOWN_ANGLE_VARIANCE
 from ..estimation.tables import PoseTable
-from ..estimation.values import Status
+from ..estimation.values import UNKNOWN_ANGLE_VARIANCE, Status
 from .health import printable
 
 

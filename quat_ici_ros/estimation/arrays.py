@@ -1,6 +1,6 @@
 """Names for the array types that the package passes around."""
 
-from typing import Any
+from typing import Any  # noqa: F401 (used in the quotes below)
 
 import numpy as np
 from numpy.typing import NDArray

@@ -17,12 +17,12 @@ from .inbox import Inbox, Numbers
 from .lens import Lens
 from .motion import MotionModel, motion_of
 from .network import Network
+from .reporter import Reporter
 from .track import Track, support_at
 from .tracker import Tracker
-from .values import Belief, Estimate, Observation, Prior, Rejection, SourceStatus, Status, TrackState, View
+from .values import Belief, Estimate, Observation, Prior, Rejection, Status, TrackState, View
 
 JUMP_BACK_NS, JUMP_AHEAD_NS = 1_000_000_000, 10_000_000_000
-UNKNOWN_ANGLE_VARIANCE = math.pi**2 / 3
 MAX_UNCOLLECTED = 100_000
 
 Stamped = TypeVar("Stamped", View, Observation)
@@ -51,9 +51,7 @@ class Estimator:
         self._closed: deque[Estimate] = deque(maxlen=MAX_UNCOLLECTED)
         self._now_ns: int | None = None
         self._anchored = False
-        imu, body = network.target.imu, self._tracker.body
-        levelled_by_imu = network.fusion.adaptive and body.inertial and not body.shows_orientation
-        self._misalignment = math.radians(imu.alignment_sigma_deg) ** 2 if imu and levelled_by_imu else 0.0
+        self._reporter = Reporter(network, self._tracker.body)
         self._shared = self._epochs = self._resets = self._rewinds = 0
         self._begin(0, Track(health.blank_table(len(self._inbox.sources))))
 
@@ -124,7 +122,7 @@ class Estimator:
         self._history.settle()
         views = _take_before(self._inbox.unsent_views, start_ns + self._period_ns)
         observations = _take_before(self._inbox.unsent_observations, start_ns + self._period_ns)
-        track, fingerprint = epoch and epoch.start, self.network.fingerprint
+        track, fingerprint = epoch.start if epoch else None, self.network.fingerprint
         if track is None or track.state is not TrackState.TRACKING:
             return Prior(self.camera, fingerprint, start_ns, None, views, observations=observations)
         floor = track.position_floor(start_ns)
@@ -153,7 +151,7 @@ class Estimator:
             # A bank's summary is too wide to update as one Gaussian.
             usable = inputs if track.bank is None else inputs._replace(views=(), observations=())
             belief = self._tracker.follower.updater.advance(belief, inputs.start_ns, usable, distrust).belief
-        return self._estimate(stamp_ns, belief, track)
+        return self._reporter.estimate(stamp_ns, belief, track)
 
     @property
     def state(self) -> TrackState:
@@ -184,19 +182,7 @@ class Estimator:
             priors_disputed=track.disputes,
             rejections=dict(inbox.rejections),
             last_rejections=dict(inbox.last_rejections),
-            sources={name: self._source_status(name, track.health[:, i]) for name, i in inbox.sources.items()},
-        )
-
-    def _source_status(self, name: str, column: Floats) -> SourceStatus:
-        return SourceStatus(
-            rays_used=int(column[health.USED]),
-            rays_gated=int(column[health.GATED]),
-            reprojection_px=math.sqrt(column[health.SCATTER]) * self.network.cameras[name].pixel_sigma,
-            bias_deg=math.degrees(math.sqrt(2 * max(column[health.POWER], 0))),
-            suspect=bool(column[health.SUSPECT]),
-            suspect_s=float(column[health.SUSPECT_TIME]),
-            priors=self._inbox.priors_heard.get(name, 0),
-            last_heard_ns=self._inbox.last_heard_ns.get(name),
+            sources=self._reporter.sources(track, inbox),
         )
 
     def _inbox_at(self, stamp_ns: int) -> Inbox:
@@ -230,21 +216,7 @@ class Estimator:
             track = history.close()
             self._epochs += 1
             if track.state is TrackState.TRACKING and track.belief is not None:
-                self._closed.append(self._estimate(history.open * self._period_ns, track.belief, track))
-
-    def _estimate(self, stamp_ns: int, belief: Belief, track: Track) -> Estimate:
-        body, covariance = self._tracker.body, belief.covariance.copy()
-        covariance[:3, :3] += track.position_floor(stamp_ns)
-        if body.oriented:
-            for axis in (3, 4, 5):
-                covariance[axis, axis] += track.assessment.attitude_floor + self._misalignment
-            return Estimate(stamp_ns, belief.mean, covariance, covariance[:6, :6], track.bank is None)
-        pose = np.zeros((6, 6))
-        pose[:3, :3] = covariance[:3, :3]
-        for axis in (0, 1, 2):
-            pose[axis, axis] += body.origin_variance
-            pose[axis + 3, axis + 3] = UNKNOWN_ANGLE_VARIANCE
-        return Estimate(stamp_ns, belief.mean, covariance, pose, False)
+                self._closed.append(self._reporter.estimate(history.open * self._period_ns, track.belief, track))
 
 
 def _take_before(unsent: deque[Stamped], end_ns: int) -> tuple[Stamped, ...]:

@@ -11,11 +11,11 @@ from . import rotations
 from .arrays import Floats
 from .lens import Lens
 from .network import Camera
-from .rays import make_rays
+from .rays import Detection, make_rays
 from .state import transformed
 from .values import View
 
-Image = tuple[int, list[tuple[float, float, float]]]  # a stamp on the shared clock, and rows of keypoint, u, v
+Image = tuple[int, list[Detection]]  # stamped on the shared clock
 
 MAX_POSES, MAX_WAITING_IMAGES = 4096, 256
 MAX_POSE_GAP_NS = 500_000_000  # a robot's pose is not interpolated over more than this

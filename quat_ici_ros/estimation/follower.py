@@ -11,8 +11,10 @@ from .motion import MotionModel
 from .network import Fusion
 from .track import Track, support_at
 from .update import Inputs, Outcome, Updater
+from .values import Belief
 
-LOST_SIGMA = 0.05  # of the distance to the cameras, beyond the target's own size
+LOST_SIGMA, TRIANGULATED_LOST_SIGMA = 0.05, 0.2  # of the distance to the cameras, beyond the target's own size
+SEVERAL = 1.4  # the support of more than one camera
 
 
 class Follower:
@@ -48,23 +50,33 @@ class Follower:
         assert belief is not None
         if check_belief(*belief, body.length, body.size):
             track.lose(keep_biases=False)
-        elif inputs.end_ns - track.last_seen_ns > self._fusion.lost_after * 1e9 or self.is_too_vague(track):
+        elif inputs.end_ns - track.last_seen_ns > self._fusion.lost_after * 1e9 or self.is_too_vague(
+            track, inputs.end_ns
+        ):
             track.lose(keep_biases=True)
         elif body.inertial and (track.bank is not None or belief.covariance[5, 5] > headings.VAGUE_SIGMA**2):
-            samples, best = live_samples(inputs), track.bank.best if track.bank else belief
-            tilt_limit = headings.VAGUE_SIGMA if samples else 2 * headings.UNKNOWN_TILT_SIGMA
-            tilt_is_vague = best.covariance[3, 3] + best.covariance[4, 4] > tilt_limit**2
-            if track.bank is None or track.bank.is_idle(inputs.end_ns) or tilt_is_vague:
-                extras = track.bank.extras if track.bank else body.extras_of(belief)
-                track.bank = headings.respread(body, best, extras, samples, inputs.end_ns)
-                track.belief = track.bank.merged()[0]
+            self._review_heading(track, belief, inputs)
 
-    def is_too_vague(self, track: Track) -> bool:
+    def _review_heading(self, track: Track, belief: Belief, inputs: Inputs) -> None:
+        """Nothing can tell headings apart while the IMU is silent, so then the attitude's variance is only capped."""
+        samples, best = live_samples(inputs), track.bank.best if track.bank else belief
+        tilt_limit = headings.VAGUE_SIGMA if samples else 2 * headings.UNKNOWN_TILT_SIGMA
+        tilt_is_vague = best.covariance[3, 3] + best.covariance[4, 4] > tilt_limit**2
+        if track.bank is None and (samples or tilt_is_vague):
+            track.bank = headings.widen(self._body, belief, samples, inputs.end_ns)
+        elif track.bank is not None and (track.bank.is_idle(inputs.end_ns) or tilt_is_vague):
+            track.bank = headings.respread(self._body, best, track.bank.extras, samples, inputs.end_ns)
+        else:
+            return
+        track.belief = track.bank.merged()[0]
+
+    def is_too_vague(self, track: Track, now_ns: int) -> bool:
         """One camera's rays to one keypoint keep a track alive, but not its depth."""
         belief, distance = track.bank.best if track.bank else track.belief, track.assessment.distance
         if belief is None or not distance or self._fusion.lost_after == math.inf:
             return False
-        covariance, limit = belief.covariance, LOST_SIGMA * distance + 2 * self._body.radius
+        share = LOST_SIGMA if support_at(track, now_ns) < SEVERAL else TRIANGULATED_LOST_SIGMA
+        covariance, limit = belief.covariance, share * distance + 2 * self._body.radius
         return bool(covariance[0, 0] + covariance[1, 1] + covariance[2, 2] > limit * limit)
 
 

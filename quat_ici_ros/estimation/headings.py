@@ -18,13 +18,14 @@ from .update import Inputs, Outcome, Updater
 from .values import Belief
 
 HEADINGS = 8
+ANGLES = 2 * np.pi * np.fft.fftfreq(HEADINGS)  # evenly round the circle, zero first
 HEADING_SIGMA = 0.4  # of each member, at first: about half their spacing
 SETTLED_TILT_SIGMA, LEVELLED_TILT_SIGMA, UNKNOWN_TILT_SIGMA = 0.05, 0.3, 1.0
 TEMPER = 0.5  # real residuals are not white, so they prove less than their likelihood says
 KNOWN_SIGMA = 0.25  # the heading is known below this
 VAGUE_SIGMA = 0.6  # and beyond one filter's linearisation above this
 RIVAL_ANGLE, RIVAL_WEIGHT = 0.6, 1e-4
-BEYOND_CHANCE = 40.0  # a spread of log-weights that noise does not reach before the bank starts again
+BEYOND_CHANCE = 40.0  # a spread of evidence that noise does not reach before the bank starts again
 MANOEUVRE_SIGMAS = 5.0
 PATIENCE_NS = 3_000_000_000
 
@@ -36,11 +37,16 @@ class Bank(NamedTuple):
     """
 
     members: tuple[Belief, ...]
-    log_weights: Floats
+    log_priors: Floats
+    log_likelihoods: Floats
     extras: Belief  # the biases as they were known before the bank
     landmark: Belief  # a sideways velocity to measure change from
     active_ns: int  # when it was spread, or the velocity last changed
     informed: bool = False
+
+    @property
+    def log_weights(self) -> Floats:
+        return self.log_priors + self.log_likelihoods if self.informed else self.log_priors
 
     @property
     def best(self) -> Belief:
@@ -51,7 +57,7 @@ class Bank(NamedTuple):
 
     def merged(self) -> tuple[Belief, bool]:
         """The likeliest member with the whole bank's covariance about it, and whether no rival is left."""
-        weights = np.exp(self.log_weights * self.informed)
+        weights = np.exp(self.log_weights - self.log_weights.max())
         weights /= weights.sum()
         best = self.best
         means, covariances = (np.array(column) for column in zip(*self.members, strict=True))
@@ -64,17 +70,16 @@ class Bank(NamedTuple):
     def advance(self, updater: Updater, from_ns: int, inputs: Inputs, distrust: Floats) -> tuple["Bank", Outcome]:
         """The bank at the epoch's end, and its likeliest member's outcome."""
         outcomes = [updater.advance(member, from_ns, inputs, distrust) for member in self.members]
-        log_weights = self.log_weights + TEMPER * np.array([outcome.log_likelihood for outcome in outcomes])
-        log_weights -= log_weights.max()
-        best = outcomes[int(np.argmax(log_weights))]
-        bank = self._replace(members=tuple(outcome.belief for outcome in outcomes), log_weights=log_weights)
+        evidence = self.log_likelihoods + TEMPER * np.array([outcome.log_likelihood for outcome in outcomes])
+        bank = self._replace(members=tuple(outcome.belief for outcome in outcomes), log_likelihoods=evidence)
+        best = outcomes[int(np.argmax(bank.log_weights))]
         velocity = _sideways_velocity(best.belief)
         change, variances = velocity.mean - self.landmark.mean, (velocity.covariance, self.landmark.covariance)
         if change @ change > MANOEUVRE_SIGMAS**2 * np.trace(variances[0] + variances[1]):
             return bank._replace(landmark=velocity, active_ns=inputs.end_ns, informed=True), best
         if np.trace(variances[0]) < np.trace(variances[1]) / 2:
             bank = bank._replace(landmark=velocity)
-        return bank._replace(informed=self.informed or bool(log_weights.min() < -BEYOND_CHANCE)), best
+        return bank._replace(informed=self.informed or bool(np.ptp(evidence) > BEYOND_CHANCE)), best
 
 
 def _sideways_velocity(belief: Belief) -> Belief:
@@ -86,9 +91,11 @@ def spread(body: Body, pivot: Belief, tilt: tuple[Floats, float], extras: Belief
     orientation, tilt_sigma = tilt
     pivot = Belief(pivot.mean, pivot.covariance + np.diag([body.scatter] * 3 + [body.radius**2] * 3))
     covariance = np.diag([tilt_sigma, tilt_sigma, HEADING_SIGMA]) ** 2
-    turns = rotations.exp(np.outer(np.arange(HEADINGS) * 2 * np.pi / HEADINGS, [0, 0, 1]))
+    turns = rotations.exp(np.outer(ANGLES, [0, 0, 1]))
     members = [body.belief(pivot, Belief(q, covariance), extras) for q in rotations.multiply(turns, orientation)]
-    return Bank(tuple(members), np.zeros(HEADINGS), extras, _sideways_velocity(members[0]), stamp_ns)
+    return Bank(
+        tuple(members), np.zeros(HEADINGS), np.zeros(HEADINGS), extras, _sideways_velocity(members[0]), stamp_ns
+    )
 
 
 def respread(body: Body, belief: Belief, extras: Belief, samples: Sequence[Sample], stamp_ns: int) -> Bank:
@@ -97,6 +104,13 @@ def respread(body: Body, belief: Belief, extras: Belief, samples: Sequence[Sampl
     if tilt[1] > VAGUE_SIGMA:
         tilt = level(samples) if samples else (tilt[0], UNKNOWN_TILT_SIGMA)
     return spread(body, body.pivot_of(belief), tilt, extras, stamp_ns)
+
+
+def widen(body: Body, belief: Belief, samples: Sequence[Sample], stamp_ns: int) -> Bank:
+    """The bank for a belief whose heading has grown too vague for one filter, but is not yet unknown."""
+    bank = respread(body, belief, body.extras_of(belief), samples, stamp_ns)
+    turns = np.array([rotations.difference(member.mean[3:7], belief.mean[3:7]) for member in bank.members])
+    return bank._replace(log_priors=-np.sum(turns**2, axis=1) / (2 * belief.covariance[5, 5]))
 
 
 def level(samples: Sequence[Sample]) -> tuple[Floats, float]:

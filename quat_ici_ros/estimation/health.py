@@ -169,7 +169,10 @@ def _judge(table: Floats, duration: float) -> None:
     table[ALONE] = CORRELATED_RAYS * np.maximum(level - np.maximum(USUAL_RATIO * usual, untried) - table[DECLARED], 0)
     table[TOGETHER] = np.maximum(np.maximum(CORRELATED_RAYS * usual, untried) - table[DECLARED], 0)
     tolerated = table[NOISE] + table[DECLARED] + usual + untried
-    table[SUSPECT] = table[POWER] > tolerated * np.where(table[SUSPECT] > 0, CLEARED_RATIO, SUSPECT_RATIO)
+    suspect = table[POWER] > tolerated * np.where(table[SUSPECT] > 0, CLEARED_RATIO, SUSPECT_RATIO)
+    if np.any(suspect > table[SUSPECT]):  # it has been dragging the track, so the others' records are soon replaced
+        table[LESSONS] = np.where(suspect, table[LESSONS], np.minimum(table[LESSONS], TRIAL_LESSONS))
+    table[SUSPECT] = suspect
     table[SUSPECT_TIME] += duration * table[SUSPECT]
 
 

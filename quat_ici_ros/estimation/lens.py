@@ -162,4 +162,4 @@ def _outer(left: Floats, right: Floats) -> Floats:
 def _invert_2x2(matrices: Floats) -> Floats:
     """Unlike `np.linalg.inv`, one singular matrix does not spoil the rest."""
     (a, b), (c, d) = matrices.transpose(1, 2, 0)
-    return (np.array([[d, -b], [-c, a]]) / (a * d - b * c)).transpose(2, 0, 1)
+    return np.asarray(np.array([[d, -b], [-c, a]]) / (a * d - b * c)).transpose(2, 0, 1)

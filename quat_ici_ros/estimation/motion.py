@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from . import rotations
-from .arrays import Floats
+from .arrays import Floats, Vector3
 from .imu import ImuSteps
 from .network import ImuNoise, Target
 
@@ -83,12 +83,14 @@ class Inertial:
         δθ̇ = −R δb_ω        δv̇ = −[R (f − b_f)]× δθ − R δb_f        δṗ = δv
 
     The biases are extra states unless both random walks are zero. While the IMU is silent, velocity and attitude
-    stay as they are, and wander by `silent_acceleration_density` and `SILENT_TURN_DENSITY`.
+    stay as they are, and wander by `silent_acceleration_density` and `SILENT_TURN_DENSITY`. The body then turns about
+    `pivot`, its keypoints' centre: otherwise a filter would explain one keypoint's motion by a turn.
     """
 
     noise: ImuNoise
     gravity: float = 9.81
     silent_acceleration_density: float = 1.0
+    pivot: Vector3 = (0.0, 0.0, 0.0)
 
     @property
     def oriented(self) -> bool:
@@ -109,7 +111,8 @@ class Inertial:
         noise = self.noise
         white = (noise.gyroscope_noise_density, noise.accelerometer_noise_density)
         walks = (noise.gyroscope_random_walk, noise.accelerometer_random_walk)
-        return (*white, *walks, SILENT_TURN_DENSITY, self.silent_acceleration_density, self.gravity)
+        silent = (SILENT_TURN_DENSITY, self.silent_acceleration_density)
+        return (*white, *walks, *silent, self.gravity, *self.pivot)
 
     def transition(self, mean: Floats, duration: float, imu: ImuSteps) -> tuple[Floats, Floats, Floats]:
         size, dt = self.size, imu.durations[:, None]
@@ -131,18 +134,21 @@ class Inertial:
         by_bias = np.broadcast_to(unit[9:], (len(dt), 6, 15))
         jacobians = np.concatenate([by_position, by_attitude, by_velocity, by_bias], axis=1)[:, :size, :size]
         onward = jacobians[-1] @ np.linalg.inv(jacobians)
-        gained = onward @ self._step_noise(imu)[:, :size, :size] @ onward.transpose(0, 2, 1)
+        gained = onward @ self._step_noise(imu, attitudes)[:, :size, :size] @ onward.transpose(0, 2, 1)
         return moved, jacobians[-1], gained.sum(axis=0)
 
-    def _step_noise(self, imu: ImuSteps) -> Floats:
-        gyro, accelerometer, gyro_walk, accelerometer_walk, silent_turn, silent_acceleration, _ = self.coefficients
+    def _step_noise(self, imu: ImuSteps, attitudes: Floats) -> Floats:
+        gyro, accelerometer, gyro_walk, accelerometer_walk, silent_turn, silent_acceleration = self.coefficients[:6]
         dt, blocks = imu.durations, np.zeros((len(imu.durations), 5, 5))
         power = accelerometer**2 + (imu.doubts * silent_acceleration) ** 2
         blocks[:, 0, 0], blocks[:, 2, 2] = power * dt**3 / 3, power * dt
         blocks[:, 0, 2] = blocks[:, 2, 0] = power * dt**2 / 2
-        blocks[:, 1, 1] = (gyro**2 + (imu.doubts * silent_turn) ** 2) * dt
+        blocks[:, 1, 1] = gyro**2 * dt
         blocks[:, 3, 3], blocks[:, 4, 4] = gyro_walk**2 * dt, accelerometer_walk**2 * dt
-        return np.asarray(np.einsum("mab,ij->maibj", blocks, np.eye(3)).reshape(-1, 15, 15))
+        by_turn = np.zeros((len(dt), 15, 3))
+        by_turn[:, :3], by_turn[:, 3:6] = rotations.skew(rotations.rotate(attitudes, np.array(self.pivot))), np.eye(3)
+        wander = ((imu.doubts * silent_turn) ** 2 * dt)[:, None, None] * by_turn @ by_turn.transpose(0, 2, 1)
+        return np.asarray(np.einsum("mab,ij->maibj", blocks, np.eye(3)).reshape(-1, 15, 15) + wander)
 
 
 def _running_product(quaternions: Floats) -> Floats:
@@ -171,7 +177,9 @@ def spans_a_plane(points: Floats) -> bool:
 
 def motion_of(target: Target) -> Inertial | ConstantVelocity:
     """The model that a network file asks for."""
+    points = np.array(list(target.keypoints.values()), dtype=float)
     if target.motion == "imu" and target.imu is not None:
-        return Inertial(target.imu, target.gravity, target.acceleration_noise_density)
-    oriented = spans_a_plane(np.array(list(target.keypoints.values())))
+        x, y, z = points.mean(axis=0).tolist()
+        return Inertial(target.imu, target.gravity, target.acceleration_noise_density, (x, y, z))
+    oriented = spans_a_plane(points)
     return ConstantVelocity(target.acceleration_noise_density, target.angular_acceleration_noise_density, oriented)

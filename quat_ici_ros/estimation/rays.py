@@ -1,5 +1,6 @@
 """Rays: pixels with the lens removed, and what they say of the target."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from .lens import Lens
 from .state import is_oriented, transformed
 from .values import View
 
+Detection = tuple[float, float, float]  # keypoint, u, v
+
 KEYPOINT, DIRECTION, COVARIANCE = 0, slice(1, 4), slice(4, 10)
 UPPER = np.triu_indices(3)
 SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
@@ -18,13 +21,13 @@ MIN_COSINE = 0.1  # a prediction further off the ray than this is beside or behi
 
 
 @compiled
-def make_rays(lens: Lens, R_world_camera: Floats, pixel_sigma: float, detections: Floats, /) -> Floats:
-    """The rays of rows `(keypoint, u, v)`. A pixel that the lens cannot have produced is left out."""
-    detections = np.asarray(detections, dtype=float)
-    directions, by_pixel, solved = lens.unproject(detections[:, 1:])
+def make_rays(lens: Lens, R_world_camera: Floats, pixel_sigma: float, detections: Sequence[Detection], /) -> Floats:
+    """A row of `View.rays` for each detection. A pixel that the lens cannot have produced is left out."""
+    table = np.array(detections, dtype=float)
+    directions, by_pixel, solved = lens.unproject(table[:, 1:])
     spread = pixel_sigma * R_world_camera @ by_pixel[solved]
-    covariances = spread @ spread.transpose(0, 2, 1)
-    return np.c_[detections[solved, 0], directions[solved] @ R_world_camera.T, covariances[:, UPPER[0], UPPER[1]]]
+    covariances = (spread @ spread.transpose(0, 2, 1))[:, UPPER[0], UPPER[1]]
+    return np.column_stack([table[solved, 0], directions[solved] @ R_world_camera.T, covariances])
 
 
 class Sighting(NamedTuple):

@@ -30,11 +30,11 @@ def multiply(q_a_b: Floats, q_b_c: Floats) -> Floats:
 
 
 def inverse(q: Floats) -> Floats:
-    return q * np.array([-1.0, -1.0, -1.0, 1.0])
+    return np.concatenate([-q[..., :3], q[..., 3:]], axis=-1)
 
 
 def normalised(vector: Floats) -> Floats:
-    return vector / np.linalg.norm(vector, axis=-1, keepdims=True)
+    return np.asarray(vector / np.linalg.norm(vector, axis=-1, keepdims=True))
 
 
 def exp(rotation_vector: Floats) -> Floats:
@@ -50,7 +50,7 @@ def log(q: Floats) -> Floats:
         leading = np.where(leading == 0, q[..., axis], leading)
     q = q * np.where(leading < 0, -1.0, 1.0)[..., None]
     sine = np.linalg.norm(q[..., :3], axis=-1, keepdims=True)
-    return q[..., :3] * 2 * np.arctan2(sine, q[..., 3:]) / np.maximum(sine, 1e-300)
+    return np.asarray(q[..., :3] * 2 * np.arctan2(sine, q[..., 3:]) / np.maximum(sine, 1e-300))
 
 
 def difference(q_world_a: Floats, q_world_b: Floats) -> Floats:
@@ -72,7 +72,7 @@ def from_matrix(matrix: Floats) -> Floats:
     davenport[..., 3, :3] = davenport[..., :3, 3] = (matrix - transposed)[..., [2, 0, 1], [1, 2, 0]]
     davenport[..., 3, 3] = trace
     q = np.linalg.eigh(davenport)[1][..., -1]
-    return q * np.where(q[..., 3:] < 0, -1.0, 1.0)
+    return np.where(q[..., 3:] < 0, -q, q)
 
 
 def rotate(q_a_b: Floats, vector_b: Floats) -> Floats:
@@ -88,7 +88,8 @@ def left_jacobian(rotation_vector: Floats) -> Floats:
     """`J`, for which `exp(φ + ε) ≈ exp(J ε) ⊗ exp(φ)`."""
     angle = np.maximum(np.linalg.norm(rotation_vector, axis=-1), 1e-4)[..., None, None]
     cross = skew(rotation_vector)
-    return np.eye(3) + 2 * (np.sin(angle / 2) / angle) ** 2 * cross + (angle - np.sin(angle)) / angle**3 * cross @ cross
+    first, second = 2 * (np.sin(angle / 2) / angle) ** 2, (angle - np.sin(angle)) / angle**3
+    return np.asarray(np.eye(3) + first * cross + second * cross @ cross)
 
 
 def perpendiculars(direction: Floats) -> Floats:

@@ -93,7 +93,8 @@ class Search:
         if not enough or min(vouching.sum(), track.assessment.support) <= to_beat:
             return None
         assert track.belief is not None
-        if check_belief(*track.belief, self._body.length, self._body.size) or self._follower.is_too_vague(track):
+        broken = check_belief(*track.belief, self._body.length, self._body.size)
+        if broken or self._follower.is_too_vague(track, window[-1].end_ns):
             return None
         track.health = health.with_totals_of(track.health, incumbent.health)  # which has met these rays already
         return Trial(int(used[vouching].sum()), sum(outcome.log_likelihood for outcome in outcomes), track)

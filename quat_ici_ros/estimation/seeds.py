@@ -97,7 +97,7 @@ def _solve_pose(body: Body, group: list[View]) -> list[Seed]:
     plausible = (depths.min(axis=0) > 0) & (costs < np.minimum(MAX_MISS * distances, np.sqrt(body.scatter)))
     seeds: list[Seed] = []
     kept: list[int] = []
-    for index in sorted(np.flatnonzero(plausible), key=lambda i: costs[i]):
+    for index in sorted(np.flatnonzero(plausible).tolist(), key=lambda i: costs[i]):
         distinct = all(np.sum(matrices[index] * matrices[other]) < 2.9 for other in kept)
         if distinct and len(kept) < 2 and (not kept or costs[index] < 3 * costs[kept[0]] + 1e-3 * distances[index]):
             kept.append(index)

@@ -14,7 +14,7 @@ from .compiled import compiled
 
 
 def is_oriented(mean: Floats, size: int) -> bool:
-    return mean.shape[-1] == size + 1
+    return bool(mean.shape[-1] == size + 1)
 
 
 def plus(mean: Floats, error: Floats) -> Floats:

@@ -42,8 +42,9 @@ class Updater:
     def __init__(self, motion: MotionModel, keypoints: Floats, gate_sigmas: float) -> None:
         """`keypoints` has rows `(id, x, y, z, variance)`."""
         self._motion, self._keypoints, self._gate = motion, keypoints, gate_sigmas**2
-        built_in = isinstance(motion, Inertial | ConstantVelocity) and type(motion) in (Inertial, ConstantVelocity)
-        self._coefficients = np.array(motion.coefficients) if built_in else None  # type: ignore[attr-defined]
+        self._coefficients = None
+        if type(motion) is Inertial or type(motion) is ConstantVelocity:  # a subclass may have other dynamics
+            self._coefficients = np.array(motion.coefficients)
 
     def advance(self, belief: Belief, from_ns: int, inputs: Inputs, distrust: Floats) -> Outcome:
         """From `from_ns` to the epoch's end. `distrust` is that part of a health table."""
@@ -66,7 +67,8 @@ class Updater:
             return Belief(mean, transformed(belief.covariance, jacobian) + (noise + noise.T) / 2)
 
         events: list[tuple[int, View | Observation]] = [*inputs.views, *((-1, o) for o in inputs.observations)]
-        tables, log_likelihood, used = [np.empty((0, RESIDUAL_COLUMNS))], 0.0, 0
+        tables: list[Floats] = [np.empty((0, RESIDUAL_COLUMNS))]
+        log_likelihood, used = 0.0, 0
         for source, event in sorted(events, key=lambda pair: pair[1].stamp_ns):
             if not from_ns <= event.stamp_ns <= inputs.end_ns:
                 continue
@@ -83,7 +85,8 @@ class Updater:
         """A camera's own error shifts all of an image's keypoints alike, so it is three more states for this image."""
         mean, size = belief.mean, len(belief.covariance)
         declared = rays.declared_shift(mean, view)
-        covariance, error = np.zeros((size + 3, size + 3)), np.zeros(size + 3)
+        covariance: Floats = np.zeros((size + 3, size + 3))
+        error = np.zeros(size + 3)
         covariance[:size, :size] = belief.covariance
         covariance[size:, size:] = declared + distrust[1] * np.sum((mean[:3] - view.origin) ** 2) * np.eye(3)
         table, log_likelihood, applied = np.zeros((len(view.rays), RESIDUAL_COLUMNS)), 0.0, set()

@@ -1,5 +1,6 @@
 """What goes into an estimator, travels between estimators, and comes out. Nobody writes to these arrays."""
 
+import math
 from dataclasses import dataclass
 from enum import Enum
 from typing import NamedTuple, Protocol
@@ -9,6 +10,7 @@ from .arrays import Floats
 MAX_RAYS_PER_VIEW = 256
 MAX_VIEWS_PER_PRIOR = 64
 RAY_COLUMNS = 10
+UNKNOWN_ANGLE_VARIANCE = math.pi**2 / 3
 
 
 class Rejection(str, Enum):

@@ -93,6 +93,7 @@ static int ascending(const void *a, const void *b) {
 
 static void judge(Py_ssize_t count, Camera *cameras, double *powers, double duration) {
   size_t tried = 0;
+  bool newly_suspect = false;
   double heard = 0;
   for (Camera *camera = cameras; camera < cameras + count; camera++) {
     if (camera->lessons >= TRIAL_LESSONS) powers[tried++] = camera->power;
@@ -105,9 +106,13 @@ static void judge(Py_ssize_t count, Camera *cameras, double *powers, double dura
     double level = fmax(camera->power, dot(3, camera->bias, camera->bias) / 2 - 4 * camera->chance);
     camera->alone = CORRELATED_RAYS * fmax(level - fmax(USUAL_RATIO * usual, untried) - camera->declared, 0);
     camera->together = fmax(fmax(CORRELATED_RAYS * usual, untried) - camera->declared, 0);
-    camera->suspect = camera->power > tolerated * (camera->suspect > 0 ? CLEARED_RATIO : SUSPECT_RATIO);
-    camera->suspect_time += duration * camera->suspect;
+    bool suspect = camera->power > tolerated * (camera->suspect > 0 ? CLEARED_RATIO : SUSPECT_RATIO);
+    newly_suspect |= suspect && !camera->suspect;
+    camera->suspect = suspect;
+    camera->suspect_time += duration * suspect;
   }
+  for (Camera *camera = cameras; newly_suspect && camera < cameras + count; camera++)
+    if (!camera->suspect) camera->lessons = fmin(camera->lessons, TRIAL_LESSONS);
 }
 
 static void find_floor(Py_ssize_t count, const Camera *cameras, double support, double *distance,

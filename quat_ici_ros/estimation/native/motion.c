@@ -71,6 +71,16 @@ static void add_integrated_noise(State state, int value, int rate, double power,
   }
 }
 
+/* A random turn about the body's point `pivot`. */
+static void add_wander(State state, const double *pivot, double variance) {
+  double rotation[9], lever[3], by_turn[6 * 3] = {[9] = 1, [13] = 1, [17] = 1};
+  to_matrix(state.mean + 3, rotation);
+  multiply(3, 3, 1, rotation, pivot, lever);
+  skew(lever, by_turn);
+  for (int i = 0; i < 6; i++)
+    for (int j = 0; j < 6; j++) state.covariance[i * state.size + j] += variance * dot(3, by_turn + 3 * i, by_turn + 3 * j);
+}
+
 static inline void inertial_rows(int n, double *p, const double *middle, const double *force_skew, double dt) {
   double *position = p, *attitude = p + 3 * n, *velocity = p + 6 * n, force[3 * 15] = {0};
   if (n > 9) add_block(n, attitude, -dt / 2, middle, p + 9 * n);
@@ -86,7 +96,7 @@ static inline void inertial_rows(int n, double *p, const double *middle, const d
 }
 
 void propagate_inertial(State state, const double *coefficients, const Step *step, double dt) {
-  enum { GYRO, ACCELEROMETER, GYRO_WALK, ACCELEROMETER_WALK, SILENT_TURN, SILENT_ACCELERATION, GRAVITY };
+  enum { GYRO, ACCELEROMETER, GYRO_WALK, ACCELEROMETER_WALK, SILENT_TURN, SILENT_ACCELERATION, GRAVITY, PIVOT };
   int n = state.size;
   double *mean = state.mean, *p = state.covariance, middle[9] = {0}, force[3] = {0}, force_skew[9], gravity = 0;
   if (step->doubt < 1) {
@@ -113,8 +123,9 @@ void propagate_inertial(State state, const double *coefficients, const Step *ste
   }
   double shaking = square(coefficients[ACCELEROMETER]) + square(step->doubt * coefficients[SILENT_ACCELERATION]);
   add_integrated_noise(state, 0, 6, shaking, dt);
+  if (step->doubt > 0) add_wander(state, coefficients + PIVOT, dt * square(step->doubt * coefficients[SILENT_TURN]));
   for (int i = 0; i < 3; i++) {
-    p[(3 + i) * (n + 1)] += dt * (square(coefficients[GYRO]) + square(step->doubt * coefficients[SILENT_TURN]));
+    p[(3 + i) * (n + 1)] += dt * square(coefficients[GYRO]);
     if (n == 9) continue;
     p[(9 + i) * (n + 1)] += dt * square(coefficients[GYRO_WALK]);
     p[(12 + i) * (n + 1)] += dt * square(coefficients[ACCELEROMETER_WALK]);

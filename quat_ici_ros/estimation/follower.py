@@ -13,7 +13,8 @@ from .track import Track, support_at
 from .update import Inputs, Outcome, Updater
 from .values import Belief
 
-LOST_SIGMA, TRIANGULATED_LOST_SIGMA = 0.05, 0.2  # of the distance to the cameras, beyond the target's own size
+# The position sigma at which a track is lost, as a share of the distance to the cameras, beyond the target's own size.
+TRIANGULATED_SIGMA, POSED_SIGMA, BEARING_SIGMA = 0.2, 0.05, 0.025
 SEVERAL = 1.4  # the support of more than one camera
 
 
@@ -75,7 +76,8 @@ class Follower:
         belief, distance = track.bank.best if track.bank else track.belief, track.assessment.distance
         if belief is None or not distance or self._fusion.lost_after == math.inf:
             return False
-        share = LOST_SIGMA if support_at(track, now_ns) < SEVERAL else TRIANGULATED_LOST_SIGMA
+        alone = POSED_SIGMA if self._body.shows_orientation else BEARING_SIGMA
+        share = alone if support_at(track, now_ns) < SEVERAL else TRIANGULATED_SIGMA
         covariance, limit = belief.covariance, share * distance + 2 * self._body.radius
         return bool(covariance[0, 0] + covariance[1, 1] + covariance[2, 2] > limit * limit)
 

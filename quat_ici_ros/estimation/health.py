@@ -35,6 +35,7 @@ LASTING_EPOCHS = 400
 MIN_WEIGHT = 1e-3  # 1/m²: below this, no camera has seen the target lately
 UNTRIED_VARIANCE, TRIAL_LESSONS = 2.5e-5, 4.0  # about 0.3° at first, fading over a few epochs
 MAX_USUAL = 6e-4  # about 1.4°: if most cameras are further off than this, it is the track that is wrong
+HEAVY_TAILS = 1.5  # a variance learnt from a few residuals leaves Student's t, here with 6 degrees of freedom
 CLIP_SIGMAS = 3.0
 CORROBORATION = 0.5  # the support from other cameras that makes the track a yardstick for this one
 USUAL_RATIO = 3.0  # a camera loses weight when its power exceeds the usual one by this factor
@@ -152,7 +153,7 @@ def _learn(camera: Floats, rows: Floats, support: float) -> None:
 
 def _hidden(support: float) -> float:
     """A position fitted to `m` cameras hides three of their `2 m` errors from the residuals. This makes up for it."""
-    return 1 / (1 - 1.5 / max(support, 2.0))
+    return HEAVY_TAILS / (1 - 1.5 / max(support, 2.0))
 
 
 def _usual(table: Floats) -> float:

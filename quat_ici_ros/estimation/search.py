@@ -59,9 +59,9 @@ class Search:
             if trials:
                 return max(trials, key=lambda trial: trial[:2]).track
             plausible |= bool(seeds)
-        if len(views) > 2 * MIN_VIEWS and (plausible or tracking):
-            regulars = [source for source, count in images.items() if count >= MIN_VIEWS and source not in suspects]
-            self._give_up(track, now_ns, regulars if plausible else [])
+        regulars = [source for source, count in images.items() if count >= MIN_VIEWS]
+        if len(regulars) >= min(len(images), 2) and len(views) > 2 * MIN_VIEWS and (plausible or tracking):
+            self._give_up(track, now_ns, [source for source in regulars if plausible and source not in suspects])
         return track
 
     def _give_up(self, track: Track, now_ns: int, cameras: list[int]) -> None:

@@ -6,13 +6,13 @@ from functools import cache
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support.estimation import ONE_POINT, PERIOD_NS, at, drive, events_of, flight
 
 from quat_ici_ros import Belief, Estimator, Rejection
 from quat_ici_ros.estimation import rotations
 from quat_ici_ros.estimation.eye import MAX_WAITING_IMAGES
 from quat_ici_ros.estimation.network import PoseSource
 from quat_ici_ros.simulation.faults import with_camera, with_fusion
+from support.estimation import ONE_POINT, PERIOD_NS, at, drive, events_of, flight
 
 NOW = at(1) + 1
 REST = (0, 0, 9.8)

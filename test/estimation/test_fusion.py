@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support.estimation import MODELS, random_covariance, random_mean
 
 from quat_ici_ros import ci, ici, ici_batch
 from quat_ici_ros.estimation import rotations
 from quat_ici_ros.estimation.state import align, correct, minus
+from support.estimation import MODELS, random_covariance, random_mean
 
 every_rule = pytest.mark.parametrize("rule", [ici, ici_batch, ci], ids=["ici", "ici_batch", "ci"])
 seeds = pytest.mark.parametrize("seed", range(10))

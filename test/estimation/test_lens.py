@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support.estimation import LENSES, central_differences
 
 from quat_ici_ros.estimation import rotations
 from quat_ici_ros.estimation.lens import Lens
 from quat_ici_ros.estimation.rays import COVARIANCE, DIRECTION, SYMMETRIC, make_rays
+from support.estimation import LENSES, central_differences
 
 TURN = rotations.to_matrix(rotations.exp(np.array([0.05, -0.1, 0.2])))
 RECTIFIED = replace(

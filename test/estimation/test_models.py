@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support.estimation import LENSES, MODELS, central_differences, random_covariance, random_mean
 
 from quat_ici_ros.estimation import rays, rotations
 from quat_ici_ros.estimation.imu import ImuSteps, steps_of
 from quat_ici_ros.estimation.state import carry, minus, plus
 from quat_ici_ros.estimation.values import View
+from support.estimation import LENSES, MODELS, central_differences, random_covariance, random_mean
 
 every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 MS = 1_000_000

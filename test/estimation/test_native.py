@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support.estimation import LENSES, MODELS, flight, random_covariance, random_mean
 
 from quat_ici_ros import Links, run_network
 from quat_ici_ros.estimation import health, rotations
@@ -19,6 +18,7 @@ from quat_ici_ros.estimation.values import Belief, View
 from quat_ici_ros.files.output import read_estimates
 from quat_ici_ros.files.recording import write_recording
 from quat_ici_ros.simulation.faults import turned
+from support.estimation import LENSES, MODELS, flight, random_covariance, random_mean
 
 pytestmark = pytest.mark.skipif(NATIVE is None, reason="the C extension is not built")
 every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support.estimation import central_differences
 from transforms3d import quaternions
 
 from quat_ici_ros.estimation import rotations
+from support.estimation import central_differences
 
 QUATERNIONS = rotations.normalised(np.random.default_rng(0).normal(size=(20, 4)))
 

@@ -5,11 +5,11 @@ from functools import cache
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support.estimation import PERIOD_NS, at, drive, events_of, flight, judged
 
 from quat_ici_ros import Estimator, Links, Rejection, TrackState, run_network
 from quat_ici_ros.analysis.errors import interpolate
 from quat_ici_ros.simulation.faults import blinded, with_silent_imu
+from support.estimation import PERIOD_NS, at, drive, events_of, flight, judged
 
 
 @cache
@@ -63,7 +63,8 @@ def test_a_prior_holds_no_detection_of_its_own_epoch():
     without = [event for event in events if event[1] == "add_imu" or event[0] <= at(1)]
     full, starved = (drive(Estimator(network, "cam0"), given, 0, 1.1)[1] for given in (events, without))
     assert full[-2].stamp_ns == at(1)
-    assert full[-2].views and not starved[-2].views
+    assert full[-2].views
+    assert not starved[-2].views
     assert_array_equal(full[-2].belief.covariance, starved[-2].belief.covariance)
     assert np.trace(full[-1].belief.covariance) < np.trace(starved[-1].belief.covariance)
 

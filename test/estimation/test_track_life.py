@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.estimation import START_NS, TARGETS, at, between, flight, judged
 
 from quat_ici_ros import Links, TrackState, read_network, run_network, simulate
 from quat_ici_ros.estimation import rotations
 from quat_ici_ros.estimation.tables import DetectionTable
 from quat_ici_ros.files.locations import config_dir
 from quat_ici_ros.simulation import faults
+from support.estimation import START_NS, TARGETS, at, between, flight, judged
 
 HONEST = (0.4, 1.6)
 

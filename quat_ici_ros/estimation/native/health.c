@@ -16,6 +16,7 @@ typedef struct {
 #define MIN_WEIGHT 1e-3
 #define TRIAL_LESSONS 4.0
 #define MAX_USUAL 6e-4
+#define HEAVY_TAILS 1.5
 #define CLIP_SIGMAS 3.0
 #define CORROBORATION 0.5
 #define USUAL_RATIO 3.0
@@ -71,7 +72,7 @@ static void tally_change(Tally *tally, const Camera *camera, const double *row) 
   add_scaled(3, tally->change, tally->reach / fmax(sqrt(dot(3, change, change)), tally->reach), change);
 }
 
-static double hidden(double support) { return 1 / (1 - 1.5 / fmax(support, 2)); }
+static double hidden(double support) { return HEAVY_TAILS / (1 - 1.5 / fmax(support, 2)); }
 
 static void learn(Camera *camera, const Tally *tally, double support) {
   double noise = expected(camera), predicted = tally->predicted / tally->faced;

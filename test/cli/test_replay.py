@@ -1,0 +1,95 @@
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from quat_ici_ros.cli.main import main
+from quat_ici_ros.files.output import read_estimates
+from quat_ici_ros.files.recording import write_recording
+from quat_ici_ros.simulation import faults
+from support.estimation import flight
+from support.sample_files import SHARED
+
+RECORDINGS, SCORER = SHARED / "recordings", SHARED / "tools" / "score.py"
+FIGURES = {
+    "euroc_four_points": "--min coverage=0.99 nees_position=0.5 --max rmse_m=0.005 rmse_deg=0.35 nees_position=1.5",
+    "euroc_one_point": "--skip 15 --min coverage=0.99 --max rmse_m=0.009 rmse_deg=1.5",
+    "outdoor_drone": "--min coverage=0.95 --max median_m=0.14 rmse_m=0.35 nees_position=3",
+}
+
+
+@pytest.fixture
+def folder(tmp_path):
+    write_recording(tmp_path / "flight", *flight(seconds=3))
+    return tmp_path / "flight"
+
+
+def replay(recording, out, *options):
+    assert main(["replay", str(recording), "--out", str(out), *options]) == 0
+    return {path.name: path.read_bytes() for path in out.iterdir() if path.suffix in (".csv", ".tum", ".html")}
+
+
+def test_the_same_seed_gives_the_same_bytes_and_another_does_not(folder, tmp_path):
+    first, again, other = (
+        replay(folder, tmp_path / name, "--link-rate", "0.3", "--seed", seed) for name, seed in ("a1", "b1", "c2")
+    )
+    assert set(first) == {"report.html", *(f"cam{index}.{kind}" for index in range(6) for kind in ("csv", "tum"))}
+    assert first == again
+    assert first["cam0.csv"] != other["cam0.csv"]
+
+
+def test_neither_the_truth_nor_doubled_rows_change_an_estimate(folder, tmp_path):
+    clean = replay(folder, tmp_path / "clean")
+    (folder / "groundtruth.tum").unlink()
+    header, *rows = (folder / "detections.csv").read_text().splitlines(keepends=True)
+    (folder / "detections.csv").write_text(header + "".join(row * 2 for row in rows))
+    assert replay(folder, tmp_path / "doubled")["cam3.csv"] == clean["cam3.csv"]
+
+
+def test_each_rule_gives_its_own_result_and_central_replaces_the_cameras(folder, tmp_path):
+    results = {
+        replay(folder, tmp_path / "out", "--rule", rule, "--link-rate", "0.5")["cam0.csv"]
+        for rule in ("ici", "ici_batch", "ci")
+    }
+    assert len(results) == 3
+    replay(folder, tmp_path / "out", "--rule", "central")
+    assert list(read_estimates(tmp_path / "out")) == ["central"]
+
+
+def test_the_summary_names_a_bumped_camera(tmp_path, capsys):
+    recording, truth = flight()
+    write_recording(tmp_path / "flight", faults.turned(recording, "cam3", (0, 0, 3)), truth)
+    replay(tmp_path / "flight", tmp_path / "out")
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines() if "disagreed" in line] == ["cam3"]
+
+
+def test_the_summary_says_when_nothing_was_found(tmp_path, capsys):
+    write_recording(tmp_path / "flight", flight("imu, one point", seconds=2)[0])
+    replay(tmp_path / "flight", tmp_path / "out", "--link-rate", "0")
+    assert "never found" in capsys.readouterr().out
+
+
+def test_a_broken_recording_exits_2_and_leaves_the_earlier_result(folder, tmp_path, capsys):
+    earlier = replay(folder, tmp_path / "out")
+    with (folder / "detections.csv").open("a") as file:
+        file.write("1700000001000000000,cam0,0,left,3\n")
+    assert main(["replay", str(folder), "--out", str(tmp_path / "out")]) == 2
+    assert "detections.csv" in capsys.readouterr().err
+    assert (tmp_path / "out" / "cam0.csv").read_bytes() == earlier["cam0.csv"]
+
+
+@pytest.mark.parametrize("option", ["--link-rate=1.5", "--link-rate=nan", "--link-delay=-1", "--rule=mean"])
+def test_a_bad_option_exits_2(option, capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(["replay", "flight", "--out", "out", option])
+    assert stop.value.code == 2
+    assert option.split("=")[0] in capsys.readouterr().err
+
+
+@pytest.mark.skipif(not SCORER.exists(), reason="the real flights are not beside this checkout")
+@pytest.mark.parametrize("name", FIGURES)
+def test_a_real_flight_meets_its_figures_with_the_truth_out_of_sight(name, tmp_path):
+    shutil.copytree(RECORDINGS / name, tmp_path / name, ignore=shutil.ignore_patterns("groundtruth.tum"))
+    replay(tmp_path / name, tmp_path / "out", "--link-rate", "0.3")
+    subprocess.run([sys.executable, SCORER, RECORDINGS / name, tmp_path / "out", *FIGURES[name].split()], check=True)

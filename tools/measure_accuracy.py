@@ -1,0 +1,148 @@
+"""Measures the figures of docs/accuracy.md: real flights, as they are and with faults put in.
+
+Usage: python tools/measure_accuracy.py RECORDINGS [--seed N]
+RECORDINGS holds the folders euroc_four_points, euroc_one_point and outdoor_drone.
+"""
+
+import argparse
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.spatial.transform import Rotation, RotationSpline
+
+from quat_ici_ros import Links, read_recording, run_network
+from quat_ici_ros.analysis.errors import interpolate, nees, pose_errors, score
+from quat_ici_ros.estimation import rotations
+from quat_ici_ros.estimation.arrays import Floats, Ints
+from quat_ici_ros.estimation.tables import ImuTable, PoseTable, Recording
+from quat_ici_ros.files.recording import read_ground_truth
+from quat_ici_ros.simulation import faults
+
+IN_VIEW_NS = 200_000_000
+HEADER = "| Flight and fault | Link rate | Coverage | RMSE | Median | 99 % | NEES | Orientation | Its NEES |"
+
+
+class Case(NamedTuple):
+    label: str
+    recording: Recording
+    truth: PoseTable
+    rate: float | None  # None for the central filter
+    delay_s: float = 0.0
+    skip_s: float = 5.0
+
+
+def load(folder: Path) -> tuple[Recording, PoseTable]:
+    truth = read_ground_truth(folder)
+    if truth is None:
+        raise SystemExit(f"{folder} has no groundtruth.tum")
+    return read_recording(folder), truth
+
+
+def cases(folder: Path) -> Iterator[Case]:
+    four, truth = load(folder / "euroc_four_points")
+    yield Case("`euroc_four_points`", four, truth, None)
+    yield Case("`euroc_four_points`", four, truth, 0.3)
+    yield Case("links delayed by 0.15 s", four, truth, 0.5, delay_s=0.15)
+    yield Case("`cam2` turned by 3°", faults.turned(four, "cam2", (0, 0, 3)), truth, 0.5)
+    yield Case("`cam3`'s clock off by 80 ms", faults.with_camera(four, "cam3", time_offset=0.08), truth, 0.5)
+    yield Case("no detection for 30 s", faults.blinded(four, 25, 55), truth, 0.5)
+    yield Case("no IMU for 2 s", faults.with_silent_imu(four, 30, 32), truth, 0.5)
+    for label, declared in (("all cameras off by σ = 2 cm and 0.4°", False), ("the same, declared", True)):
+        yield Case(label, faults.miscalibrated(four, 0, 0.02, 0.4, declared), truth, 0.3)
+    for name, skip_s in (("euroc_one_point", 15.0), ("outdoor_drone", 5.0)):
+        for rate in (None, 0.3):
+            yield Case(f"`{name}`", *load(folder / name), rate, skip_s=skip_s)
+
+
+def scored_epochs(case: Case) -> Ints:
+    """Those with truth, at which two or more cameras had seen the target in the last 0.2 s."""
+    period_ns, (first_ns, last_ns) = case.recording.network.fusion.period_ns, case.truth.stamps_ns[[0, -1]]
+    epochs = np.arange((first_ns + round(case.skip_s * 1e9)) // period_ns + 1, last_ns // period_ns) * period_ns
+    stamps = [table.stamps_ns for table in case.recording.detections.values()]
+    seeing = np.sum([each.searchsorted(epochs) > each.searchsorted(epochs - IN_VIEW_NS) for each in stamps], axis=0)
+    return np.asarray(epochs[(seeing >= 2) & interpolate(case.truth, epochs)[0]])
+
+
+def track(case: Case, seed: int) -> tuple[float, PoseTable]:
+    """The coverage, and all cameras' estimates at the scored epochs."""
+    recording = faults.with_fusion(case.recording, rule="central") if case.rate is None else case.recording
+    tables = list(run_network(recording, Links(case.rate or 1, seed, case.delay_s)).estimates.values())
+    pooled, epochs = PoseTable.joined(tables), scored_epochs(case)
+    pooled = faults.rows_of(pooled, np.isin(pooled.stamps_ns, epochs))
+    return len(pooled.stamps_ns) / len(epochs) / len(tables), pooled
+
+
+def row(case: Case, seed: int) -> str:
+    coverage, pooled = track(case, seed)
+    figures = score(pooled, case.truth, oriented=case.recording.imu is not None)
+    if figures is None:
+        return f"| {case.label} | {case.rate or 'central'} | 0 |"
+    cells = [case.label, str(case.rate or "central"), f"{coverage:.3f}"]
+    cells += [f"{1000 * metres:.{int(metres < 0.1)}f} mm" for metres in figures[:3]] + [f"{figures.nees_position:.2f}"]
+    cells += ["", ""] if figures.rmse_deg is None else [f"{figures.rmse_deg:.2f}°", f"{figures.nees_orientation:.2f}"]
+    return f"| {' | '.join(cells)} |"
+
+
+def with_faithful_imu(recording: Recording, truth: PoseTable, seed: int) -> Recording:
+    """The IMU that the truth implies, with the noise and biases that the network file declares."""
+    noise, random = recording.network.target.imu, np.random.default_rng(seed)
+    assert noise is not None
+    stamps = np.arange(truth.stamps_ns[0], truth.stamps_ns[-1], 5_000_000)
+    knots, times = (truth.stamps_ns - stamps[0]) * 1e-9, (stamps - stamps[0]) * 1e-9
+    attitude = RotationSpline(knots, Rotation.from_quat(truth.orientations_xyzw))
+    force = CubicSpline(knots, truth.positions)(times, 2) + np.array([0, 0, recording.network.target.gravity])
+
+    def error(density: float, walk: float, bias: float) -> Floats:
+        white, steps = random.normal(size=(2, len(stamps), 3))
+        return np.asarray(
+            density / 0.005**0.5 * white + walk * 0.005**0.5 * steps.cumsum(0) + random.normal(0, bias, 3)
+        )
+
+    gyro = error(noise.gyroscope_noise_density, noise.gyroscope_random_walk, noise.gyroscope_bias_sigma)
+    shaking = error(noise.accelerometer_noise_density, noise.accelerometer_random_walk, noise.accelerometer_bias_sigma)
+    return replace(
+        recording, imu=ImuTable(stamps, attitude(times, 1) + gyro, attitude(times).inv().apply(force) + shaking)
+    )
+
+
+def explain_orientation(folder: Path) -> Iterator[str]:
+    """How much of one keypoint's orientation NEES is the filter's, with no allowance for misalignment."""
+    recording, truth = load(folder / "euroc_one_point")
+    case = Case("", faults.with_fusion(recording, adaptive=False), truth, None, skip_s=15)
+
+    def errors_of(case: Case) -> tuple[Floats, Floats, Floats]:
+        pooled = track(case, 0)[1]
+        errors = pose_errors(pooled, truth)
+        assert errors.covariances is not None
+        return errors.rotation, errors.covariances[:, 3:, 3:], pooled.orientations_xyzw[errors.rows]
+
+    errors, covariances, orientations = errors_of(case)
+    yield f"With the real IMU: {nees(errors, covariances).mean():.2f}"
+    twins = [errors_of(case._replace(recording=with_faithful_imu(case.recording, truth, seed))) for seed in range(8)]
+    yield f"With an IMU made from the truth, 8 seeds: {np.mean([nees(*twin[:2]).mean() for twin in twins]):.2f}"
+    by_offset = np.concatenate(
+        [np.broadcast_to(np.eye(3, 2), (len(errors), 3, 2)), rotations.to_matrix(orientations)], 2
+    )
+    offsets = np.linalg.lstsq(by_offset.reshape(-1, 5), errors.ravel(), rcond=None)[0]
+    world, body = (np.degrees(np.linalg.norm(part)) for part in np.split(offsets, [2]))
+    rest = nees(errors - by_offset @ offsets, covariances).mean()
+    yield f"With the real IMU, less a fixed world tilt ({world:.2f}°) and body turn ({body:.2f}°): {rest:.2f}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("recordings", type=Path)
+    parser.add_argument("--seed", type=int, default=0, help="of the links")
+    args = parser.parse_args()
+    print(HEADER, "|---" * 9 + "|", sep="\n")
+    for case in cases(args.recordings):
+        print(row(case, args.seed), flush=True)
+    print("\nOrientation NEES with one keypoint", *explain_orientation(args.recordings), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -9,17 +9,16 @@ import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from rich.console import Console
 
 from ..estimation.network import RULES
 from ..estimation.tables import PoseTable
 from ..estimation.values import Status
-from ..files.errors import InputError
 from ..files.output import staged_folder, write_estimates
 from ..nodes.flight import Flight, default_network, open_flight
-from ..nodes.processes import SEEDS, SPEEDS, Process, simulation_environment, simulation_processes
+from ..nodes.processes import SEEDS, SPEEDS, Process, require_no_simulator, simulation_environment, simulation_processes
 from ..nodes.running import BAD_INPUT, require_ros, ros_session
 from ..nodes.supervisor import Ending, Supervisor
 from .health import printable
@@ -27,12 +26,9 @@ from .options import number
 from .sim_display import Display
 from .summary import print_summary
 
-if TYPE_CHECKING:  # this imports ROS
-    from ..nodes.observer import Observer
-
 CHILD_DIED, INTERRUPTED = 1, 130
 LOOK_EVERY_S = 0.1
-DISCOVERY_S = 0.4  # enough, on loopback, to find a simulation that is already running
+DISCOVERY_S = 0.4  # usually finds a running simulation before any node disturbs it; the simulator looks again
 LAST_EPOCH_WITHIN_S = 3.0
 SCORED_S = 300  # without --out, a flight without end keeps only this much
 
@@ -144,14 +140,13 @@ def _simulate(processes: list[Process], flight: Flight, args: argparse.Namespace
         observer = Observer(flight.network.cameras, most_rows)
         executor.add_node(observer)
         _listen(executor, DISCOVERY_S)
-        _check_alone(observer, own=0)
+        require_no_simulator(observer.simulators())
         with Supervisor(processes) as supervisor, Display(console, observer, flight, args.speed) as display:
             deaths: list[Ending] = []
             give_up_at_s = math.inf
             while not (signals or deaths or time.monotonic() > give_up_at_s):
                 complete = observer.has_last_epoch(flight.network.fusion.period_ns)
                 _listen(executor, LOOK_EVERY_S)  # even if complete: the last reports follow the last epochs
-                _check_alone(observer, own=1)
                 display.update()
                 if complete:
                     break
@@ -167,13 +162,6 @@ def _listen(executor: Any, seconds: float) -> None:
     until_s = time.monotonic() + seconds
     while (wait_s := until_s - time.monotonic()) > 0:
         executor.spin_once(wait_s)
-
-
-def _check_alone(observer: "Observer", own: int) -> None:
-    """Two simulations on the same topics would feed each other's estimators."""
-    if observer.simulators() > own:
-        domain = os.environ.get("ROS_DOMAIN_ID", "0")
-        raise InputError(f"another simulation is running in ROS domain {domain}: end it, or set another ROS_DOMAIN_ID")
 
 
 def _conclude(outcome: Outcome, flight: Flight, stage: Path | None) -> None:

@@ -26,6 +26,7 @@ class Intake:
         self.link_is_up: Callable[[str, int], bool] | None = None  # by sender and stamp, in a simulation
         self.set_lens, self.reject = rounds.estimator.set_lens, rounds.estimator.reject
         self._fingerprint, self._rounds = network.fingerprint, rounds
+        self._readers: dict[str, wire.PriorReader] = {}  # of each neighbour's last prior
         self._waiting: list[tuple[Callable[..., object], tuple[Any, ...]]] = []
 
     def add_imu(self, data: bytes) -> None:
@@ -65,7 +66,7 @@ class Intake:
 
     def _take_prior(self, arrival_ns: int, neighbour: str, data: bytes) -> None:
         try:
-            reader = wire.PriorReader(data)
+            reader = self._readers[neighbour] = wire.PriorReader(data, self._readers.get(neighbour))
             if self.link_is_up and not self.link_is_up(neighbour, reader.stamp_ns):
                 return
             if reader.camera != neighbour:

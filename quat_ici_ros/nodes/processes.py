@@ -95,6 +95,13 @@ def simulation_environment() -> dict[str, str]:
     return {**ONE_BLAS_THREAD, "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_STATIC_PEERS": ""}
 
 
+def require_no_simulator(found: int) -> None:
+    """Two simulations on the same topics would feed each other's estimators, so the newcomer gives way."""
+    if found > 0:
+        domain = os.environ.get("ROS_DOMAIN_ID", "0")
+        raise InputError(f"another simulation is running in ROS domain {domain}: end it, or set another ROS_DOMAIN_ID")
+
+
 def _as_yaml(value: Value) -> str:
     """Strings are quoted, so that a camera called `on` or a path with a colon stays text."""
     return json.dumps(value, ensure_ascii=False)

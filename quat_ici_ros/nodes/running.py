@@ -94,7 +94,13 @@ def _executor() -> Any:
     except ImportError:  # Humble, and Jazzy before rclpy 7.1.4
         from rclpy.executors import SingleThreadedExecutor
 
-        return SingleThreadedExecutor()
+        class FairExecutor(SingleThreadedExecutor):
+            def wait_for_ready_callbacks(self, *args: Any, **kwargs: Any) -> Any:
+                # A new timeout would discard the callbacks found ready, and a busy first topic would starve the rest.
+                self._last_args, self._last_kwargs = args, kwargs
+                return super().wait_for_ready_callbacks(*args, **kwargs)
+
+        return FairExecutor()
     return EventsExecutor()
 
 
@@ -109,7 +115,7 @@ def _spin(executor: Any, nodes: Sequence[Any], signals: list[int]) -> None:
         for _ in range(MAX_DRAINED):
             spin_once(0.0)
             after = [activity() for activity in activities]
-            if after == before:
+            if after == before or signals:
                 return
             before = after
 

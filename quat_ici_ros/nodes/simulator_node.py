@@ -15,7 +15,7 @@ from ..files.errors import InputError
 from . import diagnostics, topics
 from .flight import open_flight
 from .parameters import checked, declare
-from .processes import SEEDS, SPEEDS
+from .processes import SEEDS, SPEEDS, require_no_simulator
 from .running import Finished
 from .sensors import Event, Sensors
 
@@ -52,7 +52,6 @@ class SimulatorNode(Node):
         self._sensors = Sensors(self, self._flight.network, publish_clock)
         self._state = msg.Simulation(phase=msg.Simulation.WAITING, link_rate=link_rate, seed=seed)
         self._announcer = self.create_publisher(msg.Simulation, topics.SIMULATION, topics.LATCHED_QOS)
-        self._announcer.publish(self._state)
         self._connected: set[str] = set()
         self._reports = self.create_subscription(DiagnosticArray, diagnostics.TOPIC, self._on_report, topics.RECORD_QOS)
         self.add_on_set_parameters_callback(self._on_parameters)
@@ -86,6 +85,7 @@ class SimulatorNode(Node):
         deadline_s = time.monotonic() + patience_s
         while (missing := self._missing()) and time.monotonic() < deadline_s:
             yield time.monotonic() + POLL_S
+            require_no_simulator(self.count_publishers(topics.SIMULATION) - 1)
         if missing and patience_s:
             self.get_logger().warning(f"flying without {', '.join(missing)}: not connected after {patience_s:g} s")
         self.destroy_subscription(self._reports)

@@ -20,6 +20,8 @@ __all__ = ["WireError"]
 
 MAX_STATE_SIZE = 64
 _RAY = "i9f"
+_FLOATS = {order: np.dtype(order + "f4") for order in "<>"}
+_STAMPS = {order: layout(order + "iI").unpack_from for order in "<>"}
 _STANDING = "?3xfiIiIfI"  # from `heading_known` to the count of views
 _IMU = "104x3d72x3d72x"  # the orientation and the three covariances are not used
 _NO_ORIENTATION = (0.0, 0.0, 0.0, 1.0, -1.0, *[0.0] * 8)  # a first variance of -1 says so
@@ -123,13 +125,24 @@ def encode_prior(prior: Prior, frame: str) -> bytes:
 class PriorReader(Reader):
     """A prior in two steps: who sent it and for when, and then, only if it is wanted, the rest."""
 
-    __slots__ = ("camera", "fingerprint", "stamp_ns")
+    __slots__ = ("_sender", "camera", "fingerprint", "stamp_ns")
+    camera: str
+    fingerprint: int
+    _sender: bytes  # from the frame to the fingerprint
 
-    def __init__(self, data: bytes) -> None:
+    def __init__(self, data: bytes, last: "PriorReader | None" = None) -> None:
+        """`last` read this sender's previous prior. What has not changed since is not read again."""
+        if last and data.startswith(last._sender, 12) and data[:2] == last.data[:2]:
+            self.data, self.order, self.offset = data, last.order, 12 + len(last._sender)
+            self.camera, self.fingerprint, self._sender = last.camera, last.fingerprint, last._sender
+            seconds, nanoseconds = _STAMPS[last.order](data, 4)
+            self.stamp_ns: int = seconds * NS_PER_S + nanoseconds
+            return
         super().__init__(data)
         self.stamp_ns = self.header()
         self.camera = self.text()
-        self.fingerprint: int = self.read("Q", 8)[0]
+        self.fingerprint = self.read("Q", 8)[0]
+        self._sender = data[12 : self.offset]
 
     def finish(self) -> Prior:
         mean = self.sequence("d", 8, MAX_STATE_SIZE, "numbers in a prior's mean")
@@ -151,8 +164,9 @@ class PriorReader(Reader):
         lower, _, diagonal = _triangle(size)
         if min(diagonal(values)) <= 0:
             raise WireError(Rejection.BAD_COVARIANCE, "a prior's covariance is not positive definite")
-        factor = np.zeros((size, size))
-        factor.put(lower, np.frombuffer(self.data, self.order + "f4", len(values), self.offset - 4 * len(values)))
+        factor: Floats = np.zeros(size * size)
+        factor[lower] = np.frombuffer(self.data, _FLOATS[self.order], len(values), self.offset - 4 * len(values))
+        factor = factor.reshape(size, size)
         return factor.dot(factor.T)  # type: ignore[no-any-return]
 
     def _view(self) -> View:

@@ -3,6 +3,7 @@
 import sys
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -108,13 +109,16 @@ class TestANetworkInANamespace:
         names = call(ros, ListParameters, f"/lab/{node}/list_parameters").result.names
         ours = [name for name in names if not name.startswith(("use_sim_time", "start_type_", "qos_overrides"))]
         descriptors = call(ros, DescribeParameters, f"/lab/{node}/describe_parameters", names=ours).descriptors
-        page = (config_dir().parent / "docs" / "topics.md").read_text()
+        page = (Path(__file__).parents[2] / "docs" / "topics.md").read_text()
         assert len(descriptors) > 5
         assert [item.name for item in descriptors if not item.description or f"`{item.name}`" not in page] == []
 
     def test_a_healthy_node_reports_its_rates(self, lab):
-        health = lab[1].report("cam1", lambda health: min(health.link_rates.values()) > 0.9 and not health.problems)
-        assert (health.imu_hz, health.epochs_hz) == pytest.approx((200, 20), rel=0.25)
+        def is_steady(health):  # not while it catches up after a stall
+            on_time = (health.imu_hz, health.epochs_hz) == pytest.approx((200, 20), rel=0.25)
+            return on_time and min(health.link_rates.values()) > 0.9 and not health.problems
+
+        health = lab[1].report("cam1", is_steady, "steady rates")
         assert health.connected
         assert 0 < health.position_sigma_m < 0.05
         assert 0.5 < health.status.sources["cam1"].reprojection_px < 2
@@ -132,11 +136,18 @@ class TestANetworkInANamespace:
         assert set_rate(1.0).successful
         watch.report("cam0", lambda health: health.neighbours_heard == 2)
 
+    def test_a_second_simulator_gives_way(self, lab):
+        ros, watch = lab
+        second = ros.start(Process("simulator", "second", {}), "-r", "__ns:=/lab")
+        assert second.wait() == 2
+        assert "another simulation is running" in second.output
+        watch.report("cam0", lambda health: health.neighbours_heard == 2)
+
     def test_ctrl_c_ends_each_process_quietly(self, lab):
-        for child in lab[0].children:
+        for child in lab[0].children[:3]:
             assert child.interrupt() == 0
             assert "Traceback" not in child.output
-        assert "found the target" in lab[0].children[-1].output
+        assert "found the target" in lab[0].children[2].output
 
 
 def test_a_killed_estimator_stalls_nobody_and_tracks_again_on_hearing_a_neighbour(ros, tmp_path):
@@ -172,9 +183,9 @@ def test_a_looping_clock_resets_the_track_and_it_starts_again(ros, tmp_path, sim
         return np.split(np.arange(len(stamps)), np.flatnonzero(np.diff(stamps) < 0) + 1)
 
     ros.wait_for(lambda: len(laps()) > 2, "a whole second lap")
-    truth = {message.stamp_ns: message.pose[:3] for message in watch.truth}
+    watch.truth = sorted({message.stamp_ns: message for message in watch.truth}.values(), key=lambda m: m.stamp_ns)
     lap = [watch.odometry["cam0"][index] for index in laps()[1]]
-    errors = [np.linalg.norm(m.pose[:3] - truth[m.stamp_ns]) for m in lap if m.stamp_ns in truth]
+    errors = watch.errors([message for message in lap if message.stamp_ns <= watch.truth[-1].stamp_ns])
     assert lap[-1].stamp_ns - lap[0].stamp_ns > 10**9
     assert np.median(errors) < 0.03
     assert "the clock jumped" in child.output

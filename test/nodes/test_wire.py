@@ -121,6 +121,14 @@ def test_a_prior_is_what_rclpy_sends_and_reads(frame, shape):
     assert_same_prior(wire.decode_prior(serialize_message(message)), prior)
 
 
+@pytest.mark.parametrize("change", [{}, {"camera": "cam1"}, {"camera": "camera0"}, {"fingerprint": 5}])
+def test_a_reader_that_knows_the_last_prior_reads_the_same(change):
+    last = wire.PriorReader(wire.encode_prior(make_prior(), "map"))
+    last.finish()
+    prior = make_prior(9, (1,))._replace(stamp_ns=-7, **change)
+    assert_same_prior(wire.PriorReader(wire.encode_prior(prior, "map"), last).finish(), prior)
+
+
 def test_every_field_of_a_prior_that_can_travel_is_tested():
     defaults = {name for name, value in Prior._field_defaults.items() if getattr(make_prior(), name) is value}
     assert defaults == {"observations"}

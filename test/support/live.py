@@ -57,7 +57,14 @@ class Watch:
 
     def poses(self, count, cameras=None):
         """Waits for that many more from each camera, and returns them."""
-        seen = {name: len(self.odometry[name]) for name in cameras or self.cameras}
+        names = cameras or self.cameras
+
+        def truth_has_begun():
+            kept = [self.odometry[name] for name in names]
+            return self.truth and all(poses and poses[-1].stamp_ns >= self.truth[0].stamp_ns for poses in kept)
+
+        self._ros.wait_for(truth_has_begun, "the truth and the first poses")
+        seen = {name: len(self.odometry[name]) for name in names}
         self._ros.wait_for(lambda: all(len(self.odometry[name]) >= n + count for name, n in seen.items()), "poses")
         return {name: self.odometry[name][n : n + count] for name, n in seen.items()}
 

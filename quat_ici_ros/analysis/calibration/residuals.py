@@ -16,7 +16,7 @@ PIXEL_KNEE = 4.0  # in sigmas: where the Cauchy loss halves a residual's weight
 MOTION_KNEE = 30.0  # wide, because vibration is large and must average out; a knock or a spike is still beyond it
 GAIN_SIGMA = 0.005  # scale and alignment errors of a factory-trimmed IMU
 GRAVITY_SIGMA = 0.02  # m/s²: its variation over the Earth
-LEVEL_SIGMA = 0.017  # m/s² of sideways gravity: a tenth of a degree
+LEVEL_SIGMA = 0.043  # m/s² of sideways gravity: a quarter of a degree, as a carefully levelled frame may be off
 LEAST_RANDOM_WALKS = (1e-5, 1e-4)  # zero would make the equations singular
 
 

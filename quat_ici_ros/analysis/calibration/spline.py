@@ -12,7 +12,7 @@ BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) /
 LONGEST_GAP_S = 1.0
 SHORTEST_STRETCH_S = 0.5
 MARGIN_S = 0.05
-LONGEST_TOTAL_S = 600.0  # bounds time and memory: of more, evenly spread pieces are used
+LONGEST_TOTAL_S = 420.0  # bounds time and memory: of more, evenly spread pieces are used
 PIECE_S = 20.0
 
 

@@ -23,8 +23,8 @@ from .unknowns import Rig, Unknowns
 
 SPACING_S = 0.1
 BLURS_S = (0.02, 0.3)  # of the path: one that keeps its noise, and one that keeps only the flight
-MOST_DETECTIONS = 150_000
-LOOSE_FRAME = 4.0  # times the sigmas that the flight itself leaves
+MOST_DETECTIONS = 100_000
+LOOSE_FRAME = 3.0  # times the sigmas that the flight itself leaves
 
 
 class Stage(Enum):
@@ -149,7 +149,7 @@ class Stages:
 def _frame_warnings(frame: Frame, sigmas: Floats, own_sigmas: Floats, has_imu: bool) -> list[str]:
     """For uncertainty that all cameras share, which more of the same flying would not mend."""
     warnings = []
-    is_loose = sigmas[:, 0].max() > LOOSE_FRAME * own_sigmas[:, 0].max()
+    is_loose = np.max(sigmas[:, 0] / own_sigmas[:, 0]) > LOOSE_FRAME
     if frame.scale_sigma:
         warnings.append("Nothing measures length but the given positions. Survey two cameras or more.")
     elif is_loose and len(frame.gauge.surveyed):

@@ -15,6 +15,7 @@ BLUR_S = 0.12
 PARTS = 16
 RUNS = (1, 3)  # of parts that are left out together
 LEVERAGE = 0.8  # a part is not left out entirely, or a camera seen in that part alone would be left with nothing
+LOSS_CURVATURE = 0.9  # of the Cauchy loss under Gaussian noise, over what its weights suggest
 FAINT = 1e-6  # information that keeps an undetermined direction finite
 
 
@@ -83,7 +84,8 @@ def estimates(information: Floats, parts: Iterable[tuple[Floats, Floats]]) -> li
         runs = zip(np.add.reduceat(shares, starts), np.add.reduceat(pulls, starts), strict=True)
         moves = np.array([_inverse(information - LEVERAGE * share) @ pull for share, pull in runs])
         moves -= moves.mean(axis=0)
-        covariances.append(moves.T @ moves)
+        student = (len(starts) - 1) / (len(starts) - 3)  # a spread seen in so few parts is itself uncertain
+        covariances.append(student * moves.T @ moves / LOSS_CURVATURE**2)
     return covariances
 
 

@@ -14,16 +14,18 @@ from ..estimation.arrays import Floats
 from ..estimation.network import Fusion, Network
 from ..estimation.tables import PoseTable
 from ..files.network_file import read_network
-from ..files.network_writer import write_network
+from ..files.recording import write_recording
 from ..simulation.layouts import ring
-from ..simulation.scene import SceneSettings
+from ..simulation.scene import SceneSettings, simulate
 from . import topics
 from .benchmark_probe import Sample, Trace, trace
 from .cdr import Reader
 from .flight import default_network
 from .processes import Process, Value, simulation_processes
 
-FLEET, PER_PROCESS, FLEET_RATE_HZ = 32, 8, 10.0
+FLEET, PER_PROCESS = 32, 8
+FLEET_RATE_HZ, FLEET_IMU_HZ = 10.0, 50.0  # what two cores can hold: rclpy's cost is per message and node
+SPARE_FLIGHT_S = 40.0  # for the start and the settling
 EMPTY_NODES = {"empty node": True, "empty node, bytes only": False}  # whether it decodes
 
 
@@ -74,8 +76,12 @@ def node_cost(seconds: float, path: Path | None = None) -> list[Figure]:
 def fleet_cost(seconds: float, count: int = FLEET) -> list[Figure]:
     network = ring(count, NEIGHBOURS, fusion=Fusion(rate_hz=FLEET_RATE_HZ))
     with tempfile.TemporaryDirectory() as folder:
-        write_network(Path(folder), network)
-        processes = simulation_processes(Path(folder, "network.yaml"), per_process=PER_PROCESS)
+        flight, rates = (
+            Path(folder, "flight"),
+            SceneSettings(imu_rate_hz=FLEET_IMU_HZ, camera_rates_hz=(FLEET_RATE_HZ,)),
+        )
+        write_recording(flight, *simulate(network, seconds + SPARE_FLIGHT_S, settings=rates))
+        processes = simulation_processes(flight / "network.yaml", recording=flight, per_process=PER_PROCESS)
         run = trace(network, processes, seconds, truth=True)
     truth = _poses(run.history[topics.ground_truth(network.target)], strings=1)
     estimates = [_poses(run.samples[topics.pose(camera)]) for camera in network.cameras]

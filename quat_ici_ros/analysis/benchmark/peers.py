@@ -62,6 +62,7 @@ def beside_kalman_filter(recording: Recording, truth: PoseTable | None) -> list[
     peer, name = KalmanFilter(recording), "Stone Soup's EKF"
     our_seconds, ours = timed(partial(_central, recording))
     their_seconds, _ = timed(peer.run)
+    our_seconds = (our_seconds + timed(partial(_central, recording))[0]) / 2  # before and after: the load may drift
     figures = [Figure("central filter, CPU", our_seconds, "s", name, their_seconds, is_speed=True)]
     if truth is not None:
         our, their = _scores(recording, truth, ours, peer.poses(ours.stamps_ns), oriented=False)

@@ -43,7 +43,7 @@ class Estimator:
             raise ValueError(f"the network has no camera {camera!r}; it has {', '.join(network.cameras)}")
         self.network, self.camera = network, camera
         rule = rule or RULE_BY_NAME.get(network.fusion.rule, ici)
-        self._tracker = Tracker(network, motion or motion_of(network.target), rule)
+        self._tracker = Tracker(network, motion or motion_of(network.target, network.fusion.adaptive), rule)
         self._period_ns = network.fusion.period_ns
         self._depth = max(math.ceil(network.fusion.history * network.fusion.rate_hz), 2)
         self._history = History(self._tracker, self._period_ns, self._depth, 0, Track(health.blank_table(0)))

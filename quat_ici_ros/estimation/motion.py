@@ -1,5 +1,6 @@
 """How the target moves between detections."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,6 +12,7 @@ from .imu import ImuSteps
 from .network import ImuNoise, Target
 
 SILENT_TURN_DENSITY = 0.5  # rad/√s: how the attitude may wander while the IMU is silent
+TURN_DURATION = 0.5  # s: about how long a target keeps turning one way
 START_TURN_RATE_SIGMA = 2.0  # rad/s
 
 
@@ -91,6 +93,7 @@ class Inertial:
     gravity: float = 9.81
     silent_acceleration_density: float = 1.0
     pivot: Vector3 = (0.0, 0.0, 0.0)
+    turn_noise_share: float = 0.0  # √s: the gyroscope's scale and axes err in proportion to the rate
 
     @property
     def oriented(self) -> bool:
@@ -112,7 +115,7 @@ class Inertial:
         white = (noise.gyroscope_noise_density, noise.accelerometer_noise_density)
         walks = (noise.gyroscope_random_walk, noise.accelerometer_random_walk)
         silent = (SILENT_TURN_DENSITY, self.silent_acceleration_density)
-        return (*white, *walks, *silent, self.gravity, *self.pivot)
+        return (*white, *walks, *silent, self.gravity, self.turn_noise_share, *self.pivot)
 
     def transition(self, mean: Floats, duration: float, imu: ImuSteps) -> tuple[Floats, Floats, Floats]:
         size, dt = self.size, imu.durations[:, None]
@@ -134,16 +137,16 @@ class Inertial:
         by_bias = np.broadcast_to(unit[9:], (len(dt), 6, 15))
         jacobians = np.concatenate([by_position, by_attitude, by_velocity, by_bias], axis=1)[:, :size, :size]
         onward = jacobians[-1] @ np.linalg.inv(jacobians)
-        gained = onward @ self._step_noise(imu, attitudes)[:, :size, :size] @ onward.transpose(0, 2, 1)
+        gained = onward @ self._step_noise(imu, attitudes, turns)[:, :size, :size] @ onward.transpose(0, 2, 1)
         return moved, jacobians[-1], gained.sum(axis=0)
 
-    def _step_noise(self, imu: ImuSteps, attitudes: Floats) -> Floats:
+    def _step_noise(self, imu: ImuSteps, attitudes: Floats, turns: Floats) -> Floats:
         gyro, accelerometer, gyro_walk, accelerometer_walk, silent_turn, silent_acceleration = self.coefficients[:6]
         dt, blocks = imu.durations, np.zeros((len(imu.durations), 5, 5))
         power = accelerometer**2 + (imu.doubts * silent_acceleration) ** 2
         blocks[:, 0, 0], blocks[:, 2, 2] = power * dt**3 / 3, power * dt
         blocks[:, 0, 2] = blocks[:, 2, 0] = power * dt**2 / 2
-        blocks[:, 1, 1] = gyro**2 * dt
+        blocks[:, 1, 1] = gyro**2 * dt + self.turn_noise_share**2 * np.sum(turns**2, axis=1) / dt
         blocks[:, 3, 3], blocks[:, 4, 4] = gyro_walk**2 * dt, accelerometer_walk**2 * dt
         by_turn = np.zeros((len(dt), 15, 3))
         by_turn[:, :3], by_turn[:, 3:6] = rotations.skew(rotations.rotate(attitudes, np.array(self.pivot))), np.eye(3)
@@ -175,11 +178,12 @@ def spans_a_plane(points: Floats) -> bool:
     return bool(extents[1] > 0.02 * extents[0])
 
 
-def motion_of(target: Target) -> Inertial | ConstantVelocity:
-    """The model that a network file asks for."""
+def motion_of(target: Target, misaligned: bool = False) -> Inertial | ConstantVelocity:
+    """The model that a network file asks for. `misaligned` allows for the IMU's `alignment_sigma_deg`."""
     points = np.array(list(target.keypoints.values()), dtype=float)
     if target.motion == "imu" and target.imu is not None:
         x, y, z = points.mean(axis=0).tolist()
-        return Inertial(target.imu, target.gravity, target.acceleration_noise_density, (x, y, z))
+        share = misaligned * math.radians(target.imu.alignment_sigma_deg) * math.sqrt(TURN_DURATION)
+        return Inertial(target.imu, target.gravity, target.acceleration_noise_density, (x, y, z), share)
     oriented = spans_a_plane(points)
     return ConstantVelocity(target.acceleration_noise_density, target.angular_acceleration_noise_density, oriented)

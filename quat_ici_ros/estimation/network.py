@@ -39,7 +39,7 @@ class ImuNoise:
     accelerometer_random_walk: float = 0.0
     gyroscope_bias_sigma: float = 0.05  # rad/s at switch-on
     accelerometer_bias_sigma: float = 0.3  # m/s² at switch-on
-    alignment_sigma_deg: float = 0.3  # of the world's z to gravity, and of the IMU's axes: unseen by one keypoint
+    alignment_sigma_deg: float = 0.3  # of the IMU's axes, and of the world's z to gravity
 
     @property
     def has_biases(self) -> bool:

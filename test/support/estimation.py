@@ -26,7 +26,7 @@ TARGETS = {
     "no imu, one point": replace(DRONE, motion="constant_velocity", imu=None, keypoints={0: (0.0, 0.0, 0.0)}),
 }
 MODELS = {
-    "inertial": Inertial(ImuNoise(0.002, 0.03, 0.001, 0.01), pivot=(0.1, -0.2, 0.3)),
+    "inertial": Inertial(ImuNoise(0.002, 0.03, 0.001, 0.01), pivot=(0.1, -0.2, 0.3), turn_noise_share=0.004),
     "inertial, no biases": Inertial(ImuNoise(0.002, 0.03)),
     "constant velocity": ConstantVelocity(1.5),
     "constant velocity and turn": ConstantVelocity(1.5, 0.7, oriented=True),

@@ -96,9 +96,10 @@ static inline void inertial_rows(int n, double *p, const double *middle, const d
 }
 
 void propagate_inertial(State state, const double *coefficients, const Step *step, double dt) {
-  enum { GYRO, ACCELEROMETER, GYRO_WALK, ACCELEROMETER_WALK, SILENT_TURN, SILENT_ACCELERATION, GRAVITY, PIVOT };
+  enum { GYRO, ACCELEROMETER, GYRO_WALK, ACCELEROMETER_WALK, SILENT_TURN, SILENT_ACCELERATION, GRAVITY, TURN_SHARE, PIVOT };
   int n = state.size;
-  double *mean = state.mean, *p = state.covariance, middle[9] = {0}, force[3] = {0}, force_skew[9], gravity = 0;
+  double *mean = state.mean, *p = state.covariance, middle[9] = {0}, force[3] = {0}, force_skew[9];
+  double gravity = 0, turning = square(coefficients[GYRO]);
   if (step->doubt < 1) {
     double reading[6], half_turn[4];
     for (int i = 0; i < 6; i++) reading[i] = step->reading[i] - (n > 9 ? mean[10 + i] : 0);
@@ -109,6 +110,7 @@ void propagate_inertial(State state, const double *coefficients, const Step *ste
     normalise(4, mean + 3);
     multiply(3, 3, 1, middle, reading + 3, force);
     gravity = coefficients[GRAVITY];
+    turning += square(coefficients[TURN_SHARE]) * dot(3, reading, reading);
   }
   for (int i = 0; i < 3; i++) {
     double acceleration = force[i] - (i == 2 ? gravity : 0);
@@ -125,7 +127,7 @@ void propagate_inertial(State state, const double *coefficients, const Step *ste
   add_integrated_noise(state, 0, 6, shaking, dt);
   if (step->doubt > 0) add_wander(state, coefficients + PIVOT, dt * square(step->doubt * coefficients[SILENT_TURN]));
   for (int i = 0; i < 3; i++) {
-    p[(3 + i) * (n + 1)] += dt * square(coefficients[GYRO]);
+    p[(3 + i) * (n + 1)] += dt * turning;
     if (n == 9) continue;
     p[(9 + i) * (n + 1)] += dt * square(coefficients[GYRO_WALK]);
     p[(12 + i) * (n + 1)] += dt * square(coefficients[ACCELEROMETER_WALK]);

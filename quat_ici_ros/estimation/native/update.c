@@ -2,7 +2,7 @@
 #include "kernels.h"
 
 #define MIN_COSINE 0.1
-#define INERTIAL_COEFFICIENTS 10
+#define INERTIAL_COEFFICIENTS 11
 
 typedef struct {
   long long stamp_ns;

@@ -16,7 +16,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from ..analysis.benchmark import peers, replays, scale
+from ..analysis.benchmark import endurance, peers, replays, scale
 from ..analysis.benchmark.figures import Figure, NotMeasured
 from ..estimation.compiled import NATIVE
 from ..files.errors import InputError
@@ -38,9 +38,11 @@ PARTS = {
     "cameras": "the cost per camera among 8, 64 and 256",
     "fleet": "32 estimators on real DDS (needs ROS)",
     "length": "a recording ten times as long",
+    "hour": "the cost of an epoch at the end of a simulated hour, and at its start",
 }
 MOTION_OF_PART = {"filter": "constant_velocity", "smoother": "imu", "replay": "imu"}
 HEADERS = ("What", "Measured", "Beside", "", "Ratio")
+DEFAULT_SECONDS = 15.0
 NOTHING_MEASURED = 1
 
 Job = tuple[str, Callable[[], list[Figure]]]
@@ -54,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     about = "flights for filter (no IMU), and for smoother and replay (IMU). Default: simulated ones"
     add("--recordings", nargs="+", type=Path, default=[], metavar="DIR", help=about)
     about = "how long to measure running nodes; simulated flights scale with it (default: %(default)g)"
-    add("--seconds", type=number(float, 1, 600), default=15.0, metavar="S", help=about)
+    add("--seconds", type=number(float, 1, 600), default=DEFAULT_SECONDS, metavar="S", help=about)
     add("--out", type=Path, metavar="FILE", help="also write the table as Markdown")
 
 
@@ -112,6 +114,8 @@ def _measure(part: str, seconds: float) -> list[Figure]:
         return peers.fusion_speed()
     if part == "cameras":
         return scale.growth_with_cameras(seconds / 3, lambda prior: len(encode_prior(prior, "map")))
+    if part == "hour":
+        return endurance.growth_with_time(3600 * seconds / DEFAULT_SECONDS)
     if part == "length":
         return replays.growth_with_length(seconds)
     try:

@@ -9,11 +9,12 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from quat_ici_ros.analysis.benchmark import peers, scale
+from quat_ici_ros.analysis.benchmark import endurance, peers, scale
 from quat_ici_ros.analysis.benchmark.figures import Figure, NotMeasured, cpu_seconds_of, peak_megabytes_of
 from quat_ici_ros.analysis.benchmark.sightlines import residuals, sightlines_of
 from quat_ici_ros.analysis.errors import interpolate, score
 from quat_ici_ros.estimation import rotations
+from quat_ici_ros.estimation.estimator import Estimator
 from quat_ici_ros.estimation.network import PoseSource
 from quat_ici_ros.estimation.tables import DetectionTable
 from quat_ici_ros.simulation.layouts import DRONE, ring
@@ -84,7 +85,7 @@ def test_both_sides_fuse_to_the_same_estimate():
 
 def test_gtsam_is_as_accurate_as_the_central_filter():
     pytest.importorskip("gtsam", reason=PEER)
-    position, orientation = peers.beside_smoother(*simulate(ring(4), 9.0))
+    position, orientation = peers.beside_smoother(*simulate(ring(4), 25.0))
     assert [position.ratio, orientation.ratio] == pytest.approx([1, 1], abs=0.1)
 
 
@@ -115,6 +116,25 @@ def test_the_meters_agree_with_what_a_process_knows_of_itself():
         child.communicate(b"\n")
     assert seconds == pytest.approx(own_seconds, abs=4 / os.sysconf("SC_CLK_TCK"))
     assert 100 < megabytes < 150 < len(ballast) / 1e6
+
+
+def test_held_bytes_counts_what_a_view_keeps_alive_and_counts_it_once():
+    block = np.zeros(100_000)
+    assert endurance.held_bytes({"a": [block[:1]], "b": (block[1:2], np)}) == pytest.approx(800_000, abs=2000)
+
+
+def test_memory_is_flat_over_a_flight_and_a_leak_would_show(monkeypatch):
+    monkeypatch.setattr(endurance, "WINDOWS", 4)
+    assert endurance.growth_with_time(20.0)[1].ratio == pytest.approx(1, abs=0.2)
+
+    share = Estimator.share
+
+    def share_and_keep(self, now_ns):
+        vars(self).setdefault("kept", []).append(prior := share(self, now_ns))
+        return prior
+
+    monkeypatch.setattr(Estimator, "share", share_and_keep)
+    assert endurance.growth_with_time(20.0)[1].ratio > 1.5
 
 
 def test_a_speed_reads_theirs_over_ours():

@@ -73,7 +73,7 @@ def interpolate(times: Floats, known_times: Floats, values: Floats) -> Floats:
 
 def _nearest_knots(timeline: Timeline, times: Floats) -> Ints:
     knots, weights = timeline.weights(times)
-    return knots[:, 0] + weights[0].argmax(axis=1)
+    return np.asarray(knots[:, 0] + weights[0].argmax(axis=1))
 
 
 def _with_neighbours(sums: Floats) -> Floats:

@@ -82,7 +82,7 @@ class Placer:
                 rows = (centres.cameras == camera) & path.timeline.covers(times)
                 if rows.sum() >= MIN_SHARED_IMAGES:
                     position, orientation = resect(path.position(times[rows]), centres.directions[rows])
-                    rig = rig.with_rows(camera[None], Rig(position, orientation, rig.offsets[camera]))
+                    rig = rig.with_rows(np.array([camera]), Rig(position, orientation, rig.offsets[camera]))
             if rig is fit.rig:
                 break
         return fit

@@ -86,7 +86,7 @@ class Timeline:
             for part in np.split(values, self.first_knots[1:])
         )
         windows = (np.lib.stride_tricks.sliding_window_view(part, len(kernel), axis=0) for part in padded)
-        return np.concatenate([window @ kernel for window in windows]) / np.sum(kernel)
+        return np.asarray(np.concatenate([window @ kernel for window in windows]) / np.sum(kernel))
 
 
 @dataclass(frozen=True)

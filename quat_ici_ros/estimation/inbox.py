@@ -90,8 +90,10 @@ class Inbox:
             return self.reject(Rejection.NO_LENS, f"{name}: detections came before any CameraInfo")
         if len(keypoints) > MAX_RAYS_PER_VIEW:
             return self.reject(Rejection.OVERSIZED, f"{name}: {len(keypoints)} detections in one image")
+        if isinstance(pixels, np.ndarray):
+            keypoints, pixels = np.asarray(keypoints).tolist(), pixels.tolist()
         try:
-            rows = {(key, u, v) for key, (u, v) in zip(_listed(keypoints), _listed(pixels), strict=True)}
+            rows = {(key, u, v) for key, (u, v) in zip(keypoints, pixels, strict=True)}
         except (TypeError, ValueError):
             return self.reject(Rejection.MALFORMED, f"{name}: there must be one pixel (u, v) for each keypoint")
         stamp_ns += eye.offset_ns
@@ -238,7 +240,3 @@ class Inbox:
     def _reject_verdict(self, verdict: int, what: str) -> Rejection:
         reason, fault = checks.VERDICTS[verdict]
         return self.reject(reason, f"{what} has {fault}")
-
-
-def _listed(values: Any) -> Any:
-    return values.tolist() if isinstance(values, np.ndarray) else values

@@ -18,13 +18,14 @@ class Reporter:
         imu, unseen = network.target.imu, body.inertial and not body.shows_orientation
         counted = unseen and network.fusion.adaptive
         self._misalignment = math.radians(imu.alignment_sigma_deg) ** 2 if imu and counted else 0.0
+        self._unoriented = np.diag([body.origin_variance] * 3 + [UNKNOWN_ANGLE_VARIANCE] * 3)
         self._squared_lever = float(body.pivot @ body.pivot)
 
     def estimate(self, stamp_ns: int, belief: Belief, track: Track) -> Estimate:
         covariance = belief.covariance.copy()
         covariance[:3, :3] += track.position_floor(stamp_ns)
         if not self._body.oriented:
-            pose = np.diag([self._body.origin_variance] * 3 + [UNKNOWN_ANGLE_VARIANCE] * 3)
+            pose = self._unoriented.copy()
             pose[:3, :3] += covariance[:3, :3]
             return Estimate(stamp_ns, belief.mean, covariance, pose, False)
         diagonal = covariance.ravel()[:: len(covariance) + 1]

@@ -3,15 +3,18 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from ..estimation.arrays import Ints
 from ..estimation.estimator import Estimator
 from ..estimation.network import Network
-from ..estimation.tables import DetectionTable, PoseTable, Recording
+from ..estimation.tables import DetectionTable, ImuTable, PoseTable, Recording
 from ..estimation.values import Belief, Estimate, Prior, Status
 from .links import Links
+
+Row = tuple[Any, ...]
 
 CENTRAL = "central"
 MAX_SILENCE_NS = 300_000_000_000  # a longer gap in all data is jumped, not run through
@@ -79,57 +82,55 @@ class Runner:
 
     def _feeds(self, recording: Recording) -> list["_Feed"]:
         feeds = []
-        if (imu := recording.imu) is not None and self._network.target.motion == "imu":
-
-            def add_samples(rows: slice) -> None:
-                columns = (imu.stamps_ns[rows], imu.angular_rates[rows], imu.specific_forces[rows])
-                samples = list(zip(*(column.tolist() for column in columns), strict=True))
-                for estimator in self.estimators.values():
-                    for stamp_ns, angular_rate, specific_force in samples:
-                        estimator.add_imu(stamp_ns, angular_rate, specific_force)
-
-            feeds.append(_Feed(imu.stamps_ns, add_samples))
+        if recording.imu is not None and self._network.target.motion == "imu":
+            feeds.append(_Feed(_samples(recording.imu), [each.add_imu for each in self.estimators.values()]))
         for name, camera in self._network.cameras.items():
             estimator = self.estimators[CENTRAL if self._is_central else name]
             if camera.robot is not None and name in recording.robot_poses:
-                feeds.append(_pose_feed(estimator, name, recording.robot_poses[name]))
+                feeds.append(_Feed(_poses(recording.robot_poses[name], name), [estimator.add_robot_pose]))
             if name in recording.detections:
-                feeds.append(_image_feed(estimator, name, recording.detections[name], camera.time_offset_ns))
+                images = _images(recording.detections[name], name)
+                feeds.append(_Feed(images, [estimator.add_detections], camera.time_offset_ns))
         return feeds
 
 
 class _Feed:
-    """Hands over a sorted table's rows as time passes their stamps."""
+    """Calls `sinks` with each row of arguments as time passes its first one, the stamp."""
 
-    def __init__(self, stamps_ns: Ints, add_rows: Callable[[slice], None]) -> None:
-        self._stamps_ns, self._add_rows, self._next = stamps_ns, add_rows, 0
-        self._due_ns = int(stamps_ns[0]) if len(stamps_ns) else None
+    def __init__(self, rows: Iterator[Row], sinks: list[Callable[..., object]], offset_ns: int = 0) -> None:
+        self._rows, self._sinks, self._offset_ns = rows, sinks, offset_ns
+        self._row = next(rows, None)
 
     def deliver(self, now_ns: int) -> None:
-        if self._due_ns is not None and self._due_ns <= now_ns:
-            start, self._next = self._next, int(self._stamps_ns.searchsorted(now_ns, "right"))
-            self._due_ns = int(self._stamps_ns[self._next]) if self._next < len(self._stamps_ns) else None
-            self._add_rows(slice(start, self._next))
+        row, until_ns = self._row, now_ns - self._offset_ns
+        while row is not None and row[0] <= until_ns:
+            for sink in self._sinks:
+                sink(*row)
+            row = next(self._rows, None)
+        self._row = row
 
 
-def _image_feed(estimator: Estimator, name: str, table: DetectionTable, offset_ns: int) -> _Feed:
-    images = table.images()
-
-    def add_images(rows: slice) -> None:
-        for _ in range(rows.stop - rows.start):
-            estimator.add_detections(*next(images), name)
-
-    return _Feed(np.unique(table.stamps_ns) + offset_ns, add_images)
+# Plain lists are quicker than arrays at a few numbers a time. They are made by the block, which keeps memory flat.
+def _samples(table: ImuTable) -> Iterator[Row]:
+    columns = (table.stamps_ns, table.angular_rates, table.specific_forces)
+    for start in range(0, len(table.stamps_ns), ROWS_PER_BLOCK):
+        yield from zip(*(column[start : start + ROWS_PER_BLOCK].tolist() for column in columns), strict=True)
 
 
-def _pose_feed(estimator: Estimator, name: str, table: PoseTable) -> _Feed:
-    def add_poses(rows: slice) -> None:
-        for row in range(rows.start, rows.stop):
-            covariance = None if table.covariances is None else table.covariances[row]
-            pose = (table.positions[row], table.orientations_xyzw[row], covariance)
-            estimator.add_robot_pose(int(table.stamps_ns[row]), *pose, name)
+def _images(table: DetectionTable, camera: str) -> Iterator[Row]:
+    bounds = np.append(np.unique(table.stamps_ns, return_index=True)[1], len(table.stamps_ns))
+    for first in range(0, len(bounds) - 1, ROWS_PER_BLOCK):
+        block = bounds[first : first + ROWS_PER_BLOCK + 1]
+        columns = (table.stamps_ns, table.keypoints, table.pixels)
+        stamps, keypoints, pixels = (column[block[0] : block[-1]].tolist() for column in columns)
+        for start, end in pairwise((block - block[0]).tolist()):
+            yield stamps[start], keypoints[start:end], pixels[start:end], camera
 
-    return _Feed(table.stamps_ns, add_poses)
+
+def _poses(table: PoseTable, camera: str) -> Iterator[Row]:
+    for row, stamp_ns in enumerate(table.stamps_ns):
+        covariance = None if table.covariances is None else table.covariances[row]
+        yield int(stamp_ns), table.positions[row], table.orientations_xyzw[row], covariance, camera
 
 
 def epoch_spans(recording: Recording) -> list[range]:

@@ -87,22 +87,27 @@ static bool make_ray(const Lens *lens, const double *to_world, double pixel_sigm
 }
 
 PyObject *kernel_make_rays(Pool *pool, PyObject *args) {
-  PyObject *lens_object, *rotation_object, *detections_object;
-  Array packed, rotation, detections, rays;
+  PyObject *lens_object, *rotation_object, *detections;
+  Array packed, rotation, rays;
   double pixel_sigma, to_world[9];
   Lens lens;
-  if (!PyArg_ParseTuple(args, "OOdO", &lens_object, &rotation_object, &pixel_sigma, &detections_object) ||
-      !(lens_object = hold(pool, PyObject_GetAttrString(lens_object, "packed"))) ||
+  static PyObject *packed_name;
+  if (!packed_name && !(packed_name = PyUnicode_InternFromString("packed"))) return NULL;
+  if (!PyArg_ParseTuple(args, "OOdO", &lens_object, &rotation_object, &pixel_sigma, &detections) ||
+      !(lens_object = hold(pool, PyObject_GetAttr(lens_object, packed_name))) ||
       !borrow_shaped(pool, lens_object, &packed, SHAPE(sizeof lens / sizeof(double))) ||
       !borrow_shaped(pool, rotation_object, &rotation, SHAPE(3, 3)) ||
-      !borrow_shaped(pool, detections_object, &detections, SHAPE(-1, 3)) ||
-      !create(pool, &rays, SHAPE(detections.shape[0], RAY_COLUMNS)))
+      !(detections = hold(pool, PySequence_Tuple(detections))) ||
+      !create(pool, &rays, SHAPE(PyTuple_GET_SIZE(detections), RAY_COLUMNS)))
     return NULL;
   memcpy(&lens, packed.data, sizeof lens);
   transpose(3, lens.rotation);
   multiply(3, 3, 3, rotation.data, lens.rotation, to_world);
   Py_ssize_t made = 0;
-  for (Py_ssize_t i = 0; i < detections.shape[0]; i++)
-    made += make_ray(&lens, to_world, pixel_sigma, detections.data + 3 * i, rays.data + made * RAY_COLUMNS);
-  return made < detections.shape[0] ? PySequence_GetSlice(rays.object, 0, made) : Py_NewRef(rays.object);
+  for (Py_ssize_t i = 0; i < rays.shape[0]; i++) {
+    double row[3];
+    if (!PyArg_Parse(PyTuple_GET_ITEM(detections, i), "(ddd)", row, row + 1, row + 2)) return NULL;
+    made += make_ray(&lens, to_world, pixel_sigma, row, rays.data + made * RAY_COLUMNS);
+  }
+  return made < rays.shape[0] ? PySequence_GetSlice(rays.object, 0, made) : Py_NewRef(rays.object);
 }

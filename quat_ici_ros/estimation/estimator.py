@@ -67,7 +67,9 @@ class Estimator:
         camera: str | None = None,
     ) -> Rejection | None:
         """One image, stamped by the camera's own clock. Only the central filter needs `camera`."""
-        return self._inbox_at(stamp_ns).add_detections(int(stamp_ns), keypoints, pixels, camera)
+        if not self._anchored and (eye := self._inbox.eyes.get(camera or self.camera or "")):
+            self._inbox_at(int(stamp_ns) + eye.offset_ns)
+        return self._inbox.add_detections(int(stamp_ns), keypoints, pixels, camera)
 
     def add_robot_pose(
         self,
@@ -81,7 +83,7 @@ class Estimator:
         return self._inbox_at(stamp_ns).add_robot_pose(int(stamp_ns), position, orientation_xyzw, covariance, camera)
 
     def add_observation(self, observation: Observation) -> Rejection | None:
-        """A measurement of your own. Its type and stamp identify it."""
+        """A measurement of your own. Give it to one camera only, which tells repeats by type and stamp."""
         return self._inbox_at(observation.stamp_ns).add_observation(observation)
 
     def add_prior(self, prior: Prior) -> Rejection | None:
@@ -108,7 +110,9 @@ class Estimator:
         if verdict := check_belief(*belief, body.length, body.size):
             raise ValueError(f"the start has {VERDICTS[verdict][1]}")
         table = self._history.track.health
-        self._begin(stamp_ns, Track(table, TrackState.TRACKING, belief, last_seen_ns=stamp_ns), fixed=True)
+        self._begin(
+            stamp_ns, Track(table, TrackState.TRACKING, belief, support_ns=stamp_ns, last_seen_ns=stamp_ns), fixed=True
+        )
         self._anchored = True
 
     def share(self, now_ns: int) -> Prior | None:

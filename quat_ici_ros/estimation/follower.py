@@ -36,7 +36,11 @@ class Follower:
             track.bank = None if decided else bank
         support, duration = support_at(track, end_ns), (end_ns - from_ns) * 1e-9
         track.health, fields = health.assess(
-            track.health, outcome.residuals, duration, 0.0 if on_trial else support, self._fusion.adaptive
+            track.health,
+            outcome.residuals,
+            duration,
+            0.0 if on_trial else support_at(track, from_ns),
+            self._fusion.adaptive,
         )
         track.assessment = assessment = health.Assessment(*fields)
         if assessment.support >= support:

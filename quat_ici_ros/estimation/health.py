@@ -181,12 +181,13 @@ def _floor(table: Floats, support: float) -> tuple[float, Floats, float]:
     """How a fixed error of each camera moves a weighted triangulation: `J⁻¹ (Σ wᵢ² dᵢ² βᵢ Πᵢ) J⁻¹`, `J = Σ wᵢ Πᵢ`.
 
     `Π` projects across the ray. `β`, the camera's angular variance, is the largest of what was declared, what it shows
-    now, what it has shown over time, and what the cameras have on average.
+    now, what it has shown over time, and what the typical cameras have on average.
     """
     total = table[WEIGHT].sum()
     if not total > MIN_WEIGHT:
         return 0.0, np.zeros((3, 3)), 0.0
-    weights, lessons = table[WEIGHT] / total, table[LESSONS] * (1 - table[SUSPECT])
+    typical = (1 - table[SUSPECT]) * table[NOISE] / np.maximum(table[NOISE] + table[DECLARED], 1e-300)
+    weights, lessons = table[WEIGHT] / total, table[LESSONS] * typical
     pooled = max(float(lessons @ table[LASTING]) / max(float(lessons.sum()), 1), 0)
     variances = np.max([table[DECLARED], table[POWER] * _hidden(support), table[LASTING]], axis=0).clip(pooled)
     across = np.eye(3) - np.einsum("ai,bi->iab", table[DIRECTION], table[DIRECTION])

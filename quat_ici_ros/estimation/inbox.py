@@ -59,9 +59,9 @@ class Inbox:
     def add_imu(self, stamp_ns: int, angular_rate: Numbers, specific_force: Numbers) -> Rejection | None:
         try:
             (wx, wy, wz), (fx, fy, fz) = angular_rate, specific_force
-        except ValueError:
-            return self.reject(Rejection.MALFORMED, "IMU: a reading does not have three axes")
-        turn, force = math.hypot(wx, wy, wz), math.hypot(fx, fy, fz)
+            turn, force = math.hypot(wx, wy, wz), math.hypot(fx, fy, fz)
+        except (TypeError, ValueError):
+            return self.reject(Rejection.MALFORMED, "IMU: a reading is not three numbers")
         if not (turn < MAX_ANGULAR_RATE and force < MAX_SPECIFIC_FORCE):
             reason = Rejection.OUT_OF_RANGE if math.isfinite(turn + force) else Rejection.NOT_FINITE
             return self.reject(reason, f"IMU: {turn:.4g} rad/s and {force:.4g} m/s²")
@@ -88,12 +88,12 @@ class Inbox:
             )
         if eye.lens is None:
             return self.reject(Rejection.NO_LENS, f"{name}: detections came before any CameraInfo")
-        if len(keypoints) > MAX_RAYS_PER_VIEW:
-            return self.reject(Rejection.OVERSIZED, f"{name}: {len(keypoints)} detections in one image")
-        if isinstance(pixels, np.ndarray):
-            keypoints, pixels = np.asarray(keypoints).tolist(), pixels.tolist()
         try:
-            rows = {(key, u, v) for key, (u, v) in zip(keypoints, pixels, strict=True)}
+            if len(keypoints) > MAX_RAYS_PER_VIEW:
+                return self.reject(Rejection.OVERSIZED, f"{name}: {len(keypoints)} detections in one image")
+            if isinstance(pixels, np.ndarray):
+                keypoints, pixels = np.asarray(keypoints).tolist(), pixels.tolist()
+            rows = {(key, float(u), float(v)) for key, (u, v) in zip(keypoints, pixels, strict=True)}
         except (TypeError, ValueError):
             return self.reject(Rejection.MALFORMED, f"{name}: there must be one pixel (u, v) for each keypoint")
         stamp_ns += eye.offset_ns
@@ -120,7 +120,10 @@ class Inbox:
         if eye is None or eye.camera.robot is None:
             return self.reject(Rejection.UNKNOWN_CAMERA, f"a robot's pose for {name!r}, which rides on none here")
         given = (position, orientation, np.zeros(36) if covariance is None else covariance)
-        point, quaternion, spread = (np.array(part, dtype=float).ravel() for part in given)
+        try:
+            point, quaternion, spread = (np.array(part, dtype=float).ravel() for part in given)
+        except (TypeError, ValueError):
+            return self._reject_verdict(checks.MALFORMED, f"{name}: its robot's pose")
         if verdict := checks.check_pose(point, quaternion, spread):
             return self._reject_verdict(verdict, f"{name}: its robot's pose")
         if not self.history.takes(stamp_ns // self._period_ns):
@@ -213,6 +216,10 @@ class Inbox:
         if len(view.rays) < len(image[1]):
             refused = self.reject(Rejection.OUT_OF_RANGE, f"{name}: a pixel lies beyond what its lens model covers")
         if len(view.rays):
+            if eye.camera.robot is not None and (verdict := checks.check_view(view, self._body.keypoints)):
+                return self._reject_verdict(
+                    verdict, f"{name}: its robot's pose"
+                )  # or neighbours would refuse the prior
             if rejection := self._file_view(name, view):
                 return rejection
             self.unsent_views.append(view)

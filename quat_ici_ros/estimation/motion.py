@@ -13,6 +13,7 @@ from .network import ImuNoise, Target
 
 SILENT_TURN_DENSITY = 0.5  # rad/√s: how the attitude may wander while the IMU is silent
 TURN_DURATION = 0.5  # s: about how long a target keeps turning one way
+BRIEF = 1e-4  # s: an epoch's first step can be shorter, and its reading then makes up for more than its duration
 START_TURN_RATE_SIGMA = 2.0  # rad/s
 
 
@@ -146,7 +147,7 @@ class Inertial:
         power = accelerometer**2 + (imu.doubts * silent_acceleration) ** 2
         blocks[:, 0, 0], blocks[:, 2, 2] = power * dt**3 / 3, power * dt
         blocks[:, 0, 2] = blocks[:, 2, 0] = power * dt**2 / 2
-        blocks[:, 1, 1] = gyro**2 * dt + self.turn_noise_share**2 * np.sum(turns**2, axis=1) / dt
+        blocks[:, 1, 1] = gyro**2 * dt + self.turn_noise_share**2 * np.sum(turns**2, axis=1) / np.maximum(dt, BRIEF)
         blocks[:, 3, 3], blocks[:, 4, 4] = gyro_walk**2 * dt, accelerometer_walk**2 * dt
         by_turn = np.zeros((len(dt), 15, 3))
         by_turn[:, :3], by_turn[:, 3:6] = rotations.skew(rotations.rotate(attitudes, np.array(self.pivot))), np.eye(3)

@@ -50,9 +50,11 @@ class Search:
         images = Counter(source for source, _ in views)
         suspects = [source for source in images if track.health[health.SUSPECT, source]]
         to_beat = support + DISPUTE_MARGIN
-        if len(suspects) > 1 or (tracking and (suspects or support > DISPUTE_MARGIN)):
+        # A suspect may have been mended meanwhile, so it gets a hearing where no track can do without it.
+        needed = len(suspects) > 1 or (bool(suspects) and len(images) == 2 and not self._body.shows_orientation)
+        if needed or (tracking and (suspects or support > DISPUTE_MARGIN)):
             to_beat = max(to_beat, 1 + DISPUTE_MARGIN)  # any one camera can be fitted, even a bumped one
-        plausible, pardon = False, tracking or len(suspects) > 1
+        plausible, pardon = False, tracking or needed
         for posed in (True, False) if self._body.shows_orientation else (False,):
             seeds = seeds_of(self._body, views, posed)
             trials = [trial for seed in seeds if (trial := self._try(track, seed, window, to_beat, pardon))]

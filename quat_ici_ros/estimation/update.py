@@ -17,6 +17,7 @@ from .values import Belief, Observation, View
 SOURCE, USED, NOISE, DECLARED, PREDICTED, WEIGHT, DISTANCE = range(7)
 ERROR, DIRECTION = slice(7, 10), slice(10, 13)
 RESIDUAL_COLUMNS = 13
+LASTING_TURN = 6.0  # a camera's turn does not average out, so it counts as white noise of this many times its variance
 
 
 class Inputs(NamedTuple):
@@ -97,10 +98,13 @@ class Updater:
             if seen is None:
                 log_likelihood -= self._gate / 2
                 continue
-            by_shift, noise = seen.jacobian[:, :3], seen.noise + distrust[0] * np.eye(2)
+            by_shift = seen.jacobian[:, :3]
             jacobian = np.c_[seen.jacobian, by_shift]
             parts = (seen.noise, transformed(declared, by_shift), transformed(covariance[:size, :size], seen.jacobian))
             row[[NOISE, DECLARED, PREDICTED]] = [np.trace(part) / 2 for part in parts]
+            # The same error turns the target a little too, which moves each keypoint by its own lever.
+            turning = LASTING_TURN * row[DECLARED] * (keypoint[:3] @ keypoint[:3]) / seen.distance**2
+            noise = seen.noise + (distrust[0] + turning) * np.eye(2)
             row[DISTANCE], row[ERROR] = seen.distance, (seen.residual - seen.jacobian @ error[:size]) @ seen.axes
             distance, change, narrowed = _kalman(covariance, seen.residual - jacobian @ error, jacobian, noise)
             volume = np.log(np.linalg.det(transformed(covariance, jacobian) + noise) / np.linalg.det(seen.noise))
@@ -115,9 +119,15 @@ class Updater:
 
     def _apply_observation(self, belief: Belief, observation: Observation) -> Outcome:
         residual, jacobian, noise = observation.linearise(belief.mean)
-        distance, change, narrowed = _kalman(belief.covariance, residual, jacobian, noise)
+        no_rays, count = np.empty((0, RESIDUAL_COLUMNS)), len(residual)
+        if np.shape(jacobian) != (count, len(belief.covariance)) or np.shape(noise) != (count, count):
+            raise ValueError(f"{type(observation).__name__}.linearise must give shapes (m,), (m, n) and (m, m)")
+        try:
+            np.linalg.cholesky(noise)
+            distance, change, narrowed = _kalman(belief.covariance, residual, jacobian, noise)
+        except np.linalg.LinAlgError:
+            return Outcome(belief, no_rays, 0.0, 0)
         gate = self._gate + 2 * (len(residual) - 2)  # about the same tail of χ² as a ray's two degrees of freedom
-        no_rays = np.empty((0, RESIDUAL_COLUMNS))
         if not distance <= max(gate, self._gate / 2):
             return Outcome(belief, no_rays, 0.0, 0)
         return Outcome(Belief(*correct(belief.mean, narrowed, change)), no_rays, 0.0, 1)

@@ -25,8 +25,8 @@ _IMU_NUMBERS = {
     "accelerometer_noise_density": (1e-9, 100.0, "m/s²/√Hz"),
     "gyroscope_random_walk": (0.0, 10.0, "rad/s²/√Hz"),
     "accelerometer_random_walk": (0.0, 100.0, "m/s³/√Hz"),
-    "gyroscope_bias_sigma": (1e-9, 10.0, "rad/s"),
-    "accelerometer_bias_sigma": (1e-9, 100.0, "m/s²"),
+    "gyroscope_bias_sigma": (1e-6, 10.0, "rad/s"),
+    "accelerometer_bias_sigma": (1e-6, 100.0, "m/s²"),
     "alignment_sigma_deg": (0.0, 90.0, "degrees"),
 }
 

@@ -136,8 +136,8 @@ def _target(target: Target, camera_count: int) -> Iterator[str]:
     spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
     if len(points) >= 3 and spread[1] < 1e-3 * max(spread[0], 1e-3):
         yield "The keypoints lie on one line, so the cameras cannot see a turn about it. Move one off the line."
-    if camera_count == 1 and len(points) < 3:
-        yield "One camera cannot tell the distance to fewer than three keypoints. Add a camera, or keypoints."
+    if camera_count == 1 and len(points) < 4:
+        yield "One camera cannot find a target with fewer than four keypoints. Add a camera, or keypoints."
     if target.motion == "imu" and not 9.7 < target.gravity < 9.9:
         yield f"target.gravity is {target.gravity:g} m/s², not Earth's 9.81. The IMU's readings must hold that gravity."
 

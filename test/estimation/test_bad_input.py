@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -84,6 +85,8 @@ BAD_CALLS = {
     "infinite force": ("add_imu", ((0, 0, 0), (0, np.inf, 0)), Rejection.NOT_FINITE),
     "huge force": ("add_imu", ((0, 0, 0), (0, 1e30, 0)), Rejection.OUT_OF_RANGE),
     "two axes": ("add_imu", ((0, 0), REST), Rejection.MALFORMED),
+    "no reading": ("add_imu", (None, REST), Rejection.MALFORMED),
+    "no pixels": ("add_detections", (None, None), Rejection.MALFORMED),
     "NaN pixel": ("add_detections", ([0], [[np.nan, 1]]), Rejection.NOT_FINITE),
     "huge pixel": ("add_detections", ([0], [[1e12, 1]]), Rejection.OUT_OF_RANGE),
     "unknown keypoint": ("add_detections", ([9], [[1, 1]]), Rejection.UNKNOWN_KEYPOINT),
@@ -128,6 +131,21 @@ def test_only_the_sound_and_distinct_pixels_of_an_image_are_passed_on():
     estimator = tracking()
     assert estimator.add_detections(NOW, [1, 0, 1], [[5, 5], [np.nan, 5], [5, 5]]) is Rejection.NOT_FINITE
     assert estimator.share(at(1.05)).views[-1].rays[:, 0].tolist() == [1]
+
+
+def test_changing_an_estimate_does_not_change_the_filter():
+    estimator = tracking()
+    estimate = estimator.close(at(1.05))[0]
+    estimate.position[:] = np.nan
+    assert np.isfinite(estimator.belief.mean).all()
+
+
+@pytest.mark.parametrize(("height", "variance"), [(np.nan, 1.0), (0.0, -1e-9), (1e3, 1.0)])
+def test_a_bad_observation_of_ones_own_is_passed_over(height, variance):
+    estimator, untouched = tracking(), tracking()
+    linearised = (np.array([height]), np.eye(15)[2:3], np.array([[variance]]))
+    estimator.add_observation(SimpleNamespace(stamp_ns=at(1), linearise=lambda mean: linearised))
+    assert_allclose(estimator.close(at(1.05))[0].covariance, untouched.close(at(1.05))[0].covariance, atol=1e-12)
 
 
 def test_a_flood_fills_an_epoch_only_to_its_bound():
@@ -177,6 +195,7 @@ def test_a_robots_pose_is_interpolated_to_the_image_and_its_covariance_reaches_t
         (((0, 0, 0), (0, 0, 0, 0)), Rejection.BAD_QUATERNION),
         (((0, np.nan, 0), (0, 0, 0, 1)), Rejection.NOT_FINITE),
         (((0, 0, 0), (0, 0, 0, 1), -np.eye(6)), Rejection.BAD_COVARIANCE),
+        ((((0, 0), 0), (0, 0, 0, 1)), Rejection.MALFORMED),
         (((0, 0), (0, 0, 0, 1)), Rejection.MALFORMED),
     ],
 )

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from quat_ici_ros import Estimator, Links, Rejection, TrackState, run_network
 from quat_ici_ros.analysis.errors import interpolate
-from quat_ici_ros.simulation.faults import blinded, with_silent_imu
+from quat_ici_ros.simulation.faults import blinded, with_camera, with_silent_imu
 from support.estimation import PERIOD_NS, at, drive, events_of, flight, judged
 
 
@@ -122,6 +122,11 @@ def test_one_wild_stamp_is_refused_and_resets_nothing(seconds, reason):
     assert not estimator.wants("cam1", at(seconds))
     assert len(drive(estimator, events, 2, 3)[0]) == 20
     assert (estimator.status().resets, estimator.status().rejections) == (0, {reason.value: 3})
+
+
+def test_a_first_image_sets_the_time_by_the_shared_clock():
+    network = with_camera(flight(seconds=3)[0], "cam0", time_offset=3600.0).network
+    assert Estimator(network, "cam0").add_detections(at(0), [0], [[1, 1]]) is None
 
 
 def test_a_looping_clock_starts_afresh_and_gives_the_same_flight_again():

@@ -207,3 +207,33 @@ def test_cameras_on_robots():
     assert coverage == 1
     assert score.rmse_m < 0.015
     assert 0.2 < score.nees_position < HONEST[1]
+
+
+def test_a_mended_camera_helps_to_find_a_lost_target():
+    recording, truth = flight("no imu, one point", seconds=10, cameras=3, hover_s=20.0)
+    bumped = simulate(faults.turned(recording, "cam1", (0, 0, 3)).network, 10, 1, START_NS, hover_s=20.0)[0]
+    recording = faults.blinded(faults.blinded(spliced(recording, bumped, ["cam1"], 2, 5), 5, 7), 7, 99, ["cam2"])
+    run = run_network(recording)
+    assert "cam1" in suspects(run)
+    assert judged(run, truth, 8, 10)[0] == 1
+
+
+def test_one_camera_that_is_declared_poor_does_not_spoil_the_others():
+    recording, truth = flight(cameras=4)
+    poor = faults.with_camera(faults.turned(recording, "cam3", (0, 0, 3)), "cam3", orientation_sigma_deg=3.0)
+    score = judged(run_network(poor), truth, 3, 8)[1]
+    assert score.rmse_m < 0.005
+    assert score.rmse_deg < 0.5
+    assert score.nees_position > 0.1
+
+
+def test_a_bumped_camera_is_named_at_two_epochs_a_second():
+    recording = faults.turned(flight(seconds=16)[0], "cam3", (0, 0, 3))
+    assert suspects(run_network(faults.with_fusion(recording, rate_hz=2))) == {"cam3"}
+
+
+def test_imu_stamps_just_after_the_boundaries_do_no_harm():
+    recording, truth = flight()
+    shifted = replace(recording, imu=replace(recording.imu, stamps_ns=recording.imu.stamps_ns + 1))
+    on, after = (judged(run_network(each), truth, 2, 8)[1] for each in (recording, shifted))
+    assert after.rmse_deg < 1.1 * on.rmse_deg

@@ -124,8 +124,9 @@ static void find_floor(Py_ssize_t count, const Camera *cameras, double support, 
   clear(9, position);
   for (const Camera *camera = cameras; camera < cameras + count; camera++) {
     total += camera->weight;
-    lessons += camera->lessons * (1 - camera->suspect);
-    pooled += camera->lessons * (1 - camera->suspect) * camera->lasting;
+    double typical = (1 - camera->suspect) * camera->noise / fmax(camera->noise + camera->declared, 1e-300);
+    lessons += camera->lessons * typical;
+    pooled += camera->lessons * typical * camera->lasting;
   }
   if (!(total > MIN_WEIGHT)) return;
   pooled = fmax(pooled / fmax(lessons, 1), 0);

@@ -1,6 +1,7 @@
 /* The twin of imu.py and motion.py. A sparse Jacobian acts on a covariance's rows, then on its columns. */
 #include "kernels.h"
 
+#define BRIEF 1e-4
 #define HOLD_NS 60000000LL
 #define MAX_GAP_NS 200000000LL
 #define FREE_GAP_NS 12500000LL
@@ -110,7 +111,7 @@ void propagate_inertial(State state, const double *coefficients, const Step *ste
     normalise(4, mean + 3);
     multiply(3, 3, 1, middle, reading + 3, force);
     gravity = coefficients[GRAVITY];
-    turning += square(coefficients[TURN_SHARE]) * dot(3, reading, reading);
+    turning += square(coefficients[TURN_SHARE]) * dot(3, reading, reading) * fmin(dt / BRIEF, 1);
   }
   for (int i = 0; i < 3; i++) {
     double acceleration = force[i] - (i == 2 ? gravity : 0);

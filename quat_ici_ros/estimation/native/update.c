@@ -2,6 +2,7 @@
 #include "kernels.h"
 
 #define MIN_COSINE 0.1
+#define LASTING_TURN 6.0
 #define INERTIAL_COEFFICIENTS 11
 
 typedef struct {
@@ -12,7 +13,7 @@ typedef struct {
 } View;
 
 typedef struct {
-  double axes[6], depth, residual[2], jacobian[2][6], noise[4];
+  double axes[6], depth, squared_lever, residual[2], jacobian[2][6], noise[4];
 } Sighting;
 
 /* The state's error while one image is applied, followed by the shift that its camera's error causes. */
@@ -50,6 +51,7 @@ static bool sight(const double *mean, const View *view, const double *ray, const
   for (int i = 0; i < 3; i++) offset[i] = mean[i] + lever[i] - view->origin.data[i];
   double depth = seen->depth = dot(3, direction, offset);
   if (!(depth > MIN_COSINE * sqrt(dot(3, offset, offset)))) return false;
+  seen->squared_lever = dot(3, keypoint, keypoint);
   perpendiculars(direction, seen->axes);
   ray_noise(ray, seen->axes, seen->noise);
   for (int k = 0; k < 2; k++) {
@@ -106,9 +108,10 @@ static bool apply_ray(Filter *filter, Widened *wide, const Sighting *seen, bool 
     residual[k] -= dot(3, jacobian, wide->error + shift);
     for (int i = 0; i < 3; i++) add_scaled(m, spread + k * m, jacobian[i], p + (shift + i) * m);
   }
+  double white = wide->distrust[0] + LASTING_TURN * row[DECLARED] * seen->squared_lever / square(seen->depth);
   for (int i = 0; i < 4; i++) {
     const double *left = spread + i / 2 * m, *right = seen->jacobian[i % 2];
-    total[i] = dot(posed, left, right) + dot(3, left + shift, right) + seen->noise[i] + (i % 3 == 0) * wide->distrust[0];
+    total[i] = dot(posed, left, right) + dot(3, left + shift, right) + seen->noise[i] + (i % 3 == 0) * white;
   }
   row[DISTANCE] = seen->depth;
   double volume = log(determinant(total) / determinant(seen->noise));

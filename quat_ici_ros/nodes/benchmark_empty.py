@@ -37,7 +37,7 @@ class EmptyNode(Node):
         self._priors = self.create_publisher(msg.Prior, topics.prior(name), topics.PRIOR_QOS)
         self._poses = self.create_publisher(PoseWithCovarianceStamped, topics.pose(name), topics.OUTPUT_QOS)
         self.create_publisher(Odometry, topics.odometry(name), topics.OUTPUT_QOS)
-        self.create_publisher(Odometry, topics.epoch_odometry(name), topics.RECORD_QOS)
+        self.create_publisher(Odometry, topics.epoch_odometry(name), topics.EPOCH_QOS)
         self.create_publisher(DiagnosticArray, diagnostics.TOPIC, topics.OUTPUT_QOS)
 
         raw = not decode

@@ -129,7 +129,8 @@ class EstimatorNode(Node):
         self._prior = self.create_publisher(msg.Prior, topics.prior(name), topics.PRIOR_QOS)
         self._pose = self.create_publisher(PoseWithCovarianceStamped, topics.pose(name), topics.OUTPUT_QOS)
         self._odometry = self.create_publisher(Odometry, topics.odometry(name), topics.OUTPUT_QOS)
-        self._epochs = self.create_publisher(Odometry, topics.epoch_odometry(name), topics.RECORD_QOS)
+        self._epochs = self.create_publisher(Odometry, topics.epoch_odometry(name), topics.EPOCH_QOS)
+        self._epochs_sent = 0
         self._diagnostics = self.create_publisher(DiagnosticArray, diagnostics.TOPIC, topics.OUTPUT_QOS)
         self._inputs = {}
         if target.motion == "imu":
@@ -169,7 +170,8 @@ class EstimatorNode(Node):
 
     def send_epoch(self, estimate: Estimate) -> None:
         self._newest = estimate
-        if self._epochs.get_subscription_count():
+        if self._epochs_sent < topics.EPOCH_QOS.depth or self._epochs.get_subscription_count():
+            self._epochs_sent += 1
             self._send_odometry(self._epochs, estimate)
 
     def send_pose(self, estimate: Estimate) -> None:

@@ -29,7 +29,7 @@ class Observer(Node):
         self.create_subscription(msg.Simulation, topics.SIMULATION, self._on_state, topics.LATCHED_QOS)
         for name, rows in self._rows.items():
             on_epoch = partial(self._on_epoch, rows)
-            self.create_subscription(Odometry, topics.epoch_odometry(name), on_epoch, topics.RECORD_QOS, raw=True)
+            self.create_subscription(Odometry, topics.epoch_odometry(name), on_epoch, topics.EPOCH_QOS, raw=True)
         self._setter = self.create_client(SetParameters, "simulator/set_parameters")
 
     @property

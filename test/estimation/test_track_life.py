@@ -13,6 +13,8 @@ from quat_ici_ros.simulation import faults
 from support.estimation import START_NS, TARGETS, at, between, flight, judged
 
 HONEST = (0.4, 1.6)
+# On this gentle flight, one keypoint leaves the heading a sigma of about 2.3°.
+ANGLE_LIMITS_DEG = {"imu": 0.4, "imu, two points": 1.0, "imu, one point": 4.0, "no imu": 2.0}
 
 
 def mount(seed):
@@ -51,7 +53,9 @@ def test_every_kind_of_target_is_tracked_honestly(target, rule):
     assert coverage == 1
     assert score.rmse_m < 0.02
     assert 0.3 < score.nees_position < 1.6
-    assert score.rmse_deg < 2.5 or target == "no imu, one point"
+    if target in ANGLE_LIMITS_DEG:
+        assert score.rmse_deg < ANGLE_LIMITS_DEG[target]
+        assert score.nees_orientation < HONEST[1]
     assert not suspects(run)
 
 

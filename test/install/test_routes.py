@@ -10,7 +10,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import wait
 from functools import cache
 from pathlib import Path
 
@@ -102,15 +102,14 @@ def build_with_colcon(folder):
     return folder, tools
 
 
+ROUTES = (install_from_folder, install_from_git_url_by_wheel, build_with_colcon)
+
+
 @pytest.fixture(scope="module")
-def installed(tmp_path_factory):
-    """The builds wait on downloads and on single-threaded steps, so they run side by side."""
-    routes = (install_from_folder, install_from_git_url_by_wheel, build_with_colcon)
-    folder = tmp_path_factory.mktemp("routes")
-    with ThreadPoolExecutor() as pool:
-        builds = {route: pool.submit(route, folder / route.__name__) for route in routes}
-    yield lambda route: builds[route].result()
-    shutil.rmtree(folder)
+def installed(early_builds):
+    """All builds end before any simulation starts, which needs the cores."""
+    wait(early_builds.values())
+    return lambda route: early_builds[route].result()
 
 
 def check_installation(prefix, python, command, cwd, out, sourced=()):

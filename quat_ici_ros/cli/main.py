@@ -1,6 +1,7 @@
 """The entry point: picks a subcommand, imports only that one, and turns bad input into exit status 2."""
 
 import argparse
+import gc
 import importlib
 import os
 import sys
@@ -16,6 +17,7 @@ COMMANDS = {
     "study": "compare fusion rules and link rates by Monte Carlo",
     "benchmark": "measure speed and scale beside other trackers",
 }
+GC_ALLOCATIONS = 50_000
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 
 
@@ -23,6 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The matrices are tiny, so more BLAS threads only fight over cores. This must precede numpy's import.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    # Every epoch leaves short-lived tuples and no cycles. By default the collector scans all estimators for them often.
+    gc.set_threshold(GC_ALLOCATIONS)
     from ..files.errors import InputError
 
     try:

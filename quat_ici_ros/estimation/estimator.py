@@ -129,8 +129,8 @@ class Estimator:
         track, fingerprint = epoch.start if epoch else None, self.network.fingerprint
         if track is None or track.state is not TrackState.TRACKING:
             return Prior(self.camera, fingerprint, start_ns, None, views, observations=observations)
-        floor = track.position_floor(start_ns)
-        variance = float(floor[0, 0] + floor[1, 1] + floor[2, 2]) / 3
+        share, told = track.floor_parts(start_ns)
+        variance = share * sum(track.assessment.position_floor.diagonal().tolist()) / 3 + told
         standing = (track.bank is None, track.support, track.last_seen_ns, track.support_ns, variance)
         return Prior(self.camera, fingerprint, start_ns, track.belief, views, *standing, observations)
 

@@ -23,16 +23,18 @@ class Reporter:
 
     def estimate(self, stamp_ns: int, belief: Belief, track: Track) -> Estimate:
         mean, covariance = belief.mean.copy(), belief.covariance.copy()
-        covariance[:3, :3] += track.position_floor(stamp_ns)
+        share, told = track.floor_parts(stamp_ns)
+        covariance[:3, :3] += share * track.assessment.position_floor
+        diagonal = covariance.ravel()[:: len(covariance) + 1]
         if not self._body.oriented:
+            diagonal[:3] += told
             pose = self._unoriented.copy()
             pose[:3, :3] += covariance[:3, :3]
             return Estimate(stamp_ns, mean, covariance, pose, False)
-        diagonal = covariance.ravel()[:: len(covariance) + 1]
         # A turn by θ about the keypoints also moves the origin along the lever, by θ²/2 of it: no Jacobian says so.
-        sag = self._squared_lever * min(sum(diagonal[3:6].tolist()) / 2, 1) ** 2
+        shift = told + self._squared_lever * min(sum(diagonal[3:6].tolist()) / 2, 1) ** 2
         tilt = track.assessment.attitude_floor + self._misalignment
-        diagonal[:6] += (sag, sag, sag, tilt, tilt, tilt)
+        diagonal[:6] += (shift, shift, shift, tilt, tilt, tilt)
         return Estimate(stamp_ns, mean, covariance, covariance[:6, :6], track.bank is None)
 
     def sources(self, track: Track, inbox: Inbox) -> dict[str, SourceStatus]:

@@ -45,13 +45,16 @@ class Track:
         self.state, self.bank, self.support = TrackState.LOST, None, 0.0
         self.next_search_ns = LONG_AGO_NS
 
-    def position_floor(self, now_ns: int) -> Floats:
-        """What calibration error adds: by its own rays where it hears the cameras that see, else as it was told."""
+    def floor_parts(self, now_ns: int) -> tuple[float, float]:
+        """What calibration error adds: a share of its own assessment's floor, and a variance on each axis.
+
+        It goes by its own rays as far as it hears the cameras that see, and for the rest by what it was told.
+        """
         support = support_at(self, now_ns)
         if not self.relayed_floor or self.assessment.support >= support:
-            return self.assessment.position_floor
+            return 1.0, 0.0
         share = self.assessment.support / support
-        return share * self.assessment.position_floor + (1 - share) * self.relayed_floor * np.eye(3)
+        return share, (1 - share) * self.relayed_floor
 
 
 def support_at(holder: Track | Prior, now_ns: int) -> float:

@@ -102,12 +102,14 @@ class _Feed:
         self._row = next(rows, None)
 
     def deliver(self, now_ns: int) -> None:
-        row, until_ns = self._row, now_ns - self._offset_ns
+        row, until_ns, due = self._row, now_ns - self._offset_ns, []
         while row is not None and row[0] <= until_ns:
-            for sink in self._sinks:
-                sink(*row)
+            due.append(row)
             row = next(self._rows, None)
         self._row = row
+        for sink in self._sinks:  # one estimator at a time stays in the processor's cache
+            for arguments in due:
+                sink(*arguments)
 
 
 # Plain lists are quicker than arrays at a few numbers a time. They are made by the block, which keeps memory flat.

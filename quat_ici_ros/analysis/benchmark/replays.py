@@ -18,6 +18,7 @@ from .figures import Figure, NotMeasured, peak_megabytes_of, require_linux, time
 
 LINK_RATE = 0.3
 BASELINE_S = 1.0
+REPEATS = 3  # the quickest counts: a difference of two short times is otherwise mostly noise
 POLL_S = 0.01
 
 
@@ -44,7 +45,7 @@ def growth_with_length(seconds: float) -> list[Figure]:
     for duration_s in (BASELINE_S, BASELINE_S + seconds, BASELINE_S + 10 * seconds):
         with tempfile.TemporaryDirectory() as folder:
             write_recording(Path(folder, "flight"), *simulate(ring(8), duration_s))
-            costs.append(_replay(Path(folder, "flight")))
+            costs.append(min(_replay(Path(folder, "flight")) for _ in range(REPEATS)))
     base, short, long = costs
     beside = f"{seconds:g} s of flight"
     return [

@@ -8,6 +8,8 @@ BUILD_INPUTS := CMakeLists.txt package.xml setup.cfg setup.py \
 
 # A sourced ROS distribution must not mix with the wheels.
 unexport AMENT_PREFIX_PATH CMAKE_PREFIX_PATH LD_LIBRARY_PATH PYTHONPATH ROS_DISTRO
+# Without cached bytecode, each of a simulation's processes takes seconds longer to start.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: sim test lint format build peers benchmark clean
 

@@ -39,6 +39,6 @@ def early_builds(request, tmp_path_factory):
         yield {}
         return
     folder = tmp_path_factory.mktemp("routes")
-    with ThreadPoolExecutor() as pool:
+    with ThreadPoolExecutor(initializer=os.nice, initargs=(10,)) as pool:  # on Linux, only that thread and its children
         yield {route: pool.submit(route, folder / route.__name__) for route in module.ROUTES}
     shutil.rmtree(folder)

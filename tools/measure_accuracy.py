@@ -15,14 +15,13 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation, RotationSpline
 
 from quat_ici_ros import Links, read_recording, run_network
-from quat_ici_ros.analysis.errors import interpolate, nees, pose_errors, score
+from quat_ici_ros.analysis.errors import in_view, interpolate, nees, pose_errors, score
 from quat_ici_ros.estimation import rotations
 from quat_ici_ros.estimation.arrays import Floats, Ints
 from quat_ici_ros.estimation.tables import ImuTable, PoseTable, Recording
 from quat_ici_ros.files.recording import read_ground_truth
 from quat_ici_ros.simulation import faults
 
-IN_VIEW_NS = 200_000_000
 HEADER = "| Flight and fault | Link rate | Coverage | RMSE | Median | 99 % | NEES | Orientation | Its NEES |"
 
 
@@ -63,8 +62,7 @@ def scored_epochs(case: Case) -> Ints:
     period_ns, (first_ns, last_ns) = case.recording.network.fusion.period_ns, case.truth.stamps_ns[[0, -1]]
     epochs = np.arange((first_ns + round(case.skip_s * 1e9)) // period_ns + 1, last_ns // period_ns) * period_ns
     stamps = [table.stamps_ns for table in case.recording.detections.values()]
-    seeing = np.sum([each.searchsorted(epochs) > each.searchsorted(epochs - IN_VIEW_NS) for each in stamps], axis=0)
-    return np.asarray(epochs[(seeing >= 2) & interpolate(case.truth, epochs)[0]])
+    return np.asarray(epochs[in_view(stamps, epochs) & interpolate(case.truth, epochs)[0]])
 
 
 def track(case: Case, seed: int) -> tuple[float, PoseTable]:

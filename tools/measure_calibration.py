@@ -18,7 +18,7 @@ import numpy as np
 
 from quat_ici_ros.analysis.calibration.stages import rig_of
 from quat_ici_ros.analysis.calibration.unknowns import Similarity
-from quat_ici_ros.analysis.errors import nees, pose_errors
+from quat_ici_ros.analysis.errors import in_view, nees, pose_errors
 from quat_ici_ros.estimation import rotations
 from quat_ici_ros.estimation.arrays import Floats
 from quat_ici_ros.estimation.network import Network
@@ -29,7 +29,6 @@ from quat_ici_ros.simulation.links import Links
 from quat_ici_ros.simulation.runner import run_network
 
 LINK_RATE = 0.3
-VIEW_NS = 200_000_000  # a camera sees the target if it detected it this recently
 SETTLING_S = {"euroc_one_point": 15.0}  # others: 5 s
 UNMOVED = Similarity(np.array(rotations.IDENTITY), np.zeros(3))
 
@@ -99,12 +98,8 @@ def track(recording: Recording, truth: PoseTable, move: Similarity, skip_s: floa
     for table in run_network(recording, Links(LINK_RATE, 0)).estimates.values():
         errors = pose_errors(table, truth)
         assert errors.covariances is not None
-        seeing = sum(
-            np.searchsorted(own.stamps_ns, errors.stamps_ns)
-            > np.searchsorted(own.stamps_ns, errors.stamps_ns - VIEW_NS)
-            for own in recording.detections.values()
-        )
-        rows = (seeing >= 2) & (errors.stamps_ns > truth.stamps_ns[0] + round(skip_s * 1e9))
+        seen = in_view((own.stamps_ns for own in recording.detections.values()), errors.stamps_ns)
+        rows = seen & (errors.stamps_ns > truth.stamps_ns[0] + round(skip_s * 1e9))
         distances += np.linalg.norm(errors.position[rows], axis=1).tolist()
         squares += nees(errors.position[rows], errors.covariances[rows, :3, :3]).tolist()
     return float(np.sqrt(np.mean(np.square(distances)))), float(np.median(distances)), float(np.mean(squares))

@@ -1,5 +1,6 @@
 """Estimates against ground truth, with no alignment. An error is the truth minus the estimate."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from ..estimation import rotations
 from ..estimation.arrays import Flags, Floats, Ints
 from ..estimation.tables import PoseTable
 
+IN_VIEW_NS = 200_000_000  # a camera sees the target if it detected it this recently
 GAP_IN_PERIODS = 3  # truth is not interpolated across a gap of this many usual periods
 
 
@@ -47,6 +49,14 @@ def interpolate(poses: PoseTable, stamps_ns: Ints) -> tuple[Flags, Floats, Float
     positions = poses.positions[before] + fraction[:, None] * (poses.positions[after] - poses.positions[before])
     orientations = rotations.slerp(poses.orientations_xyzw[before], poses.orientations_xyzw[after], fraction)
     return covered, positions, orientations
+
+
+def in_view(detections_ns: Iterable[Ints], stamps_ns: Ints) -> Flags:
+    """Whether two or more cameras see the target at each stamp, given each one's sorted detection stamps."""
+    counts = np.zeros(len(stamps_ns), dtype=np.int64)
+    for detected_ns in detections_ns:
+        counts += detected_ns.searchsorted(stamps_ns) > detected_ns.searchsorted(stamps_ns - IN_VIEW_NS)
+    return counts >= 2
 
 
 def pose_errors(estimates: PoseTable, truth: PoseTable) -> PoseErrors:

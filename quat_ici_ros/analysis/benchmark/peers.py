@@ -10,16 +10,15 @@ from functools import partial
 import numpy as np
 
 from ...estimation import fusion
-from ...estimation.arrays import Floats, Ints
+from ...estimation.arrays import Floats
 from ...estimation.tables import PoseTable, Recording
 from ...simulation.runner import CENTRAL, run_network
-from ..errors import Score, score
+from ..errors import Score, in_view, score
 from .figures import Figure, NotMeasured, require_peer, timed
 
 ESTIMATES, STATES = 8, 15
 ROUNDS, CALLS = 21, 50
 SETTLING_S = 5.0
-IN_VIEW_NS = 200_000_000
 
 
 def fusion_speed() -> list[Figure]:
@@ -97,7 +96,9 @@ def _central(recording: Recording) -> PoseTable:
 def _scores(recording: Recording, truth: PoseTable, ours: PoseTable, theirs: PoseTable, oriented: bool) -> list[Score]:
     """Over the same epochs: those at which both have an estimate and two or more cameras see the target."""
     stamps_ns = np.intersect1d(ours.stamps_ns, theirs.stamps_ns)
-    stamps_ns = stamps_ns[_cameras_seeing(recording, stamps_ns) >= 2]
+    cameras = recording.network.cameras
+    detections_ns = [table.stamps_ns + cameras[name].time_offset_ns for name, table in recording.detections.items()]
+    stamps_ns = stamps_ns[in_view(detections_ns, stamps_ns)]
     scores = []
     for table in (ours, theirs):
         rows = table.stamps_ns.searchsorted(stamps_ns)
@@ -106,11 +107,3 @@ def _scores(recording: Recording, truth: PoseTable, ours: PoseTable, theirs: Pos
             raise NotMeasured(f"after the first {SETTLING_S:g} s no epoch has both estimates and ground truth")
         scores.append(result)
     return scores
-
-
-def _cameras_seeing(recording: Recording, stamps_ns: Ints) -> Ints:
-    counts = np.zeros(len(stamps_ns), dtype=np.int64)
-    for name, table in recording.detections.items():
-        own_ns = stamps_ns - recording.network.cameras[name].time_offset_ns
-        counts += table.stamps_ns.searchsorted(own_ns) > table.stamps_ns.searchsorted(own_ns - IN_VIEW_NS)
-    return counts

@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --python $(BIN)/python
 BUILD_INPUTS := CMakeLists.txt package.xml setup.cfg setup.py \
-	$(wildcard cmake/* launch/*.py msg/*.msg quat_ici_ros/estimation/native/*)
+	$(wildcard cmake/* launch/*.py msg/*.msg quat_ici_ros/native/*.[ch])
 
 # A sourced ROS distribution must not mix with the wheels.
 unexport AMENT_PREFIX_PATH CMAKE_PREFIX_PATH LD_LIBRARY_PATH PYTHONPATH ROS_DISTRO
@@ -37,7 +37,7 @@ build: $(VENV)/built
 peers: $(VENV)/has-peers
 
 clean:
-	rm -rf $(VENV) build quat_ici_ros.egg-info quat_ici_ros/msg quat_ici_ros/*.so quat_ici_ros/estimation/*.so
+	rm -rf $(VENV) build quat_ici_ros.egg-info quat_ici_ros/msg quat_ici_ros/*.so quat_ici_ros/native/*.so
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)

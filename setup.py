@@ -12,7 +12,7 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 PACKAGE = "quat_ici_ros"
-KERNELS = Path(PACKAGE, "estimation", "native")
+KERNELS = Path(PACKAGE, "native")
 CMAKE_BUILD = Path("build", "messages")
 
 
@@ -86,7 +86,7 @@ setup(
     version=ElementTree.parse("package.xml").findtext("version"),
     ext_modules=[
         Extension(
-            f"{PACKAGE}.estimation._native",
+            f"{PACKAGE}.native._kernels",
             sources=sorted(path.as_posix() for path in KERNELS.glob("*.c")),
             depends=sorted(path.as_posix() for path in KERNELS.glob("*.h")),
             extra_compile_args=["-O3", "-fvisibility=hidden"],

@@ -3,8 +3,8 @@
 from launch import Action, LaunchContext, LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
 
-from quat_ici_ros.files.errors import InputError
-from quat_ici_ros.files.network_file import read_network
+from quat_ici_ros.core.errors import InputError
+from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.nodes.launching import as_action, declare_flag, flag
 from quat_ici_ros.nodes.processes import ONE_BLAS_THREAD, estimator_process
 

@@ -5,7 +5,7 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
 
 from quat_ici_ros.files.locations import config_dir
-from quat_ici_ros.files.network_file import read_network
+from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.nodes.launching import as_action, declare_flag, flag, number
 from quat_ici_ros.nodes.processes import SEEDS, simulation_environment, simulation_processes
 

@@ -4,15 +4,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .estimation.estimator import Estimator
-    from .estimation.fusion import ci, ici, ici_batch
-    from .estimation.imu import ImuSteps
-    from .estimation.motion import MotionModel
-    from .estimation.network import Network
-    from .estimation.values import Belief, Estimate, Observation, Prior, Rejection, Status, TrackState
-    from .files.errors import InputError
-    from .files.network_file import read_network
+    from .core.errors import InputError
+    from .core.network import Network
+    from .core.values import Belief, Estimate, Observation, Prior, Rejection, Status, TrackState
+    from .estimator.estimator import Estimator
+    from .files.network.reader import read_network
     from .files.recording import read_recording
+    from .filtering.fusion import ci, ici, ici_batch
+    from .filtering.motion import MotionModel
+    from .sensors.imu import ImuSteps
     from .simulation.links import Links
     from .simulation.runner import run_network
     from .simulation.scene import simulate
@@ -41,14 +41,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "estimation.estimator": ("Estimator",),
-    "estimation.fusion": ("ci", "ici", "ici_batch"),
-    "estimation.imu": ("ImuSteps",),
-    "estimation.motion": ("MotionModel",),
-    "estimation.network": ("Network",),
-    "estimation.values": ("Belief", "Estimate", "Observation", "Prior", "Rejection", "Status", "TrackState"),
-    "files.errors": ("InputError",),
-    "files.network_file": ("read_network",),
+    "estimator.estimator": ("Estimator",),
+    "filtering.fusion": ("ci", "ici", "ici_batch"),
+    "sensors.imu": ("ImuSteps",),
+    "filtering.motion": ("MotionModel",),
+    "core.network": ("Network",),
+    "core.values": ("Belief", "Estimate", "Observation", "Prior", "Rejection", "Status", "TrackState"),
+    "core.errors": ("InputError",),
+    "files.network.reader": ("read_network",),
     "files.recording": ("read_recording",),
     "simulation.links": ("Links",),
     "simulation.runner": ("run_network",),

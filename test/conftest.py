@@ -19,7 +19,7 @@ def pytest_addoption(parser):
 def pytest_sessionstart(session):
     if not session.config.getoption("--require-ros"):
         return
-    for module in ("rclpy", "quat_ici_ros.msg", "quat_ici_ros.estimation._native"):
+    for module in ("rclpy", "quat_ici_ros.msg", "quat_ici_ros.native._kernels"):
         try:
             importlib.import_module(module)
         except ImportError as error:
@@ -28,7 +28,7 @@ def pytest_sessionstart(session):
 
 def pytest_collection_modifyitems(items):
     """Tests that start no nodes come first: they keep one core busy while the install tests build on the other."""
-    items.sort(key=lambda item: max(ORDER.get(item.path.parent.name, 0), ORDER.get(item.path.name, 0)))
+    items.sort(key=lambda item: max(ORDER.get(part, 0) for part in item.path.parts[-3:]))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -11,7 +11,9 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "quat_ici_ros"
-LAYERS = ["estimation", "files", "simulation", "analysis", "nodes", "cli"]
+NUMERICAL = ["native", "core", "sensors", "filtering", "batch", "tracking", "calibration", "diagnosis", "estimator"]
+LAYERS = [*NUMERICAL, "files", "simulation", "evaluation", "reports", "nodes", "cli"]
+MOST_FILES = 13
 STANDARD = {*sys.stdlib_module_names, "tomllib"}
 ROS = re.compile(r"rclpy|launch(_ros)?|ament_\w+|rosidl_\w+|\w+_(msgs|srvs|interfaces)")
 
@@ -51,7 +53,7 @@ def allowed(layer, name):
         return layer == "nodes" if second == "msg" else second in LAYERS[: LAYERS.index(layer) + 1]
     if ROS.fullmatch(top):
         return layer == "nodes"
-    return layer != "estimation" or top in STANDARD | {"numpy", "scipy"}
+    return layer not in NUMERICAL or top in STANDARD | {"numpy", "scipy"}
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -64,11 +66,11 @@ def test_a_folder_imports_only_from_those_before_it(layer):
 @pytest.mark.parametrize(
     ("layer", "source"),
     [
-        ("estimation", "import yaml"),
-        ("estimation", "from ..files.errors import InputError"),
+        ("estimator", "import yaml"),
+        ("tracking", "from ..files.text import read_text"),
         ("files", "from .. import simulation"),
         ("files", "from ..msg import Prior"),
-        ("analysis", "def f():\n    import quat_ici_ros.nodes.topics"),
+        ("reports", "def f():\n    import quat_ici_ros.nodes.running"),
         ("cli", "from sensor_msgs.msg import Imu"),
         ("cli", "import rclpy"),
     ],
@@ -80,6 +82,11 @@ def test_a_breach_of_the_layering_is_seen(layer, source):
 
 def test_every_folder_is_a_layer():
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} - {"msg"} == set(LAYERS)
+
+
+def test_a_folder_can_be_taken_in_at_a_glance():
+    folders = {path.parent for path in PACKAGE.rglob("__init__.py")} - {PACKAGE / "msg"}
+    assert [folder for folder in folders if len(list(folder.glob("[!_]*.py"))) > MOST_FILES] == []
 
 
 def test_the_dependency_lists_name_every_import():

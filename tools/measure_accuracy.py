@@ -15,10 +15,10 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation, RotationSpline
 
 from quat_ici_ros import Links, read_recording, run_network
-from quat_ici_ros.analysis.errors import in_view, interpolate, nees, pose_errors, score
-from quat_ici_ros.estimation import rotations
-from quat_ici_ros.estimation.arrays import Floats, Ints
-from quat_ici_ros.estimation.tables import ImuTable, PoseTable, Recording
+from quat_ici_ros.core import rotations
+from quat_ici_ros.core.arrays import Floats, Ints
+from quat_ici_ros.core.tables import ImuTable, PoseTable, Recording
+from quat_ici_ros.evaluation.errors import in_view, interpolate, nees, pose_errors, score
 from quat_ici_ros.files.recording import read_ground_truth
 from quat_ici_ros.simulation import faults
 

@@ -16,14 +16,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from quat_ici_ros.analysis.calibration.stages import rig_of
-from quat_ici_ros.analysis.calibration.unknowns import Similarity
-from quat_ici_ros.analysis.errors import in_view, nees, pose_errors
-from quat_ici_ros.estimation import rotations
-from quat_ici_ros.estimation.arrays import Floats
-from quat_ici_ros.estimation.network import Network
-from quat_ici_ros.estimation.tables import DetectionTable, PoseTable, Recording
-from quat_ici_ros.files.network_file import read_network
+from quat_ici_ros.batch.unknowns import Similarity
+from quat_ici_ros.calibration.stages import rig_of
+from quat_ici_ros.core import rotations
+from quat_ici_ros.core.arrays import Floats
+from quat_ici_ros.core.network import Network
+from quat_ici_ros.core.tables import DetectionTable, PoseTable, Recording
+from quat_ici_ros.evaluation.errors import in_view, nees, pose_errors
+from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.files.recording import read_ground_truth, read_recording, write_recording
 from quat_ici_ros.simulation.links import Links
 from quat_ici_ros.simulation.runner import run_network

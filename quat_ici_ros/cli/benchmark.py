@@ -16,18 +16,18 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from ..analysis.benchmark import endurance, peers, replays, scale
-from ..analysis.benchmark.figures import Figure, NotMeasured
-from ..estimation.compiled import NATIVE
-from ..files.errors import InputError
+from ..core.errors import InputError
+from ..evaluation.benchmark import endurance, peers, replays, scale
+from ..evaluation.benchmark.figures import Figure, NotMeasured
 from ..files.output import write_atomically
 from ..files.recording import read_ground_truth, read_recording, write_recording
+from ..native import NATIVE
 from ..nodes.running import require_ros
-from ..nodes.wire import encode_prior
+from ..nodes.transport.wire import encode_prior
 from ..simulation.layouts import DRONE, ring
 from ..simulation.scene import simulate
-from .health import printable
 from .options import number
+from .terminal.health import printable
 
 PARTS = {
     "fusion": "ci and ici beside Stone Soup's covariance intersection",

@@ -13,15 +13,16 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 from rich.table import Table
 from rich.text import Text
 
-from ..analysis.calibration import Calibration, calibrate, wording
-from ..analysis.calibration.report import calibration_page
-from ..analysis.calibration.stages import Stage, rig_of
-from ..files.errors import InputError
-from ..files.lens_files import LensFile
-from ..files.network_file import read_network, write_updated_network
+from ..calibration import Calibration, calibrate
+from ..calibration.stages import Stage, rig_of
+from ..core.errors import InputError
+from ..files.lenses import LensFile
+from ..files.network.reader import read_network, write_updated_network
 from ..files.output import write_atomically
 from ..files.recording import network_path_of, read_recording
-from .health import printable
+from ..reports import calibration_text
+from ..reports.calibration import calibration_page
+from .terminal.health import printable
 
 LONGEST_MESSAGE = 10_000
 
@@ -45,9 +46,9 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(f"{source}: {error}") from None
     if calibration.fits:
         _print_table(calibration)
-    for warning in wording.warning_lines(calibration):
+    for warning in calibration_text.warning_lines(calibration):
         _warn(warning)
-    undetermined = [_safe(line) for line in wording.undetermined_lines(calibration)]
+    undetermined = [_safe(line) for line in calibration_text.undetermined_lines(calibration)]
     if undetermined and not (args.partial and calibration.fits):
         option = " With --partial, the other cameras are." if calibration.fits else ""
         raise InputError("\n".join([f"{args.recording}: nothing was written.{option}", *undetermined]))
@@ -108,16 +109,16 @@ def _progress() -> Iterator[Callable[[Stage], None]]:
 
 def _print_table(calibration: Calibration) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for index, header in enumerate(wording.HEADERS):
+    for index, header in enumerate(calibration_text.HEADERS):
         table.add_column(header.replace(" ", "\n", 1), justify="right" if index else "left", overflow="fold")
-    for name, *cells in wording.table_rows(calibration):
+    for name, *cells in calibration_text.table_rows(calibration):
         fit = calibration.fits.get(name)
         style = "red" if name in calibration.undetermined else "yellow" if fit and fit.doubts else ""
         table.add_row(Text(_safe(name)), *map(Text, cells), style=style)
     console = Console(highlight=False)
     console.print(table)
-    console.print(wording.LEGEND, style="dim")
-    for line in wording.frame_lines(calibration):
+    console.print(calibration_text.LEGEND, style="dim")
+    for line in calibration_text.frame_lines(calibration):
         console.print(Text(_safe(line)), soft_wrap=True)
 
 
@@ -127,7 +128,7 @@ def _write(calibration: Calibration, source: Path, out: Path, recording: Path) -
         write_atomically(backup, source.read_bytes().decode("utf-8", "surrogateescape"))
         print(_safe(f"Kept the file as it was in {backup}"))
     left = [name for name in calibration.given.cameras if name not in calibration.fits]
-    facts = [f"Flight: {recording.resolve().name}.", *wording.frame_lines(calibration)]
+    facts = [f"Flight: {recording.resolve().name}.", *calibration_text.frame_lines(calibration)]
     facts += [f"Not calibrated: {', '.join(left)}."] if left else []
     header = f"Written by quat-ici calibrate.\n{textwrap.fill(_safe(' '.join(facts)), 116)}\n\n"
     write_updated_network(source, out, {name: fit.updates for name, fit in calibration.fits.items()}, header)

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..estimation import rotations
-from ..estimation.arrays import Ints
-from ..estimation.network import Camera, Network
-from ..estimation.tables import PoseTable, Recording
+from ..core import rotations
+from ..core.arrays import Ints
+from ..core.errors import InputError, collected_notices, listed, printable
+from ..core.network import Camera, Network
+from ..core.tables import PoseTable, Recording
+from ..diagnosis.plausibility import network_warnings, recording_warnings
 from ..files import bags
-from ..files.errors import InputError, collected_notices, listed, printable
-from ..files.network_file import VERSION, read_network
+from ..files.network.reader import VERSION, read_network
 from ..files.recording import read_ground_truth, read_recording
-from ..files.warnings import network_warnings, recording_warnings
 
 if TYPE_CHECKING:
     from rich.console import Console

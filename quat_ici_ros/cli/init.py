@@ -5,8 +5,8 @@ import os
 import shlex
 from pathlib import Path
 
-from ..files.errors import InputError, printable
-from ..files.network_template import METRES_PER_UNIT, NO_POSE, network_template
+from ..core.errors import InputError, printable
+from ..files.network.template import METRES_PER_UNIT, NO_POSE, network_template
 from ..files.output import write_atomically
 
 

@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.setdefault(variable, "1")
     # Every epoch leaves short-lived tuples and no cycles. By default the collector scans all estimators for them often.
     gc.set_threshold(GC_ALLOCATIONS)
-    from ..files.errors import InputError
+    from ..core.errors import InputError
 
     try:
         args = _parse(list(sys.argv[1:] if argv is None else argv))

@@ -7,17 +7,17 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from ..analysis.report import write_report
-from ..estimation.network import RULES
+from ..core.errors import InputError
+from ..core.network import RULES
+from ..diagnosis.plausibility import network_warnings, recording_warnings
 from ..files.bags import write_estimates_bag
-from ..files.errors import InputError
 from ..files.output import staged_folder, write_estimates
 from ..files.recording import read_ground_truth, read_recording
-from ..files.warnings import network_warnings, recording_warnings
+from ..reports.flight import write_report
 from ..simulation.links import Links
 from ..simulation.runner import epoch_spans, run_network
 from .options import number, progress_bar
-from .summary import print_summary
+from .terminal.summary import print_summary
 
 MAX_DELAY_S = 60
 

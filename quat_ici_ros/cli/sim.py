@@ -13,18 +13,18 @@ from typing import Any, NamedTuple
 
 from rich.console import Console
 
-from ..estimation.network import RULES
-from ..estimation.tables import PoseTable
-from ..estimation.values import Status
+from ..core.network import RULES
+from ..core.tables import PoseTable
+from ..core.values import Status
 from ..files.output import staged_folder, write_estimates
-from ..nodes.flight import Flight, default_network, open_flight
 from ..nodes.processes import SEEDS, SPEEDS, Process, require_no_simulator, simulation_environment, simulation_processes
 from ..nodes.running import BAD_INPUT, require_ros, ros_session
+from ..nodes.simulator.flight import Flight, default_network, open_flight
 from ..nodes.supervisor import Ending, Supervisor
-from .health import printable
 from .options import number
-from .sim_display import Display
-from .summary import print_summary
+from .terminal.health import printable
+from .terminal.sim_display import Display
+from .terminal.summary import print_summary
 
 CHILD_DIED, INTERRUPTED = 1, 130
 LOOK_EVERY_S = 0.1
@@ -135,7 +135,7 @@ def _simulate(processes: list[Process], flight: Flight, args: argparse.Namespace
     os.environ.update(simulation_environment())
     most_rows = math.ceil(SCORED_S * flight.network.fusion.rate_hz) if flight.endless and not args.out else None
     with _caught_signals() as signals, ros_session([]) as executor:
-        from ..nodes.observer import Observer
+        from ..nodes.simulator.observer import Observer
 
         observer = Observer(flight.network.cameras, most_rows)
         executor.add_node(observer)
@@ -173,7 +173,7 @@ def _conclude(outcome: Outcome, flight: Flight, stage: Path | None) -> None:
     truth = flight.truth(first_ns, last_ns)
     print_summary(outcome.estimates, outcome.statuses, truth)
     if stage:
-        from ..analysis.report import write_report
+        from ..reports.flight import write_report
 
         write_estimates(stage, outcome.estimates)
         write_report(stage / "report.html", flight.recording(last_ns), outcome.estimates, truth, outcome.statuses)

@@ -14,12 +14,12 @@ from rich.console import Console, Group
 from rich.live import Live
 from rich.text import Text
 
-from ..files.errors import InputError
+from ..core.errors import InputError
 from ..nodes.running import require_ros, ros_session
-from .health import health_view, is_tracking, printable
+from .terminal.health import health_view, is_tracking, printable
 
 if TYPE_CHECKING:
-    from ..nodes.monitor import Monitor
+    from ..nodes.transport.monitor import Monitor
 
 REFRESH_S = 0.5
 ONE_ROUND_S = 1.5  # every estimator reports within this of the first
@@ -45,11 +45,11 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"--timeout is {args.timeout:g}: give a number of seconds above 0")
     expected: list[str] = []
     if args.network:
-        from ..files.network_file import read_network
+        from ..files.network.reader import read_network
 
         expected = list(read_network(args.network).cameras)
     require_ros()
-    from ..nodes.monitor import Monitor, is_namespace, listening_node
+    from ..nodes.transport.monitor import Monitor, is_namespace, listening_node
 
     namespace = "/" + args.namespace.strip("/")
     if not is_namespace(namespace):

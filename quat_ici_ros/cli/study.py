@@ -11,14 +11,14 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from ..analysis.study import tables
-from ..analysis.study.monte_carlo import available_cores, run_study
-from ..analysis.study.plan import LINK_RATES, PATH_SHAPES, RULES, Plan, scene_of, standard_scene
-from ..analysis.study.report import write_report
-from ..analysis.study.results import Results, results_csv
-from ..files.errors import InputError
-from ..files.network_file import read_network
+from ..core.errors import InputError
+from ..evaluation.study.monte_carlo import available_cores, run_study
+from ..evaluation.study.plan import LINK_RATES, PATH_SHAPES, RULES, Plan, scene_of, standard_scene
+from ..evaluation.study.results import Results, results_csv
+from ..files.network.reader import read_network
 from ..files.output import staged_folder
+from ..reports import study_tables
+from ..reports.study import write_report
 from .options import number, progress_bar
 
 MAX_CAMERA_EPOCHS = 250_000  # in one trial, each of which holds a few covariances
@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
     scene_name = args.network.name if args.network else "The standard scene"
     started, cpu_before = time.monotonic(), _cpu_seconds()
     with staged_folder(args.out) as stage:  # entered first, so that a folder we cannot write costs no wait
-        console.print(f"{scene_name}: {tables.describe(plan)}")
+        console.print(f"{scene_name}: {study_tables.describe(plan)}")
         try:
             with progress_bar("Flying") as progress:
                 results = run_study(plan, min(args.jobs, available_cores()), progress)
@@ -78,10 +78,12 @@ def _plan(args: argparse.Namespace) -> Plan:
 
 def _table(results: Results) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for column, header in enumerate(tables.HEADERS):
+    for column, header in enumerate(study_tables.HEADERS):
         table.add_column("\n".join(header.rsplit(" ", 1)), justify="right" if column > 1 else "left")
-    for case, row in zip(tables.in_order(results), tables.rows(results), strict=True):
-        table.add_row(*row, style="red" if tables.is_faulty(results, case) else "dim" if case.rule == "bound" else "")
+    for case, row in zip(study_tables.in_order(results), study_tables.rows(results), strict=True):
+        table.add_row(
+            *row, style="red" if study_tables.is_faulty(results, case) else "dim" if case.rule == "bound" else ""
+        )
     return table
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .errors import InputError, quoted, suggestion
+from ..core.errors import InputError, quoted, suggestion
 from .text import may_be_thousands, simplified, to_float
 
 _FLAGS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..estimation.arrays import Floats, Quaternion, Vector3
-from ..estimation.lens import COEFFICIENT_COUNTS, Lens
-from ..estimation.network import Camera, Target
-from ..estimation.values import MAX_RAYS_PER_VIEW, Rejection
+from ..core.arrays import Floats, Quaternion, Vector3
+from ..core.lens import COEFFICIENT_COUNTS, Lens
+from ..core.network import Camera, Target
+from ..core.values import MAX_RAYS_PER_VIEW, Rejection
 
 # The network file's name for each kind of topic, and the message that it carries.
 DETECTION_MESSAGES = {

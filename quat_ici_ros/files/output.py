@@ -9,9 +9,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..estimation.tables import PoseTable
-from .errors import InputError, quoted
-from .pose_files import ESTIMATE_HEADER, estimate_lines, read_pose_csv
+from ..core.errors import InputError, quoted
+from ..core.tables import PoseTable
+from .tables.poses import ESTIMATE_HEADER, estimate_lines, read_pose_csv
 
 MANIFEST = ".quat-ici-files"  # what the last result consists of, so that the next one removes that and nothing else
 _RECORDING_PARTS = ("network.yaml", "detections.csv", "imu.csv", "groundtruth.tum", "lenses", "robots")

@@ -6,18 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
-from ..estimation.arrays import Flags
-from ..estimation.network import Network
-from ..estimation.tables import DetectionTable, ImuTable, PoseTable, Recording
+from ..core.arrays import Flags
+from ..core.errors import InputError, listed, notice, quoted, suggestion
+from ..core.network import Network
+from ..core.tables import DetectionTable, ImuTable, PoseTable, Recording
 from . import bags
-from .errors import InputError, listed, notice, quoted, suggestion
-from .network_file import read_network
-from .network_writer import write_network
-from .ordering import detection_table, imu_table
+from .network.reader import read_network
+from .network.writer import write_network
 from .output import file_name, staged_folder
-from .pose_files import STAMP, exact_csv_lines, exact_tum_lines, read_pose_csv, read_tum
-from .table import Table, read_table
-from .table_layout import Column
+from .tables.layout import Column
+from .tables.ordering import detection_table, imu_table
+from .tables.poses import STAMP, exact_csv_lines, exact_tum_lines, read_pose_csv, read_tum
+from .tables.reader import Table, read_table
 
 IMU_HEADER = "#timestamp [ns]," + ",".join(
     f"{quantity}_RS_S_{axis} [{unit}]" for quantity, unit in (("w", "rad s^-1"), ("a", "m s^-2")) for axis in "xyz"

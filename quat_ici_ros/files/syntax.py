@@ -10,8 +10,8 @@ from xml.parsers import expat
 
 import yaml
 
+from ..core.errors import InputError, quoted
 from .document import Value
-from .errors import InputError, quoted
 from .text import read_text
 
 MAX_DOCUMENT_BYTES = 8 << 20

@@ -7,7 +7,7 @@ from launch import LaunchContext
 from launch.actions import DeclareLaunchArgument
 from launch_ros.actions import Node
 
-from ..files.errors import InputError
+from ..core.errors import InputError
 from .processes import Process
 
 Number = TypeVar("Number", int, float)

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
 
-from ..files.errors import InputError
+from ..core.errors import InputError
 
 T = TypeVar("T", str, bool, int, float, list[str])
 Limits = tuple[float, float]

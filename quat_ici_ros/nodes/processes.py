@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..files.errors import InputError
+from ..core.errors import InputError
 
 Value = str | bool | int | float | list[str]
 
@@ -66,7 +66,7 @@ def simulation_processes(
     visualiser: bool = False,
 ) -> list[Process]:
     """The simulator first, then the estimators. A duration of 0 is the whole recording, or an endless flight."""
-    from ..files.network_file import read_network
+    from ..files.network.reader import read_network
 
     path = Path(network).absolute()
     described = read_network(path)

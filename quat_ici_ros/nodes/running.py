@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from ..files.errors import InputError
+from ..core.errors import InputError
 from .processes import ONE_BLAS_THREAD, PARENT_VARIABLE
 
 LONGEST_WAIT_S = 0.2  # Python sees a signal only once the executor returns

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..estimation import rotations
-from ..estimation.arrays import Flags, Floats, Ints
-from ..estimation.network import Camera, Network
+from ..core import rotations
+from ..core.arrays import Flags, Floats, Ints
+from ..core.network import Camera, Network
 from .paths import QUARTER_TURN, FlightPath, Volume, Wave, shaped, vector3
 
 OPEN_VOLUME = Volume((0.0, 0.0, 1.5), (1.4, 1.4, 0.4))  # where no fixed camera says otherwise

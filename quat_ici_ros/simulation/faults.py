@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..estimation import rotations
-from ..estimation.arrays import Flags, Ints, Vector3
-from ..estimation.tables import DetectionTable, ImuTable, PoseTable, Recording
+from ..core import rotations
+from ..core.arrays import Flags, Ints, Vector3
+from ..core.tables import DetectionTable, ImuTable, PoseTable, Recording
 
 Table = TypeVar("Table", DetectionTable, ImuTable, PoseTable)
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation import rotations
-from ..estimation.arrays import Quaternion, Vector3
-from ..estimation.lens import Lens
-from ..estimation.network import Camera, Fusion, ImuNoise, Network, Target
+from ..core import rotations
+from ..core.arrays import Quaternion, Vector3
+from ..core.lens import Lens
+from ..core.network import Camera, Fusion, ImuNoise, Network, Target
 
 PLAIN_LENS = Lens("plumb_bob", 1280, 960, 640.0, 640.0, 639.5, 479.5)
 DRONE = Target(

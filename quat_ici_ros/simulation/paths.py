@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..estimation import rotations
-from ..estimation.arrays import Floats, Quaternion, Vector3
+from ..core import rotations
+from ..core.arrays import Floats, Quaternion, Vector3
 
 UP = np.array([0.0, 0.0, 1.0])
 RAMP_S = 4.0  # from a hover to full speed

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.estimator import Estimator
-from ..estimation.network import Network
-from ..estimation.tables import DetectionTable, ImuTable, PoseTable, Recording
-from ..estimation.values import Belief, Estimate, Prior, Status
+from ..core.network import Network
+from ..core.tables import DetectionTable, ImuTable, PoseTable, Recording
+from ..core.values import Belief, Estimate, Prior, Status
+from ..estimator.estimator import Estimator
 from .links import Links
 
 Row = tuple[Any, ...]

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.arrays import Floats, Ints, Quaternion
-from ..estimation.network import Network
-from ..estimation.rotations import IDENTITY
-from ..estimation.tables import DetectionTable, PoseTable, Recording
+from ..core.arrays import Floats, Ints, Quaternion
+from ..core.network import Network
+from ..core.rotations import IDENTITY
+from ..core.tables import DetectionTable, PoseTable, Recording
 from .coverage import fitted_path, robot_paths
 from .layouts import PLAIN_LENS
 from .paths import SHAPES, FlightPath, Kinematics

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimation import rotations
-from ..estimation.arrays import Floats, Ints
-from ..estimation.network import Camera, ImuNoise, Target
-from ..estimation.tables import DetectionTable, ImuTable, PoseTable
+from ..core import rotations
+from ..core.arrays import Floats, Ints
+from ..core.network import Camera, ImuNoise, Target
+from ..core.tables import DetectionTable, ImuTable, PoseTable
 from .coverage import sees
 from .paths import Kinematics
 

@@ -2,9 +2,9 @@ import sys
 
 import pytest
 
-from quat_ici_ros.analysis.benchmark.figures import Figure
 from quat_ici_ros.cli.benchmark import markdown
 from quat_ici_ros.cli.main import main
+from quat_ici_ros.evaluation.benchmark.figures import Figure
 from quat_ici_ros.files.recording import write_recording
 from quat_ici_ros.simulation.layouts import ring
 from quat_ici_ros.simulation.scene import simulate

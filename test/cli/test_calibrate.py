@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from quat_ici_ros.cli.main import main
-from quat_ici_ros.files.network_file import read_network
+from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.files.recording import write_recording
 from support import bags, pages
 from support.calibration import errors, flight, seeing_only, spoiled, with_cameras

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from quat_ici_ros.cli.main import main
-from quat_ici_ros.files.network_file import read_network
+from quat_ici_ros.files.network.reader import read_network
 from support.sample_files import VERSION_1, edit, refusal
 
 PAIR = VERSION_1 / "lenses/pair.yaml"

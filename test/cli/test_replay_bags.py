@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from quat_ici_ros.cli.main import main
-from quat_ici_ros.estimation.network import PoseSource
+from quat_ici_ros.core.network import PoseSource
 from quat_ici_ros.files.recording import read_recording, write_recording
 from quat_ici_ros.simulation.layouts import ring
 from quat_ici_ros.simulation.scene import simulate

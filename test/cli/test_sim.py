@@ -17,7 +17,7 @@ from support.ros import Ros, require_ros
 require_ros()
 # ruff: noqa: E402
 
-from quat_ici_ros.analysis.errors import score
+from quat_ici_ros.evaluation.errors import score
 from quat_ici_ros.files.output import read_estimates
 from quat_ici_ros.simulation.layouts import ring
 from quat_ici_ros.simulation.scene import simulate

@@ -9,9 +9,9 @@ from contextlib import suppress
 import pytest
 from rich.console import Console
 
-from quat_ici_ros.cli.health import health_view
 from quat_ici_ros.cli.main import main
-from quat_ici_ros.estimation.values import TrackState
+from quat_ici_ros.cli.terminal.health import health_view
+from quat_ici_ros.core.values import TrackState
 from quat_ici_ros.files.locations import config_dir
 from support.health import source, status
 from support.ros import Ros, require_ros
@@ -22,8 +22,8 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus  # noqa: E402
 from rclpy.node import Node  # noqa: E402
 
 from quat_ici_ros.msg import Prior  # noqa: E402
-from quat_ici_ros.nodes.diagnostics import Health, build  # noqa: E402
-from quat_ici_ros.nodes.monitor import Report  # noqa: E402
+from quat_ici_ros.nodes.transport.diagnostics import Health, build  # noqa: E402
+from quat_ici_ros.nodes.transport.monitor import Report  # noqa: E402
 
 STATUS = [sys.executable, "-m", "quat_ici_ros", "status"]
 

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from quat_ici_ros.estimation.network import DetectionSource, PoseSource
+from quat_ici_ros.core.errors import InputError
+from quat_ici_ros.core.network import DetectionSource, PoseSource
 from quat_ici_ros.files.bags import is_bag, read_bag, read_bag_truth
-from quat_ici_ros.files.errors import InputError
 from quat_ici_ros.simulation.layouts import PLAIN_LENS, ring
 from quat_ici_ros.simulation.scene import simulate
 from support import bags
@@ -327,4 +327,4 @@ def test_only_opening_a_bag_needs_rosbags(tmp_path):
 def test_the_layout_of_detections_is_the_message_files():
     lines = (Path(__file__).parents[2] / "msg" / "Detections.msg").read_text().splitlines()
     fields = [field for line in lines if (field := line.partition("#")[0].strip())]
-    assert ", ".join(fields) == bags.bags_types.LAYOUTS["quat_ici_ros/msg/Detections"]
+    assert ", ".join(fields) == bags.layouts.LAYOUTS["quat_ici_ros/msg/Detections"]

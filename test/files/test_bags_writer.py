@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import yaml
 
-from quat_ici_ros.estimation.tables import PoseTable
+from quat_ici_ros.core.errors import InputError
+from quat_ici_ros.core.tables import PoseTable
 from quat_ici_ros.files.bags import write_estimates_bag
-from quat_ici_ros.files.errors import InputError
 from quat_ici_ros.simulation.layouts import ring
 
 highlevel = pytest.importorskip("rosbags.highlevel", reason="needs rosbags")

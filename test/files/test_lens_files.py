@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from quat_ici_ros.estimation.lens import Lens
-from quat_ici_ros.files.lens_files import LensFile
+from quat_ici_ros.core.lens import Lens
+from quat_ici_ros.files.lenses import LensFile
 from support.sample_files import SAVED_AS, SHARED, refusal
 
 K = [500.5, 0.0, 320.25, 0.0, 501.5, 240.75, 0.0, 0.0, 1.0]

@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from quat_ici_ros.estimation.lens import Lens
-from quat_ici_ros.estimation.network import Camera, DetectionSource, Tag, Target
-from quat_ici_ros.estimation.values import Rejection
+from quat_ici_ros.core.lens import Lens
+from quat_ici_ros.core.network import Camera, DetectionSource, Tag, Target
+from quat_ici_ros.core.values import Rejection
 from quat_ici_ros.files.messages import DETECTION_MESSAGES, DetectionReader, UnusableMessage, lens_of, pose_of
 from support import bags
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from quat_ici_ros.files.errors import InputError
+from quat_ici_ros.core.errors import InputError
 from quat_ici_ros.files.locations import config_dir
-from quat_ici_ros.files.network_file import read_network
+from quat_ici_ros.files.network.reader import read_network
 from support.sample_files import SAVED_AS, VERSION_1, copy_sample, edit, refusal
 
 CLEAN = read_network(VERSION_1 / "network.yaml")
@@ -193,7 +193,7 @@ def test_nearest_neighbours_on_a_large_ring(tmp_path):
 
 def test_reading_imports_nothing_heavy():
     script = (
-        "import sys; from quat_ici_ros.files.network_file import read_network; read_network(sys.argv[1]);"
+        "import sys; from quat_ici_ros.files.network.reader import read_network; read_network(sys.argv[1]);"
         "print(sorted({'scipy', 'rich', 'rosbags', 'matplotlib'} & set(sys.modules)))"
     )
     command = [sys.executable, "-c", script, config_dir() / "network.yaml"]

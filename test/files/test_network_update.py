@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import yaml
 
-from quat_ici_ros.files.network_file import read_network, write_updated_network
+from quat_ici_ros.files.network.reader import read_network, write_updated_network
 from support.sample_files import copy_sample, edit
 
 UPDATE = {"position": (3.5, 0.25, 2.0), "orientation_xyzw": (0.0, 0.6, 0.0, 0.8), "time_offset": 1e-05, "range": 9.0}

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from quat_ici_ros.estimation.tables import PoseTable
+from quat_ici_ros.core.tables import PoseTable
 from quat_ici_ros.files.output import MANIFEST, read_estimates, staged_folder, write_atomically, write_estimates
 from quat_ici_ros.files.recording import read_recording, write_recording
 from support.sample_files import VERSION_1, plain, refusal

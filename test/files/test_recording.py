@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from quat_ici_ros.estimation.tables import ImuTable
-from quat_ici_ros.files.errors import InputError
+from quat_ici_ros.core.errors import InputError
+from quat_ici_ros.core.tables import ImuTable
 from quat_ici_ros.files.recording import read_ground_truth, read_recording, write_recording
 from support.sample_files import SAVED_AS, VERSION_1, copy_sample, edit, plain, refusal
 

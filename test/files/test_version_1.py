@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from quat_ici_ros.estimation.lens import Lens
-from quat_ici_ros.estimation.network import DetectionSource, Fusion, ImuNoise, PoseSource
-from quat_ici_ros.files.network_file import read_network
+from quat_ici_ros.core.lens import Lens
+from quat_ici_ros.core.network import DetectionSource, Fusion, ImuNoise, PoseSource
+from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.files.output import read_estimates, write_estimates
 from quat_ici_ros.files.recording import read_ground_truth, read_recording
 from support.sample_files import VERSION_1

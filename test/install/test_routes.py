@@ -113,7 +113,7 @@ def installed(early_builds):
 
 
 def check_installation(prefix, python, command, cwd, out, sourced=()):
-    probe = "import quat_ici_ros.estimation._native as n, quat_ici_ros.msg as m; print(n.__file__); print(m.__file__)"
+    probe = "import quat_ici_ros.native._kernels as n, quat_ici_ros.msg as m; print(n.__file__); print(m.__file__)"
     modules = run(*sourced, python, "-c", probe, cwd=out.parent).splitlines()
     assert [Path(module).is_relative_to(prefix) for module in modules] == [True, True]
 

@@ -9,7 +9,7 @@ from launch_testing.asserts import assertExitCodes
 from rcl_interfaces.srv import GetParameters
 
 from quat_ici_ros.msg import Simulation
-from quat_ici_ros.nodes import topics
+from quat_ici_ros.nodes.transport import topics
 from support.launching import ListeningCase, include
 
 

@@ -6,7 +6,7 @@ from unittest import mock
 
 import pytest
 
-from quat_ici_ros.files.network_writer import write_network
+from quat_ici_ros.files.network.writer import write_network
 from quat_ici_ros.simulation.layouts import ring
 from support.ros import free_domain, require_ros
 
@@ -40,8 +40,8 @@ def test_a_fleet_is_scored_against_the_simulators_truth():
 
 
 def test_a_process_that_dies_is_named(tmp_path):
-    from quat_ici_ros.analysis.benchmark.figures import NotMeasured
-    from quat_ici_ros.nodes.benchmark_probe import trace
+    from quat_ici_ros.evaluation.benchmark.figures import NotMeasured
+    from quat_ici_ros.nodes.benchmark.probe import trace
     from quat_ici_ros.nodes.processes import estimator_process
 
     with pytest.raises(NotMeasured, match=r"(?s)cam0_estimator exited with status 2.*absent\.yaml"):

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from quat_ici_ros.estimation.tables import DetectionTable
-from quat_ici_ros.files.errors import InputError
+from quat_ici_ros.core.errors import InputError
+from quat_ici_ros.core.tables import DetectionTable
 from quat_ici_ros.files.recording import write_recording
-from quat_ici_ros.nodes.flight import default_network, open_flight
 from quat_ici_ros.nodes.processes import simulation_processes
+from quat_ici_ros.nodes.simulator.flight import default_network, open_flight
 from quat_ici_ros.simulation.layouts import ring
 from quat_ici_ros.simulation.scene import simulate
 

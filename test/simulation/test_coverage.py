@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from quat_ici_ros.estimation.network import Camera, Network, PoseSource
+from quat_ici_ros.core.network import Camera, Network, PoseSource
 from quat_ici_ros.files.locations import config_dir
-from quat_ici_ros.files.network_file import read_network
+from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.simulation.layouts import DRONE, PLAIN_LENS, looking_at, ring
 from quat_ici_ros.simulation.scene import simulate
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from quat_ici_ros import Links, run_network
-from quat_ici_ros.estimation.tables import DetectionTable
+from quat_ici_ros.core.tables import DetectionTable
 from quat_ici_ros.simulation.layouts import ring
 from quat_ici_ros.simulation.runner import Runner
 from quat_ici_ros.simulation.scene import Scene

@@ -7,9 +7,9 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 from scipy.spatial.transform import Rotation
 
-from quat_ici_ros.estimation.network import DetectionSource, ImuNoise, PoseSource, Tag
+from quat_ici_ros.core.network import DetectionSource, ImuNoise, PoseSource, Tag
 from quat_ici_ros.files.locations import config_dir
-from quat_ici_ros.files.network_file import read_network
+from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.simulation.layouts import DRONE, PLAIN_LENS, ring
 from quat_ici_ros.simulation.scene import Scene, SceneSettings, simulate
 

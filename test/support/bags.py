@@ -12,13 +12,13 @@ pytest.importorskip("rosbags", reason="needs rosbags")
 from rosbags.interfaces import Nodetype
 from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer
 
-from quat_ici_ros.files import bags_types
+from quat_ici_ros.files.bags import layouts
 from quat_ici_ros.files.messages import CAMERA_INFO_MESSAGE, DETECTION_MESSAGES, POSE_MESSAGES
 
 
 def message(kind, **fields):
     """A message of the type `kind`. Nested ones are given as dicts, and what is left out is zero."""
-    store = bags_types.known_types()
+    store = layouts.known_types()
     values = {name: _value(shape, fields.pop(name, None)) for name, shape in store.fielddefs[kind][1]}
     assert not fields, f"{kind} has no {list(fields)}"
     return store.types[kind](**values)
@@ -96,7 +96,7 @@ def camera_info(lens, stamp_ns=0, **changes):
 
 
 def serialised(content):
-    return bytes(bags_types.known_types().serialize_cdr(content, content.__msgtype__))
+    return bytes(layouts.known_types().serialize_cdr(content, content.__msgtype__))
 
 
 def topics_of(recording, truth=None, namespace=""):
@@ -131,7 +131,7 @@ def write_bag(path, topics, storage="mcap", compression="none"):
     writer.set_compression(CompressionMode[compression.upper()], CompressionFormat.ZSTD)
     with writer:
         for topic, contents in topics.items():
-            connection = writer.add_connection(topic, contents[0].__msgtype__, typestore=bags_types.known_types())
+            connection = writer.add_connection(topic, contents[0].__msgtype__, typestore=layouts.known_types())
             for index, content in enumerate(contents):
                 writer.write(connection, 10**15 + index, content if isinstance(content, bytes) else serialised(content))
     if storage == "humble":

@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 
-from quat_ici_ros.analysis.calibration.stages import rig_of
-from quat_ici_ros.analysis.calibration.unknowns import Similarity
-from quat_ici_ros.estimation import rotations
-from quat_ici_ros.estimation.tables import DetectionTable
+from quat_ici_ros.batch.unknowns import Similarity
+from quat_ici_ros.calibration.stages import rig_of
+from quat_ici_ros.core import rotations
+from quat_ici_ros.core.tables import DetectionTable
 from quat_ici_ros.simulation.layouts import DRONE, ring
 from quat_ici_ros.simulation.scene import simulate
 

@@ -5,12 +5,12 @@ from functools import cache
 
 import numpy as np
 
-from quat_ici_ros.analysis.errors import score
-from quat_ici_ros.estimation import rotations
-from quat_ici_ros.estimation.lens import Lens
-from quat_ici_ros.estimation.motion import ConstantVelocity, Inertial
-from quat_ici_ros.estimation.network import ImuNoise
-from quat_ici_ros.estimation.tables import PoseTable
+from quat_ici_ros.core import rotations
+from quat_ici_ros.core.lens import Lens
+from quat_ici_ros.core.network import ImuNoise
+from quat_ici_ros.core.tables import PoseTable
+from quat_ici_ros.evaluation.errors import score
+from quat_ici_ros.filtering.motion import ConstantVelocity, Inertial
 from quat_ici_ros.simulation.faults import rows_of
 from quat_ici_ros.simulation.layouts import DRONE, ring
 from quat_ici_ros.simulation.scene import simulate

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from quat_ici_ros.estimation.values import SourceStatus, Status, TrackState
+from quat_ici_ros.core.values import SourceStatus, Status, TrackState
 
 
 def source(**fields):

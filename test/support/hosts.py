@@ -70,7 +70,7 @@ def _print_what_is_heard(cameras):
     from nav_msgs.msg import Odometry
     from rclpy.node import Node
 
-    from quat_ici_ros.nodes import diagnostics, topics, wire
+    from quat_ici_ros.nodes.transport import diagnostics, topics, wire
 
     def on_reports(message):
         for health in diagnostics.parse(message):

@@ -7,9 +7,9 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import Odometry
 
-from quat_ici_ros.estimation.values import TrackState
+from quat_ici_ros.core.values import TrackState
 from quat_ici_ros.files.recording import write_recording
-from quat_ici_ros.nodes import diagnostics, wire
+from quat_ici_ros.nodes.transport import diagnostics, wire
 from quat_ici_ros.simulation.layouts import ring
 from quat_ici_ros.simulation.scene import simulate
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from quat_ici_ros.files.errors import InputError
+from quat_ici_ros.core.errors import InputError
 
 VERSION_1 = Path(__file__).resolve().parents[1] / "files" / "version_1"
 SHARED = Path(__file__).resolve().parents[3] / "shared"

@@ -6,7 +6,7 @@ import numpy as np
 import yaml
 from scipy.spatial.transform import Rotation
 
-from quat_ici_ros.estimation.lens import Lens
+from quat_ici_ros.core.lens import Lens
 from quat_ici_ros.simulation.layouts import looking_at
 from support import bags, tags
 

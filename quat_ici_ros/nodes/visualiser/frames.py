@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
 
-from ...estimation.arrays import Floats
-from .. import topics
+from ...core.arrays import Floats
+from ..transport import topics
 
 TF_DEPTH = 100  # as tf2_ros's broadcaster has it
 

@@ -14,19 +14,18 @@ from rclpy.parameter import Parameter
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from visualization_msgs.msg import MarkerArray
 
-from quat_ici_ros.msg import Prior
-
-from ...estimation import rotations
-from ...estimation.arrays import Floats
-from ...estimation.lens import Lens
-from ...estimation.values import Rejection
-from ...files.errors import InputError
+from ...core import rotations
+from ...core.arrays import Floats
+from ...core.errors import InputError
+from ...core.lens import Lens
+from ...core.values import Rejection
 from ...files.locations import config_dir
-from ...files.network_file import read_network
-from .. import topics, wire
-from ..inputs import subscribe_camera_geometry
-from ..monitor import Monitor
+from ...files.network.reader import read_network
+from ...msg import Prior
 from ..parameters import checked, declare
+from ..transport import topics, wire
+from ..transport.inputs import subscribe_camera_geometry
+from ..transport.monitor import Monitor
 from .frames import Frames
 from .picture import Body, Eye, Picture, mount_of
 

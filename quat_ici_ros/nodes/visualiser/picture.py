@@ -7,15 +7,15 @@ from dataclasses import dataclass, field
 import numpy as np
 from visualization_msgs.msg import MarkerArray
 
-from ...analysis.frustum import frustum_corners
-from ...analysis.page.text import GREEN, GREY, ORANGE, RED, colour_of
-from ...estimation.arrays import Floats
-from ...estimation.lens import Lens
-from ...estimation.motion import motion_of
-from ...estimation.network import Camera, Network
-from ...estimation.values import TrackState, View
-from ..diagnostics import Health
-from ..markers import Canvas, Trail, colour, ellipsoids, frustum_edges, points
+from ...core.arrays import Floats
+from ...core.lens import Lens
+from ...core.network import Camera, Network
+from ...core.values import TrackState, View
+from ...filtering.motion import motion_of
+from ...reports.frustum import frustum_corners
+from ...reports.page.text import GREEN, GREY, ORANGE, RED, colour_of
+from ..transport.diagnostics import Health
+from .markers import Canvas, Trail, colour, ellipsoids, frustum_edges, points
 
 WHITE = "#f0f0f0"
 STATE_COLOURS = {TrackState.TRACKING: GREEN, TrackState.SEARCHING: ORANGE, TrackState.LOST: RED}

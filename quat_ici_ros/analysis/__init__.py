@@ -1,1 +1,0 @@
-"""Errors and NEES, the study, calibration and reports."""

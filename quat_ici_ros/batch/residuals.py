@@ -1,0 +1,198 @@
+"""What the pixels, the IMU and smoothness each say about the unknowns, with analytic derivatives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core import rotations
+from ..core.arrays import Floats, Ints
+from ..core.network import ImuNoise, Target
+from .sightings import Sightings
+from .spline import blend
+from .unknowns import CAMERA_SIZE, Unknowns
+
+PIXEL_KNEE = 4.0  # in sigmas: where the Cauchy loss halves a residual's weight
+MOTION_KNEE = 30.0  # wide, because vibration is large and must average out; a knock or a spike is still beyond it
+GAIN_SIGMA = 0.005  # scale and alignment errors of a factory-trimmed IMU
+GRAVITY_SIGMA = 0.02  # m/s²: its variation over the Earth
+LEVEL_SIGMA = 0.043  # m/s² of sideways gravity: a quarter of a degree, as a carefully levelled frame may be off
+LEAST_RANDOM_WALKS = (1e-5, 1e-4)  # zero would make the equations singular
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """`n` residuals of `m` rows, in units of their noise. Each depends on `k` of the unknowns."""
+
+    values: Floats  # (n, m)
+    jacobians: Floats  # (n, m, k)
+    columns: Ints  # (n, k)
+    times: Floats | None = None  # of measurements; a prior has none
+    knee: float = np.inf
+
+    @staticmethod
+    def of(
+        values: Floats,
+        sigmas: Floats | float,
+        parts: Sequence[tuple[Floats, Ints]],
+        times: Floats | None = None,
+        knee: float = np.inf,
+    ) -> "Residuals":
+        """From derivatives and their columns, part by part. Parts that all residuals share may be given once."""
+        count, rows = values.shape
+        sigmas = np.broadcast_to(sigmas, values.shape)
+        jacobians = np.concatenate([np.broadcast_to(part, (count, rows, part.shape[-1])) for part, _ in parts], 2)
+        columns = np.concatenate([np.broadcast_to(part, (count, part.shape[-1])) for _, part in parts], 1)
+        return Residuals(values / sigmas, jacobians / sigmas[:, :, None], columns, times, knee)
+
+
+@dataclass(frozen=True)
+class ImuSamples:
+    """Means of a few consecutive samples each."""
+
+    times: Floats
+    spans: Floats  # the seconds that each stands for
+    rates: Floats
+    forces: Floats
+
+
+def pixel_residuals(unknowns: Unknowns, sightings: Sightings, sigmas: Floats) -> Residuals:
+    """`A · 2u / (1 + d·u)`, for the observed direction `d`, the predicted `u`, and the lens's derivative `A` at `d`.
+
+    Near `d` that is the error in pixels. Unlike a projection it keeps growing smoothly to a half turn, so a rough pose
+    that puts the target outside the image, or behind it, is still pulled the right way.
+    """
+    rig, path, cameras = unknowns.rig, unknowns.path, sightings.cameras
+    times = sightings.shared_times(rig.offsets)
+    knots, weights = path.timeline.weights(times)
+    controls = path.positions[knots]
+    sight, velocity = blend(weights[0], controls) - rig.positions[cameras], blend(weights[1], controls)
+    attitude = None if path.orientations is None else path.attitude(knots, weights)
+    if attitude:
+        lever = _apply(attitude.R_world_body, sightings.points)
+        sight = sight + lever
+        velocity = velocity + _apply(attitude.R_world_body, np.cross(attitude.body_rates, sightings.points))
+    R_world_camera = rotations.to_matrix(rig.orientations)[cameras]
+    observed, to_pixels = (
+        _apply(R_world_camera, sightings.directions),
+        sightings.to_pixels @ _transposed(R_world_camera),
+    )
+    distance = np.linalg.norm(sight, axis=1, keepdims=True) + 1e-12
+    gain = 2 / (distance + np.sum(observed * sight, axis=1, keepdims=True) + 1e-12)
+    errors = gain * _apply(to_pixels, sight)
+    by_sight = gain[:, :, None] * (to_pixels - 0.5 * errors[:, :, None] * (sight / distance + observed)[:, None, :])
+    by_camera = np.concatenate([-by_sight, by_sight @ rotations.skew(sight), by_sight @ velocity[:, :, None]], axis=2)
+    parts = [
+        (_spread(by_sight, weights[0]), unknowns.knot_columns(knots, 0)),
+        (by_camera, unknowns.path_size + CAMERA_SIZE * cameras[:, None] + np.arange(CAMERA_SIZE)),
+    ]
+    if attitude:
+        parts.append((-by_sight @ rotations.skew(lever) @ attitude.turn_by_knots, unknowns.knot_columns(knots, 3)))
+    return Residuals.of(errors, sigmas[cameras, None], parts, times, PIXEL_KNEE)
+
+
+def pixel_errors(unknowns: Unknowns, sightings: Sightings) -> Floats:
+    """Predicted less observed, (n, 2), in pixels."""
+    return pixel_residuals(unknowns, sightings, np.ones(len(unknowns.rig))).values
+
+
+def imu_residuals(unknowns: Unknowns, samples: ImuSamples, noise: ImuNoise) -> list[Residuals]:
+    """The gyroscope reads `(I + G) ω + b`, the accelerometer `(I + G) Rᵀ (p̈ − g) + b`, each with its own G, b."""
+    path, imu = unknowns.path, unknowns.imu
+    assert imu is not None
+    knots, weights = path.timeline.weights(samples.times)
+    attitude = path.attitude(knots, weights, rate_derivatives=True)
+    assert attitude.rate_by_knots is not None
+    first, turns, nearest = unknowns.path_size + unknowns.rig_size, unknowns.knot_columns(knots, 3), knots[:, 1:2]
+    gyroscope_gain, accelerometer_gain = np.eye(3) + imu.gains
+    biases, root_spans = imu.biases[nearest[:, 0]], np.sqrt(samples.spans)[:, None]
+
+    rate_errors = attitude.body_rates @ gyroscope_gain.T + biases[:, :3] - samples.rates
+    rate_parts = [
+        (gyroscope_gain @ attitude.rate_by_knots, turns),
+        (np.eye(3), unknowns.knot_columns(nearest, 6)),
+        (by_matrix(attitude.body_rates), first + 3 + np.arange(9)),
+    ]
+    world_force = blend(weights[2], path.positions[knots]) - imu.gravity
+    body_force = _apply(_transposed(attitude.R_world_body), world_force)
+    by_force = accelerometer_gain @ _transposed(attitude.R_world_body)
+    force_errors = body_force @ accelerometer_gain.T + biases[:, 3:] - samples.forces
+    force_parts = [
+        (_spread(by_force, weights[2]), unknowns.knot_columns(knots, 0)),
+        (by_force @ rotations.skew(world_force) @ attitude.turn_by_knots, turns),
+        (np.eye(3), unknowns.knot_columns(nearest, 9)),
+        (-by_force, first + np.arange(3)),
+        (by_matrix(body_force), first + 12 + np.arange(9)),
+    ]
+    return [
+        Residuals.of(rate_errors, noise.gyroscope_noise_density / root_spans, rate_parts, samples.times, MOTION_KNEE),
+        Residuals.of(
+            force_errors, noise.accelerometer_noise_density / root_spans, force_parts, samples.times, MOTION_KNEE
+        ),
+    ]
+
+
+def imu_priors(unknowns: Unknowns, noise: ImuNoise, gravity: float) -> list[Residuals]:
+    """Biases start small and walk slowly, gravity has its known strength, and gains are small."""
+    imu, times = unknowns.imu, unknowns.path.timeline.knot_times
+    assert imu is not None
+    first = unknowns.path_size + unknowns.rig_size
+    columns = (np.arange(len(times))[:, None] * unknowns.knot_size + np.arange(6, 12)).reshape(-1, 1)
+    walks = np.maximum([noise.gyroscope_random_walk, noise.accelerometer_random_walk], LEAST_RANDOM_WALKS)
+    step_sigmas = np.outer(np.sqrt(np.diff(times)), np.repeat(walks, 3)).reshape(-1, 1)
+    start_sigmas = np.maximum(np.repeat([noise.gyroscope_bias_sigma, noise.accelerometer_bias_sigma], 3), 1e-4)
+    strength, one = np.linalg.norm(imu.gravity), np.eye(1)
+    steps = np.diff(imu.biases, axis=0).reshape(-1, 1)
+    return [
+        Residuals.of(steps, step_sigmas, [(one, columns[6:]), (-one, columns[:-6])]),
+        Residuals.of(imu.biases[0][:, None], start_sigmas[:, None], [(one, columns[:6])]),
+        Residuals.of(one * (strength - gravity), GRAVITY_SIGMA, [(imu.gravity / strength, first + np.arange(3))]),
+        Residuals.of(imu.gains.reshape(-1, 1), GAIN_SIGMA, [(one, first + 3 + np.arange(18)[:, None])]),
+    ]
+
+
+def level_prior(unknowns: Unknowns) -> Residuals:
+    """A surveyed frame has z up. This steadies it when the surveyed cameras span only a narrow triangle."""
+    assert unknowns.imu is not None
+    columns = unknowns.path_size + unknowns.rig_size + np.arange(2)
+    return Residuals.of(unknowns.imu.gravity[None, :2], LEVEL_SIGMA, [(np.eye(2), columns)], knee=PIXEL_KNEE)
+
+
+def smoothness(unknowns: Unknowns, target: Target) -> list[Residuals]:
+    """Linear and angular acceleration are white noise. With an IMU, this only has to bridge its gaps."""
+    path, timeline = unknowns.path, unknowns.path.timeline
+    inner = np.flatnonzero(timeline.knot_stretches[:-2] == timeline.knot_stretches[2:])
+    knots = inner[:, None] + np.arange(3)
+    # Too stiff a path would bend the cameras to suit it, so a file can only loosen the defaults.
+    scale = timeline.spacing**1.5 * (10 if unknowns.imu else 1)
+    linear = scale * max(target.acceleration_noise_density, Target.acceleration_noise_density)
+    angular = scale * max(target.angular_acceleration_noise_density, Target.angular_acceleration_noise_density)
+    second_difference = np.array([1.0, -2.0, 1.0])
+    parts = [(np.kron(second_difference, np.eye(3)), unknowns.knot_columns(knots, 0))]
+    result = [Residuals.of(second_difference @ path.positions[knots], linear, parts, knee=MOTION_KNEE)]
+    if path.orientations is not None:
+        turns = rotations.difference(path.orientations[1:], path.orientations[:-1])
+        by_later = np.linalg.inv(rotations.left_jacobian(turns))
+        by_earlier, before, after = -_transposed(by_later), inner, inner + 1
+        by_knots = np.concatenate([-by_earlier[before], by_earlier[after] - by_later[before], by_later[after]], axis=2)
+        parts = [(by_knots, unknowns.knot_columns(knots, 3))]
+        result.append(Residuals.of(turns[after] - turns[before], angular, parts, knee=MOTION_KNEE))
+    return result
+
+
+def by_matrix(vectors: Floats) -> Floats:
+    """The derivatives (n, 3, 9) of `M v` by the entries of `M`, row by row."""
+    return (np.eye(3)[None, :, :, None] * vectors[:, None, None, :]).reshape(-1, 3, 9)
+
+
+def _spread(by_value: Floats, weights: Floats) -> Floats:
+    """From derivatives by a blended vector to those by its four knots."""
+    return (by_value[:, :, None, :] * weights[:, None, :, None]).reshape(*by_value.shape[:2], 12)
+
+
+def _apply(matrices: Floats, vectors: Floats) -> Floats:
+    return np.asarray(np.einsum("nij,nj->ni", matrices, vectors))
+
+
+def _transposed(matrices: Floats) -> Floats:
+    return matrices.transpose(0, 2, 1)

@@ -1,0 +1,124 @@
+"""Detections as rays with the lens removed, and the times at which cameras see the target together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.rotations import normalised
+from ..core.tables import Recording
+
+TOGETHER_S = 0.15  # images this close in time count as simultaneous
+MIN_SHARED_IMAGES = 10
+STEADY_RATE = 1.5  # rad/s: a detection that jumps faster than this from its neighbours in time is not started from
+STEADY_PIXELS = 10.0
+STEADY_WITHIN_S = 0.6
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """One row per detection, sorted by camera and then by time."""
+
+    cameras: Ints
+    times: Floats  # seconds on the camera's own clock, from an origin that all share
+    points: Floats  # (n, 3): the keypoint, in the body frame
+    directions: Floats  # (n, 3): unit, in the optical frame
+    to_pixels: Floats  # (n, 2, 3): the lens's derivative at that direction
+    pixels: Floats  # (n, 2)
+    steady: Flags  # whether it continues a track in the image, as a false detection rarely does
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def take(self, rows: Flags | Ints) -> "Sightings":
+        return Sightings(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+    def of_cameras(self, kept: Flags) -> "Sightings":
+        """The rows of the cameras that are kept, which are numbered afresh."""
+        rows = self.take(kept[self.cameras])
+        return replace(rows, cameras=(np.cumsum(kept) - 1)[rows.cameras])
+
+    def shared_times(self, offsets: Floats) -> Floats:
+        return self.times + offsets[self.cameras]
+
+    def images(self) -> tuple[Ints, Ints]:
+        """The first row of each image, and the image of each row."""
+        is_first = np.ones(len(self), dtype=bool)
+        is_first[1:] = (np.diff(self.cameras) != 0) | (np.diff(self.times) != 0)
+        return np.flatnonzero(is_first), np.cumsum(is_first) - 1
+
+    def thinned(self, period: float) -> "Sightings":
+        """At most one image per camera and `period`."""
+        first, image = self.images()
+        slots = replace(self.take(first), times=np.floor(self.times[first] / period))
+        return self.take(np.isin(image, slots.images()[0]))
+
+    def centres(self) -> "Sightings":
+        """One row per image: the ray to the middle of its steady keypoints."""
+        steady = self.take(self.steady)
+        first, image = steady.images()
+        directions = normalised(sum_by(image, steady.directions, len(first)))
+        slopes = steady.to_pixels[first]
+        across = slopes - (slopes @ directions[:, :, None]) * directions[:, None, :]
+        return replace(steady.take(first), directions=directions, to_pixels=across)
+
+
+def sum_by(groups: Ints, values: Floats, count: int) -> Floats:
+    totals = np.zeros((count, *values.shape[1:]))
+    np.add.at(totals, groups, values)
+    return totals
+
+
+def read_sightings(recording: Recording, names: Sequence[str], origin_ns: int) -> Sightings:
+    """The usable detections of the named cameras, each once. All of them must have a lens and a table."""
+    parts = [_read_camera(recording, name, index, origin_ns) for index, name in enumerate(names)]
+    return Sightings(*(np.concatenate([getattr(part, column.name) for part in parts]) for column in fields(Sightings)))
+
+
+def _read_camera(recording: Recording, name: str, index: int, origin_ns: int) -> Sightings:
+    table, lens = recording.detections[name], recording.network.cameras[name].pixel_lens
+    assert lens is not None
+    keypoints = recording.network.target.keypoints
+    known = np.isin(table.keypoints, list(keypoints)) & np.isfinite(table.pixels).all(axis=1)
+    rows = np.unique(np.c_[(table.stamps_ns - origin_ns) * 1e-9, table.keypoints, table.pixels][known], axis=0)
+    directions, _, undone = lens.unproject(rows[:, 2:])
+    rows, directions = rows[undone], directions[undone]
+    times, ids = rows[:, 0], rows[:, 1].astype(int)
+    steady = np.zeros(len(rows), dtype=bool)
+    for keypoint in np.unique(ids):
+        track = ids == keypoint
+        steady[track] = _is_steady(times[track], directions[track], STEADY_PIXELS / lens.fx)
+    points = np.array([keypoints[keypoint] for keypoint in ids.tolist()], dtype=float).reshape(-1, 3)
+    to_pixels = lens.project_with_jacobian(directions)[1]
+    return Sightings(np.full(len(rows), index), times, points, directions, to_pixels, rows[:, 2:], steady)
+
+
+def _is_steady(times: Floats, directions: Floats, noise: float) -> Flags:
+    supporters = np.zeros(len(times), dtype=int)
+    for lag in (1, 2, 3):
+        elapsed = times[lag:] - times[:-lag]
+        moved = np.linalg.norm(directions[lag:] - directions[:-lag], axis=1)
+        close = (elapsed < STEADY_WITHIN_S) & (moved < noise + STEADY_RATE * np.minimum(elapsed, 0.1))
+        supporters[lag:] += close
+        supporters[:-lag] += close
+    return supporters >= 2
+
+
+def is_near(times: Floats, sorted_others: Floats, within: float = TOGETHER_S) -> Flags:
+    return np.asarray(np.searchsorted(sorted_others, times + within) > np.searchsorted(sorted_others, times - within))
+
+
+def witnesses(centres: Sightings, offsets: Floats) -> Flags:
+    """For each image (rows), which cameras (columns) saw the target at that time, its own included."""
+    times = centres.shared_times(offsets)
+    return np.stack([is_near(times, times[centres.cameras == other]) for other in range(len(offsets))], axis=1)
+
+
+def largest_group(centres: Sightings, offsets: Floats) -> Flags:
+    """The most cameras that are linked, directly or through others, by seeing the target together."""
+    shared = sum_by(centres.cameras, witnesses(centres, offsets).astype(float), len(offsets))
+    labels = connected_components(np.minimum(shared, shared.T) >= MIN_SHARED_IMAGES, directed=False)[1]
+    group = np.asarray(labels == np.argmax(np.bincount(labels)))
+    return group if group.sum() > 1 else np.zeros_like(group)

@@ -1,0 +1,111 @@
+"""Robust Levenberg-Marquardt. The banded path is eliminated, which leaves a small dense system for the cameras."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ..core.arrays import Floats
+from .residuals import Residuals
+from .unknowns import Unknowns
+
+LEAST_DAMPING = 1e-3  # per m², rad² or s²: a step's units are all of that order, so it needs no scaling
+MOST_DAMPING = 1e10
+SETTLED_STEP = 0.1  # squared length of the cameras' step, in their own sigmas
+SETTLED_GAIN = 1e-3  # of the cost
+
+
+def cost_of(blocks: Sequence[Residuals]) -> float:
+    """The sum of `k² log(1 + |r|² / k²)` over residuals `r` with knee `k`."""
+    total = 0.0
+    for block in blocks:
+        squares = np.sum(block.values**2, axis=1)
+        total += float(np.sum(squares if np.isinf(block.knee) else block.knee**2 * np.log1p(squares / block.knee**2)))
+    return total
+
+
+def stack(blocks: Sequence[Residuals], size: int) -> tuple[sparse.csr_matrix, Floats]:
+    """The Jacobian and the residual vector, weighted so that least squares descends the robust cost."""
+    values, entries, columns, lengths = [], [], [], []
+    for block in blocks:
+        weights = (1 + np.sum(block.values**2, axis=1, keepdims=True) / block.knee**2) ** -0.5
+        values.append((weights * block.values).ravel())
+        entries.append((weights[:, :, None] * block.jacobians).ravel())
+        columns.append(np.broadcast_to(block.columns[:, None, :].astype(np.int32), block.jacobians.shape).ravel())
+        lengths.append(np.full(block.values.size, block.columns.shape[1]))
+    ends = np.cumsum(np.concatenate([[0], *lengths]))
+    jacobian = sparse.csr_matrix((np.concatenate(entries), np.concatenate(columns), ends), (len(ends) - 1, size))
+    jacobian.eliminate_zeros()
+    return jacobian, np.concatenate(values)
+
+
+@dataclass(frozen=True)
+class NormalEquations:
+    """`[[B, C], [Cᵀ, D]] step = −gradient`, with the path first."""
+
+    band: Floats  # the lower diagonals of B
+    cross: Floats
+    corner: Floats
+    gradient: Floats
+
+    @staticmethod
+    def of(jacobian: sparse.csr_matrix, values: Floats, path_size: int) -> "NormalEquations":
+        transposed = jacobian.T.tocsr()
+        information = transposed @ jacobian
+        path = information[:path_size, :path_size].tocoo()
+        lower = path.row >= path.col
+        diagonals = (path.row - path.col)[lower]
+        band = np.zeros((diagonals.max() + 1, path_size))
+        band[diagonals, path.col[lower]] = path.data[lower]
+        shared = information[path_size:].toarray()
+        return NormalEquations(band, shared[:, :path_size].T, shared[:, path_size:], transposed @ values)
+
+    def eliminate_path(self, damping: float) -> tuple[Floats, Floats, Floats]:
+        """The shared unknowns' information `D − Cᵀ B⁻¹ C`, the path's response `B⁻¹ C` to them, and its own step."""
+        band = self.band.copy()
+        band[0] = band[0] * (1 + 1e-14) + damping
+        factor = (linalg.cholesky_banded(band, lower=True, check_finite=False), True)
+        response = linalg.cho_solve_banded(factor, self.cross, check_finite=False)
+        own_step = -linalg.cho_solve_banded(factor, self.gradient[: len(response)], check_finite=False)
+        return self.corner - self.cross.T @ response, response, own_step
+
+    def step(self, damping: float, freedoms: Floats) -> tuple[Floats, float]:
+        """The step whose shared part lies in the columns of `freedoms`, and that part's squared length in sigmas."""
+        information, response, own_step = self.eliminate_path(damping)
+        pull = -freedoms.T @ (self.gradient[len(own_step) :] + self.cross.T @ own_step)
+        amounts = np.linalg.solve(freedoms.T @ information @ freedoms + damping * np.eye(len(pull)), pull)
+        shared = freedoms @ amounts
+        return np.r_[own_step - response @ shared, shared], float(amounts @ pull)
+
+
+def minimise(
+    unknowns: Unknowns,
+    residuals: Callable[[Unknowns], list[Residuals]],
+    freedoms: Callable[[Unknowns], Floats],
+    steps: int,
+    on_step: Callable[[], None],
+) -> tuple[Unknowns, bool]:
+    """The unknowns after at most `steps` steps, and whether they have settled."""
+    blocks = residuals(unknowns)
+    cost, damping = cost_of(blocks), LEAST_DAMPING
+    for _ in range(steps):
+        on_step()
+        size = unknowns.path_size + unknowns.shared_size
+        equations, basis = NormalEquations.of(*stack(blocks, size), unknowns.path_size), freedoms(unknowns)
+        while True:
+            try:
+                step, length = equations.step(damping, basis)
+                trial = unknowns.plus(step)
+                blocks = residuals(trial)
+                if (gain := cost - cost_of(blocks)) >= 0:
+                    break
+            except np.linalg.LinAlgError:
+                pass  # more damping makes the equations definite
+            damping = max(10 * damping, 1.0)
+            if damping > MOST_DAMPING:
+                return unknowns, True
+        unknowns, cost, damping = trial, cost - gain, max(damping / 10, LEAST_DAMPING)
+        if length < SETTLED_STEP and gain < SETTLED_GAIN * cost + SETTLED_STEP:
+            return unknowns, True
+    return unknowns, False

@@ -1,0 +1,135 @@
+"""Finds the cameras that a flight cannot determine, and says what to do about each."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..batch.sightings import Sightings
+from ..batch.unknowns import Unknowns
+from ..core.arrays import Flags, Floats
+
+LEAST_SPREAD = 10.0  # times the pixel noise, across a line or from a point
+WORST_FIT = 8.0  # times the camera's `pixel_sigma`
+INLIER_SIGMAS = 4.0
+MOST_LOST_TO_BLUR = 2.5  # a ratio of sigmas
+# Sigmas of position over the distance to the target, of orientation, and of the clock.
+UNDETERMINED = np.array([0.03, np.radians(1.5), 0.1])
+WEAK = np.array([0.006, np.radians(0.3), 0.008])
+
+
+@dataclass(frozen=True)
+class Doubt:
+    reason: str
+    advice: str
+
+
+FLY_MORE = "Fly loops and figures of eight through all of its view, near and far, high and low, at changing speed."
+NO_LENS = Doubt("no lens is known", "Give it a `calibration` file, or record its CameraInfo topic in the bag.")
+UNSEEN = Doubt("it never saw the target", "Check the detector, and fly through the camera's view.")
+NO_TRACK = Doubt("its detections form no track", "Check the detector: it must find the target five times a second.")
+NO_ROBOT_POSES = Doubt("its robot's pose is not known while it sees the target", "Record the robot's pose topic too.")
+NO_FIXED_CAMERAS = Doubt(
+    "it rides on a robot, and no fixed cameras give the target's path", "Calibrate with two or more fixed cameras."
+)
+ALONE = Doubt(
+    "it never saw the target together with the other usable cameras",
+    "Fly for ten seconds or more where its view overlaps another's. If you did, check that their clocks agree.",
+)
+UNPLACED = Doubt(
+    "there is no pose to start from",
+    "Give a rough `position` and orientation, or fly a target with four or more keypoints in view.",
+)
+HOVER = Doubt("the target only hovered in view", FLY_MORE)
+LINE = Doubt("the target only flew a straight line in view, which leaves a turn about that line open", FLY_MORE)
+MISFIT = Doubt(
+    "no pose explains its detections",
+    "Check its lens, rough pose, clock and `pixel_sigma`, that it sees this target, and that it is firm.",
+)
+LOOSE = Doubt("the flight leaves its pose open", FLY_MORE)
+WEAKLY_DETERMINED = Doubt("its pose or clock is only weakly determined", FLY_MORE)
+
+
+class Undetermined(Exception):
+    """The cameras, by index, without which the solution has to start again."""
+
+    def __init__(self, doubts: Mapping[int, Doubt]) -> None:
+        super().__init__(doubts)
+        self.doubts = doubts
+
+
+def refuse(cameras: Flags, doubt: Doubt) -> None:
+    if cameras.any():
+        raise Undetermined(dict.fromkeys(np.flatnonzero(cameras).tolist(), doubt))
+
+
+def check_image_spread(centres: Sightings, angular_noise: Floats) -> None:
+    """Before anything is solved. One camera may see a curve edge on, but only a line looks straight to them all."""
+    extents = np.array([_extents(centres.directions[centres.cameras == index]) for index in range(len(angular_noise))])
+    narrow = extents < LEAST_SPREAD * angular_noise[:, None]
+    if narrow[:, 1].all():
+        raise Undetermined({index: HOVER if still else LINE for index, still in enumerate(narrow[:, 0])})
+
+
+def check_path_spread(unknowns: Unknowns, centres: Sightings, angular_noise: Floats) -> None:
+    """Keypoints would give a pose even from a hover, but one that rests on the last millimetre of their places."""
+    doubts, times = {}, centres.shared_times(unknowns.rig.offsets)
+    for index, distance in enumerate(distances(unknowns, centres)):
+        points = unknowns.path.position(times[centres.cameras == index])
+        if doubt := narrowness(points, angular_noise[index] * distance):
+            doubts[index] = doubt
+    if doubts:
+        raise Undetermined(doubts)
+
+
+def narrowness(points: Floats, noise_m: float) -> Doubt | None:
+    length, width = _extents(points) / (LEAST_SPREAD * noise_m)
+    return HOVER if length < 1 else LINE if width < 1 else None
+
+
+def check_fit(noise: Floats, pixel_sigmas: Floats) -> None:
+    """One bad camera spoils the fit of others, so only the worst goes at first."""
+    misfits = noise / pixel_sigmas
+    refuse(misfits > max(WORST_FIT, 0.7 * misfits.max()), MISFIT)
+
+
+def looseness(sigmas: Floats, distances_m: Floats | float, limits: Floats) -> Floats:
+    """How many times its limit the worst of each camera's sigmas is."""
+    return np.asarray(np.max(np.c_[sigmas[:, 0] / distances_m, sigmas[:, 1:]] / limits, axis=1))
+
+
+def check_sigmas(sigmas: Floats, unblurred: Floats, distances_m: Floats) -> None:
+    """What is lost by blurring the path came from its noise, not from the flight, as on a circle at a steady speed.
+
+    One loose camera loosens others, so only the worst go at first.
+    """
+    from_noise = (sigmas[:, 1] / unblurred[:, 1] / MOST_LOST_TO_BLUR) * (sigmas[:, 1] > WEAK[1])
+    ratios = np.maximum(looseness(sigmas, distances_m, UNDETERMINED), from_noise)
+    refuse(~(ratios <= max(1.0, 0.7 * ratios.max())), LOOSE)
+
+
+def distances(unknowns: Unknowns, sightings: Sightings) -> Floats:
+    """From each camera to where it usually sees the target."""
+    sight = unknowns.path.position(sightings.shared_times(unknowns.rig.offsets))
+    lengths = np.linalg.norm(sight - unknowns.rig.positions[sightings.cameras], axis=1)
+    return np.array([np.median(lengths[sightings.cameras == index]) for index in range(len(unknowns.rig))])
+
+
+def last_misses(times: Floats, missed: Flags) -> int | None:
+    """The row from which nearly all of a camera's detections miss until the end, if that is for long."""
+    excess = np.cumsum(missed[::-1] - 0.7)
+    start = len(times) - 1 - int(np.argmax(excess))
+    is_long = excess.max() > 0 and len(times) - start >= 0.05 * len(times) and times[-1] - times[start] >= 2
+    return start if is_long else None
+
+
+def _extents(points: Floats) -> Floats:
+    """The spread along the two widest axes, as sigmas, without the few that stray furthest."""
+    if len(points) < 3:
+        return np.zeros(2)
+    kept = points
+    for _ in range(2):
+        along = (points - kept.mean(axis=0)) @ np.linalg.svd(kept - kept.mean(axis=0), full_matrices=False)[2].T
+        kept = points[np.all(np.abs(along) <= np.quantile(np.abs(along), 0.98, axis=0), axis=1)]
+        kept = kept if len(kept) >= 3 else points
+    return np.asarray(np.linalg.svd(kept - kept.mean(axis=0), compute_uv=False)[:2] / np.sqrt(len(kept)))

@@ -1,0 +1,161 @@
+"""From rough poses or none to a solved network, in stages that each start the next."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..batch.adjustment import Adjustment
+from ..batch.first_path import orient
+from ..batch.residuals import ImuSamples
+from ..batch.sightings import MIN_SHARED_IMAGES, Sightings, largest_group
+from ..batch.uncertainty import bending, camera_sigmas
+from ..batch.unknowns import Rig, Unknowns
+from ..core.arrays import Flags, Floats
+from ..core.network import Camera, Target
+from . import doubts
+from .first_poses import Placer, shared_timeline
+from .frame import Frame, choose_frame
+from .imu_stage import fit_imu
+from .survey import check_survey, hold_survey
+
+SPACING_S = 0.1
+BLURS_S = (0.02, 0.3)  # of the path: one that keeps its noise, and one that keeps only the flight
+MOST_DETECTIONS = 100_000
+LOOSE_FRAME = 3.0  # times the sigmas that the flight itself leaves
+
+
+class Stage(Enum):
+    PLACING = "Placing the cameras"
+    PIXELS = "Adjusting to the pixels"
+    IMU = "Adjusting to the IMU"
+    FRAME = "Fixing the frame"
+    MOUNTS = "Solving the robots' mounts"
+
+
+@dataclass(frozen=True)
+class Solution:
+    cameras: Sequence[Camera]
+    sightings: Sightings  # those that were used
+    unknowns: Unknowns
+    frame: Frame
+    # Each (n, 3): position, orientation in radians, clock. The estimator takes cameras' errors to be independent, so it
+    # is given those against the other cameras: an error of the frame, which they all share, would only blunt it.
+    sigmas: Floats
+    sigmas_in_frame: Floats
+    weak: Flags
+    warnings: list[str]
+
+
+def rig_of(cameras: Sequence[Camera]) -> Rig:
+    positions = np.array([camera.position for camera in cameras], dtype=float)
+    orientations = np.array([camera.orientation_xyzw for camera in cameras], dtype=float)
+    return Rig(positions, orientations, np.array([camera.time_offset for camera in cameras], dtype=float))
+
+
+def angular_noise(camera: Camera) -> float:
+    assert camera.pixel_lens is not None
+    return camera.pixel_sigma / camera.pixel_lens.fx
+
+
+@dataclass(frozen=True)
+class Stages:
+    """One attempt with these cameras. It raises `doubts.Undetermined` if some of them have to be left out."""
+
+    target: Target
+    cameras: Sequence[Camera]
+    sightings: Sightings
+    samples: ImuSamples | None
+    progress: Callable[[Stage], None]
+
+    @cached_property
+    def given(self) -> Rig:
+        return rig_of(self.cameras)
+
+    @cached_property
+    def pixel_sigmas(self) -> Floats:
+        return np.array([camera.pixel_sigma for camera in self.cameras])
+
+    @cached_property
+    def keypoints(self) -> Floats:
+        """Those that were seen."""
+        return np.asarray(np.unique(self.sightings.points, axis=0))
+
+    @cached_property
+    def centres(self) -> Sightings:
+        return self.sightings.centres()
+
+    def solve(self) -> Solution:
+        """The pixels alone must determine each camera against the others. The IMU and the survey then add the frame."""
+        noise = np.array([angular_noise(camera) for camera in self.cameras])
+        tracked = np.bincount(self.centres.cameras, minlength=len(self.cameras))
+        doubts.refuse(tracked < MIN_SHARED_IMAGES, doubts.NO_TRACK)
+        doubts.refuse(~largest_group(self.centres, self.given.offsets), doubts.ALONE)
+        doubts.check_image_spread(self.centres, noise)
+        adjustment, by_pixels = self._fit_pixels(self._place())
+        doubts.check_path_spread(by_pixels, adjustment.sightings.centres(), noise)
+        doubts.check_fit(adjustment.noise(by_pixels), self.pixel_sigmas)
+        sharp, own = (camera_sigmas(adjustment, by_pixels, blur_s) for blur_s in BLURS_S)
+        distances = doubts.distances(by_pixels, adjustment.sightings)
+        doubts.check_sigmas(own, sharp, distances)
+        weak = doubts.looseness(own, distances, doubts.WEAK) > 1
+
+        adjustment = replace(adjustment, on_step=partial(self.progress, Stage.IMU))
+        adjustment, unknowns, warnings = fit_imu(adjustment, by_pixels, self.samples, self.keypoints)
+
+        self.progress(Stage.FRAME)
+        frame = choose_frame(unknowns, self.given, self.cameras, has_shape=len(self.keypoints) > 1)
+        free = unknowns.moved(frame.move)
+        own[:, 0] *= free.rig.radius / by_pixels.rig.radius
+        if len(frame.gauge.surveyed):
+            warnings += check_survey(free, own, self.cameras, frame.move.scale)
+            adjustment = replace(adjustment, gauge=frame.gauge, on_step=partial(self.progress, Stage.FRAME))
+            solved, in_frame = hold_survey(adjustment, free, self.cameras)
+        else:
+            solved, in_frame = free, camera_sigmas(adjustment, unknowns) if unknowns.imu else own.copy()
+            arms = np.linalg.norm(free.rig.positions - free.rig.positions.mean(axis=0), axis=1)
+            in_frame[:, 0] = np.hypot(in_frame[:, 0], frame.scale_sigma * arms)
+        warnings += _frame_warnings(frame, in_frame, own, solved.imu is not None)
+        sigmas = np.c_[np.maximum(own[:, :2], bending(by_pixels.rig, solved.rig)), in_frame[:, 2]]
+        in_frame = np.maximum(in_frame, sigmas)
+        return Solution(self.cameras, adjustment.sightings, solved, frame, sigmas, in_frame, weak, warnings)
+
+    def _place(self) -> Unknowns:
+        on_step = partial(self.progress, Stage.PLACING)
+        fit = Placer(self.target, self.sightings, self.pixel_sigmas, on_step).place(self.given)
+        if fit is None:
+            raise doubts.Undetermined(dict.fromkeys(range(len(self.cameras)), doubts.UNPLACED))
+        doubts.refuse(~fit.rig.placed, doubts.UNPLACED)
+        return fit.unknowns
+
+    def _fit_pixels(self, rough: Unknowns) -> tuple[Adjustment, Unknowns]:
+        timeline = shared_timeline(self.centres, rough.rig.offsets, SPACING_S)
+        doubts.refuse(np.full(len(self.cameras), not timeline.duration), doubts.MISFIT)
+        sightings = self.sightings.take(timeline.covers(self.sightings.shared_times(rough.rig.offsets)))
+        if len(sightings) > MOST_DETECTIONS:
+            per_image = len(sightings) / len(sightings.images()[0])
+            sightings = sightings.thinned(timeline.duration * len(self.cameras) * per_image / MOST_DETECTIONS)
+        images = np.bincount(sightings.centres().cameras, minlength=len(self.cameras))
+        doubts.refuse(images < MIN_SHARED_IMAGES, doubts.ALONE)
+        path = rough.path.resampled(timeline)
+        if len(self.keypoints) > 1:
+            path = orient(path, sightings, rough.rig, self.keypoints)
+        adjustment = Adjustment(self.target, sightings, self.pixel_sigmas, partial(self.progress, Stage.PIXELS))
+        return adjustment, adjustment.solve(Unknowns(rough.rig, path))
+
+
+def _frame_warnings(frame: Frame, sigmas: Floats, own_sigmas: Floats, has_imu: bool) -> list[str]:
+    """For uncertainty that all cameras share, which more of the same flying would not mend."""
+    warnings = []
+    is_loose = np.max(sigmas[:, 0] / own_sigmas[:, 0]) > LOOSE_FRAME
+    if frame.scale_sigma:
+        warnings.append("Nothing measures length but the given positions. Survey two cameras or more.")
+    elif is_loose and len(frame.gauge.surveyed):
+        warnings.append("The survey limits the accuracy. Survey three cameras or more that span a wide triangle.")
+    elif is_loose:
+        warnings.append("The IMU's sense of scale limits the accuracy. Survey two cameras or more.")
+    if has_imu and sigmas[:, 2].min() > doubts.WEAK[2]:
+        warnings.append("The clocks are only loosely tied to the IMU. Fly with sharper turns and changes of speed.")
+    return warnings

@@ -1,0 +1,70 @@
+"""Holds surveyed cameras in their places, after checking those places against the flight."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..batch.adjustment import Adjustment, Gauge
+from ..batch.uncertainty import camera_sigmas, worst_axes
+from ..batch.unknowns import Rig, Unknowns
+from ..core.arrays import Floats
+from ..core.errors import InputError
+from ..core.network import Camera
+
+MISS_WARNING, MISS_REFUSAL = 0.002, 0.04  # of a surveyed position beyond the flight's noise, over the network's radius
+STRETCH_WARNING, STRETCH_REFUSAL = 0.02, 0.15
+TILT_WARNING_DEG = 1.0
+
+
+def check_survey(free: Unknowns, sigmas: Floats, cameras: Sequence[Camera], scale: float) -> list[str]:
+    """Warnings about the survey, or an error: holding a mistyped position would bend the network around it.
+
+    `free` is the solution laid over the survey, for which it had to grow by `scale`.
+    """
+    held = [index for index, camera in enumerate(cameras) if camera.surveyed]
+    misses = np.linalg.norm(free.rig.positions[held] - [cameras[index].position for index in held], axis=1)
+    allowed = 3 * max(sigmas[held, 0].max(), *(cameras[index].position_sigma for index in held))
+    excess = (misses.max() - allowed) / free.rig.radius
+    stretch = 0.0 if free.path.orientations is None else abs(np.log(scale))
+    findings = []
+    if excess > MISS_WARNING:
+        listed = ", ".join(f"{cameras[index].name} by {miss:.3f} m" for index, miss in zip(held, misses, strict=True))
+        findings.append(f"The flight misses the surveyed positions: {listed}.")
+    if stretch > STRETCH_WARNING:
+        findings.append(f"The surveyed cameras are {scale:.3f} times as far apart as the keypoints or the IMU say.")
+    message = " ".join([*findings, "Measure again, or remove `surveyed` from a doubtful camera."])
+    if excess > MISS_REFUSAL or stretch > STRETCH_REFUSAL:
+        raise InputError(message)
+    warnings = [message] if findings else []
+    if free.imu:
+        tilt = np.degrees(np.arctan2(np.hypot(*free.imu.gravity[:2]), -free.imu.gravity[2]))
+        if tilt > TILT_WARNING_DEG:
+            warnings.append(
+                f"The survey's z axis is {tilt:.1f}° from the IMU's vertical, but tracking takes it to be vertical. "
+                "Check the surveyed heights."
+            )
+    return warnings
+
+
+def hold_survey(adjustment: Adjustment, free: Unknowns, cameras: Sequence[Camera]) -> tuple[Unknowns, Floats]:
+    """The solution with the surveyed cameras pinned, and its sigmas, which allow for the survey's own error."""
+    held = adjustment.gauge.surveyed
+    places = np.array([cameras[index].position for index in held], dtype=float)
+    pinned = free.rig.with_rows(held, replace(free.rig.take(held), positions=places))
+    solved = adjustment.solve(replace(free, rig=pinned), noise=adjustment.noise(free))
+    # A shift, turn and growth hide seven of the survey's errors. The rest say how large those are likely to be.
+    shown = np.sqrt(np.sum((places - free.rig.positions[held]) ** 2) / max(3 * len(held) - 7, 1))
+    stated = np.array([cameras[index].position_sigma for index in held])
+    inherited = _inherited(solved.rig, adjustment.gauge) * max(shown, stated.max())
+    inherited[held, 0] = np.maximum(stated, shown)
+    return solved, np.maximum(camera_sigmas(adjustment, solved), inherited)
+
+
+def _inherited(rig: Rig, gauge: Gauge) -> Floats:
+    """Each camera's sigmas per metre of sigma in the surveyed positions, which move the whole network."""
+    motions = rig.motions(rig.positions[gauge.surveyed].mean(axis=0))
+    if gauge.line is not None:  # the survey has no say in the turn about it
+        motions[:, :, 3:6] = motions[:, :, 3:6] @ (np.eye(3) - np.outer(gauge.line, gauge.line))
+    effects = motions @ np.linalg.pinv(motions[gauge.surveyed, :3].reshape(-1, 7), 1e-9)
+    return worst_axes(effects @ effects.transpose(0, 2, 1))

@@ -1,0 +1,139 @@
+"""A network's health as a table with notes under it, for `status` and `sim`."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Group
+from rich.table import Table
+from rich.text import Text
+
+from ...reports.page.text import MISSING, quantity, shortened
+
+if TYPE_CHECKING:  # these import ROS
+    from ...nodes.transport.diagnostics import Health
+    from ...nodes.transport.monitor import Report
+
+STATE_STYLES = {"tracking": "green", "searching": "yellow", "lost": "bold red", "silent": "bold red"}
+DROPPED_FIRST = ("Lag", "Rejected", "IMU", "Links", "Images", "Residual")  # when the terminal is narrow
+MAX_NAMES = 6
+FRAME_LINES = 3  # the headline, and the table's header and rule
+
+
+def health_view(
+    reports: Mapping[str, "Report"],
+    errors: Mapping[str, str] | None = None,
+    width: int = 120,
+    height: int | None = None,
+) -> Group:
+    """`errors` adds a column of each camera's true error. Where `height` is short, cameras in trouble come first."""
+    notes = _notes(reports)
+    names = list(reports)
+    if height is not None:
+        notes = _cut(notes, width, max(height // 3, height - FRAME_LINES - len(names)))
+        room = max(height - FRAME_LINES - sum(_lines(note, width) for note in notes), 2)
+        if len(names) > room:
+            names = sorted(names, key=lambda name: _wellness(reports[name]))[: room - 1]
+            notes.insert(0, Text(f"and {len(reports) - len(names)} more cameras", "dim"))
+    rows = [_row(name, reports[name], errors) for name in names]
+    return Group(_headline(reports), _table(rows, width), *notes)
+
+
+def is_tracking(report: "Report") -> bool:
+    return _state(report) == "tracking"
+
+
+def _notes(reports: Mapping[str, "Report"]) -> list[Text]:
+    """Silent cameras, then what the estimators say is wrong. Cameras that say the same share a line."""
+    groups: dict[tuple[str, str], list[str]] = {}
+    for name, report in reports.items():
+        if report.health is None:
+            groups.setdefault(("red", "never heard: is the estimator running, and within reach?"), []).append(name)
+        elif report.current is None:
+            groups.setdefault(("red", "fell silent: the estimator stopped, or the link here is down"), []).append(name)
+    for name, report in reports.items():
+        for problem in report.current.problems if report.current else ():
+            groups.setdefault(("yellow", problem), []).append(name)
+    return [Text.assemble((_listed(names), style), ": ", printable(text)) for (style, text), names in groups.items()]
+
+
+def printable(text: str, length: int = 400) -> str:
+    """Text from the network may hold escape sequences."""
+    return "".join(character if character.isprintable() else "?" for character in shortened(text, length))
+
+
+def _state(report: "Report") -> str:
+    return report.current.status.state.value if report.current else "silent"
+
+
+def _wellness(report: "Report") -> tuple[bool, bool]:
+    return is_tracking(report), not (report.health and report.health.problems)
+
+
+def _headline(reports: Mapping[str, "Report"]) -> Text:
+    states = [_state(report) for report in reports.values()]
+    counts = [Text(f"{states.count(state)} {state}", style) for state, style in STATE_STYLES.items() if state in states]
+    return Text(f"{len(states)} camera{'s' * (len(states) != 1)}: ", "bold") + Text(", ").join(counts)
+
+
+def _row(name: str, report: "Report", errors: Mapping[str, str] | None) -> dict[str, Text]:
+    state = _state(report)
+    since = f" {report.age_s:.0f} s" if report.health and not report.current else ""
+    row = {"Camera": Text(printable(name, 24)), "State": Text(state + since, STATE_STYLES[state])}
+    figures = _figures(report.current) if report.current else {}
+    row["Hears"] = figures.pop("Hears", Text(MISSING))
+    if errors is not None:
+        row["Error"] = Text(errors.get(name, MISSING))
+    return row | figures
+
+
+def _figures(health: "Health") -> dict[str, Text]:
+    status, rates = health.status, list(health.link_rates.values())
+    own = status.sources.get(health.camera)
+    seeing = own is not None and own.rays_used + own.rays_gated > 0 and health.images_hz > 0
+    rejected = sum(status.rejections.values())
+    return {
+        "Hears": Text(f"{health.neighbours_heard}/{len(rates)}", "yellow" if 0 in rates else ""),
+        "Own σ": Text(quantity(health.position_sigma_m, "m")),
+        "Links": Text(f"{sum(rates) / len(rates):.0%}" if rates else MISSING),
+        "Images": Text(f"{health.images_hz:.0f} Hz"),
+        "IMU": Text(f"{health.imu_hz:.0f} Hz" if status.imu_samples else MISSING, "red" if status.imu_silent else ""),
+        "Lag": Text(
+            MISSING if health.detections_lag_s is None else f"{round(1000 * health.detections_lag_s, 0) + 0:.0f} ms"
+        ),
+        "Residual": Text(f"{own.reprojection_px:.2f} px", "red" * own.suspect) if own and seeing else Text(MISSING),
+        "Rejected": Text(f"{rejected:,}"),
+    }
+
+
+def _table(rows: list[dict[str, Text]], width: int) -> Table:
+    blank = Text(MISSING, "dim")
+    headers = list(dict.fromkeys(header for row in rows for header in row))
+    widths = {header: max(len(header), *(row.get(header, blank).cell_len for row in rows)) + 2 for header in headers}
+    for header in DROPPED_FIRST:
+        if sum(widths.values()) - 2 > width:
+            widths.pop(header, None)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0), pad_edge=False)
+    for header in widths:
+        table.add_column(header, justify="left" if header in ("Camera", "State") else "right", no_wrap=True)
+    for row in rows:
+        table.add_row(*(row.get(header, blank) for header in widths))
+    return table
+
+
+def _listed(names: list[str]) -> str:
+    shown = ", ".join(printable(name, 24) for name in names[:MAX_NAMES])
+    return shown if len(names) <= MAX_NAMES else f"{shown} and {len(names) - MAX_NAMES} more"
+
+
+def _lines(note: Text, width: int) -> int:
+    return 1 + note.cell_len // max(width - 10, 1)  # wrapping at words wastes a little of each line
+
+
+def _cut(notes: list[Text], width: int, most_lines: int) -> list[Text]:
+    if sum(_lines(note, width) for note in notes) <= most_lines:
+        return notes
+    kept = notes[:1]
+    while sum(_lines(note, width) for note in notes[: len(kept) + 1]) < most_lines:
+        kept = notes[: len(kept) + 1]
+    return kept if len(kept) == len(notes) else [*kept, Text(f"and {len(notes) - len(kept)} more notes", "dim")]

@@ -1,1 +1,0 @@
-"""The estimator: numpy and scipy only, no files and no ROS."""

@@ -1,0 +1,1 @@
+"""Epochs, history and intake: the one class behind the node, the replay and the study."""

@@ -1,0 +1,130 @@
+"""The recent epochs' inputs, each with the track it began with, so that late input can redo them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from ..core.values import Observation, Prior, View
+from ..filtering.update import Inputs
+from ..sensors.imu import Sample
+from ..tracking.track import Track
+from ..tracking.tracker import Tracker
+
+# A search looks back this far, and further where cameras are slow or seldom heard.
+SEARCH_WINDOW_NS, LONGEST_SEARCH_WINDOW_NS = 400_000_000, 2_000_000_000
+MIN_SEARCH_EPOCHS, SEARCH_VIEWS = 3, 10
+
+
+@dataclass
+class Epoch:
+    """Keys make a repeat harmless, and sort into one order whatever the order of arrival."""
+
+    samples: dict[int, Sample] = field(default_factory=dict)
+    views: dict[tuple[int, int], tuple[int, View]] = field(default_factory=dict)  # by stamp and source
+    observations: dict[tuple[int, int, str], Observation] = field(default_factory=dict)  # by stamp, source and type
+    priors: dict[int, Prior] = field(default_factory=dict)  # by source
+    start: Track | None = None
+
+
+class History:
+    def __init__(
+        self, tracker: Tracker, period_ns: int, depth: int, first: int, track: Track, fixed: bool = False
+    ) -> None:
+        """Begins with epoch `first` open. Input is taken for `depth` epochs before the open one, and as many after.
+
+        A `fixed` track is a known start, which earlier input cannot precede.
+        """
+        self._tracker, self._period_ns, self.depth = tracker, period_ns, depth
+        self._search_epochs = max(LONGEST_SEARCH_WINDOW_NS // period_ns, MIN_SEARCH_EPOCHS)
+        self._epochs = {first: Epoch(start=track)}
+        self._first = self._valid_to = first
+        self._initial, self._fixed = track, fixed
+        self.open = first  # the first epoch that has not been closed
+        self.rewinds = 0
+
+    @property
+    def track(self) -> Track:
+        """The track at the open epoch's start, as last computed."""
+        track = self._epochs[self.open].start
+        assert track is not None
+        return track
+
+    def takes(self, index: int) -> bool:
+        return -self.depth <= index - self.open <= self.depth
+
+    def peek(self, index: int) -> Epoch | None:
+        return self._epochs.get(index)
+
+    def epoch(self, index: int) -> Epoch:
+        return self._epochs.get(index) or self._epochs.setdefault(index, Epoch())
+
+    def touch(self, index: int) -> bool:
+        """Notes that an epoch has new input, and returns whether that came late."""
+        if index >= self.open:
+            return False
+        if index < self._first and not self._fixed:
+            self._first, self.epoch(index).start = index, self._initial
+        self._valid_to = min(self._valid_to, max(index, self._first))
+        return True
+
+    def settle(self) -> Track:
+        """Redoes the closed epochs that late input has touched."""
+        if self._valid_to < self.open:
+            self.rewinds += 1
+            for index in range(self._valid_to, self.open):
+                self._step(index)
+            self._valid_to = self.open
+        return self.track
+
+    def close(self) -> Track:
+        """Closes the open epoch, and forgets the oldest."""
+        self.settle()
+        track = self._step(self.open)
+        self._valid_to = self.open = self.open + 1
+        self._epochs.pop(self.open - self.depth - self._search_epochs, None)
+        return track
+
+    def ahead(self, until_ns: int) -> Iterator[Inputs]:
+        """The inputs at hand from the open epoch's start to `until_ns`."""
+        last_sample = self.track.last_sample
+        for index in range(self.open, -(-until_ns // self._period_ns)):
+            inputs = self._inputs(index, last_sample)
+            last_sample = inputs.samples[-1] if inputs.samples else None
+            yield inputs if inputs.end_ns <= until_ns else inputs._replace(end_ns=until_ns)
+
+    def newest_stamp_ns(self, limit_ns: int) -> int:
+        """Of the open epochs' IMU samples or, without any, their images. A stamp past the limit is not believed."""
+        indices = range(self.open, limit_ns // self._period_ns + 1)
+        epochs = [epoch for index in indices if (epoch := self._epochs.get(index))]
+        stamps = [stamp for epoch in epochs for stamp in epoch.samples if stamp <= limit_ns]
+        stamps = stamps or [stamp for epoch in epochs for stamp, _ in epoch.views if stamp <= limit_ns]
+        return max(stamps, default=self.open * self._period_ns)
+
+    def _step(self, index: int) -> Track:
+        epoch = self._epochs[index]
+        assert epoch.start is not None
+        inputs = self._inputs(index, epoch.start.last_sample)
+        priors = [prior for _, prior in sorted(epoch.priors.items()) if prior.belief is not None]
+        track = self._tracker.step(epoch.start, inputs, priors, lambda: self._window(index))
+        self.epoch(index + 1).start = track
+        return track
+
+    def _window(self, last: int) -> list[Inputs]:
+        window: list[Inputs] = []
+        views = 0
+        for index in range(last, last - self._search_epochs, -1):
+            epoch = self._epochs.get(index)
+            is_long = len(window) * self._period_ns >= SEARCH_WINDOW_NS
+            if epoch is None or epoch.start is None or (is_long and views >= SEARCH_VIEWS):
+                break
+            window.append(self._inputs(index, epoch.start.last_sample))
+            views += len(epoch.views)
+        return window[::-1]
+
+    def _inputs(self, index: int, last_sample: Sample | None) -> Inputs:
+        epoch = self._epochs.get(index) or Epoch()
+        samples = sorted(epoch.samples.values())
+        if last_sample is not None:
+            samples.insert(0, last_sample)
+        views = [epoch.views[key] for key in sorted(epoch.views)]
+        observations = [epoch.observations[key] for key in sorted(epoch.observations)] if epoch.observations else ()
+        return Inputs(index * self._period_ns, (index + 1) * self._period_ns, samples, views, observations)

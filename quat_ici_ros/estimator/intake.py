@@ -1,0 +1,249 @@
+"""The estimator's boundary: checks each input once, files it under its epoch, and counts what it refuses."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..core import checks, rotations
+from ..core.arrays import Floats
+from ..core.network import Network
+from ..core.values import MAX_RAYS_PER_VIEW, MAX_VIEWS_PER_PRIOR, Observation, Prior, Rejection, View
+from ..filtering.geometry import Body
+from ..sensors.camera_model import MAX_WAITING_IMAGES, Eye, Image, RobotPose
+from .history import History
+
+Numbers = Sequence[float] | Floats
+
+MAX_SAMPLE_RATE_HZ, MAX_IMAGE_RATE_HZ = 8000, 1000
+MAX_ANGULAR_RATE, MAX_SPECIFIC_FORCE = 200.0, 4000.0  # beyond any IMU's range
+MAX_PIXEL = 1e6
+MAX_SUPPORT = 1e5
+
+
+class Inbox:
+    def __init__(self, network: Network, camera: str | None, body: Body, history: History) -> None:
+        owned = list(network.cameras) if camera is None else [camera]
+        heard = [] if camera is None else [name for name in network.cameras[camera].neighbours if name != camera]
+        self.sources = {name: index for index, name in enumerate(dict.fromkeys([*owned, *heard]))}
+        self.eyes = {name: Eye(network.cameras[name]) for name in owned}
+        self.history = history
+        self.unsent_views: deque[View] = deque(maxlen=MAX_VIEWS_PER_PRIOR)
+        self.unsent_observations: deque[Observation] = deque(maxlen=MAX_VIEWS_PER_PRIOR)
+        self.rejections: Counter[str] = Counter()
+        self.last_rejections: dict[str, str] = {}
+        self.priors_heard = dict.fromkeys(heard, 0)
+        self.last_heard_ns: dict[str, int] = {}
+        self.imu_samples = self.images = self.late = 0
+        self._camera, self._body, self._fingerprint = camera, body, network.fingerprint
+        self._keypoint_ids = frozenset(network.target.keypoints)
+        self._period_ns = network.fusion.period_ns
+        self._max_samples = math.ceil(MAX_SAMPLE_RATE_HZ / network.fusion.rate_hz)
+        self._max_views = math.ceil(MAX_IMAGE_RATE_HZ / network.fusion.rate_hz) + 1
+
+    def restart(self, history: History) -> None:
+        self.history = history
+        self.unsent_views.clear()
+        self.unsent_observations.clear()
+        self.last_heard_ns.clear()
+        for eye in self.eyes.values():
+            eye.forget()
+
+    def reject(self, reason: Rejection, detail: str) -> Rejection:
+        self.rejections[reason.value] += 1
+        self.last_rejections[reason.value] = detail
+        return reason
+
+    def add_imu(self, stamp_ns: int, angular_rate: Numbers, specific_force: Numbers) -> Rejection | None:
+        try:
+            (wx, wy, wz), (fx, fy, fz) = angular_rate, specific_force
+            turn, force = math.hypot(wx, wy, wz), math.hypot(fx, fy, fz)
+        except (TypeError, ValueError):
+            return self.reject(Rejection.MALFORMED, "IMU: a reading is not three numbers")
+        if not (turn < MAX_ANGULAR_RATE and force < MAX_SPECIFIC_FORCE):
+            reason = Rejection.OUT_OF_RANGE if math.isfinite(turn + force) else Rejection.NOT_FINITE
+            return self.reject(reason, f"IMU: {turn:.4g} rad/s and {force:.4g} m/s²")
+        index = (stamp_ns - 1) // self._period_ns  # a sample on a boundary completes the epoch before it
+        if not self.history.takes(index):
+            return self._reject_stamp(index, "IMU")
+        samples = self.history.epoch(index).samples
+        if stamp_ns in samples:
+            return self.reject(Rejection.DUPLICATE, "IMU: a stamp came twice")
+        if len(samples) >= self._max_samples:
+            return self.reject(Rejection.OVERSIZED, f"IMU: more than {MAX_SAMPLE_RATE_HZ} samples a second")
+        samples[stamp_ns] = (stamp_ns, wx, wy, wz, fx, fy, fz)
+        self.imu_samples += 1
+        self.late += self.history.touch(index)
+        return None
+
+    def add_detections(self, stamp_ns: int, keypoints: Any, pixels: Any, camera: str | None) -> Rejection | None:
+        """An image's sound detections are used even if others are refused."""
+        name = camera or self._camera or ""
+        eye = self.eyes.get(name)
+        if eye is None:
+            return self.reject(
+                Rejection.UNKNOWN_CAMERA, f"detections of {name!r}, which is not this estimator's camera"
+            )
+        if eye.lens is None:
+            return self.reject(Rejection.NO_LENS, f"{name}: detections came before any CameraInfo")
+        try:
+            if len(keypoints) > MAX_RAYS_PER_VIEW:
+                return self.reject(Rejection.OVERSIZED, f"{name}: {len(keypoints)} detections in one image")
+            if isinstance(pixels, np.ndarray):
+                keypoints, pixels = np.asarray(keypoints).tolist(), pixels.tolist()
+            rows = {(key, float(u), float(v)) for key, (u, v) in zip(keypoints, pixels, strict=True)}
+        except (TypeError, ValueError):
+            return self.reject(Rejection.MALFORMED, f"{name}: there must be one pixel (u, v) for each keypoint")
+        stamp_ns += eye.offset_ns
+        if not self.history.takes(stamp_ns // self._period_ns):
+            return self._reject_stamp(stamp_ns // self._period_ns, name)
+        sound, refused = [], None
+        for row in rows:
+            if row[0] not in self._keypoint_ids:
+                refused = self.reject(Rejection.UNKNOWN_KEYPOINT, f"{name}: the target has no keypoint {row[0]}")
+            elif not abs(row[1]) + abs(row[2]) < MAX_PIXEL:
+                reason = Rejection.OUT_OF_RANGE if math.isfinite(row[1] + row[2]) else Rejection.NOT_FINITE
+                refused = self.reject(reason, f"{name}: the pixel ({row[1]:.6g}, {row[2]:.6g})")
+            else:
+                sound.append(row)
+        self.images += 1
+        sound.sort()
+        return (self._add_image(eye, (stamp_ns, sound)) if sound else None) or refused
+
+    def add_robot_pose(
+        self, stamp_ns: int, position: Numbers, orientation: Numbers, covariance: Floats | None, camera: str | None
+    ) -> Rejection | None:
+        name = camera or self._camera or ""
+        eye = self.eyes.get(name)
+        if eye is None or eye.camera.robot is None:
+            return self.reject(Rejection.UNKNOWN_CAMERA, f"a robot's pose for {name!r}, which rides on none here")
+        given = (position, orientation, np.zeros(36) if covariance is None else covariance)
+        try:
+            point, quaternion, spread = (np.array(part, dtype=float).ravel() for part in given)
+        except (TypeError, ValueError):
+            return self._reject_verdict(checks.MALFORMED, f"{name}: its robot's pose")
+        if verdict := checks.check_pose(point, quaternion, spread):
+            return self._reject_verdict(verdict, f"{name}: its robot's pose")
+        if not self.history.takes(stamp_ns // self._period_ns):
+            return self._reject_stamp(stamp_ns // self._period_ns, f"{name}'s robot")
+        oldest_ns = (self.history.open - self.history.depth) * self._period_ns
+        if not eye.add_pose(
+            stamp_ns, RobotPose(point, rotations.normalised(quaternion), spread.reshape(6, 6)), oldest_ns
+        ):
+            return self.reject(Rejection.DUPLICATE, f"{name}: a stamp of its robot's pose came twice")
+        waiting, eye.waiting = eye.waiting, deque()
+        for image in waiting:
+            self._add_image(eye, image)
+        return None
+
+    def add_observation(self, observation: Observation, source: int = 0) -> Rejection | None:
+        index, kind = observation.stamp_ns // self._period_ns, type(observation).__name__
+        if not self.history.takes(index):
+            return self._reject_stamp(index, kind)
+        observations, key = self.history.epoch(index).observations, (observation.stamp_ns, source, kind)
+        if key in observations:
+            return self.reject(Rejection.DUPLICATE, f"{kind}: a stamp came twice")
+        if len(observations) >= self._max_views * len(self.sources):
+            return self.reject(Rejection.OVERSIZED, f"{kind}: more than {MAX_IMAGE_RATE_HZ} a second")
+        observations[key] = observation
+        self.late += self.history.touch(index)
+        if source == 0:
+            self.unsent_observations.append(observation)
+        return None
+
+    def screen_prior(self, name: str, stamp_ns: int) -> Rejection | None:
+        """Refuses a prior by its header alone."""
+        if name not in self.priors_heard:
+            return self.reject(Rejection.UNKNOWN_CAMERA, f"a prior from {name[:64]!r}, which is not a neighbour")
+        index = stamp_ns // self._period_ns
+        if not self.history.takes(index):
+            return self._reject_stamp(index, name)
+        held = self.history.epoch(index).priors.get(self.sources[name])
+        if held is not None and held.stamp_ns == stamp_ns:
+            return self.reject(Rejection.DUPLICATE, f"{name}: a prior came twice")
+        return None
+
+    def add_prior(self, prior: Prior) -> Rejection | None:
+        """A prior is taken whole or not at all: a sender that gets one part wrong is not trusted with the rest."""
+        name, (index, off_grid) = prior.camera, divmod(prior.stamp_ns, self._period_ns)
+        if refused := self.screen_prior(name, prior.stamp_ns) or self._check_prior(prior, off_grid):
+            return refused
+        source, epoch = self.sources[name], self.history.epoch(index)
+        epoch.priors[source] = prior
+        self.priors_heard[name] += 1
+        self.last_heard_ns[name] = max(prior.stamp_ns, self.last_heard_ns.get(name, prior.stamp_ns))
+        self.late += self.history.touch(index)
+        for view in prior.views:
+            self._file_view(name, view)
+        for observation in prior.observations:
+            self.add_observation(observation, source)
+        return None
+
+    def _check_prior(self, prior: Prior, off_grid: int) -> Rejection | None:
+        name, body, end_ns = prior.camera, self._body, prior.stamp_ns + self._period_ns
+        if prior.fingerprint != self._fingerprint:
+            return self.reject(Rejection.OTHER_NETWORK, f"{name}: its target, rate or world frame differs from ours")
+        if len(prior.views) > MAX_VIEWS_PER_PRIOR:
+            return self.reject(Rejection.OVERSIZED, f"{name}: {len(prior.views)} images in one prior")
+        if off_grid:
+            return self.reject(Rejection.MALFORMED, f"{name}: its prior's stamp is not an epoch's start")
+        if prior.belief is not None:
+            if verdict := checks.check_belief(*prior.belief, body.length, body.size):
+                return self._reject_verdict(verdict, f"{name}: its prior")
+            if not (0 <= prior.support < MAX_SUPPORT and 0 <= prior.calibration_variance < checks.LARGEST):
+                finite = math.isfinite(prior.support + prior.calibration_variance)
+                return self._reject_verdict(checks.OUT_OF_RANGE if finite else checks.NOT_FINITE, f"{name}: its prior")
+            if prior.last_seen_ns > prior.stamp_ns or prior.support_ns > prior.stamp_ns:
+                return self.reject(Rejection.MALFORMED, f"{name}: its prior holds detections from after its stamp")
+        for view in prior.views:
+            if verdict := checks.check_view(view, body.keypoints):
+                return self._reject_verdict(verdict, f"{name}: an image")
+            if view.stamp_ns >= end_ns:
+                return self.reject(Rejection.MALFORMED, f"{name}: an image is stamped after its prior's epoch")
+        return None
+
+    def _add_image(self, eye: Eye, image: Image) -> Rejection | None:
+        name, view = eye.camera.name, eye.view(image)
+        if view is None:
+            eye.waiting.append(image)
+            if len(eye.waiting) <= MAX_WAITING_IMAGES and self.history.takes(eye.waiting[0][0] // self._period_ns):
+                return None
+            eye.waiting.popleft()
+            return self.reject(Rejection.NO_CAMERA_POSE, f"{name}: its robot gave no pose around an image's stamp")
+        refused = None
+        if len(view.rays) < len(image[1]):
+            refused = self.reject(Rejection.OUT_OF_RANGE, f"{name}: a pixel lies beyond what its lens model covers")
+        if len(view.rays):
+            if eye.camera.robot is not None and (verdict := checks.check_view(view, self._body.keypoints)):
+                return self._reject_verdict(
+                    verdict, f"{name}: its robot's pose"
+                )  # or neighbours would refuse the prior
+            if rejection := self._file_view(name, view):
+                return rejection
+            self.unsent_views.append(view)
+        return refused
+
+    def _file_view(self, name: str, view: View) -> Rejection | None:
+        index, source = view.stamp_ns // self._period_ns, self.sources[name]
+        if not self.history.takes(index):
+            return self._reject_stamp(index, name)
+        views, key = self.history.epoch(index).views, (view.stamp_ns, source)
+        if key in views:
+            return self.reject(Rejection.DUPLICATE, f"{name}: an image came twice")
+        if len(views) >= self._max_views and sum(held == source for _, held in views) >= self._max_views:
+            return self.reject(Rejection.OVERSIZED, f"{name}: more than {MAX_IMAGE_RATE_HZ} images a second")
+        views[key] = (source, view)
+        self.late += self.history.touch(index)
+        return None
+
+    def _reject_stamp(self, index: int, source: str) -> Rejection:
+        seconds = (index - self.history.open) * self._period_ns * 1e-9
+        if seconds < 0:
+            return self.reject(Rejection.TOO_OLD, f"{source}: a stamp {-seconds:.4g} s in the past")
+        return self.reject(Rejection.FUTURE, f"{source}: a stamp {seconds:.4g} s in the future")
+
+    def _reject_verdict(self, verdict: int, what: str) -> Rejection:
+        reason, fault = checks.VERDICTS[verdict]
+        return self.reject(reason, f"{what} has {fault}")

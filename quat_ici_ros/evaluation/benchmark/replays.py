@@ -1,0 +1,80 @@
+"""The cost of `quat-ici replay`, as a user runs it: start-up, reading and the report included."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from ...core.tables import Recording
+from ...files.recording import write_recording
+from ...simulation.layouts import ring
+from ...simulation.links import Links
+from ...simulation.runner import epoch_spans, run_network
+from ...simulation.scene import simulate
+from .figures import Figure, NotMeasured, peak_megabytes_of, require_linux, timed
+
+LINK_RATE = 0.3
+BASELINE_S = 1.0
+REPEATS = 3  # the quickest counts: a difference of two short times is otherwise mostly noise
+POLL_S = 0.01
+
+
+class Cost(NamedTuple):
+    cpu_s: float
+    megabytes: float
+
+
+def replay_speed(path: Path, recording: Recording) -> list[Figure]:
+    network = recording.network
+    flight_s = sum(map(len, epoch_spans(recording))) / network.fusion.rate_hz
+    whole_s = _replay(path).cpu_s
+    tracking_s, _ = timed(lambda: run_network(recording, Links(LINK_RATE, 0)))
+    what = f"replay of {len(network.cameras)} cameras at link rate {LINK_RATE}, CPU"
+    return [
+        Figure(what, whole_s, "s", "the flight", flight_s, is_speed=True),
+        Figure("  the estimators alone", tracking_s, "s", "the flight", flight_s, is_speed=True),
+    ]
+
+
+def growth_with_length(seconds: float) -> list[Figure]:
+    """What a recording costs beyond one of a second, which is all start-up, at one length and at ten times that."""
+    costs = []
+    for duration_s in (BASELINE_S, BASELINE_S + seconds, BASELINE_S + 10 * seconds):
+        with tempfile.TemporaryDirectory() as folder:
+            write_recording(Path(folder, "flight"), *simulate(ring(8), duration_s))
+            costs.append(min(_replay(Path(folder, "flight")) for _ in range(REPEATS)))
+    base, short, long = costs
+    beside = f"{seconds:g} s of flight"
+    return [
+        Figure(
+            f"replay of {10 * seconds:g} s, CPU past start-up",
+            long.cpu_s - base.cpu_s,
+            "s",
+            beside,
+            short.cpu_s - base.cpu_s,
+        ),
+        Figure("  peak memory", long.megabytes, "MB", beside, short.megabytes),
+    ]
+
+
+def _replay(recording: Path) -> Cost:
+    require_linux()
+    with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile("w+") as errors:
+        command = ["replay", str(recording.absolute()), "--out", f"{out}/out", "--link-rate", str(LINK_RATE)]
+        before, megabytes = os.times(), 0.0
+        with subprocess.Popen(
+            [sys.executable, "-m", "quat_ici_ros", *command],
+            cwd=Path(__file__).absolute().parents[3],  # so that it is this copy of the package
+            stdout=subprocess.DEVNULL,
+            stderr=errors,
+        ) as child:
+            while child.poll() is None:
+                megabytes = max(megabytes, peak_megabytes_of(child.pid))
+                time.sleep(POLL_S)
+        if child.returncode:
+            errors.seek(0)
+            raise NotMeasured(f"the replay failed: {errors.read().strip()}")
+    return Cost(sum(os.times()[2:4]) - sum(before[2:4]), megabytes)

@@ -1,0 +1,190 @@
+"""Gathers a bag's messages into a recording. Stamps come from headers: when a message was recorded does not matter."""
+
+import math
+from abc import ABC, abstractmethod
+from array import array
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...core.arrays import Floats, Ints
+from ...core.errors import InputError, notice
+from ...core.lens import Lens
+from ...core.network import Network
+from ...core.tables import DetectionTable, ImuTable, PoseTable, Recording
+from ...core.values import Rejection
+from .. import messages
+from ..messages import UnusableMessage
+from ..tables.ordering import detection_table, imu_table, pose_table
+from .topics import Input, find_inputs, find_truth
+
+if TYPE_CHECKING:
+    from .storage import Bag
+
+
+def recording_in(bag: "Bag", network: Network) -> Recording:
+    images: dict[str, _Images] = {}
+    lenses: dict[str, _Lenses] = {}
+    robots: dict[str, _Poses] = {}
+    imu = None
+    collectors: dict[Input, _Collector] = {}
+    for each in find_inputs(bag, network):
+        if each.role == "imu":
+            collectors[each] = imu = _Imu()
+        elif each.role == "detections":
+            collectors[each] = images[each.camera] = _Images(network, each.camera)
+        elif each.role == "lens":
+            collectors[each] = lenses[each.camera] = _Lenses(needed=network.cameras[each.camera].lens is None)
+        else:
+            collectors[each] = robots[each.camera] = _Poses()
+    _collect(bag, collectors)
+    detections = {name: collector.table() for name, collector in images.items() if collector.stamps_ns}
+    if not detections:
+        refusals = [collector.first_refusal for collector in images.values() if collector.first_refusal]
+        raise InputError(
+            f"{bag.path}: no camera ever detects the target: {next(iter(refusals), 'every image is empty')}."
+        )
+    cameras = dict(network.cameras)
+    for name, collector in lenses.items():
+        if len(collector.lenses) > 1:
+            raise InputError(
+                f"{bag.path}: {name}'s CameraInfo changes during the bag, but a recording has one lens per camera. "
+                "Split the bag there, or give a calibration file in place of camera_info_topic."
+            )
+        cameras[name] = replace(cameras[name], lens=next(iter(collector.lenses), cameras[name].lens))
+    robot_poses = {name: collector.table() for name, collector in robots.items()}
+    return Recording(replace(network, cameras=cameras), detections, imu.table() if imu else None, robot_poses)
+
+
+def truth_in(bag: "Bag", network: Network) -> PoseTable | None:
+    source, poses = find_truth(bag, network), _Poses(needed=False)
+    if source is None:
+        return None
+    _collect(bag, {source: poses})
+    return poses.table() if poses.stamps_ns else None
+
+
+class _Collector(ABC):
+    """One topic's rows of numbers. What a node would reject is counted and left out."""
+
+    def __init__(self, needed: bool = True) -> None:
+        self.needed = needed  # whether it is an error if no message can be used
+        self.stamps_ns, self.values = array("q"), array("d")
+        self.taken = self.refused = 0
+        self.first_refusal = ""
+
+    @abstractmethod
+    def add(self, message: Any) -> None: ...
+
+    def take(self, message: Any) -> None:
+        self.taken += 1
+        if message is None:
+            self._refuse("its bytes do not decode as this type")
+            return
+        try:
+            self.add(message)
+        except UnusableMessage as error:
+            self._refuse(str(error))
+        except AttributeError as error:
+            self._refuse(f"this version of the type has no field {error.name!r}")
+
+    def append(self, stamps_ns: Iterable[int], values: list[float]) -> None:
+        if not all(map(math.isfinite, values)):
+            raise UnusableMessage(Rejection.NOT_FINITE, "it holds NaN or infinity")
+        self.stamps_ns.extend(stamps_ns)
+        self.values.extend(values)
+
+    def columns(self) -> tuple[Ints, Floats]:
+        return np.array(self.stamps_ns, dtype=np.int64), np.array(self.values).reshape(len(self.stamps_ns), -1)
+
+    def account(self, place: str) -> None:
+        if self.needed and self.refused == self.taken and not self.stamps_ns:
+            raise InputError(f"{place}: no message can be used: {self.first_refusal or 'it has none after all'}.")
+        if self.taken > 1 and self.stamps_ns and not any(self.stamps_ns):
+            raise InputError(f"{place}: every header.stamp is zero. Its publisher must stamp each message.")
+        if self.refused:
+            share = f"{self.refused} of {self.taken} messages"
+            notice(f"{place}: leaving out data of {share}. The first: {self.first_refusal}.")
+
+    def _refuse(self, why: str) -> None:
+        self.refused += 1
+        self.first_refusal = self.first_refusal or why
+
+
+class _Imu(_Collector):
+    def add(self, message: Any) -> None:
+        rate, force = message.angular_velocity, message.linear_acceleration
+        self.append([messages.stamp_of(message)], [rate.x, rate.y, rate.z, force.x, force.y, force.z])
+
+    def table(self) -> ImuTable:
+        return imu_table(*self.columns())
+
+
+class _Images(_Collector):
+    def __init__(self, network: Network, camera: str) -> None:
+        super().__init__(needed=False)
+        self._known = network.target.keypoints.keys()
+        self._reader = messages.DetectionReader(network.cameras[camera], network.target)
+
+    def add(self, message: Any) -> None:
+        stamp_ns, keypoints, pixels = self._reader.read(message)
+        rows = [(keypoint, u, v) for keypoint, (u, v) in zip(keypoints, pixels.tolist(), strict=True)]
+        sound = [row for row in rows if row[0] in self._known and math.isfinite(row[1]) and math.isfinite(row[2])]
+        self.append([stamp_ns] * len(sound), [value for row in sound for value in row])
+        if unknown := set(keypoints) - self._known:
+            raise UnusableMessage(Rejection.UNKNOWN_KEYPOINT, f"keypoint {min(unknown)} is not in target.keypoints")
+        if len(sound) < len(rows):
+            raise UnusableMessage(Rejection.NOT_FINITE, "it holds NaN or infinity")
+
+    def table(self) -> DetectionTable:
+        stamps_ns, values = self.columns()
+        return detection_table(stamps_ns, values[:, 0].astype(np.int64), values[:, 1:])
+
+
+class _Poses(_Collector):
+    def add(self, message: Any) -> None:
+        position, orientation, covariance = messages.pose_of(message)
+        if not abs(math.hypot(*orientation) - 1) < 0.1:
+            raise UnusableMessage(Rejection.BAD_QUATERNION, "its orientation is not a unit quaternion")
+        if covariance is not None and not _is_covariance(covariance):
+            raise UnusableMessage(Rejection.BAD_COVARIANCE, "its covariance is not symmetric and positive")
+        entries = [0.0] * 36 if covariance is None else covariance.ravel().tolist()
+        self.append([messages.stamp_of(message)], [*position, *orientation, *entries])
+
+    def table(self) -> PoseTable:
+        stamps_ns, values = self.columns()
+        covariances = values[:, 7:].reshape(-1, 6, 6) if values[:, 7:].any() else None
+        # What is of unit length already keeps every bit, as it does from a CSV file.
+        lengths = np.linalg.norm(values[:, 3:7], axis=1, keepdims=True)
+        orientations = values[:, 3:7] / np.where(np.abs(lengths - 1) < 1e-14, 1, lengths)
+        return pose_table(stamps_ns, values[:, :3], orientations, covariances)
+
+
+class _Lenses(_Collector):
+    def __init__(self, needed: bool) -> None:
+        super().__init__(needed)
+        self.lenses: set[Lens] = set()
+
+    def add(self, message: Any) -> None:
+        self.lenses.add(messages.lens_of(message))
+
+
+def _collect(bag: "Bag", collectors: Mapping[Input, _Collector]) -> None:
+    listeners: dict[tuple[str, str], list[_Collector]] = {}  # cameras on one robot share its topic
+    for source, collector in collectors.items():
+        listeners.setdefault((source.topic, source.message), []).append(collector)
+    for topic, kind, message in bag.messages(listeners):
+        for collector in listeners[topic, kind]:
+            collector.take(message)
+    for source, collector in collectors.items():
+        collector.account(f"{bag.path}: {source.topic}")
+
+
+def _is_covariance(matrix: Floats) -> bool:
+    largest = np.abs(matrix).max()
+    if not math.isfinite(largest):
+        return False
+    scaled = matrix / largest
+    return bool(np.abs(scaled - scaled.T).max() < 1e-4 and np.linalg.eigvalsh(scaled)[0] > -1e-4)

@@ -1,0 +1,121 @@
+"""Finds the topics that a network names among a bag's, which may lie in a namespace."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from ...core.errors import notice
+from ...core.network import Network
+from .. import messages
+
+if TYPE_CHECKING:
+    from .storage import Bag
+
+IMU_MESSAGE = "sensor_msgs/msg/Imu"
+KEYS_BY_MESSAGE = {
+    message: f"{key}: {name}"
+    for key, table in (("detections.type", messages.DETECTION_MESSAGES), ("robot.type", messages.POSE_MESSAGES))
+    for name, message in table.items()
+}
+
+
+class Input(NamedTuple):
+    """One topic that an estimator would subscribe to."""
+
+    role: str  # imu, detections, lens, robot or truth
+    camera: str  # empty for the target's
+    topic: str
+    message: str
+
+
+def find_inputs(bag: "Bag", network: Network) -> list[Input]:
+    """The network's inputs that the bag has, by their absolute names. It must have all that tracking needs."""
+    namespace = _namespace(bag, network)
+    wanted = [each._replace(topic=_resolve(namespace, each.topic)) for each in _named_inputs(network)]
+    found = [each for each in wanted if bag.counts[each.topic]]
+    for each in found:
+        _check_type(bag, each)
+    seeing = {each.camera for each in found if each.role == "detections"}
+    if not seeing:
+        first = next(each for each in wanted if each.role == "detections")
+        raise bag.error(f"no camera has detections, such as on {first.topic}. Name each camera's in detections.topic.")
+    claimed = {each.topic for each in wanted}
+    for each in wanted:
+        if each not in found:
+            _check_absent(bag, network, each, seeing, claimed)
+    return found
+
+
+def find_truth(bag: "Bag", network: Network) -> Input | None:
+    """`<target>/ground_truth`, in the network's namespace or, if the inputs have none, the only one there is."""
+    name = f"{network.target.name}/ground_truth"
+    topic = _resolve(_namespace(bag, network), name)
+    if not bag.counts[topic]:
+        others = [other for other, count in bag.counts.items() if count and other.endswith(f"/{name}")]
+        if len(others) != 1 or any(not each.topic.startswith("/") for each in _named_inputs(network)):
+            return None
+        topic = others[0]
+    kinds = bag.types[topic] & set(messages.POSE_MESSAGES.values())
+    if not kinds:
+        notice(f"{bag.path}: {topic} carries no pose or odometry, so nothing is scored.")
+    return Input("truth", "", topic, min(kinds)) if kinds else None
+
+
+def _namespace(bag: "Bag", network: Network) -> str:
+    """The one namespace that holds the network's relative topics: empty, or such as `/lab`."""
+    relative = {each.topic for each in _named_inputs(network) if not each.topic.startswith("/")}
+    held: dict[str, set[str]] = {}
+    for topic in (topic for topic, count in bag.counts.items() if count):
+        # Of `cam0/odom` and `odom`, the longer name claims `/cam0/odom`.
+        if name := max((name for name in relative if topic.endswith(f"/{name}")), key=len, default=None):
+            held.setdefault(topic[: -len(name) - 1], set()).add(name)
+    if len(held) <= 1:
+        return next(iter(held), "")
+    if held.get("") == set().union(*held.values()):
+        return ""
+    raise bag.error(
+        f"the network's topics lie in several namespaces ({', '.join(sorted(name or '/' for name in held))}). "
+        "Say which are meant with absolute names in target.imu_topic and each camera's detections.topic."
+    )
+
+
+def _resolve(namespace: str, topic: str) -> str:
+    return topic if topic.startswith("/") else f"{namespace}/{topic}"
+
+
+def _named_inputs(network: Network) -> list[Input]:
+    target = network.target
+    inputs = [Input("imu", "", target.imu_topic or f"{target.name}/imu", IMU_MESSAGE)] if target.motion == "imu" else []
+    for name, camera in network.cameras.items():
+        message = messages.DETECTION_MESSAGES[camera.detections.type]
+        inputs.append(Input("detections", name, messages.detections_topic(camera), message))
+        if camera.camera_info_topic:
+            inputs.append(Input("lens", name, camera.camera_info_topic, messages.CAMERA_INFO_MESSAGE))
+        if camera.robot:
+            inputs.append(Input("robot", name, camera.robot.topic, messages.POSE_MESSAGES[camera.robot.type]))
+    return inputs
+
+
+def _check_type(bag: "Bag", wanted: Input) -> None:
+    if wanted.message in bag.types[wanted.topic]:
+        return
+    actual = min(bag.types[wanted.topic])
+    key = KEYS_BY_MESSAGE.get(actual, "")
+    cure = f"Set {key} for {wanted.camera}." if key.startswith(wanted.role) else "Name another topic there."
+    raise bag.error(f"{wanted.topic} carries {actual}, but the network file expects {wanted.message}. {cure}")
+
+
+def _check_absent(bag: "Bag", network: Network, wanted: Input, seeing: set[str], claimed: set[str]) -> None:
+    missing = f"there are no messages on {wanted.topic}"
+    if wanted.role == "imu":
+        raise bag.error(
+            f"{missing}. Name the IMU's topic in target.imu_topic, or set target.motion: constant_velocity."
+        )
+    if wanted.role == "detections":
+        # A camera that was off is no reason to refuse a flight, unless its topic seems to be there under another name.
+        spare = [t for t, types in bag.types.items() if wanted.message in types and bag.counts[t] and t not in claimed]
+        if spare and wanted.topic not in bag.types:
+            raise bag.error(f"{missing}. Name {wanted.camera}'s topic in detections.topic, or remove that camera.")
+        notice(f"{bag.path}: {missing}, so {wanted.camera} sees nothing.")
+    elif wanted.camera in seeing and wanted.role == "robot":
+        raise bag.error(f"{missing}, the pose of {wanted.camera}'s robot. Name its topic in robot.topic.")
+    elif wanted.camera in seeing and network.cameras[wanted.camera].lens is None:
+        raise bag.error(f"{missing}, {wanted.camera}'s lens. Correct camera_info_topic, or give a calibration file.")

@@ -1,0 +1,1 @@
+"""Network files: reading, writing and editing them."""

@@ -1,0 +1,95 @@
+"""The `target` section of a network file."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...core import rotations
+from ...core.arrays import Vector3
+from ...core.network import MOTIONS, ImuNoise, Tag, Target
+from ..document import Value
+from .values import ORIENTATION_KEYS, check_name, read_orientation, read_position, read_topic
+
+MAX_KEYPOINTS = 4096
+MAX_ID = 2**31 - 1
+FIRST_TAG_KEYPOINT = 1000
+TAG_CORNERS = np.array([(-0.5, -0.5, 0), (0.5, -0.5, 0), (0.5, 0.5, 0), (-0.5, 0.5, 0)])  # in the detector's order
+
+_TARGET_NUMBERS = {
+    "acceleration_noise_density": (1e-6, 1e4, "m/s²/√Hz"),
+    "angular_acceleration_noise_density": (1e-6, 1e4, "rad/s²/√Hz"),
+    "gravity": (0.01, 100.0, "m/s²"),
+}
+_IMU_NUMBERS = {
+    "gyroscope_noise_density": (1e-9, 10.0, "rad/s/√Hz"),
+    "accelerometer_noise_density": (1e-9, 100.0, "m/s²/√Hz"),
+    "gyroscope_random_walk": (0.0, 10.0, "rad/s²/√Hz"),
+    "accelerometer_random_walk": (0.0, 100.0, "m/s³/√Hz"),
+    "gyroscope_bias_sigma": (1e-6, 10.0, "rad/s"),
+    "accelerometer_bias_sigma": (1e-6, 100.0, "m/s²"),
+    "alignment_sigma_deg": (0.0, 90.0, "degrees"),
+}
+
+
+def read_target(value: Value) -> Target:
+    section = value.section(["name", "motion", "imu", "imu_topic", "keypoints", "tags", *_TARGET_NUMBERS])
+    name = section.require("name", "Add it: the IMU's topic is <name>/imu.")
+    motion = section.require("motion", "Add `motion: imu`, or `motion: constant_velocity` without one.").choice(MOTIONS)
+    noise = section.get("imu")
+    if motion == "imu":
+        noise = section.require("imu", "Add the IMU's noise densities, or set `motion: constant_velocity`.")
+    imu = _imu(noise) if noise else None
+    keypoints = {number: read_position(entry) for number, entry in _numbered(section.get("keypoints"))}
+    tags = {number: _tag(number, entry, keypoints) for number, entry in _numbered(section.get("tags"))}
+    if not keypoints:
+        raise value.error("it has no keypoints. Add `keypoints: {0: [0, 0, 0]}`, or `tags`.")
+    if len(keypoints) > MAX_KEYPOINTS:
+        raise value.error(f"it has more than the limit of {MAX_KEYPOINTS} keypoints. Keep fewer.")
+    topic = section.get("imu_topic")
+    return Target(
+        name=check_name(name.text(), name),
+        motion=motion,
+        keypoints=dict(sorted(keypoints.items())),
+        imu=imu if motion == "imu" else None,
+        tags=tags,
+        imu_topic=read_topic(topic) if topic else None,
+        **section.numbers(_TARGET_NUMBERS),
+    )
+
+
+def _imu(value: Value) -> ImuNoise:
+    section = value.section(_IMU_NUMBERS)
+    for key in ("gyroscope_noise_density", "accelerometer_noise_density"):
+        section.require(key, f"Add it, in {_IMU_NUMBERS[key][2]}, from Kalibr's imu.yaml or the data sheet.")
+    return ImuNoise(**section.numbers(_IMU_NUMBERS))
+
+
+def _numbered(value: Value | None) -> Iterator[tuple[int, Value]]:
+    seen = set()
+    for key, entry in value.entries().items() if value else ():
+        number = Value(entry.path, entry.key, entry.line, key).integer(0, MAX_ID)
+        if number in seen:
+            raise entry.error(f"duplicate id {number}. Give each its own.")
+        seen.add(number)
+        yield number, entry
+
+
+def _tag(number: int, value: Value, keypoints: dict[int, Vector3]) -> Tag:
+    """Also adds its corners to `keypoints`. Their ids hang on the tag's alone, so recordings outlive edits."""
+    section = value.section(["size", "keypoints", "position", *ORIENTATION_KEYS])
+    size = section.require("size", "Add the edge between two detected corners, in metres.").number(1e-4, 1e4, "m")
+    place, stated = section.get("position"), section.get("keypoints")
+    position = read_position(place) if place else (0.0, 0.0, 0.0)
+    orientation = read_orientation(section) or rotations.IDENTITY
+    ids = [FIRST_TAG_KEYPOINT + 4 * number + corner for corner in range(4)]
+    if stated:
+        stated.numbers(4)
+        ids = [item.integer(0, MAX_ID) for item in stated.items()]
+    corners = rotations.rotate(np.array(orientation), size * TAG_CORNERS) + position
+    for keypoint, (x, y, z) in zip(ids, corners.tolist(), strict=True):
+        if keypoint in keypoints or keypoint > MAX_ID:
+            raise (stated or value).error(
+                f"keypoint id {keypoint} is taken or too large. Give this tag `keypoints:` with four free ids."
+            )
+        keypoints[keypoint] = x, y, z
+    return Tag(size, (ids[0], ids[1], ids[2], ids[3]), position, orientation)

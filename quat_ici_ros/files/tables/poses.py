@@ -1,0 +1,102 @@
+"""Poses as CSV, with velocities and covariances, and as TUM."""
+
+from collections.abc import Iterator
+from operator import itemgetter
+from pathlib import Path
+
+import numpy as np
+
+from ...core.errors import InputError
+from ...core.tables import PoseTable
+from .layout import Column
+from .ordering import pose_table
+from .reader import Table, read_table
+
+POSITION, ORIENTATION, VELOCITY = ("px", "py", "pz"), ("qx", "qy", "qz", "qw"), ("vx", "vy", "vz")
+COVARIANCE = tuple(f"cov_{index}" for index in range(36))
+ESTIMATE_HEADER = ",".join(["stamp_ns", *POSITION, *ORIENTATION, *VELOCITY, *COVARIANCE])
+STAMP = Column("stamp_ns", "nanoseconds", ("timestamp_ns", "time_ns", "t_ns", "timestamp", "stamp", "time", "t"))
+
+_POSE = (
+    *(Column(f"p{axis}", aliases=(axis, f"t{axis}", f"position_{axis}", f"p_RS_R_{axis}")) for axis in "xyz"),
+    *(Column(f"q{axis}", aliases=(f"orientation_{axis}", f"q_RS_{axis}")) for axis in "xyzw"),
+)
+_CSV = (STAMP, *_POSE, *(Column(name, optional=True) for name in (*VELOCITY, *COVARIANCE)))
+_TUM = (Column("timestamp", "seconds", ("seconds", "stamp", "time", "t")), *_POSE)
+_UPPER = np.triu_indices(6)
+
+
+def read_pose_csv(path: Path) -> PoseTable:
+    return _poses(read_table(path, _CSV), "stamp_ns")
+
+
+def read_tum(path: Path) -> PoseTable:
+    return _poses(read_table(path, _TUM), "timestamp")
+
+
+def estimate_lines(poses: PoseTable) -> Iterator[tuple[str, str]]:
+    """Each pose's line of CSV and of TUM: to a nanometre, and covariances to 14 digits.
+
+    Printing floats is what takes the time, so each is printed once, though it stands twice.
+    """
+    count = len(poses.stamps_ns)
+    velocities = np.zeros((count, 3)) if poses.velocities is None else poses.velocities
+    covariances = np.zeros((count, 6, 6)) if poses.covariances is None else poses.covariances
+    triangles = (covariances[:, _UPPER[0], _UPPER[1]] + covariances[:, _UPPER[1], _UPPER[0]]) / 2
+    places = np.zeros((6, 6), int)
+    places[_UPPER] = places.T[_UPPER] = np.arange(21)
+    mirror = itemgetter(0, 1, *(2 + places.ravel()).tolist())
+    pattern = " ".join([",".join(["%.9f"] * 3 + ["%.12f"] * 4), "%.9f,%.9f,%.9f", *["%.14g"] * 21])
+    rows = np.c_[poses.positions, poses.orientations_xyzw, velocities, triangles] + 0.0
+    for stamp_ns, row in zip(poses.stamps_ns.tolist(), rows, strict=True):
+        parts = (pattern % tuple(row.tolist())).split(" ")
+        yield f"{stamp_ns},{','.join(mirror(parts))}\n", f"{_seconds(stamp_ns)} {parts[0].replace(',', ' ')}\n"
+
+
+def exact_csv_lines(poses: PoseTable) -> Iterator[str]:
+    """With every digit, and only the columns that the table has."""
+    count = len(poses.stamps_ns)
+    parts = {
+        POSITION: poses.positions,
+        ORIENTATION: poses.orientations_xyzw,
+        VELOCITY: poses.velocities,
+        COVARIANCE: poses.covariances,
+    }
+    given = {names: part.reshape(count, len(names)) for names, part in parts.items() if part is not None}
+    yield ",".join(["stamp_ns", *(name for names in given for name in names)]) + "\n"
+    for stamp_ns, row in zip(poses.stamps_ns.tolist(), np.hstack(list(given.values())), strict=True):
+        yield f"{stamp_ns},{','.join(map(repr, row.tolist()))}\n"
+
+
+def exact_tum_lines(poses: PoseTable) -> Iterator[str]:
+    for stamp_ns, row in zip(poses.stamps_ns.tolist(), np.c_[poses.positions, poses.orientations_xyzw], strict=True):
+        yield f"{_seconds(stamp_ns)} {' '.join(map(repr, row.tolist()))}\n"
+
+
+def _seconds(stamp_ns: int) -> str:
+    whole, fraction = divmod(abs(stamp_ns), 10**9)
+    return f"{'-' if stamp_ns < 0 else ''}{whole}.{fraction:09d}"
+
+
+def _poses(table: Table, stamp: str) -> PoseTable:
+    table.check_stamps(stamp)
+    stamps_ns, positions, orientations = table.columns[stamp], table.numbers(POSITION), table.numbers(ORIENTATION)
+    lengths = np.linalg.norm(orientations, axis=1, keepdims=True)
+    if len(wrong := np.flatnonzero(np.abs(lengths - 1) > 0.1)):
+        problem = f"the quaternion's length is {lengths[wrong[0], 0]:.3g}, not 1"
+        raise table.error(wrong[0], f"{problem}. Check the columns' order, and write 0 0 0 1 for no rotation.")
+    orientations = orientations / np.where(np.abs(lengths - 1) < 1e-14, 1, lengths)
+    for names in (VELOCITY, COVARIANCE):
+        missing = [name for name in names if name not in table.columns]
+        if 0 < len(missing) < len(names):
+            raise InputError(
+                f"{table.path}: the column {missing[0]} is missing. Give {names[0]} to {names[-1]}, or none."
+            )
+    velocities = table.numbers(VELOCITY) if VELOCITY[0] in table.columns else None
+    covariances = table.numbers(COVARIANCE).reshape(-1, 6, 6) if COVARIANCE[0] in table.columns else None
+    if covariances is not None and len(covariances):
+        tolerance = 1e-4 * np.abs(covariances).max(axis=(1, 2))  # a file may hold few digits
+        lopsided = np.abs(covariances - covariances.transpose(0, 2, 1)).max(axis=(1, 2)) > tolerance
+        if len(wrong := np.flatnonzero(lopsided | (np.linalg.eigvalsh(covariances)[:, 0] < -tolerance))):
+            raise table.error(wrong[0], "the covariance is not symmetric and positive. Mend it: zeros mean exact.")
+    return pose_table(stamps_ns, positions, orientations, covariances, velocities)

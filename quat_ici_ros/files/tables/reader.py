@@ -1,0 +1,235 @@
+"""Reads CSV and TUM files, as programs, spreadsheets and people write them, into checked columns."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
+from itertools import chain
+from operator import methodcaller
+from pathlib import Path
+from typing import Any, SupportsIndex, TextIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...core.arrays import Floats, Ints
+from ...core.errors import InputError, quoted
+from ..text import may_be_thousands, open_text, plain_number, to_float
+from .layout import SPACES, Column, Layout, find_layout, is_comment
+
+MAX_TABLE_BYTES = 4 << 30
+MAX_LINE_LENGTH = 1 << 16
+MAX_LINES_ABOVE = 200  # titles, comments and the header
+MAX_MAGNITUDE = 1e30
+
+_BLOCK_LENGTH = 1 << 18
+_FASTEST_SENSOR_HZ = 5000
+_ROUNDED = "Export the file again from its source. In a spreadsheet, import the stamps as text."
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    lines: Ints  # where each row stands
+    columns: dict[str, NDArray[Any]]  # stamps as nanoseconds; text as indices into `words`
+    words: list[str]
+
+    def numbers(self, names: Iterable[str]) -> Floats:
+        return np.stack([self.columns[name] for name in names], axis=1)
+
+    def error(self, row: SupportsIndex, message: str) -> InputError:
+        return InputError(f"{self.path}:{self.lines[int(row)]}: {message}")
+
+    def check_stamps(self, column: str, rows: Ints | slice = slice(None)) -> None:
+        """Refuses one sensor's stamps if they were rounded to whole seconds, or are dates in a coarser unit."""
+        stamps = np.unique(self.columns[column][rows])
+        if not len(stamps):
+            return
+        first, last, line = int(stamps[0]), int(stamps[-1]), f"{self.path}:{self.lines[rows][0]}"
+        if not (stamps % 10**9).any():
+            distinct = np.unique(np.stack([values[rows] for values in self.columns.values()], axis=1), axis=0)
+            if len(distinct) >= max(10, 2 * len(stamps)):
+                raise InputError(f"{line}: many rows share each stamp: they were rounded to seconds. {_ROUNDED}")
+        if len(stamps) >= 3 and (last - first) / (len(stamps) - 1) < 1e9 / _FASTEST_SENSOR_HZ:
+            for unit, per_second in (("seconds", 1), ("milliseconds", 10**3), ("microseconds", 10**6)):
+                if 10**9 <= first / per_second < 4 * 10**9:
+                    raise InputError(f"{line}: stamps such as {first} look like {unit}. Give nanoseconds.")
+
+
+def read_table(path: Path, columns: Sequence[Column]) -> Table:
+    with open_text(path, MAX_TABLE_BYTES) as file:
+        blocks = _blocks(path, file)
+        top = next(blocks, [])
+        layout = find_layout(path, top[:MAX_LINES_ABOVE], columns)
+        cells = _Cells(path)
+        numbers: list[Ints] = [np.zeros(0, np.int64)]
+        parts = {column: [cells.convert(column, [], [])] for column in layout.places}
+        done = layout.first_line
+        for lines in chain([top[done:]], blocks):
+            line_numbers, by_place = _split(path, lines, done + 1, layout)
+            done += len(lines)
+            numbers.append(np.array(line_numbers, np.int64))
+            for column, place in layout.places.items() if line_numbers else ():
+                parts[column].append(cells.convert(column, by_place[place], line_numbers))
+    cells.check_whole_file()
+    joined = {column.name: np.concatenate(pieces) for column, pieces in parts.items()}
+    table = Table(path, np.concatenate(numbers), joined, list(cells.words))
+    for column in layout.places:
+        if column.kind == "nanoseconds":
+            _check_not_truncated(table, joined[column.name])
+    return table
+
+
+def _blocks(path: Path, file: TextIO) -> Iterator[list[str]]:
+    """Whole lines, so few at a time that a long file is never held as text."""
+    done = 0
+    while text := file.read(_BLOCK_LENGTH) + file.readline(MAX_LINE_LENGTH):
+        if text.count('"') % 2:  # a quoted cell may run on over a line's end
+            for _ in range(100):
+                text += (more := file.readline(MAX_LINE_LENGTH))
+                if more.count('"') % 2:
+                    break
+        lines = text.replace("\ufeff", "").removesuffix("\n").split("\n")
+        if "\0" in text or max(map(len, lines)) >= MAX_LINE_LENGTH:
+            for number, line in enumerate(lines, done + 1):
+                if "\0" in line:
+                    raise InputError(f"{path}:{number}: it holds NUL bytes, as after a crash. Remove the line.")
+                if len(line) >= MAX_LINE_LENGTH:
+                    raise InputError(f"{path}:{number}: over the limit of {MAX_LINE_LENGTH} characters. Is it a table?")
+        done += len(lines)
+        yield lines
+
+
+def _split(path: Path, lines: list[str], first: int, layout: Layout) -> tuple[Sequence[int], Sequence[Sequence[str]]]:
+    """The rows' line numbers, and their cells by column. Lines as a program writes them are split all at once."""
+    separator, width = layout.separator, layout.width
+    text = separator.join(lines)
+    if '"' not in text and "#" not in text and set(map(methodcaller("count", separator), lines)) == {width - 1}:
+        cells = text.split(separator)
+        if all(cells) and "".join(cells[::width]).replace(".", "").isdigit():
+            return range(first, first + len(lines)), [cells[place::width] for place in range(width)]
+    rows = list(_rows(path, lines, first, layout))
+    return [number for number, _ in rows], list(zip(*(cells for _, cells in rows), strict=False))
+
+
+def _rows(path: Path, lines: list[str], first: int, layout: Layout) -> Iterator[tuple[int, list[str]]]:
+    """Each row with its line's number. Comments, empty rows and the header of a second, appended file are skipped."""
+    uncommented = ("" if is_comment(line) else line.rstrip() for line in lines)
+    numbered: Iterator[tuple[int, list[str]]]
+    if layout.separator == SPACES:
+        numbered = enumerate((line.partition(" #")[0].split() for line in uncommented), first)
+    else:
+        reader = csv.reader(uncommented, delimiter=layout.separator, skipinitialspace=True, strict=True)
+        numbered = ((first - 1 + reader.line_num, cells) for cells in reader)
+    needed, number = max(layout.places.values()) + 1, first - 1
+    try:
+        for number, cells in numbered:
+            if not any(cells) or cells == layout.header:
+                continue
+            if len(cells) < needed:
+                raise InputError(
+                    f"{path}:{number}: the row is cut short: {len(cells)} of {needed} values. Complete or remove it."
+                )
+            if any(cells[layout.width :]):
+                raise InputError(
+                    f"{path}:{number}: the row has {len(cells)} values, not {layout.width}. "
+                    "Name every column in a header; with decimal commas, separate the values by semicolons."
+                )
+            yield number, cells
+    except csv.Error as error:
+        raise InputError(f"{path}:{number + 1}: not valid CSV: {error}. Check the quotes in this row.") from None
+
+
+class _Cells:
+    """Turns cells into numbers: at once if they are plain, else one by one, noting what only the whole file settles."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.words: dict[str, int] = {}
+        self.first: dict[str, str] = {}  # for each way to write a number, where it was first met
+
+    def convert(self, column: Column, cells: Sequence[str], lines: Sequence[int]) -> NDArray[Any]:
+        if column.kind == "text":
+            codes = {cell: self.words.setdefault(cell.strip(), len(self.words)) for cell in dict.fromkeys(cells)}
+            return np.fromiter(map(codes.__getitem__, cells), np.int64, len(cells))
+        try:
+            if column.kind == "number":
+                numbers = np.fromiter(map(float, cells), float, len(cells))
+                if (np.abs(numbers) < MAX_MAGNITUDE).all():
+                    if "point" not in self.first and "." in "".join(cells):
+                        row = next(row for row, cell in enumerate(cells) if "." in cell)
+                        self.first["point"] = self._place(column, cells[row], lines[row])
+                    return numbers
+            else:
+                return np.array(list(map(_plain_seconds if column.kind == "seconds" else int, cells)), np.int64)
+        except (ValueError, OverflowError):
+            pass
+        parse = self._number if column.kind == "number" else self._integer
+        return np.array([parse(column, cell, line) for cell, line in zip(cells, lines, strict=True)])
+
+    def check_whole_file(self) -> None:
+        first = self.first
+        if "thousands" in first and ("point" in first or "comma" not in first):
+            raise InputError(f"{first['thousands']} is ambiguous: decimals or thousands? Write it without a comma.")
+        if "comma" in first and "point" in first:
+            raise InputError(f"{first['comma']} has a decimal comma, but {first['point']} a point. Use one mark.")
+        if "short exponent" in first and "full exponent" not in first:
+            raise InputError(f"{first['short exponent']} has lost digits: a spreadsheet rounded the stamps. {_ROUNDED}")
+
+    def _number(self, column: Column, cell: str, line: int) -> float:
+        number = to_float(cell)
+        if number is None:
+            raise self._not_a_number(column, cell, line)
+        if not abs(number) < MAX_MAGNITUDE:
+            raise InputError(f"{self._place(column, cell, line)} is NaN, infinite or huge. Mend or remove the row.")
+        if "." in plain_number(cell):
+            mark = "thousands" if may_be_thousands(cell) else "comma" if cell.rfind(",") > cell.rfind(".") else "point"
+            if mark not in self.first:
+                self.first[mark] = self._place(column, cell, line)
+        return number
+
+    def _integer(self, column: Column, cell: str, line: int) -> int:
+        """Through `Decimal`, since a float would lose a stamp's last three digits."""
+        try:
+            number = Decimal(plain_number(cell))
+        except InvalidOperation:
+            raise self._not_a_number(column, cell, line) from None
+        if not number.is_finite():
+            raise InputError(f"{self._place(column, cell, line)} is NaN or infinite. Mend or remove the row.")
+        shift = 9 if column.kind == "seconds" else 0
+        if number.adjusted() + shift > 19 or abs(whole := round(number.scaleb(shift))) >= 2**63:
+            raise InputError(f"{self._place(column, cell, line)} is too large. Check its unit.")
+        if not shift and whole != number:
+            cure = (
+                "If it is in seconds, convert it to nanoseconds." if column.kind == "nanoseconds" else "Mend the row."
+            )
+            raise InputError(f"{self._place(column, cell, line)} is not a whole number. {cure}")
+        if "e" in cell.lower() and abs(number) >= (1e6 if shift else 1e11):
+            # Seconds since 1970 that went through a float still hold their microseconds.
+            full = int(number.as_tuple().exponent) <= (-4 if shift else 0)
+            self.first.setdefault("full exponent" if full else "short exponent", self._place(column, cell, line))
+        return whole
+
+    def _place(self, column: Column, cell: str, line: int) -> str:
+        return f"{self.path}:{line}: {column.name} {quoted(cell)}"
+
+    def _not_a_number(self, column: Column, cell: str, line: int) -> InputError:
+        if not cell.strip():
+            return InputError(f"{self.path}:{line}: {column.name} is empty. Fill it in, or remove the row.")
+        return InputError(f"{self._place(column, cell, line)} is not a number. Mend or remove the row.")
+
+
+def _plain_seconds(cell: str) -> int:
+    match = re.fullmatch(r"(\d+)\.(\d{0,9})", cell)
+    if not match:
+        raise ValueError(cell)
+    return int(match[1] + match[2].ljust(9, "0"))
+
+
+def _check_not_truncated(table: Table, stamps_ns: Ints) -> None:
+    """A spreadsheet keeps 15 of a stamp's 19 digits. A regular grid ends in zeros too, but in longer steps."""
+    if len(stamps_ns) and stamps_ns.min() >= 10**18 and not (stamps_ns % 10_000).any():
+        steps = np.diff(np.unique(stamps_ns))
+        if len(steps) >= 10 and np.gcd.reduce(steps) == 10_000:
+            raise table.error(0, f"every stamp ends in 0000: a spreadsheet rounded them to 15 digits. {_ROUNDED}")

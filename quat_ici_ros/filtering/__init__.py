@@ -1,0 +1,1 @@
+"""The paper's arithmetic: motion models, fusion rules and the Kalman update."""

@@ -1,0 +1,53 @@
+"""The target's shape, and how to build a first belief about it."""
+
+import numpy as np
+
+from ..core import rotations
+from ..core.network import Target
+from ..core.state import transformed
+from ..core.values import Belief
+from .motion import MotionModel, size_of, spans_a_plane
+
+
+class Body:
+    """The pivot is the keypoints' centre: the point that cameras can locate before they know the orientation."""
+
+    def __init__(self, target: Target, motion: MotionModel) -> None:
+        ids = sorted(target.keypoints)
+        points = np.array([target.keypoints[key] for key in ids], dtype=float)
+        centre = points.mean(axis=0)
+        scatter = np.sum((points - centre) ** 2, axis=1) / 3
+        self.oriented, self.size = motion.oriented, size_of(motion)
+        self.length = 10 + len(motion.extra_sigmas)
+        self.inertial = target.motion == "imu" and motion.oriented
+        self.shows_orientation = motion.oriented and spans_a_plane(points)
+        self.radius = float(np.linalg.norm(points, axis=1).max())
+        self.scatter = float(scatter.max())
+        self.fresh_extras = Belief(np.zeros(len(motion.extra_sigmas)), np.diag(np.square(motion.extra_sigmas)))
+        # With no orientation, the filter tracks the pivot, and the offsets from it can only count as noise.
+        self.pivot = centre if self.oriented else np.zeros(3)
+        self.origin_variance = 0.0 if self.oriented else float(centre @ centre) / 3
+        self.keypoints = np.c_[ids, points, 0 * scatter] if self.oriented else np.c_[ids, 0 * points, scatter]
+
+    def belief(self, pivot: Belief, attitude: Belief, extras: Belief) -> Belief:
+        """Joins independent beliefs of the pivot's position and velocity, the orientation, and the other states."""
+        lever = rotations.rotate(attitude.mean, self.pivot)
+        mean = np.concatenate([pivot.mean[:3] - lever, attitude.mean, pivot.mean[3:], extras.mean])
+        covariance, jacobian = np.zeros((self.size, self.size)), np.eye(self.size)
+        first_extra = self.size - len(extras.mean)
+        moving = np.r_[0:3, first_extra - 3 : first_extra]
+        covariance[np.ix_(moving, moving)], covariance[first_extra:, first_extra:] = pivot.covariance, extras.covariance
+        if self.oriented:
+            covariance[3:6, 3:6], jacobian[:3, 3:6] = attitude.covariance, rotations.skew(lever)
+        return Belief(mean, transformed(covariance, jacobian))
+
+    def pivot_of(self, belief: Belief) -> Belief:
+        """The pivot's position and velocity in an oriented belief."""
+        lever = rotations.rotate(belief.mean[3:7], self.pivot)
+        jacobian = np.eye(self.size)[np.r_[0:3, 6:9]]
+        jacobian[:3, 3:6] = -rotations.skew(lever)
+        return Belief(np.r_[belief.mean[:3] + lever, belief.mean[7:10]], transformed(belief.covariance, jacobian))
+
+    def extras_of(self, belief: Belief) -> Belief:
+        first = self.size - len(self.fresh_extras.mean)
+        return Belief(belief.mean[10:], belief.covariance[first:, first:])

@@ -1,0 +1,208 @@
+"""When a live estimator shares, closes and publishes. Nothing here imports ROS."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from ...core.arrays import Floats
+from ...core.network import Network
+from ...core.values import Estimate, Prior, Rejection
+from ...estimator.clock import StreamClock
+from ...estimator.estimator import JUMP_AHEAD_NS, JUMP_BACK_NS, Estimator
+
+GYROSCOPE_SAMPLES_KEPT = 1024
+_TELLS_THE_TIME = (None, Rejection.TOO_OLD, Rejection.FUTURE, Rejection.DUPLICATE)  # of an IMU sample
+
+
+@dataclass(frozen=True)
+class Timing:
+    share_delay: float = 0.1  # epochs
+    neighbour_wait: float = 0.4  # epochs
+    imu_wait: float = 0.25  # seconds
+    pose_rate_hz: float = 0.0
+
+
+class Outlet(Protocol):
+    def send_prior(self, prior: Prior) -> None: ...
+
+    def send_epoch(self, estimate: Estimate) -> None: ...
+
+    def send_pose(self, estimate: Estimate) -> None: ...
+
+
+class Rounds:
+    """Feeds an estimator, and takes it through one round per epoch: share, wait for the neighbours, close.
+
+    Epochs follow the data's stamps; `arrival_ns` and the waits are on the node's clock.
+    Call `advance` once that clock reads `due_ns`.
+    """
+
+    def __init__(self, network: Network, camera: str, timing: Timing, outlet: Outlet) -> None:
+        self.estimator = Estimator(network, camera)
+        self.clock = StreamClock()
+        self.due_ns = 0
+        self.last_ns: int | None = None  # no epoch that ends later is begun
+        self._camera, self._outlet = camera, outlet
+        self._time_offset_ns = network.cameras[camera].time_offset_ns
+        self._period_ns = period_ns = network.fusion.period_ns
+        self._history_ns = round(network.fusion.history * 1e9)
+        self._share_delay_ns = round(timing.share_delay * period_ns)
+        self._neighbour_wait_ns = round(timing.neighbour_wait * period_ns)
+        # The estimator refuses input more than a history ahead of its epochs, so they must not fall that far behind.
+        self._imu_wait_ns = min(round(timing.imu_wait * 1e9), self._history_ns // 3)
+        self._lead_ns = max(self._history_ns * 3 // 4, 2 * period_ns)
+        self._pose_interval_ns = round(1e9 / timing.pose_rate_hz) if timing.pose_rate_hz else 0
+        self._end_ns: int | None = None  # of the epoch shared last
+        self._far_ahead_ns = math.inf  # input past this stamp shows that the epochs have fallen behind
+        self._closing_ns: int | None = None  # while a round is open: the time it was shared at
+        self._gyroscope: deque[tuple[int, Sequence[float]]] = deque(maxlen=GYROSCOPE_SAMPLES_KEPT)
+        self._imu_arrival_ns = 0
+        self._last_image: tuple[int, int] | None = None  # its stamp and its arrival
+        self._awaited_ns: int | None = None  # the IMU stamp that lets the next round begin
+        self._pose_owed = False
+        self._pose_stamp_ns: int | None = None
+
+    def add_imu(
+        self, arrival_ns: int, stamp_ns: int, angular_rate: Sequence[float], specific_force: Sequence[float]
+    ) -> None:
+        samples = self._gyroscope
+        if stamp_ns > self._far_ahead_ns:
+            self._catch_up(stamp_ns, arrival_ns)
+        rejection = self.estimator.add_imu(stamp_ns, angular_rate, specific_force)
+        if rejection in _TELLS_THE_TIME:
+            self.clock.observe("imu", "imu", stamp_ns, arrival_ns)
+        if rejection:
+            return
+        step_ns = stamp_ns - samples[-1][0] if samples else 0
+        while samples and samples[-1][0] >= stamp_ns:
+            samples.pop()
+        samples.append((stamp_ns, angular_rate))
+        if self._awaited_ns is not None and stamp_ns >= self._awaited_ns:
+            self.due_ns = arrival_ns
+        if not 0 < step_ns <= self._period_ns:
+            return  # a stray stamp must not date a pose
+        self._imu_arrival_ns = arrival_ns
+        interval_ns = self._pose_interval_ns
+        if self._pose_owed or (interval_ns and stamp_ns // interval_ns != (self._pose_stamp_ns or 0) // interval_ns):
+            self._publish_pose(stamp_ns)
+
+    def add_detections(self, arrival_ns: int, stamp_ns: int, keypoints: Sequence[int], pixels: Floats) -> None:
+        shared_ns = stamp_ns + self._time_offset_ns
+        self.clock.observe("detections", self._camera, shared_ns, arrival_ns)
+        self._last_image = shared_ns, arrival_ns
+        if shared_ns > self._far_ahead_ns:
+            self._catch_up(shared_ns, arrival_ns)
+        self.estimator.add_detections(stamp_ns, keypoints, pixels)
+
+    def offer_prior(self, arrival_ns: int, camera: str, stamp_ns: int) -> bool:
+        """Notes a prior's arrival, and says whether it is worth decoding."""
+        self.clock.observe("prior", camera, stamp_ns + self._period_ns, arrival_ns)
+        if stamp_ns > self._far_ahead_ns:
+            self._catch_up(stamp_ns, arrival_ns)
+        return self.estimator.wants(camera, stamp_ns)
+
+    def lag_ns(self, clock_ns: int, kind: str, source: str) -> int | None:
+        """The clock knows nothing of a detector whose stamps never advance, such as one that leaves them at zero."""
+        lag_ns = self.clock.lag_ns(kind, source)
+        if lag_ns is None and kind == "detections" and self._last_image:
+            stamp_ns, arrival_ns = self._last_image
+            if (now_ns := self.clock.now(clock_ns)) is not None:
+                return now_ns - (clock_ns - arrival_ns) - stamp_ns
+        return lag_ns
+
+    @property
+    def awaits_imu(self) -> bool:
+        """Whether the next sample may set off a pose or a round, and so should be handed in at once."""
+        return self._pose_owed or self._awaited_ns is not None or self._pose_interval_ns > 0
+
+    def imu_is_flowing(self, arrival_ns: int) -> bool:
+        """Whether another sample can be expected within an epoch."""
+        return bool(self._gyroscope) and 0 <= arrival_ns - self._imu_arrival_ns < self._period_ns
+
+    def angular_rate(self, stamp_ns: int) -> tuple[Sequence[float], float] | None:
+        """The gyroscope's last reading by a stamp and its sampling interval in seconds; None if it was silent."""
+        samples = self._gyroscope
+        for index in range(len(samples) - 1, 0, -1):
+            sample_ns, rate = samples[index]
+            if sample_ns <= stamp_ns:
+                span = min(index, 8)  # several intervals, since stamps jitter
+                interval_ns = (sample_ns - samples[index - span][0]) / span
+                return (rate, interval_ns / 1e9) if stamp_ns - sample_ns <= 3 * interval_ns else None
+        return None
+
+    def advance(self, arrival_ns: int) -> None:
+        """Takes the next step, if its time has come, and sets `due_ns`."""
+        now_ns = self.clock.now(arrival_ns)
+        self._awaited_ns = None
+        if self._closing_ns is not None:
+            self._close(self._closing_ns, arrival_ns, now_ns)
+        if now_ns is None:
+            self.due_ns = arrival_ns + self._period_ns
+            return
+        ready_ns = now_ns - self._share_delay_ns
+        ready_ns = ready_ns if self.last_ns is None else min(ready_ns, self.last_ns)
+        if self._end_ns is None or not -JUMP_BACK_NS <= ready_ns - self._end_ns <= self._history_ns + self._period_ns:
+            end_ns, self._pose_stamp_ns = ready_ns - ready_ns % self._period_ns, None
+        else:
+            end_ns = self._end_ns + self._period_ns
+        behind_ns = now_ns - self._share_delay_ns - end_ns
+        if self.is_over:
+            self.due_ns = arrival_ns + self._period_ns
+        elif behind_ns < 0:
+            self.due_ns = arrival_ns + min(-behind_ns, self._period_ns)
+        elif behind_ns < self._imu_wait_ns and self._imu_is_short_of(end_ns):
+            self._awaited_ns = end_ns
+            self.due_ns = arrival_ns + self._imu_wait_ns - behind_ns
+        else:
+            self._share(end_ns, now_ns)
+            self.due_ns = arrival_ns + (self._neighbour_wait_ns if behind_ns < self._history_ns // 3 else 0)
+
+    @property
+    def is_over(self) -> bool:
+        if self.last_ns is None or self._closing_ns is not None:
+            return False
+        return self._end_ns is None or self._end_ns + self._period_ns > self.last_ns
+
+    def _share(self, end_ns: int, now_ns: int) -> None:
+        self._end_ns, self._closing_ns = end_ns, min(now_ns, end_ns + self._period_ns - 1)
+        self._far_ahead_ns = end_ns + self._lead_ns
+        if prior := self.estimator.share(self._closing_ns):
+            self._outlet.send_prior(prior)
+
+    def _catch_up(self, stamp_ns: int, arrival_ns: int) -> None:
+        """After a stall the backlog may span more than the estimator takes at once, so epochs close as it is read."""
+        now_ns = self.clock.now(arrival_ns)
+        if now_ns is None or stamp_ns > now_ns + self._period_ns or stamp_ns - self._far_ahead_ns > JUMP_AHEAD_NS:
+            return  # a wild stamp, or a jump
+        while self._end_ns is not None and stamp_ns > self._far_ahead_ns and not self.is_over:
+            if self._closing_ns is None:
+                self._share(self._end_ns + self._period_ns, now_ns)
+            else:
+                self._close(self._closing_ns, arrival_ns, now_ns)
+
+    def _imu_is_short_of(self, end_ns: int) -> bool:
+        """An epoch is better late than closed on a guess. Only the epoch in which the samples stop is held up."""
+        return bool(self._gyroscope) and 0 < end_ns - self._gyroscope[-1][0] <= self._period_ns
+
+    def _close(self, closing_ns: int, arrival_ns: int, now_ns: int | None) -> None:
+        self._closing_ns = None
+        closed = self.estimator.close(closing_ns)
+        for estimate in closed:
+            self._outlet.send_epoch(estimate)
+        if not closed:
+            self._pose_owed = False
+        elif self.imu_is_flowing(arrival_ns):
+            # The next sample sets off the pose, which then lags it by a prediction alone.
+            self._pose_owed = not self._pose_interval_ns
+        else:
+            self._publish_pose(min(max(now_ns or closing_ns, closing_ns), closing_ns + self._period_ns))
+
+    def _publish_pose(self, stamp_ns: int) -> None:
+        if self._pose_stamp_ns is not None and stamp_ns <= self._pose_stamp_ns:
+            return
+        self._pose_owed = False
+        if estimate := self.estimator.predict(stamp_ns):
+            self._pose_stamp_ns = estimate.stamp_ns
+            self._outlet.send_pose(estimate)

@@ -1,0 +1,136 @@
+"""The simulator's publishers, and a stretch of flight as their messages."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from nav_msgs.msg import Odometry
+from rclpy.node import Node
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import CameraInfo, Imu
+
+from ... import msg
+from ...core import rotations
+from ...core.lens import Lens
+from ...core.network import Network, PoseSource
+from ...core.tables import DetectionTable, ImuTable, PoseTable
+from ...files.messages import POSE_MESSAGES
+from ..transport import topics, wire
+from ..transport.cdr import STAMP_RANGE_NS, split_stamp
+from ..transport.inputs import message_class
+from ..transport.twist import UNKNOWN_VARIANCE
+from .flight import Chunk
+
+Event = tuple[int, Any, Any]  # when on the flight's own clock, the publisher, and the message or its bytes
+
+TRUTH_INTERVAL_NS = 10_000_000
+CLOCK_TICKS_PER_EPOCH = 5  # each tick wakes every node
+_NO_COVARIANCE = np.zeros((6, 6))
+
+
+class Sensors:
+    """Sensors publish best-effort, as drivers do."""
+
+    def __init__(self, node: Node, network: Network, publish_clock: bool) -> None:
+        self._network, target, qos = network, network.target, topics.IMU_QOS
+        self._clock = node.create_publisher(Clock, "/clock", 1) if publish_clock else None
+        self._truth = node.create_publisher(Odometry, topics.ground_truth(target), topics.RECORD_QOS)
+        self._imu = node.create_publisher(Imu, topics.imu(target), qos) if target.motion == "imu" else None
+        self._cameras = {
+            name: node.create_publisher(msg.Detections, topics.detections(name), qos) for name in network.cameras
+        }
+        self._robots: dict[str, tuple[str, PoseSource, Any]] = {}  # by topic: several cameras may ride on one
+        self._lenses = []
+        for name, camera in network.cameras.items():
+            if (robot := camera.robot) and robot.topic not in self._robots:
+                kind = message_class(POSE_MESSAGES[robot.type])
+                self._robots[robot.topic] = name, robot, node.create_publisher(kind, robot.topic, qos)
+            if camera.camera_info_topic and camera.lens:
+                publisher = node.create_publisher(CameraInfo, camera.camera_info_topic, topics.LATCHED_QOS)
+                self._lenses.append((publisher, camera_info(camera.lens, topics.optical_frame(name))))
+
+    def is_heard_by(self, camera: str, estimators: int) -> bool:
+        imu_is_heard = self._imu is None or self._imu.get_subscription_count() >= estimators
+        return imu_is_heard and bool(self._cameras[camera].get_subscription_count())
+
+    def streams(self, chunk: Chunk, shift_ns: int) -> list[Iterator[Event]]:
+        """Each is in order of time, and encodes a message only when it is next."""
+        if not (chunk.start_ns + shift_ns in STAMP_RANGE_NS and chunk.end_ns + shift_ns in STAMP_RANGE_NS):
+            return []
+        recording = chunk.recording
+        streams = [self.clock_ticks(chunk.start_ns, chunk.end_ns, shift_ns)]
+        streams.append((chunk.start_ns, publisher, info) for publisher, info in self._lenses)
+        for name, robot, publisher in self._robots.values():
+            if name in recording.robot_poses:
+                streams.append(self._robot_poses(recording.robot_poses[name], robot, publisher, shift_ns))
+        streams += [self._images(name, table, shift_ns) for name, table in recording.detections.items()]
+        if recording.imu and self._imu:
+            streams.append(self._imu_samples(recording.imu, shift_ns))
+        if chunk.truth:
+            streams.append(self._true_poses(chunk.truth, shift_ns))
+        return streams
+
+    def clock_ticks(self, start_ns: int, end_ns: int, shift_ns: int) -> Iterator[Event]:
+        step_ns = self._network.fusion.period_ns // CLOCK_TICKS_PER_EPOCH
+        for due_ns in range(start_ns + -start_ns % step_ns, end_ns, step_ns):
+            if self._clock and due_ns + shift_ns in range(STAMP_RANGE_NS.stop):
+                seconds, nanoseconds = split_stamp(due_ns + shift_ns)
+                yield due_ns, self._clock, Clock(clock=Time(sec=seconds, nanosec=nanoseconds))
+
+    def _imu_samples(self, table: ImuTable, shift_ns: int) -> Iterator[Event]:
+        frame = self._network.target.name
+        columns = table.stamps_ns.tolist(), table.angular_rates.tolist(), table.specific_forces.tolist()
+        for stamp_ns, rate, force in zip(*columns, strict=True):
+            yield stamp_ns, self._imu, wire.encode_imu(stamp_ns + shift_ns, frame, rate, force)
+
+    def _images(self, camera: str, table: DetectionTable, shift_ns: int) -> Iterator[Event]:
+        offset_ns = self._network.cameras[camera].time_offset_ns
+        for stamp_ns, keypoints, pixels in table.images():
+            if stamp_ns + shift_ns in STAMP_RANGE_NS:
+                message = wire.encode_detections(stamp_ns + shift_ns, topics.optical_frame(camera), keypoints, pixels)
+                yield stamp_ns + offset_ns, self._cameras[camera], message
+
+    def _robot_poses(self, table: PoseTable, robot: PoseSource, publisher: Any, shift_ns: int) -> Iterator[Event]:
+        frame, poses = self._network.world_frame, np.c_[table.positions, table.orientations_xyzw]
+        for row, stamp_ns in enumerate(table.stamps_ns.tolist()):
+            covariance = _NO_COVARIANCE if table.covariances is None else table.covariances[row]
+            if robot.type == "odometry":
+                unknown = np.zeros(6), UNKNOWN_VARIANCE * np.eye(6)
+                odometry = wire.Odometry(stamp_ns + shift_ns, poses[row], covariance, *unknown)
+                yield stamp_ns, publisher, wire.encode_odometry(odometry, frame, "")
+            else:
+                given = None if robot.type == "pose" else covariance
+                yield stamp_ns, publisher, wire.encode_pose(stamp_ns + shift_ns, frame, poses[row], given)
+
+    def _true_poses(self, table: PoseTable, shift_ns: int) -> Iterator[Event]:
+        """At up to 100 Hz. The twist is by differences, so that a recording's truth has one too."""
+        if not len(table.stamps_ns) or not self._truth.get_subscription_count():
+            return
+        rows = np.unique(table.stamps_ns // TRUTH_INTERVAL_NS, return_index=True)[1]
+        before, after = np.maximum(rows - 1, 0), np.minimum(rows + 1, len(table.stamps_ns) - 1)
+        seconds = np.maximum(table.stamps_ns[after] - table.stamps_ns[before], 1)[:, None] / 1e9
+        positions, orientations = table.positions, table.orientations_xyzw
+        velocities = (
+            (positions[after] - positions[before]) / seconds if table.velocities is None else table.velocities[rows]
+        )
+        rates = rotations.difference(orientations[after], orientations[before]) / seconds
+        to_body = rotations.inverse(orientations[rows])
+        twists = np.c_[rotations.rotate(to_body, velocities), rotations.rotate(to_body, rates)]
+        frames = self._network.world_frame, self._network.target.name
+        for stamp_ns, pose, twist in zip(
+            table.stamps_ns[rows].tolist(), np.c_[positions, orientations][rows], twists, strict=True
+        ):
+            odometry = wire.Odometry(stamp_ns + shift_ns, pose, _NO_COVARIANCE, twist, _NO_COVARIANCE)
+            yield stamp_ns, self._truth, wire.encode_odometry(odometry, *frames)
+
+
+def camera_info(lens: Lens, frame: str) -> CameraInfo:
+    info = CameraInfo(width=lens.width, height=lens.height, distortion_model=lens.model)
+    info.header.frame_id = frame
+    info.d = list(map(float, lens.distortion))
+    matrix = np.array([[lens.fx, 0, lens.cx], [0, lens.fy, lens.cy], [0, 0, 1]], dtype=float)
+    info.k = matrix.ravel()
+    info.r = np.array(lens.rectification or np.eye(3), dtype=float).ravel()
+    info.p = np.array(lens.projection or np.c_[matrix, np.zeros(3)], dtype=float).ravel()
+    return info

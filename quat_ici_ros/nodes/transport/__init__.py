@@ -1,0 +1,1 @@
+"""What nodes share on the wire: topics, encodings, subscriptions and diagnostics."""

@@ -1,0 +1,141 @@
+"""An estimator's health as `diagnostic_msgs`, and back.
+
+Keys are the field names below and those of `Status`; a table's entries are `<table>/<name>`, and a camera's
+are `sources/<camera>/<field>`. Values are JSON, but for text, which stands as it is.
+"""
+
+import dataclasses
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+
+from ...core.values import SourceStatus, Status, TrackState
+
+TOPIC = "diagnostics"
+NAME_PREFIX = "quat_ici: "
+OK, WARN, ERROR = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class Health:
+    """One estimator's report. Rates and lags are of the last few seconds; `status` has the totals."""
+
+    camera: str
+    status: Status
+    problems: tuple[str, ...] = ()  # in words, the likeliest cause first
+    connected: bool = False  # every topic that it listens to has a publisher
+    position_sigma_m: float | None = None  # the root of the trace: what the position error should be
+    imu_hz: float = 0.0
+    images_hz: float = 0.0
+    epochs_hz: float = 0.0
+    imu_lag_s: float | None = None  # how far the newest stamps were behind the data's clock on arrival
+    detections_lag_s: float | None = None
+    link_rates: Mapping[str, float] = field(default_factory=dict)  # by neighbour: priors heard per epoch
+    link_lags_s: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def level(self) -> int:
+        if self.status.state is TrackState.LOST:
+            return ERROR
+        return WARN if self.problems or self.status.state is TrackState.SEARCHING else OK
+
+    @property
+    def neighbours_heard(self) -> int:
+        return sum(rate > 0 for rate in self.link_rates.values())
+
+
+def build(health: Health, stamp_ns: int = 0) -> DiagnosticArray:
+    state = health.status.state.value
+    entry = DiagnosticStatus(
+        level=bytes([health.level]),
+        name=NAME_PREFIX + health.camera,
+        hardware_id=health.camera,
+        message=f"{state}: {'; '.join(health.problems)}" if health.problems else state,
+        values=[KeyValue(key=key, value=value) for key, value in key_values(health)],
+    )
+    message = DiagnosticArray(status=[entry])
+    message.header.stamp.sec, message.header.stamp.nanosec = divmod(stamp_ns, 1_000_000_000)
+    return message
+
+
+def parse(message: DiagnosticArray) -> list[Health]:
+    """The estimators' reports in a message. Other nodes share the topic, so what is not ours is passed over."""
+    reports = []
+    for entry in message.status:
+        if entry.name == NAME_PREFIX + entry.hardware_id:
+            try:
+                reports.append(_health(entry.hardware_id, {pair.key: pair.value for pair in entry.values}))
+            except (KeyError, TypeError, ValueError, OverflowError, RecursionError):
+                continue
+    return reports
+
+
+def key_values(health: Health) -> Iterator[tuple[str, str]]:
+    status = health.status
+    yield "state", status.state.value
+    yield from _scalars(health)
+    yield from _scalars(status)
+    tables: dict[str, Mapping[Any, Any]] = {
+        "problems": dict(enumerate(health.problems)),
+        "link_rates": health.link_rates,
+        "link_lags_s": health.link_lags_s,
+        "rejections": status.rejections,
+        "last_rejections": status.last_rejections,
+    }
+    for table, entries in tables.items():
+        for name, value in entries.items():
+            yield f"{table}/{name}", _text(value)
+    for camera, source in status.sources.items():
+        yield from _scalars(source, f"sources/{camera}/")
+
+
+def _health(camera: str, values: Mapping[str, str]) -> Health:
+    def table(name: str) -> dict[str, str]:
+        return {key[len(name) + 1 :]: value for key, value in values.items() if key.startswith(f"{name}/")}
+
+    cameras = dict.fromkeys(key.rpartition("/")[0] for key in table("sources"))
+    status = Status(
+        state=TrackState(values["state"]),
+        rejections={reason: int(count) for reason, count in table("rejections").items()},
+        last_rejections=table("last_rejections"),
+        sources={name: SourceStatus(**_read_scalars(SourceStatus, values, f"sources/{name}/")) for name in cameras},
+        **_read_scalars(Status, values),
+    )
+    return Health(
+        camera,
+        status,
+        problems=tuple(table("problems").values()),
+        link_rates={name: float(rate) for name, rate in table("link_rates").items()},
+        link_lags_s={name: float(lag) for name, lag in table("link_lags_s").items()},
+        **_read_scalars(Health, values),
+    )
+
+
+_SCALAR_TYPES: dict[Any, type] = {bool: bool, int: int, float: float, int | None: int, float | None: float}
+_SCALAR_FIELDS = {
+    record: [item for item in dataclasses.fields(record) if item.type in _SCALAR_TYPES]
+    for record in (Health, Status, SourceStatus)
+}
+
+
+def _scalars(record: Health | Status | SourceStatus, prefix: str = "") -> Iterator[tuple[str, str]]:
+    for item in _SCALAR_FIELDS[type(record)]:
+        value = getattr(record, item.name)
+        yield prefix + item.name, _text(None if value is None else _SCALAR_TYPES[item.type](value))
+
+
+def _read_scalars(record: type[Health | Status | SourceStatus], values: Mapping[str, str], prefix: str = "") -> Any:
+    found = {}
+    for item in _SCALAR_FIELDS[record]:
+        value, kind = json.loads(values[prefix + item.name]), _SCALAR_TYPES[item.type]
+        found[item.name] = None if value is None and item.type is not kind else kind(value)
+    return found
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    return json.dumps(float(f"{value:.6g}") if isinstance(value, float) else value)

@@ -1,0 +1,53 @@
+"""Topics, their QoS, and frames. Names are relative, so a namespace holds a whole network."""
+
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+from ...core.network import Target
+
+SIMULATION = "simulation"
+
+# Deep enough that a node which is kept off its core for a moment loses nothing.
+IMU_QOS = QoSProfile(depth=400, reliability=ReliabilityPolicy.BEST_EFFORT)
+PRIOR_QOS = QoSProfile(depth=5, reliability=ReliabilityPolicy.BEST_EFFORT)
+OUTPUT_QOS = QoSProfile(depth=10)
+RECORD_QOS = QoSProfile(depth=200)  # for topics of which every message counts
+# A recorder that is discovered a moment late still gets the first epochs.
+EPOCH_QOS = QoSProfile(depth=200, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+LATCHED_QOS = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+def imu(target: Target) -> str:
+    return target.imu_topic or f"{target.name}/imu"
+
+
+def ground_truth(target: Target) -> str:
+    return f"{target.name}/ground_truth"
+
+
+def detections(camera: str) -> str:
+    return f"{camera}/detections"
+
+
+def prior(camera: str) -> str:
+    return f"{camera}/prior"
+
+
+def pose(camera: str) -> str:
+    return f"{camera}/pose"
+
+
+def odometry(camera: str) -> str:
+    return f"{camera}/odometry"
+
+
+def epoch_odometry(camera: str) -> str:
+    return f"{camera}/epoch_odometry"
+
+
+def optical_frame(camera: str) -> str:
+    return f"{camera}/optical"
+
+
+def estimate_frame(target: Target, camera: str) -> str:
+    """Each camera's estimate has a frame of its own, since a frame may have only one parent."""
+    return f"{camera}/{target.name}"

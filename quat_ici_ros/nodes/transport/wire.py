@@ -1,0 +1,209 @@
+"""The busy messages, straight between their bytes and the estimator's values.
+
+rclpy builds a Python object for every field, which costs more than the filter does. Publishers take these bytes,
+and subscriptions with `raw=True` give them. Tests hold each function equal to rclpy's own serialisation.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Floats, Ints
+from ...core.values import MAX_RAYS_PER_VIEW, MAX_VIEWS_PER_PRIOR, RAY_COLUMNS, Belief, Prior, Rejection, View
+from .cdr import NS_PER_S, Reader, WireError, layout, pad, split_stamp, start_message, too_many
+
+__all__ = ["WireError"]
+
+MAX_STATE_SIZE = 64
+_RAY = "i9f"
+_FLOATS = {order: np.dtype(order + "f4") for order in "<>"}
+_STAMPS = {order: layout(order + "iI").unpack_from for order in "<>"}
+_STANDING = "?3xfiIiIfI"  # from `heading_known` to the count of views
+_IMU = "104x3d72x3d72x"  # the orientation and the three covariances are not used
+_NO_ORIENTATION = (0.0, 0.0, 0.0, 1.0, -1.0, *[0.0] * 8)  # a first variance of -1 says so
+
+
+class Odometry(NamedTuple):
+    stamp_ns: int
+    pose: Floats  # position, then the quaternion xyzw
+    pose_covariance: Floats  # (6, 6)
+    twist: Floats  # linear, then angular, in the child frame
+    twist_covariance: Floats  # (6, 6)
+
+
+def encode_imu(stamp_ns: int, frame: str, angular_rate: Sequence[float], specific_force: Sequence[float]) -> bytes:
+    buffer = start_message(stamp_ns, frame)
+    pad(buffer, 8)
+    return bytes(buffer + layout("<16d72x3d72x").pack(*_NO_ORIENTATION, *angular_rate, *specific_force))
+
+
+def decode_imu(data: bytes) -> tuple[int, tuple[float, ...], tuple[float, ...]]:
+    """The stamp, the angular rate and the specific force."""
+    reader = Reader(data)
+    stamp_ns = reader.header()
+    values = reader.read(_IMU, 8)
+    return stamp_ns, values[:3], values[3:]
+
+
+def encode_detections(stamp_ns: int, frame: str, keypoints: Ints, pixels: Floats) -> bytes:
+    buffer, count = start_message(stamp_ns, frame), len(keypoints)
+    pad(buffer, 4)
+    buffer += layout(f"<I{count}i").pack(count, *keypoints.tolist())
+    for column in pixels.T:
+        _append_doubles(buffer, column)
+    return bytes(buffer)
+
+
+def decode_detections(data: bytes) -> tuple[int, tuple[int, ...], Floats]:
+    """The stamp, the keypoints' ids and their pixels (n, 2)."""
+    reader = Reader(data)
+    stamp_ns = reader.header()
+    keypoints = reader.sequence("i", 4, MAX_RAYS_PER_VIEW, "detections in one image")
+    u = reader.sequence("d", 8, MAX_RAYS_PER_VIEW, "pixels in one image")
+    v = reader.sequence("d", 8, MAX_RAYS_PER_VIEW, "pixels in one image")
+    if not len(keypoints) == len(u) == len(v):
+        raise WireError(Rejection.MALFORMED, f"an image has {len(keypoints)} keypoints, {len(u)} u and {len(v)} v")
+    return stamp_ns, keypoints, np.array((u, v)).T.copy()
+
+
+def encode_pose(stamp_ns: int, frame: str, pose: Floats, covariance: Floats | None = None) -> bytes:
+    """A `PoseWithCovarianceStamped` or, with no covariance, a `PoseStamped`."""
+    buffer = start_message(stamp_ns, frame)
+    pad(buffer, 8)
+    return b"".join((buffer, _doubles(pose), b"" if covariance is None else _doubles(covariance)))
+
+
+def encode_odometry(odometry: Odometry, frame: str, child_frame: str) -> bytes:
+    buffer = start_message(odometry.stamp_ns, frame, child_frame)
+    pad(buffer, 8)
+    return b"".join((buffer, *map(_doubles, odometry[1:])))
+
+
+def decode_odometry(data: bytes) -> Odometry:
+    reader = Reader(data)
+    stamp_ns = reader.header()
+    reader.text()
+    values = np.array(reader.read("85d", 8))
+    return Odometry(stamp_ns, values[:7], values[7:43].reshape(6, 6), values[43:49], values[49:].reshape(6, 6))
+
+
+def encode_prior(prior: Prior, frame: str) -> bytes:
+    buffer = start_message(prior.stamp_ns, frame, prior.camera)
+    pad(buffer, 8)
+    buffer += layout("<Q").pack(prior.fingerprint)
+    if prior.belief is None:
+        buffer += bytes(8)
+    else:
+        try:
+            factor = np.linalg.cholesky(prior.belief.covariance)
+        except np.linalg.LinAlgError:
+            raise WireError(Rejection.BAD_COVARIANCE, "this camera's own covariance is not definite") from None
+        _append_doubles(buffer, prior.belief.mean)
+        _append_triangle(buffer, factor)
+    stamps = *split_stamp(prior.support_ns), *split_stamp(prior.last_seen_ns)
+    buffer += layout("<" + _STANDING).pack(
+        prior.heading_known, prior.support, *stamps, prior.calibration_variance, len(prior.views)
+    )
+    for view in prior.views:
+        buffer += layout("<iI").pack(*split_stamp(view.stamp_ns))
+        pad(buffer, 8)
+        buffer += layout("<3df").pack(*view.origin.tolist(), view.clock_variance)
+        if view.pose_covariance is None:
+            buffer += bytes(4)
+        else:
+            _append_triangle(buffer, view.pose_covariance)
+        rays = view.rays.astype("<f4")
+        rays.view("<i4")[:, 0] = view.rays[:, 0]
+        buffer += layout("<I").pack(len(rays)) + rays.tobytes()
+    return bytes(buffer)
+
+
+class PriorReader(Reader):
+    """A prior in two steps: who sent it and for when, and then, only if it is wanted, the rest."""
+
+    __slots__ = ("_sender", "camera", "fingerprint", "stamp_ns")
+    camera: str
+    fingerprint: int
+    _sender: bytes  # from the frame to the fingerprint
+
+    def __init__(self, data: bytes, last: "PriorReader | None" = None) -> None:
+        """`last` read this sender's previous prior. What has not changed since is not read again."""
+        if last and data.startswith(last._sender, 12) and data[:2] == last.data[:2]:
+            self.data, self.order, self.offset = data, last.order, 12 + len(last._sender)
+            self.camera, self.fingerprint, self._sender = last.camera, last.fingerprint, last._sender
+            seconds, nanoseconds = _STAMPS[last.order](data, 4)
+            self.stamp_ns: int = seconds * NS_PER_S + nanoseconds
+            return
+        super().__init__(data)
+        self.stamp_ns = self.header()
+        self.camera = self.text()
+        self.fingerprint = self.read("Q", 8)[0]
+        self._sender = data[12 : self.offset]
+
+    def finish(self) -> Prior:
+        mean = self.sequence("d", 8, MAX_STATE_SIZE, "numbers in a prior's mean")
+        factor = self.sequence("f", 4, MAX_STATE_SIZE**2, "numbers in a prior's covariance")
+        belief = Belief(np.array(mean), self._covariance(factor)) if mean or factor else None
+        heading_known, support, counted_s, counted_ns, seen_s, seen_ns, calibration, count = self.read(_STANDING)
+        if count > MAX_VIEWS_PER_PRIOR:
+            too_many(count, MAX_VIEWS_PER_PRIOR, "images in one prior")
+        views = tuple([self._view() for _ in range(count)])
+        standing = heading_known, support, seen_s * NS_PER_S + seen_ns, counted_s * NS_PER_S + counted_ns, calibration
+        return Prior(self.camera, self.fingerprint, self.stamp_ns, belief, views, *standing)
+
+    def _covariance(self, values: tuple[float, ...]) -> Floats:
+        size = math.isqrt(2 * len(values))
+        if size < 2 or size * (size + 1) != 2 * len(values):
+            raise WireError(Rejection.MALFORMED, f"a covariance factor of {len(values)} numbers is no triangle")
+        if not math.isfinite(sum(values)):  # or numpy would warn of the product below
+            raise WireError(Rejection.NOT_FINITE, "a prior's covariance is not finite")
+        lower, _, diagonal = _triangle(size)
+        if min(diagonal(values)) <= 0:
+            raise WireError(Rejection.BAD_COVARIANCE, "a prior's covariance is not positive definite")
+        factor: Floats = np.zeros(size * size)
+        factor[lower] = np.frombuffer(self.data, _FLOATS[self.order], len(values), self.offset - 4 * len(values))
+        factor = factor.reshape(size, size)
+        return factor.dot(factor.T)  # type: ignore[no-any-return]
+
+    def _view(self) -> View:
+        seconds, nanoseconds = self.read("iI")
+        x, y, z, clock_variance, entries = self.read("3dfI", 8)
+        if entries not in (0, 21):
+            raise WireError(Rejection.MALFORMED, f"a camera's pose covariance has {entries} numbers, not 21")
+        pose_covariance = np.array(self.read("21f")).take(_triangle(6)[1]) if entries else None
+        count = self.count(MAX_RAYS_PER_VIEW, "rays in one image")
+        rays = np.array(self.read(_RAY * count), dtype=float).reshape(count, RAY_COLUMNS)
+        return View(seconds * NS_PER_S + nanoseconds, np.array((x, y, z)), rays, pose_covariance, clock_variance)
+
+
+def decode_prior(data: bytes) -> Prior:
+    return PriorReader(data).finish()
+
+
+@lru_cache(maxsize=MAX_STATE_SIZE)
+def _triangle(size: int) -> tuple[Ints, Ints, Callable[[Sequence[float]], Any]]:
+    """Where a lower triangle's entries lie in the flat matrix, the symmetric matrix's in it, and its diagonal."""
+    rows, columns = np.tril_indices(size)
+    symmetric = np.zeros((size, size), dtype=np.intp)
+    symmetric[rows, columns] = symmetric[columns, rows] = np.arange(len(rows))
+    return rows * size + columns, symmetric, operator.itemgetter(*symmetric.diagonal().tolist())
+
+
+def _doubles(values: Floats) -> bytes:
+    return values.astype("<f8", copy=False).tobytes()
+
+
+def _append_doubles(buffer: bytearray, values: Floats) -> None:
+    buffer += layout("<I").pack(len(values))
+    if len(values):
+        pad(buffer, 8)
+        buffer += _doubles(values)
+
+
+def _append_triangle(buffer: bytearray, matrix: Floats) -> None:
+    lower = _triangle(len(matrix))[0]
+    buffer += layout("<I").pack(len(lower)) + matrix.take(lower).astype("<f4").tobytes()

@@ -1,0 +1,1 @@
+"""From raw readings to what a filter takes: camera models, rays and IMU steps."""

@@ -1,0 +1,89 @@
+"""A camera's own part: it turns pixels into rays, from its fixed pose or from the robot that it rides on."""
+
+from bisect import bisect_left
+from collections import deque
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core import rotations
+from ..core.arrays import Floats
+from ..core.lens import Lens
+from ..core.network import Camera
+from ..core.state import transformed
+from ..core.values import View
+from .rays import Detection, make_rays
+
+Image = tuple[int, list[Detection]]  # stamped on the shared clock
+
+MAX_POSES, MAX_WAITING_IMAGES = 4096, 256
+MAX_POSE_GAP_NS = 500_000_000  # a robot's pose is not interpolated over more than this
+
+
+class RobotPose(NamedTuple):
+    position: Floats
+    orientation_xyzw: Floats
+    covariance: Floats
+
+
+class Eye:
+    def __init__(self, camera: Camera) -> None:
+        self.camera, self.lens, self.offset_ns = camera, camera.pixel_lens, camera.time_offset_ns
+        self._position = np.array(camera.position, dtype=float)
+        self._rotation = rotations.to_matrix(rotations.normalised(np.array(camera.orientation_xyzw, dtype=float)))
+        self._declared = np.diag(np.repeat([camera.position_sigma, np.radians(camera.orientation_sigma_deg)], 3) ** 2)
+        self._fixed_covariance = self._declared if self._declared.any() else None
+        self._clock_variance = camera.time_offset_sigma**2
+        self._stamps: list[int] = []
+        self._poses: list[RobotPose] = []
+        self.waiting: deque[Image] = deque()
+
+    def set_lens(self, lens: Lens) -> None:
+        self.lens = replace(self.camera, lens=lens).pixel_lens
+
+    def forget(self) -> None:
+        self._stamps, self._poses = [], []
+        self.waiting.clear()
+
+    def add_pose(self, stamp_ns: int, pose: RobotPose, oldest_ns: int) -> bool:
+        """Returns False for a repeat."""
+        index = bisect_left(self._stamps, stamp_ns)
+        if self._stamps[index : index + 1] == [stamp_ns]:
+            return False
+        self._stamps.insert(index, stamp_ns)
+        self._poses.insert(index, pose)
+        stale = max(bisect_left(self._stamps, oldest_ns - MAX_POSE_GAP_NS), len(self._stamps) - MAX_POSES)
+        del self._stamps[:stale], self._poses[:stale]
+        return True
+
+    def view(self, image: Image) -> View | None:
+        """None while the robot's poses do not enclose the image's stamp."""
+        stamp_ns, rows = image
+        origin, rotation, covariance = self._position, self._rotation, self._fixed_covariance
+        if self.camera.robot is not None:
+            robot = self._robot_at(stamp_ns)
+            if robot is None:
+                return None
+            R_world_robot = rotations.to_matrix(robot.orientation_xyzw)
+            lever, jacobian = R_world_robot @ origin, np.eye(6)
+            jacobian[:3, 3:] = -rotations.skew(lever)
+            origin, rotation = robot.position + lever, R_world_robot @ rotation
+            covariance = transformed(robot.covariance, jacobian) + self._declared
+        assert self.lens is not None
+        rays = make_rays(self.lens, rotation, self.camera.pixel_sigma, rows)
+        return View(stamp_ns, origin, rays, covariance, self._clock_variance)
+
+    def _robot_at(self, stamp_ns: int) -> RobotPose | None:
+        index = bisect_left(self._stamps, stamp_ns)
+        if self._stamps[index : index + 1] == [stamp_ns]:
+            return self._poses[index]
+        if not 0 < index < len(self._stamps) or self._stamps[index] - self._stamps[index - 1] > MAX_POSE_GAP_NS:
+            return None
+        before, after = self._poses[index - 1 : index + 1]
+        share = (stamp_ns - self._stamps[index - 1]) / (self._stamps[index] - self._stamps[index - 1])
+        return RobotPose(
+            before.position + share * (after.position - before.position),
+            rotations.slerp(before.orientation_xyzw, after.orientation_xyzw, share),
+            before.covariance + share * (after.covariance - before.covariance),
+        )

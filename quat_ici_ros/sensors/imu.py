@@ -1,0 +1,70 @@
+"""Turns IMU samples, with their gaps, into steps of constant input."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Floats
+
+Sample = tuple[int, float, float, float, float, float, float]  # stamp_ns, angular rate, specific force
+
+HOLD_NS = 60_000_000  # how long the newest sample stands in for those to come
+MAX_GAP_NS = 200_000_000  # the longest gap that is interpolated
+FREE_GAP_NS = 12_500_000  # a gap up to this adds no noise
+DOUBT_SCALE_NS = 250_000_000
+
+
+class ImuSteps(NamedTuple):
+    """Consecutive intervals, each with one reading."""
+
+    durations: Floats
+    angular_rates: Floats  # (m, 3)
+    specific_forces: Floats  # (m, 3)
+    doubts: Floats  # 0 between close samples, rising with the gap; 1 where the IMU is silent and readings are void
+
+    def between(self, start: float, end: float) -> "ImuSteps":
+        """The part from `start` to `end`, in seconds from the first step's beginning."""
+        durations = np.diff(np.clip(np.cumsum(self.durations), start, end), prepend=start)
+        kept = durations > 0
+        return ImuSteps(durations[kept], self.angular_rates[kept], self.specific_forces[kept], self.doubts[kept])
+
+
+def steps_of(samples: Sequence[Sample], start_ns: int, end_ns: int) -> ImuSteps:
+    """Steps that cover an epoch, from its sorted samples, led by the last one before it.
+
+    Between two samples the reading is their mean. An epoch cannot see the first sample after its end, so it holds its
+    last one, and the next epoch's first step makes up the difference: over both, the integral is the trapezoid's.
+    """
+    rows: list[tuple[float, ...]] = []
+    at_ns = start_ns
+    previous: Sample | None = None
+
+    def add(until_ns: int, reading: Sequence[float], doubt: float) -> None:
+        nonlocal at_ns
+        if until_ns > at_ns:
+            rows.append(((until_ns - at_ns) * 1e-9, *reading, doubt))
+            at_ns = until_ns
+
+    def hold_then_coast(until_ns: int) -> None:
+        if previous is not None:
+            held_ns = min(until_ns - previous[0], HOLD_NS)
+            add(previous[0] + held_ns, previous[1:], _doubt(2 * held_ns))
+        add(until_ns, (0.0,) * 6, 1.0)
+
+    for sample in samples:
+        if sample[0] > end_ns:
+            break
+        if previous is None or (gap_ns := sample[0] - previous[0]) > MAX_GAP_NS:
+            hold_then_coast(sample[0])
+        elif sample[0] > at_ns:
+            share = 0.5 * gap_ns / (sample[0] - at_ns) if gap_ns <= HOLD_NS else 0.5
+            add(sample[0], [a + share * (b - a) for a, b in zip(previous[1:], sample[1:], strict=True)], _doubt(gap_ns))
+        previous = sample
+    hold_then_coast(end_ns)
+    table = np.array(rows).reshape(-1, 8)
+    return ImuSteps(table[:, 0], table[:, 1:4], table[:, 4:7], table[:, 7])
+
+
+def _doubt(gap_ns: int) -> float:
+    return (max(gap_ns - FREE_GAP_NS, 0) / DOUBT_SCALE_NS) ** 2

@@ -1,0 +1,1 @@
+"""A track's life: starting, hypotheses, trust in the cameras, and loss."""

@@ -1,0 +1,122 @@
+"""A bank of filters, one per heading, for a target whose keypoints do not show which way it faces.
+
+An IMU gives the tilt at once, but the heading only when the target accelerates sideways. Until then no single
+Gaussian can stand for it.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core import rotations
+from ..core.arrays import Floats
+from ..core.state import minus
+from ..core.values import Belief
+from ..filtering.geometry import Body
+from ..filtering.update import Inputs, Outcome, Updater
+from ..sensors.imu import Sample
+
+HEADINGS = 8
+ANGLES = 2 * np.pi * np.fft.fftfreq(HEADINGS)  # evenly round the circle, zero first
+HEADING_SIGMA = 0.4  # of each member, at first: about half their spacing
+SETTLED_TILT_SIGMA, LEVELLED_TILT_SIGMA, UNKNOWN_TILT_SIGMA = 0.05, 0.3, 1.0
+TEMPER = 0.5  # real residuals are not white, so they prove less than their likelihood says
+KNOWN_SIGMA = 0.25  # the heading is known below this
+VAGUE_SIGMA = 0.6  # and beyond one filter's linearisation above this
+RIVAL_ANGLE, RIVAL_WEIGHT = 0.6, 1e-4
+BEYOND_CHANCE = 40.0  # a spread of evidence that noise does not reach before the bank starts again
+MANOEUVRE_SIGMAS = 5.0
+PATIENCE_NS = 3_000_000_000
+
+
+class Bank(NamedTuple):
+    """In a hover, noise alone would pick a winner and teach it false biases.
+
+    So the weights count only once the sideways velocity has changed, and an idle bank starts again from `extras`.
+    """
+
+    members: tuple[Belief, ...]
+    log_priors: Floats
+    log_likelihoods: Floats
+    extras: Belief  # the biases as they were known before the bank
+    landmark: Belief  # a sideways velocity to measure change from
+    active_ns: int  # when it was spread, or the velocity last changed
+    informed: bool = False
+
+    @property
+    def log_weights(self) -> Floats:
+        return self.log_priors + self.log_likelihoods if self.informed else self.log_priors
+
+    @property
+    def best(self) -> Belief:
+        return self.members[int(np.argmax(self.log_weights))]
+
+    def is_idle(self, now_ns: int) -> bool:
+        return now_ns - self.active_ns > PATIENCE_NS
+
+    def merged(self) -> tuple[Belief, bool]:
+        """The likeliest member with the whole bank's covariance about it, and whether no rival is left."""
+        weights = np.exp(self.log_weights - self.log_weights.max())
+        weights /= weights.sum()
+        best = self.best
+        means, covariances = (np.array(column) for column in zip(*self.members, strict=True))
+        errors = minus(means, best.mean, len(best.covariance))
+        covariance = np.einsum("m,mab->ab", weights, covariances) + (errors.T * weights) @ errors
+        rivals = weights[np.linalg.norm(errors[:, 3:6], axis=1) > RIVAL_ANGLE].sum()
+        decided = bool(rivals < RIVAL_WEIGHT and covariance[5, 5] < KNOWN_SIGMA**2)
+        return Belief(best.mean, (covariance + covariance.T) / 2), decided
+
+    def advance(self, updater: Updater, from_ns: int, inputs: Inputs, distrust: Floats) -> tuple["Bank", Outcome]:
+        """The bank at the epoch's end, and its likeliest member's outcome."""
+        outcomes = [updater.advance(member, from_ns, inputs, distrust) for member in self.members]
+        evidence = self.log_likelihoods + TEMPER * np.array([outcome.log_likelihood for outcome in outcomes])
+        bank = self._replace(members=tuple(outcome.belief for outcome in outcomes), log_likelihoods=evidence)
+        best = outcomes[int(np.argmax(bank.log_weights))]
+        velocity = _sideways_velocity(best.belief)
+        change, variances = velocity.mean - self.landmark.mean, (velocity.covariance, self.landmark.covariance)
+        if change @ change > MANOEUVRE_SIGMAS**2 * np.trace(variances[0] + variances[1]):
+            return bank._replace(landmark=velocity, active_ns=inputs.end_ns, informed=True), best
+        if np.trace(variances[0]) < np.trace(variances[1]) / 2:
+            bank = bank._replace(landmark=velocity)
+        return bank._replace(informed=self.informed or bool(np.ptp(evidence) > BEYOND_CHANCE)), best
+
+
+def _sideways_velocity(belief: Belief) -> Belief:
+    return Belief(belief.mean[7:9], belief.covariance[6:8, 6:8])
+
+
+def spread(body: Body, pivot: Belief, tilt: tuple[Floats, float], extras: Belief, stamp_ns: int) -> Bank:
+    """Members that share a pivot and a tilt, given as an orientation and a sigma, and face every way."""
+    orientation, tilt_sigma = tilt
+    pivot = Belief(pivot.mean, pivot.covariance + np.diag([body.scatter] * 3 + [body.radius**2] * 3))
+    covariance = np.diag([tilt_sigma, tilt_sigma, HEADING_SIGMA]) ** 2
+    turns = rotations.exp(np.outer(ANGLES, [0, 0, 1]))
+    members = [body.belief(pivot, Belief(q, covariance), extras) for q in rotations.multiply(turns, orientation)]
+    return Bank(
+        tuple(members), np.zeros(HEADINGS), np.zeros(HEADINGS), extras, _sideways_velocity(members[0]), stamp_ns
+    )
+
+
+def respread(body: Body, belief: Belief, extras: Belief, samples: Sequence[Sample], stamp_ns: int) -> Bank:
+    """A bank that keeps a belief's pivot and tilt. A tilt that is too vague is taken from `samples` again."""
+    tilt = belief.mean[3:7], max(float(np.sqrt(belief.covariance[3, 3] + belief.covariance[4, 4])), SETTLED_TILT_SIGMA)
+    if tilt[1] > VAGUE_SIGMA:
+        tilt = level(samples) if samples else (tilt[0], UNKNOWN_TILT_SIGMA)
+    return spread(body, body.pivot_of(belief), tilt, extras, stamp_ns)
+
+
+def widen(body: Body, belief: Belief, samples: Sequence[Sample], stamp_ns: int) -> Bank:
+    """The bank for a belief whose heading has grown too vague for one filter, but is not yet unknown."""
+    bank = respread(body, belief, body.extras_of(belief), samples, stamp_ns)
+    turns = np.array([rotations.difference(member.mean[3:7], belief.mean[3:7]) for member in bank.members])
+    return bank._replace(log_priors=-np.sum(turns**2, axis=1) / (2 * belief.covariance[5, 5]))
+
+
+def level(samples: Sequence[Sample]) -> tuple[Floats, float]:
+    """An orientation that points the mean specific force up, however the IMU is mounted, and its tilt's sigma."""
+    force = np.sum([sample[4:] for sample in samples], axis=0) if samples else np.zeros(3)
+    if not np.linalg.norm(force) > 1e-6:
+        return np.array(rotations.IDENTITY), UNKNOWN_TILT_SIGMA
+    up = rotations.normalised(force)
+    return rotations.from_matrix(np.vstack([rotations.perpendiculars(up), up])), LEVELLED_TILT_SIGMA

@@ -1,0 +1,122 @@
+"""Finds the target: runs the filter over the recent epochs from several guesses, and keeps what cameras vouch for."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.checks import check_belief
+from ..core.network import Fusion
+from ..core.rotations import IDENTITY
+from ..core.values import Belief, TrackState
+from ..filtering.geometry import Body
+from ..filtering.update import SOURCE, USED, Inputs
+from ..sensors.imu import Sample
+from . import headings, trust
+from .seeds import Seed, seeds_of
+from .track import DISPUTE_MARGIN, Track, support_at
+from .track_filter import Follower, live_samples
+
+DOUBT = 0.6  # opposition, as a share of the support, that starts a search for a better track
+MIN_VIEWS, MIN_RAYS = 3, 6  # that a new track must explain
+VOUCHING_SHARE = 0.7
+PAUSE_NS, LONGEST_PAUSE_NS = 200_000_000, 1_600_000_000  # after a search in vain
+SEED_POSITION_SIGMA, SEED_SPEED_SIGMA = 0.05, 0.2  # of the distance, and of it per second
+SEED_MIN_SPEED_SIGMA, SEED_ATTITUDE_SIGMA = 3.0, 0.3
+
+
+class Trial(NamedTuple):
+    rays: int
+    log_likelihood: float
+    track: Track
+
+
+class Search:
+    def __init__(self, body: Body, fusion: Fusion, follower: Follower) -> None:
+        self._body, self._fusion, self._follower = body, fusion, follower
+
+    def improve(self, track: Track, now_ns: int, recent: Callable[[], list[Inputs]]) -> Track:
+        """A new track, if there is none or many cameras oppose this one, and a better is found. Else the same."""
+        support, tracking = support_at(track, now_ns), track.state is TrackState.TRACKING
+        doubted = track.assessment.opposition > DOUBT * max(support, 1) and self._fusion.lost_after < math.inf
+        if now_ns < track.next_search_ns or (tracking and not doubted):
+            return track
+        window = recent()
+        views = [pair for inputs in window for pair in inputs.views]
+        if len(views) < MIN_VIEWS or sum(len(view.rays) for _, view in views) < MIN_RAYS:
+            return track
+        images = Counter(source for source, _ in views)
+        suspects = [source for source in images if track.health[trust.SUSPECT, source]]
+        to_beat = support + DISPUTE_MARGIN
+        # A suspect may have been mended meanwhile, so it gets a hearing where no track can do without it.
+        needed = len(suspects) > 1 or (bool(suspects) and len(images) == 2 and not self._body.shows_orientation)
+        if needed or (tracking and (suspects or support > DISPUTE_MARGIN)):
+            to_beat = max(to_beat, 1 + DISPUTE_MARGIN)  # any one camera can be fitted, even a bumped one
+        plausible, pardon = False, tracking or needed
+        for posed in (True, False) if self._body.shows_orientation else (False,):
+            seeds = seeds_of(self._body, views, posed)
+            trials = [trial for seed in seeds if (trial := self._try(track, seed, window, to_beat, pardon))]
+            if trials:
+                return max(trials, key=lambda trial: trial[:2]).track
+            plausible |= bool(seeds)
+        regulars = [source for source, count in images.items() if count >= MIN_VIEWS]
+        if len(regulars) >= min(len(images), 2) and len(views) > 2 * MIN_VIEWS and (plausible or tracking):
+            self._give_up(track, now_ns, [source for source in regulars if plausible and source not in suspects])
+        return track
+
+    def _give_up(self, track: Track, now_ns: int, cameras: list[int]) -> None:
+        """Pauses, for longer while a track stands. `cameras` are those that roughly agreed on a place."""
+        tracking = track.state is TrackState.TRACKING
+        again = tracking and now_ns - track.next_search_ns < LONGEST_PAUSE_NS
+        track.search_pause_ns = min(2 * track.search_pause_ns, LONGEST_PAUSE_NS) if again else PAUSE_NS
+        track.next_search_ns = now_ns + track.search_pause_ns
+        opposed = [source for source in cameras if not tracking or track.health[trust.AGREEMENT, source] < 0.5]
+        if self._fusion.adaptive and len(opposed) >= 2:
+            track.health = trust.more_tolerant(track.health, cameras)
+
+    def _try(self, incumbent: Track, seed: Seed, window: list[Inputs], to_beat: float, pardon: bool) -> Trial | None:
+        window = [inputs for inputs in window if inputs.end_ns > seed.stamp_ns]
+        track = self._sprout(incumbent, seed, live_samples(window[0]))
+        track.health = trust.for_new_track(track.health, pardon)
+        try:
+            outcomes = [self._follower.follow(track, max(seed.stamp_ns, i.start_ns), i, on_trial=True) for i in window]
+        except np.linalg.LinAlgError:
+            return None
+        # Any two images fit some velocity, so a camera vouches only with several, nearly all explained.
+        residuals = np.concatenate([outcome.residuals for outcome in outcomes])
+        sources = residuals[:, SOURCE].astype(int)
+        images = np.bincount([source for i in window for source, view in i.views if view.stamp_ns >= seed.stamp_ns])
+        used, given = np.bincount(sources, residuals[:, USED]), np.bincount(sources)
+        vouching = (images >= 2) & (used >= VOUCHING_SHARE * given)
+        alone = seed.orientation_xyzw is not None and images[vouching].sum() >= MIN_VIEWS
+        enough = (vouching.sum() >= 2 or alone) and used[vouching].sum() >= MIN_RAYS
+        if not enough or min(vouching.sum(), track.assessment.support) <= to_beat:
+            return None
+        assert track.belief is not None
+        broken = check_belief(*track.belief, self._body.length, self._body.size)
+        if broken or self._follower.is_too_vague(track, window[-1].end_ns):
+            return None
+        track.health = trust.with_totals_of(track.health, incumbent.health)  # which has met these rays already
+        return Trial(int(used[vouching].sum()), sum(outcome.log_likelihood for outcome in outcomes), track)
+
+    def _sprout(self, incumbent: Track, seed: Seed, samples: Sequence[Sample]) -> Track:
+        """A belief so wide that it hardly counts the rays that the guess came from."""
+        body, track = self._body, incumbent.copy()
+        speed_sigma = max(SEED_SPEED_SIGMA * seed.distance, SEED_MIN_SPEED_SIGMA)
+        variances = [(SEED_POSITION_SIGMA * seed.distance) ** 2 + body.scatter] * 3 + [speed_sigma**2] * 3
+        pivot, extras = Belief(np.r_[seed.pivot, 0, 0, 0], np.diag(variances)), body.fresh_extras
+        if body.inertial and incumbent.belief is not None and incumbent.state is TrackState.LOST:
+            # Biases outlast a track, but may have been spoilt by whatever ended it.
+            known = body.extras_of(incumbent.belief)
+            extras = Belief(known.mean, 0.75 * known.covariance + 0.25 * extras.covariance)
+        track.state, track.bank, track.support, track.relayed_floor = TrackState.TRACKING, None, 0.0, 0.0
+        if seed.orientation_xyzw is not None:
+            track.belief = body.belief(pivot, Belief(seed.orientation_xyzw, SEED_ATTITUDE_SIGMA**2 * np.eye(3)), extras)
+        elif body.inertial:
+            track.bank = headings.spread(body, pivot, headings.level(samples), extras, seed.stamp_ns)
+            track.belief = track.bank.best
+        else:
+            track.belief = body.belief(pivot, Belief(np.array(IDENTITY), np.eye(3)), extras)
+        return track

@@ -1,0 +1,79 @@
+"""What a camera makes of its neighbours' priors: it fuses those that agree, and yields to a better-supported rival."""
+
+import math
+
+from ..core.network import Fusion
+from ..core.state import align, correct
+from ..core.values import Belief, Prior, TrackState
+from ..filtering.fusion import FusionRule
+from ..filtering.geometry import Body
+from ..filtering.update import Inputs
+from . import headings, trust
+from .track import DISPUTE_MARGIN, UNASSESSED, Track, support_at
+from .track_filter import live_samples
+
+
+class Listener:
+    def __init__(self, body: Body, fusion: Fusion, rule: FusionRule) -> None:
+        self._body, self._rule, self._lost_after_ns = body, rule, fusion.lost_after * 1e9
+        self._prior_gate = body.size + 6 * math.sqrt(2 * body.size)  # far out in the tail of χ²
+
+    def listen(self, track: Track, priors: list[Prior], inputs: Inputs) -> None:
+        """At the epoch's start. A belief with no heading is not Gaussian: it can be adopted, but not fused."""
+        now_ns = inputs.start_ns
+        priors = [prior for prior in priors if now_ns - prior.last_seen_ns <= self._lost_after_ns]
+        settled = [prior for prior in priors if prior.heading_known]
+        if track.state is not TrackState.TRACKING or track.bank is not None:
+            if not priors:
+                return
+            leader = max(settled or priors, key=lambda prior: support_at(prior, now_ns))
+            if track.state is TrackState.TRACKING and not self._improves_on_bank(leader, track, now_ns):
+                return
+            self._adopt(track, leader, inputs)
+            settled = [prior for prior in settled if prior is not leader]
+        if settled:
+            self._fuse(track, settled, inputs)
+
+    def _improves_on_bank(self, prior: Prior, track: Track, now_ns: int) -> bool:
+        if prior.heading_known:
+            return support_at(prior, now_ns) > support_at(track, now_ns) / 2
+        return support_at(prior, now_ns) > 2 * support_at(track, now_ns) + DISPUTE_MARGIN
+
+    def _adopt(self, track: Track, prior: Prior, inputs: Inputs, refuted: bool = False) -> None:
+        assert prior.belief is not None
+        track.state, track.belief, track.bank = TrackState.TRACKING, prior.belief, None
+        if not prior.heading_known and self._body.inertial:
+            track.bank = headings.respread(
+                self._body, prior.belief, self._body.fresh_extras, live_samples(inputs), inputs.start_ns
+            )
+        track.health = trust.for_new_track(track.health, refuted)
+        track.assessment = UNASSESSED
+        track.support, track.support_ns = prior.support, prior.support_ns
+        track.last_seen_ns, track.relayed_floor = prior.last_seen_ns, prior.calibration_variance
+
+    def _fuse(self, track: Track, priors: list[Prior], inputs: Inputs) -> None:
+        now_ns, own = inputs.start_ns, track.belief
+        assert own is not None
+        support = support_at(track, now_ns)
+        slack = track.relayed_floor + max([prior.calibration_variance for prior in priors])
+        errors, covariances, distances = align([own, *[prior.belief for prior in priors if prior.belief]], slack)
+        if not max(distances) <= self._prior_gate:
+            agrees = [distance <= self._prior_gate for distance in distances]
+            rivals = [prior for prior, agreed in zip(priors, agrees[1:], strict=True) if not agreed]
+            allies = [prior for prior, agreed in zip(priors, agrees[1:], strict=True) if agreed]
+            rival = max(rivals, key=lambda prior: support_at(prior, now_ns))
+            track.disputes += len(rivals)
+            if support_at(rival, now_ns) > max([support, *(support_at(p, now_ns) for p in allies)]) + DISPUTE_MARGIN:
+                self._adopt(track, rival, inputs, refuted=True)
+                return
+            errors, covariances, priors = errors[agrees], covariances[agrees], allies
+        if not priors:
+            return
+        error, covariance = self._rule(errors, covariances)
+        track.belief = Belief(*correct(own.mean, covariance, error))
+        for prior in priors:
+            if prior.last_seen_ns > track.last_seen_ns:
+                track.last_seen_ns = prior.last_seen_ns
+            if (told := support_at(prior, now_ns)) > support:
+                support, track.support, track.support_ns = told, prior.support, prior.support_ns
+                track.relayed_floor = prior.calibration_variance

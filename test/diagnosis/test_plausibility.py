@@ -1,0 +1,105 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from quat_ici_ros.diagnosis.plausibility import network_warnings, recording_warnings
+from quat_ici_ros.files.locations import config_dir
+from quat_ici_ros.files.network.reader import read_network
+from quat_ici_ros.files.recording import read_recording
+from support.sample_files import SHARED, VERSION_1
+
+RING = read_network(config_dir() / "network.yaml")
+SAMPLE = read_recording(VERSION_1)
+R_OPTICAL_BODY = Rotation.from_quat([0.5, -0.5, 0.5, 0.5])
+
+
+def changed(change, names=RING.cameras):
+    cameras = {name: replace(RING.cameras[name], **change(RING.cameras[name])) for name in names}
+    return replace(RING, cameras={**RING.cameras, **cameras})
+
+
+def turned(turn):
+    return lambda camera: {"orientation_xyzw": tuple(turn(Rotation.from_quat(camera.orientation_xyzw)).as_quat())}
+
+
+def number(camera):
+    return int(camera.name[-1])
+
+
+def with_target(**changes):
+    return replace(RING, target=replace(RING.target, **changes))
+
+
+SOUND = {
+    "ring": RING,
+    "on robots": read_network(config_dir() / "moving_cameras.yaml"),
+    "ceiling": changed(lambda camera: {"orientation_xyzw": (1, 0, 0, 0)}),
+    "corridor": changed(lambda c: {"position": (3 * number(c), 0, 2), "orientation_xyzw": (-0.5, 0.5, -0.5, 0.5)}),
+    "wall": changed(lambda c: {"position": (0, number(c), 2), "orientation_xyzw": (-0.5, 0.5, -0.5, 0.5)}),
+    "one-way ring": changed(lambda camera: {"neighbours": (f"cam{(number(camera) + 1) % 8}",)}),
+}
+DOUBTFUL = {
+    "cam2: looks away from the other cameras, and upwards": changed(turned(lambda r: r * R_OPTICAL_BODY), ["cam2"]),
+    "cam6, cam7: looks away from the other cameras, and upwards": changed(turned(lambda r: r * R_OPTICAL_BODY)),
+    "cam3: looks away": changed(turned(lambda r: Rotation.from_euler("z", np.pi) * r), ["cam3"]),
+    "upside down": changed(turned(lambda r: r * Rotation.from_euler("z", np.pi))),
+    "positions in millimetres": changed(lambda camera: {"position": tuple(1000 * np.array(camera.position))}),
+    "same position": changed(lambda camera: {"position": RING.cameras["cam0"].position}, ["cam1"]),
+    "principal point": changed(lambda camera: {"lens": replace(camera.lens, width=2 * camera.lens.width)}, ["cam1"]),
+    "cam4: nobody hears it": changed(lambda camera: {"neighbours": tuple(set(camera.neighbours) - {"cam4"})}),
+    "cam5: hears no neighbour": changed(lambda camera: {"neighbours": ()}, ["cam5"]),
+    "cam6, cam7: cut off from cam0": changed(lambda camera: {"neighbours": (f"cam{number(camera) ^ 1}",)}),
+    "A keypoint lies 200 m": with_target(keypoints={0: (0, 200, 0)}),
+    "on one line": with_target(keypoints={n: (0.1 * n, 0, 0) for n in range(3)}),
+    "gravity is 1 m/s²": with_target(gravity=1.0),
+}
+
+
+@pytest.mark.parametrize("layout", SOUND)
+def test_sound_layouts_have_no_warning(layout):
+    assert network_warnings(SOUND[layout]) == []
+
+
+@pytest.mark.parametrize("expected", DOUBTFUL)
+def test_each_doubt_gives_its_one_warning(expected):
+    (warning,) = network_warnings(DOUBTFUL[expected])
+    assert expected in warning
+
+
+def test_one_camera_in_millimetres():
+    network = changed(lambda camera: {"position": tuple(1000 * np.array(camera.position))}, ["cam1"])
+    (warning,) = network_warnings(network)
+    assert warning.startswith("cam1: ")
+    assert "millimetres" in warning
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "change", "expected"),
+    [
+        ("imu", "specific_forces", lambda force: force - (0, 0, 9.8), "no gravity in it."),
+        ("imu", "specific_forces", lambda force: force / 9.8, "or it is in g"),
+        ("imu", "specific_forces", lambda force: force * 100, "gravity included"),
+        ("imu", "angular_rates", lambda rate: rate + 40, "degrees"),
+        ("imu", "stamps_ns", lambda stamps: stamps - 10**18, "never overlap the IMU's"),
+        ("west", "pixels", lambda pixels: pixels * 3, "west: many detections lie outside"),
+        ("west", "pixels", lambda pixels: pixels / 640, "normalised"),
+        ("west", "stamps_ns", lambda stamps: stamps + 37 * 10**9, "west: its stamps never overlap"),
+    ],
+)
+def test_doubtful_data(table, column, change, expected):
+    old = SAMPLE.imu if table == "imu" else SAMPLE.detections[table]
+    new = replace(old, **{column: change(getattr(old, column))})
+    recording = replace(
+        SAMPLE, **({"imu": new} if table == "imu" else {"detections": {**SAMPLE.detections, table: new}})
+    )
+    (warning,) = set(recording_warnings(recording)) - set(recording_warnings(SAMPLE))
+    assert expected in warning
+
+
+@pytest.mark.skipif(not (SHARED / "recordings").is_dir(), reason="../shared/recordings is absent")
+@pytest.mark.parametrize("name", ["euroc_four_points", "outdoor_drone"])
+def test_real_flights_have_no_warning(name):
+    recording = read_recording(SHARED / "recordings" / name)
+    assert network_warnings(recording.network) + recording_warnings(recording) == []

@@ -5,6 +5,7 @@ import numpy as np
 from ..native import compiled
 from . import rotations
 from .arrays import Floats
+from .state import ORIENTATION
 from .values import MAX_RAYS_PER_VIEW, RAY_COLUMNS, RAY_COVARIANCE, RAY_DIRECTION, RAY_KEYPOINT, Rejection, View
 
 SOUND, MALFORMED, OVERSIZED, NOT_FINITE, OUT_OF_RANGE, BAD_QUATERNION, BAD_COVARIANCE, UNKNOWN_KEYPOINT = range(8)
@@ -31,7 +32,7 @@ def check_belief(mean: Floats, covariance: Floats, length: int, size: int, /) ->
         return MALFORMED
     if verdict := _check_numbers(np.r_[mean, covariance.ravel()]):
         return verdict
-    if abs(mean[3:7] @ mean[3:7] - 1) > UNIT_WITHIN:
+    if abs(mean[ORIENTATION] @ mean[ORIENTATION] - 1) > UNIT_WITHIN:
         return BAD_QUATERNION
     return SOUND if _is_covariance(covariance, -SMALLEST_VARIANCE * np.ones(size)) else BAD_COVARIANCE
 

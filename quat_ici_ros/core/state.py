@@ -12,6 +12,18 @@ from ..native import compiled
 from . import rotations
 from .arrays import Floats
 
+# Of a mean. The extras are the IMU's biases, a turn rate, or whatever else a motion model adds.
+POSITION, ORIENTATION, VELOCITY, EXTRAS = slice(0, 3), slice(3, 7), slice(7, 10), slice(10, None)
+POSE, RATES = slice(0, 7), slice(7, None)
+GYROSCOPE_BIAS = TURN_RATE = slice(10, 13)
+BASE_LENGTH = 10
+
+# Of an error that holds an attitude, and so of its covariance.
+POSITION_ERROR, ATTITUDE_ERROR, VELOCITY_ERROR = slice(0, 3), slice(3, 6), slice(6, 9)
+POSE_ERROR, RATES_ERROR, TILT_ERROR, HEADING_ERROR = slice(0, 6), slice(6, None), slice(3, 5), 5
+GYROSCOPE_BIAS_ERROR = TURN_RATE_ERROR = slice(9, 12)
+ACCELEROMETER_BIAS_ERROR = slice(12, 15)
+
 
 def is_oriented(mean: Floats, size: int) -> bool:
     return bool(mean.shape[-1] == size + 1)
@@ -20,16 +32,18 @@ def is_oriented(mean: Floats, size: int) -> bool:
 def plus(mean: Floats, error: Floats) -> Floats:
     """`mean ⊞ error`."""
     if not is_oriented(mean, len(error)):
-        return np.concatenate([mean[:3] + error[:3], mean[3:7], mean[7:] + error[3:]])
-    orientation = rotations.normalised(rotations.multiply(rotations.exp(error[3:6]), mean[3:7]))
-    return np.concatenate([mean[:3] + error[:3], orientation, mean[7:] + error[6:]])
+        return np.concatenate([mean[POSITION] + error[POSITION_ERROR], mean[ORIENTATION], mean[RATES] + error[3:]])
+    orientation = rotations.normalised(rotations.multiply(rotations.exp(error[ATTITUDE_ERROR]), mean[ORIENTATION]))
+    return np.concatenate([mean[POSITION] + error[POSITION_ERROR], orientation, mean[RATES] + error[RATES_ERROR]])
 
 
 def minus(mean: Floats, reference: Floats, size: int) -> Floats:
     """`mean ⊟ reference`: the error of `size` entries that `plus` adds to `reference` to give `mean`."""
     change = mean - reference
-    turn = [rotations.difference(mean[..., 3:7], reference[..., 3:7])] if is_oriented(mean, size) else []
-    return np.concatenate([change[..., :3], *turn, change[..., 7:]], axis=-1)
+    turn = (
+        [rotations.difference(mean[..., ORIENTATION], reference[..., ORIENTATION])] if is_oriented(mean, size) else []
+    )
+    return np.concatenate([change[..., POSITION], *turn, change[..., RATES]], axis=-1)
 
 
 def carry(mean: Floats, shift: Floats) -> Floats:
@@ -40,7 +54,7 @@ def carry(mean: Floats, shift: Floats) -> Floats:
     """
     jacobian = np.eye(len(shift))
     if is_oriented(mean, len(shift)):
-        jacobian[:9, :9] = np.kron(np.eye(3), rotations.to_matrix(rotations.exp(shift[3:6])))
+        jacobian[:9, :9] = np.kron(np.eye(3), rotations.to_matrix(rotations.exp(shift[ATTITUDE_ERROR])))
     return jacobian
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .arrays import Floats, Ints
 from .network import Network
+from .state import BASE_LENGTH, ORIENTATION, POSITION, VELOCITY
 from .values import Estimate
 
 
@@ -44,10 +45,10 @@ class PoseTable:
 
     @staticmethod
     def of(estimates: Sequence[Estimate]) -> "PoseTable":
-        means = np.array([estimate.mean[:10] for estimate in estimates]).reshape(-1, 10)
+        means = np.array([estimate.mean[:BASE_LENGTH] for estimate in estimates]).reshape(-1, BASE_LENGTH)
         covariances = np.array([estimate.pose_covariance for estimate in estimates]).reshape(-1, 6, 6)
         stamps = np.array([estimate.stamp_ns for estimate in estimates], dtype=np.int64)
-        return PoseTable(stamps, means[:, :3], means[:, 3:7], covariances, means[:, 7:])
+        return PoseTable(stamps, means[:, POSITION], means[:, ORIENTATION], covariances, means[:, VELOCITY])
 
     @staticmethod
     def joined(tables: Sequence["PoseTable"]) -> "PoseTable":

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .arrays import Floats
+from .state import ORIENTATION, POSITION, VELOCITY
 
 MAX_RAYS_PER_VIEW = 256
 MAX_VIEWS_PER_PRIOR = 64
@@ -98,16 +99,16 @@ class Estimate(NamedTuple):
 
     @property
     def position(self) -> Floats:
-        return self.mean[:3]
+        return self.mean[POSITION]
 
     @property
     def orientation_xyzw(self) -> Floats:
-        return self.mean[3:7]
+        return self.mean[ORIENTATION]
 
     @property
     def velocity(self) -> Floats:
         """In the world frame."""
-        return self.mean[7:10]
+        return self.mean[VELOCITY]
 
 
 @dataclass(frozen=True)

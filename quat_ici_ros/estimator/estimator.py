@@ -19,7 +19,7 @@ from ..tracking import trust
 from ..tracking.track import Track, support_at
 from ..tracking.tracker import Tracker
 from .history import History
-from .intake import Inbox, Numbers
+from .intake import Intake, Numbers
 from .reporter import Reporter
 
 JUMP_BACK_NS, JUMP_AHEAD_NS = 1_000_000_000, 10_000_000_000
@@ -47,17 +47,17 @@ class Estimator:
         self._period_ns = network.fusion.period_ns
         self._depth = max(math.ceil(network.fusion.history * network.fusion.rate_hz), 2)
         self._history = History(self._tracker, self._period_ns, self._depth, 0, Track(trust.blank_table(0)))
-        self._inbox = Inbox(network, camera, self._tracker.body, self._history)
+        self._intake = Intake(network, camera, self._tracker.geometry, self._history)
         self._closed: deque[Estimate] = deque(maxlen=MAX_UNCOLLECTED)
         self._now_ns: int | None = None
         self._anchored = False
-        self._reporter = Reporter(network, self._tracker.body)
+        self._reporter = Reporter(network, self._tracker.geometry)
         self._shared = self._epochs = self._resets = self._rewinds = 0
-        self._begin(0, Track(trust.blank_table(len(self._inbox.sources))))
+        self._begin(0, Track(trust.blank_table(len(self._intake.sources))))
 
     def add_imu(self, stamp_ns: int, angular_rate: Numbers, specific_force: Numbers) -> Rejection | None:
         """One sample of the target's IMU, in its own frame."""
-        return self._inbox_at(stamp_ns).add_imu(int(stamp_ns), angular_rate, specific_force)
+        return self._intake_at(stamp_ns).add_imu(int(stamp_ns), angular_rate, specific_force)
 
     def add_detections(
         self,
@@ -67,9 +67,9 @@ class Estimator:
         camera: str | None = None,
     ) -> Rejection | None:
         """One image, stamped by the camera's own clock. Only the central filter needs `camera`."""
-        if not self._anchored and (eye := self._inbox.eyes.get(camera or self.camera or "")):
-            self._inbox_at(int(stamp_ns) + eye.offset_ns)
-        return self._inbox.add_detections(int(stamp_ns), keypoints, pixels, camera)
+        if not self._anchored and (model := self._intake.cameras.get(camera or self.camera or "")):
+            self._intake_at(int(stamp_ns) + model.offset_ns)
+        return self._intake.add_detections(int(stamp_ns), keypoints, pixels, camera)
 
     def add_robot_pose(
         self,
@@ -80,36 +80,36 @@ class Estimator:
         camera: str | None = None,
     ) -> Rejection | None:
         """The pose of the robot that the camera rides on. Images wait for the poses on both sides of their stamp."""
-        return self._inbox_at(stamp_ns).add_robot_pose(int(stamp_ns), position, orientation_xyzw, covariance, camera)
+        return self._intake_at(stamp_ns).add_robot_pose(int(stamp_ns), position, orientation_xyzw, covariance, camera)
 
     def add_observation(self, observation: Observation) -> Rejection | None:
         """A measurement of your own. Give it to one camera only, which tells repeats by type and stamp."""
-        return self._inbox_at(observation.stamp_ns).add_observation(observation)
+        return self._intake_at(observation.stamp_ns).add_observation(observation)
 
     def add_prior(self, prior: Prior) -> Rejection | None:
-        return self._inbox_at(prior.stamp_ns).add_prior(prior)
+        return self._intake_at(prior.stamp_ns).add_prior(prior)
 
     def wants(self, camera: str, stamp_ns: int) -> bool:
         """Whether a prior with this header is worth decoding. If not, it is counted as refused."""
-        return self._inbox_at(stamp_ns).screen_prior(camera, stamp_ns) is None
+        return self._intake_at(stamp_ns).screen_prior(camera, stamp_ns) is None
 
     def set_lens(self, lens: Lens, camera: str | None = None) -> None:
         """The lens of the raw image, where the network file leaves it to a CameraInfo topic."""
-        self._inbox.eyes[camera or self.camera or ""].set_lens(lens)
+        self._intake.cameras[camera or self.camera or ""].set_lens(lens)
 
     def reject(self, reason: Rejection, detail: str) -> Rejection:
         """Counts input that was refused before it got here."""
-        return self._inbox.reject(reason, detail)
+        return self._intake.reject(reason, detail)
 
     def start(self, stamp_ns: int, belief: Belief) -> None:
         """Starts from a known state at an epoch's boundary, before any input. Without this it finds the target."""
-        body = self._tracker.body
+        geometry = self._tracker.geometry
         belief = Belief(np.array(belief[0], dtype=float), np.array(belief[1], dtype=float))
         if stamp_ns % self._period_ns:
             raise ValueError(f"a start must be on an epoch's boundary, a multiple of {self._period_ns} ns")
-        if verdict := check_belief(*belief, body.length, body.size):
+        if verdict := check_belief(*belief, geometry.length, geometry.size):
             raise ValueError(f"the start has {VERDICTS[verdict][1]}")
-        table = self._history.track.health
+        table = self._history.track.trust
         self._begin(
             stamp_ns, Track(table, TrackState.TRACKING, belief, support_ns=stamp_ns, last_seen_ns=stamp_ns), fixed=True
         )
@@ -124,13 +124,13 @@ class Estimator:
             return None
         self._shared = index
         self._history.settle()
-        views = _take_before(self._inbox.unsent_views, start_ns + self._period_ns)
-        observations = _take_before(self._inbox.unsent_observations, start_ns + self._period_ns)
+        views = _take_before(self._intake.unsent_views, start_ns + self._period_ns)
+        observations = _take_before(self._intake.unsent_observations, start_ns + self._period_ns)
         track, fingerprint = epoch.start if epoch else None, self.network.fingerprint
         if track is None or track.state is not TrackState.TRACKING:
             return Prior(self.camera, fingerprint, start_ns, None, views, observations=observations)
-        share, told = track.floor_parts(start_ns)
-        variance = share * sum(track.assessment.position_floor.diagonal().tolist()) / 3 + told
+        share, told = track.calibration_parts(start_ns)
+        variance = share * sum(track.assessment.calibration_covariance.diagonal().tolist()) / 3 + told
         standing = (track.bank is None, track.support, track.last_seen_ns, track.support_ns, variance)
         return Prior(self.camera, fingerprint, start_ns, track.belief, views, *standing, observations)
 
@@ -150,11 +150,11 @@ class Estimator:
         if stamp_ns is None:
             stamp_ns = history.newest_stamp_ns((self._now_ns or start_ns) + self._period_ns)
         stamp_ns = min(max(int(stamp_ns), start_ns), start_ns + JUMP_AHEAD_NS)
-        belief, distrust = track.belief, track.health[trust.DISTRUST]
+        belief, distrust = track.belief, track.trust[trust.DISTRUST]
         for inputs in history.ahead(stamp_ns):
             # A bank's summary is too wide to update as one Gaussian.
             usable = inputs if track.bank is None else inputs._replace(views=(), observations=())
-            belief = self._tracker.follower.updater.advance(belief, inputs.start_ns, usable, distrust).belief
+            belief = self._tracker.track_filter.updater.advance(belief, inputs.start_ns, usable, distrust).belief
         return self._reporter.estimate(stamp_ns, belief, track)
 
     @property
@@ -168,41 +168,41 @@ class Estimator:
         return track.belief if track.state is TrackState.TRACKING else None
 
     def status(self) -> Status:
-        inbox, track = self._inbox, self._history.track
+        intake, track = self._intake, self._history.track
         now_ns = self._history.open * self._period_ns
         silent = track.last_sample is None or now_ns - track.last_sample[0] > MAX_GAP_NS
         return Status(
             state=track.state,
             heading_known=track.bank is None,
-            imu_silent=self._tracker.body.inertial and silent,
+            imu_silent=self._tracker.geometry.inertial and silent,
             support=support_at(track, now_ns),
             epochs=self._epochs,
-            imu_samples=inbox.imu_samples,
-            images=inbox.images,
-            late=inbox.late,
+            imu_samples=intake.imu_samples,
+            images=intake.images,
+            late=intake.late,
             rewinds=self._rewinds + self._history.rewinds,
             resets=self._resets,
             losses=track.losses,
             priors_disputed=track.disputes,
-            rejections=dict(inbox.rejections),
-            last_rejections=dict(inbox.last_rejections),
-            sources=self._reporter.sources(track, inbox),
+            rejections=dict(intake.rejections),
+            last_rejections=dict(intake.last_rejections),
+            sources=self._reporter.sources(track, intake),
         )
 
-    def _inbox_at(self, stamp_ns: int) -> Inbox:
+    def _intake_at(self, stamp_ns: int) -> Intake:
         """Until it is told the time, the first stamp stands in for it."""
         if not self._anchored:
             self._anchored = True
             self._begin(int(stamp_ns), self._history.track)
-        return self._inbox
+        return self._intake
 
     def _keep_time(self, now_ns: int) -> int:
         """Starts afresh if the clock has jumped. Returns the epoch that `now_ns` is in."""
-        self._inbox_at(now_ns)
+        self._intake_at(now_ns)
         if not -JUMP_BACK_NS <= now_ns - self._history.open * self._period_ns <= JUMP_AHEAD_NS + self._period_ns:
             self._resets += self._now_ns is not None
             old = self._history.track
-            table = trust.with_totals_of(trust.blank_table(len(self._inbox.sources)), old.health)
+            table = trust.with_totals_of(trust.blank_table(len(self._intake.sources)), old.trust)
             self._begin(now_ns, Track(table, losses=old.losses, disputes=old.disputes))
         self._now_ns = now_ns
         return now_ns // self._period_ns
@@ -211,7 +211,7 @@ class Estimator:
         index = now_ns // self._period_ns
         self._rewinds += self._history.rewinds
         self._history = History(self._tracker, self._period_ns, self._depth, index, track, fixed)
-        self._inbox.restart(self._history)
+        self._intake.restart(self._history)
         self._shared = index - 1
 
     def _close_before(self, index: int) -> None:

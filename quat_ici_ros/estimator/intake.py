@@ -11,8 +11,8 @@ from ..core import checks, rotations
 from ..core.arrays import Floats
 from ..core.network import Network
 from ..core.values import MAX_RAYS_PER_VIEW, MAX_VIEWS_PER_PRIOR, Observation, Prior, Rejection, View
-from ..filtering.geometry import Body
-from ..sensors.camera_model import MAX_WAITING_IMAGES, Eye, Image, RobotPose
+from ..filtering.geometry import TargetGeometry
+from ..sensors.camera_model import MAX_WAITING_IMAGES, CameraModel, Image, RobotPose
 from .history import History
 
 Numbers = Sequence[float] | Floats
@@ -23,12 +23,12 @@ MAX_PIXEL = 1e6
 MAX_SUPPORT = 1e5
 
 
-class Inbox:
-    def __init__(self, network: Network, camera: str | None, body: Body, history: History) -> None:
+class Intake:
+    def __init__(self, network: Network, camera: str | None, geometry: TargetGeometry, history: History) -> None:
         owned = list(network.cameras) if camera is None else [camera]
         heard = [] if camera is None else [name for name in network.cameras[camera].neighbours if name != camera]
         self.sources = {name: index for index, name in enumerate(dict.fromkeys([*owned, *heard]))}
-        self.eyes = {name: Eye(network.cameras[name]) for name in owned}
+        self.cameras = {name: CameraModel(network.cameras[name]) for name in owned}
         self.history = history
         self.unsent_views: deque[View] = deque(maxlen=MAX_VIEWS_PER_PRIOR)
         self.unsent_observations: deque[Observation] = deque(maxlen=MAX_VIEWS_PER_PRIOR)
@@ -37,7 +37,7 @@ class Inbox:
         self.priors_heard = dict.fromkeys(heard, 0)
         self.last_heard_ns: dict[str, int] = {}
         self.imu_samples = self.images = self.late = 0
-        self._camera, self._body, self._fingerprint = camera, body, network.fingerprint
+        self._camera, self._geometry, self._fingerprint = camera, geometry, network.fingerprint
         self._keypoint_ids = frozenset(network.target.keypoints)
         self._period_ns = network.fusion.period_ns
         self._max_samples = math.ceil(MAX_SAMPLE_RATE_HZ / network.fusion.rate_hz)
@@ -48,8 +48,8 @@ class Inbox:
         self.unsent_views.clear()
         self.unsent_observations.clear()
         self.last_heard_ns.clear()
-        for eye in self.eyes.values():
-            eye.forget()
+        for model in self.cameras.values():
+            model.forget()
 
     def reject(self, reason: Rejection, detail: str) -> Rejection:
         self.rejections[reason.value] += 1
@@ -81,12 +81,12 @@ class Inbox:
     def add_detections(self, stamp_ns: int, keypoints: Any, pixels: Any, camera: str | None) -> Rejection | None:
         """An image's sound detections are used even if others are refused."""
         name = camera or self._camera or ""
-        eye = self.eyes.get(name)
-        if eye is None:
+        model = self.cameras.get(name)
+        if model is None:
             return self.reject(
                 Rejection.UNKNOWN_CAMERA, f"detections of {name!r}, which is not this estimator's camera"
             )
-        if eye.lens is None:
+        if model.lens is None:
             return self.reject(Rejection.NO_LENS, f"{name}: detections came before any CameraInfo")
         try:
             if len(keypoints) > MAX_RAYS_PER_VIEW:
@@ -96,7 +96,7 @@ class Inbox:
             rows = {(key, float(u), float(v)) for key, (u, v) in zip(keypoints, pixels, strict=True)}
         except (TypeError, ValueError):
             return self.reject(Rejection.MALFORMED, f"{name}: there must be one pixel (u, v) for each keypoint")
-        stamp_ns += eye.offset_ns
+        stamp_ns += model.offset_ns
         if not self.history.takes(stamp_ns // self._period_ns):
             return self._reject_stamp(stamp_ns // self._period_ns, name)
         sound, refused = [], None
@@ -110,14 +110,14 @@ class Inbox:
                 sound.append(row)
         self.images += 1
         sound.sort()
-        return (self._add_image(eye, (stamp_ns, sound)) if sound else None) or refused
+        return (self._add_image(model, (stamp_ns, sound)) if sound else None) or refused
 
     def add_robot_pose(
         self, stamp_ns: int, position: Numbers, orientation: Numbers, covariance: Floats | None, camera: str | None
     ) -> Rejection | None:
         name = camera or self._camera or ""
-        eye = self.eyes.get(name)
-        if eye is None or eye.camera.robot is None:
+        model = self.cameras.get(name)
+        if model is None or model.camera.robot is None:
             return self.reject(Rejection.UNKNOWN_CAMERA, f"a robot's pose for {name!r}, which rides on none here")
         given = (position, orientation, np.zeros(36) if covariance is None else covariance)
         try:
@@ -129,13 +129,13 @@ class Inbox:
         if not self.history.takes(stamp_ns // self._period_ns):
             return self._reject_stamp(stamp_ns // self._period_ns, f"{name}'s robot")
         oldest_ns = (self.history.open - self.history.depth) * self._period_ns
-        if not eye.add_pose(
+        if not model.add_pose(
             stamp_ns, RobotPose(point, rotations.normalised(quaternion), spread.reshape(6, 6)), oldest_ns
         ):
             return self.reject(Rejection.DUPLICATE, f"{name}: a stamp of its robot's pose came twice")
-        waiting, eye.waiting = eye.waiting, deque()
+        waiting, model.waiting = model.waiting, deque()
         for image in waiting:
-            self._add_image(eye, image)
+            self._add_image(model, image)
         return None
 
     def add_observation(self, observation: Observation, source: int = 0) -> Rejection | None:
@@ -182,7 +182,7 @@ class Inbox:
         return None
 
     def _check_prior(self, prior: Prior, off_grid: int) -> Rejection | None:
-        name, body, end_ns = prior.camera, self._body, prior.stamp_ns + self._period_ns
+        name, geometry, end_ns = prior.camera, self._geometry, prior.stamp_ns + self._period_ns
         if prior.fingerprint != self._fingerprint:
             return self.reject(Rejection.OTHER_NETWORK, f"{name}: its target, rate or world frame differs from ours")
         if len(prior.views) > MAX_VIEWS_PER_PRIOR:
@@ -190,7 +190,7 @@ class Inbox:
         if off_grid:
             return self.reject(Rejection.MALFORMED, f"{name}: its prior's stamp is not an epoch's start")
         if prior.belief is not None:
-            if verdict := checks.check_belief(*prior.belief, body.length, body.size):
+            if verdict := checks.check_belief(*prior.belief, geometry.length, geometry.size):
                 return self._reject_verdict(verdict, f"{name}: its prior")
             if not (0 <= prior.support < MAX_SUPPORT and 0 <= prior.calibration_variance < checks.LARGEST):
                 finite = math.isfinite(prior.support + prior.calibration_variance)
@@ -198,25 +198,25 @@ class Inbox:
             if prior.last_seen_ns > prior.stamp_ns or prior.support_ns > prior.stamp_ns:
                 return self.reject(Rejection.MALFORMED, f"{name}: its prior holds detections from after its stamp")
         for view in prior.views:
-            if verdict := checks.check_view(view, body.keypoints):
+            if verdict := checks.check_view(view, geometry.keypoints):
                 return self._reject_verdict(verdict, f"{name}: an image")
             if view.stamp_ns >= end_ns:
                 return self.reject(Rejection.MALFORMED, f"{name}: an image is stamped after its prior's epoch")
         return None
 
-    def _add_image(self, eye: Eye, image: Image) -> Rejection | None:
-        name, view = eye.camera.name, eye.view(image)
+    def _add_image(self, model: CameraModel, image: Image) -> Rejection | None:
+        name, view = model.camera.name, model.view(image)
         if view is None:
-            eye.waiting.append(image)
-            if len(eye.waiting) <= MAX_WAITING_IMAGES and self.history.takes(eye.waiting[0][0] // self._period_ns):
+            model.waiting.append(image)
+            if len(model.waiting) <= MAX_WAITING_IMAGES and self.history.takes(model.waiting[0][0] // self._period_ns):
                 return None
-            eye.waiting.popleft()
+            model.waiting.popleft()
             return self.reject(Rejection.NO_CAMERA_POSE, f"{name}: its robot gave no pose around an image's stamp")
         refused = None
         if len(view.rays) < len(image[1]):
             refused = self.reject(Rejection.OUT_OF_RANGE, f"{name}: a pixel lies beyond what its lens model covers")
         if len(view.rays):
-            if eye.camera.robot is not None and (verdict := checks.check_view(view, self._body.keypoints)):
+            if model.camera.robot is not None and (verdict := checks.check_view(view, self._geometry.keypoints)):
                 return self._reject_verdict(
                     verdict, f"{name}: its robot's pose"
                 )  # or neighbours would refuse the prior

@@ -12,16 +12,20 @@ import numpy as np
 from ..core import rotations
 from ..core.arrays import Floats, Ints
 from ..core.network import Network
+from ..core.state import (
+    ACCELEROMETER_BIAS_ERROR,
+    ATTITUDE_ERROR,
+    GYROSCOPE_BIAS_ERROR,
+    POSITION_ERROR,
+    TURN_RATE_ERROR,
+    VELOCITY_ERROR,
+)
 from ..core.tables import Recording
 from ..filtering.motion import motion_of
 from ..simulation.scene import Scene
 from ..simulation.sensors import camera_poses
 
 STEPS_PER_SECOND = 100  # of the integration along the true path
-POSITION, ATTITUDE, VELOCITY, GYROSCOPE_BIAS, ACCELEROMETER_BIAS = (
-    slice(start, start + 3) for start in range(0, 15, 3)
-)
-ANGULAR_RATE = GYROSCOPE_BIAS  # in its place, for a target with no IMU
 
 
 class LinearModel(NamedTuple):
@@ -109,21 +113,27 @@ def _dynamics(scene: Scene, stamps_ns: Ints) -> tuple[Floats, Floats]:
     """
     target, size = scene.network.target, motion_of(scene.network.target).size
     rates, densities = np.zeros((len(stamps_ns), 15, 15)), np.zeros(15)
-    rates[:, POSITION, VELOCITY] = np.eye(3)
+    rates[:, POSITION_ERROR, VELOCITY_ERROR] = np.eye(3)
     motion = scene.motion(stamps_ns)
     if target.motion == "imu" and target.imu:
         R_world_body = rotations.to_matrix(motion.orientations_xyzw)
-        rates[:, VELOCITY, ATTITUDE] = -rotations.skew((R_world_body @ motion.specific_forces[..., None])[..., 0])
-        rates[:, ATTITUDE, GYROSCOPE_BIAS] = rates[:, VELOCITY, ACCELEROMETER_BIAS] = -R_world_body
-        densities[ATTITUDE] = target.imu.gyroscope_noise_density
-        densities[VELOCITY] = target.imu.accelerometer_noise_density
-        densities[GYROSCOPE_BIAS] = target.imu.gyroscope_random_walk
-        densities[ACCELEROMETER_BIAS] = target.imu.accelerometer_random_walk
+        rates[:, VELOCITY_ERROR, ATTITUDE_ERROR] = -rotations.skew(
+            (R_world_body @ motion.specific_forces[..., None])[..., 0]
+        )
+        rates[:, ATTITUDE_ERROR, GYROSCOPE_BIAS_ERROR] = rates[
+            :, VELOCITY_ERROR, ACCELEROMETER_BIAS_ERROR
+        ] = -R_world_body
+        densities[ATTITUDE_ERROR] = target.imu.gyroscope_noise_density
+        densities[VELOCITY_ERROR] = target.imu.accelerometer_noise_density
+        densities[GYROSCOPE_BIAS_ERROR] = target.imu.gyroscope_random_walk
+        densities[ACCELEROMETER_BIAS_ERROR] = target.imu.accelerometer_random_walk
     else:
-        rates[:, ATTITUDE, ATTITUDE] = rotations.skew(rotations.rotate(motion.orientations_xyzw, motion.angular_rates))
-        rates[:, ATTITUDE, ANGULAR_RATE] = np.eye(3)
-        densities[VELOCITY] = target.acceleration_noise_density
-        densities[ANGULAR_RATE] = target.angular_acceleration_noise_density
+        rates[:, ATTITUDE_ERROR, ATTITUDE_ERROR] = rotations.skew(
+            rotations.rotate(motion.orientations_xyzw, motion.angular_rates)
+        )
+        rates[:, ATTITUDE_ERROR, TURN_RATE_ERROR] = np.eye(3)
+        densities[VELOCITY_ERROR] = target.acceleration_noise_density
+        densities[TURN_RATE_ERROR] = target.angular_acceleration_noise_density
     kept = error_axes(size)
     return rates[:, kept[:, None], kept], densities[kept]
 
@@ -138,7 +148,7 @@ def _pixel_jacobians(scene: Scene, name: str, stamps_ns: Ints, keypoints: Ints) 
     points_camera = ((motion.positions + arms - origins)[:, None] @ R_world_camera)[:, 0]
     by_point = camera.pixel_lens.project_with_jacobian(points_camera)[1] @ _transposed(R_world_camera)
     slopes = np.zeros((len(stamps_ns), 2, 15))
-    slopes[:, :, POSITION], slopes[:, :, ATTITUDE] = by_point, -by_point @ rotations.skew(arms)
+    slopes[:, :, POSITION_ERROR], slopes[:, :, ATTITUDE_ERROR] = by_point, -by_point @ rotations.skew(arms)
     return slopes[:, :, error_axes(motion_of(target).size)]
 
 

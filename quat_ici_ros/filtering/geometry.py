@@ -4,12 +4,22 @@ import numpy as np
 
 from ..core import rotations
 from ..core.network import Target
-from ..core.state import transformed
+from ..core.state import (
+    ATTITUDE_ERROR,
+    BASE_LENGTH,
+    EXTRAS,
+    ORIENTATION,
+    POSITION,
+    POSITION_ERROR,
+    VELOCITY,
+    VELOCITY_ERROR,
+    transformed,
+)
 from ..core.values import Belief
 from .motion import MotionModel, size_of, spans_a_plane
 
 
-class Body:
+class TargetGeometry:
     """The pivot is the keypoints' centre: the point that cameras can locate before they know the orientation."""
 
     def __init__(self, target: Target, motion: MotionModel) -> None:
@@ -18,7 +28,7 @@ class Body:
         centre = points.mean(axis=0)
         scatter = np.sum((points - centre) ** 2, axis=1) / 3
         self.oriented, self.size = motion.oriented, size_of(motion)
-        self.length = 10 + len(motion.extra_sigmas)
+        self.length = BASE_LENGTH + len(motion.extra_sigmas)
         self.inertial = target.motion == "imu" and motion.oriented
         self.shows_orientation = motion.oriented and spans_a_plane(points)
         self.radius = float(np.linalg.norm(points, axis=1).max())
@@ -32,22 +42,27 @@ class Body:
     def belief(self, pivot: Belief, attitude: Belief, extras: Belief) -> Belief:
         """Joins independent beliefs of the pivot's position and velocity, the orientation, and the other states."""
         lever = rotations.rotate(attitude.mean, self.pivot)
-        mean = np.concatenate([pivot.mean[:3] - lever, attitude.mean, pivot.mean[3:], extras.mean])
+        mean = np.concatenate([pivot.mean[POSITION] - lever, attitude.mean, pivot.mean[3:], extras.mean])
         covariance, jacobian = np.zeros((self.size, self.size)), np.eye(self.size)
         first_extra = self.size - len(extras.mean)
         moving = np.r_[0:3, first_extra - 3 : first_extra]
         covariance[np.ix_(moving, moving)], covariance[first_extra:, first_extra:] = pivot.covariance, extras.covariance
         if self.oriented:
-            covariance[3:6, 3:6], jacobian[:3, 3:6] = attitude.covariance, rotations.skew(lever)
+            covariance[ATTITUDE_ERROR, ATTITUDE_ERROR], jacobian[POSITION_ERROR, ATTITUDE_ERROR] = (
+                attitude.covariance,
+                rotations.skew(lever),
+            )
         return Belief(mean, transformed(covariance, jacobian))
 
     def pivot_of(self, belief: Belief) -> Belief:
         """The pivot's position and velocity in an oriented belief."""
-        lever = rotations.rotate(belief.mean[3:7], self.pivot)
-        jacobian = np.eye(self.size)[np.r_[0:3, 6:9]]
-        jacobian[:3, 3:6] = -rotations.skew(lever)
-        return Belief(np.r_[belief.mean[:3] + lever, belief.mean[7:10]], transformed(belief.covariance, jacobian))
+        lever = rotations.rotate(belief.mean[ORIENTATION], self.pivot)
+        jacobian = np.eye(self.size)[np.r_[POSITION_ERROR, VELOCITY_ERROR]]
+        jacobian[POSITION_ERROR, ATTITUDE_ERROR] = -rotations.skew(lever)
+        return Belief(
+            np.r_[belief.mean[POSITION] + lever, belief.mean[VELOCITY]], transformed(belief.covariance, jacobian)
+        )
 
     def extras_of(self, belief: Belief) -> Belief:
         first = self.size - len(self.fresh_extras.mean)
-        return Belief(belief.mean[10:], belief.covariance[first:, first:])
+        return Belief(belief.mean[EXTRAS], belief.covariance[first:, first:])

@@ -9,6 +9,7 @@ import numpy as np
 from ..core import rotations
 from ..core.arrays import Floats, Vector3
 from ..core.network import ImuNoise, Target
+from ..core.state import ATTITUDE_ERROR, EXTRAS, ORIENTATION, POSITION, TURN_RATE, TURN_RATE_ERROR, VELOCITY
 from ..sensors.imu import ImuSteps
 
 SILENT_TURN_DENSITY = 0.5  # rad/√s: how the attitude may wander while the IMU is silent
@@ -66,12 +67,12 @@ class ConstantVelocity:
     def transition(self, mean: Floats, duration: float, imu: ImuSteps) -> tuple[Floats, Floats, Floats]:
         half = self.size // 2
         moved, jacobian = mean.copy(), np.eye(self.size) + duration * np.eye(self.size, k=half)
-        moved[:3] += duration * mean[7:10]
+        moved[POSITION] += duration * mean[VELOCITY]
         if self.oriented:
-            turn = duration * mean[10:13]
-            moved[3:7] = rotations.multiply(rotations.exp(turn), mean[3:7])
-            jacobian[3:6, 3:6] = rotations.to_matrix(rotations.exp(turn))
-            jacobian[3:6, 9:12] = duration * rotations.left_jacobian(turn)
+            turn = duration * mean[TURN_RATE]
+            moved[ORIENTATION] = rotations.multiply(rotations.exp(turn), mean[ORIENTATION])
+            jacobian[ATTITUDE_ERROR, ATTITUDE_ERROR] = rotations.to_matrix(rotations.exp(turn))
+            jacobian[ATTITUDE_ERROR, TURN_RATE_ERROR] = duration * rotations.left_jacobian(turn)
         powers = np.repeat(self.coefficients, 3)[:half] ** 2
         integrals = np.array([[duration**3 / 3, duration**2 / 2], [duration**2 / 2, duration]])
         return moved, jacobian, np.kron(integrals, np.diag(powers))
@@ -120,14 +121,14 @@ class Inertial:
 
     def transition(self, mean: Floats, duration: float, imu: ImuSteps) -> tuple[Floats, Floats, Floats]:
         size, dt = self.size, imu.durations[:, None]
-        biases = mean[10:] if size > 9 else np.zeros(6)
+        biases = mean[EXTRAS] if size > 9 else np.zeros(6)
         heard = (imu.doubts < 1)[:, None]
         turns = (imu.angular_rates - biases[:3]) * dt * heard
-        attitudes = rotations.multiply(mean[3:7], _running_product(rotations.exp(turns)))
+        attitudes = rotations.multiply(mean[ORIENTATION], _running_product(rotations.exp(turns)))
         middles = rotations.to_matrix(rotations.multiply(attitudes, rotations.exp(-turns / 2))) * heard[..., None]
         forces = (middles @ (imu.specific_forces - biases[3:])[..., None])[..., 0]
-        positions, velocities = _integrate(mean[:3], mean[7:10], forces - heard * (0, 0, self.gravity), dt)
-        moved = np.concatenate([positions[-1], rotations.normalised(attitudes[-1]), velocities[-1], mean[10:]])
+        positions, velocities = _integrate(mean[POSITION], mean[VELOCITY], forces - heard * (0, 0, self.gravity), dt)
+        moved = np.concatenate([positions[-1], rotations.normalised(attitudes[-1]), velocities[-1], mean[EXTRAS]])
 
         # The same integrals, of derivatives by the first error, give the Jacobian up to each step's end.
         unit, dt = np.eye(15), dt[..., None]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core import rotations
 from ..core.arrays import Floats
-from ..core.state import correct, transformed
+from ..core.state import POSITION, correct, transformed
 from ..core.values import RAY_DIRECTION, RAY_KEYPOINT, Belief, Observation, View
 from ..native import NATIVE
 from ..sensors import rays
@@ -49,7 +49,7 @@ class Updater:
             self._coefficients = np.array(motion.coefficients)
 
     def advance(self, belief: Belief, from_ns: int, inputs: Inputs, distrust: Floats) -> Outcome:
-        """From `from_ns` to the epoch's end. `distrust` is that part of a health table."""
+        """From `from_ns` to the epoch's end. `distrust` is that part of a trust table."""
         if NATIVE is None or self._coefficients is None or inputs.observations:
             return self.advance_readably(belief, from_ns, inputs, distrust)
         mean, covariance, residuals, log_likelihood, used = NATIVE.advance(
@@ -90,12 +90,12 @@ class Updater:
         covariance: Floats = np.zeros((size + 3, size + 3))
         error = np.zeros(size + 3)
         covariance[:size, :size] = belief.covariance
-        covariance[size:, size:] = declared + distrust[1] * np.sum((mean[:3] - view.origin) ** 2) * np.eye(3)
+        covariance[size:, size:] = declared + distrust[1] * np.sum((mean[POSITION] - view.origin) ** 2) * np.eye(3)
         table, log_likelihood, applied = np.zeros((len(view.rays), RESIDUAL_COLUMNS)), 0.0, set()
         for row, ray in zip(table, view.rays, strict=True):
             keypoint = self._keypoints[self._keypoints[:, 0] == ray[RAY_KEYPOINT]][0, 1:]
             row[SOURCE], row[DIRECTION] = source, rotations.normalised(ray[RAY_DIRECTION])
-            seen = rays.sight(mean, size, view, ray, keypoint)
+            seen = rays.linearise_ray(mean, size, view, ray, keypoint)
             if seen is None:
                 log_likelihood -= self._gate / 2
                 continue

@@ -1,4 +1,4 @@
-/* The twin of `Updater.advance_readably` in update.py and of `sight` in rays.py, for the built-in models. */
+/* The twin of `Updater.advance_readably` in update.py and of `linearise_ray` in rays.py, for the built-in models. */
 #include "kernels.h"
 
 #define MIN_COSINE 0.1
@@ -14,7 +14,7 @@ typedef struct {
 
 typedef struct {
   double axes[6], depth, squared_lever, residual[2], jacobian[2][6], noise[4];
-} Sighting;
+} LinearisedRay;
 
 /* The state's error while one image is applied, followed by the shift that its camera's error causes. */
 typedef struct {
@@ -43,8 +43,8 @@ const double *find_keypoint(const Array *keypoints, double id) {
   return NULL;
 }
 
-static bool sight(const double *mean, const View *view, const double *ray, const double *direction,
-                  const double *keypoint, Sighting *seen) {
+static bool linearise_ray(const double *mean, const View *view, const double *ray, const double *direction,
+                  const double *keypoint, LinearisedRay *seen) {
   double rotation[9], lever[3], offset[3];
   to_matrix(mean + 3, rotation);
   multiply(3, 3, 1, rotation, keypoint, lever);
@@ -93,7 +93,7 @@ static void widen(State state, const View *view, Widened *wide) {
 static double determinant(const double *m) { return m[0] * m[3] - m[1] * m[2]; }
 
 /* Adds one ray to the error and its covariance, unless it is an outlier or its keypoint is `taken`. */
-static bool apply_ray(Filter *filter, Widened *wide, const Sighting *seen, bool taken, double *row) {
+static bool apply_ray(Filter *filter, Widened *wide, const LinearisedRay *seen, bool taken, double *row) {
   int m = wide->size, shift = m - 3, posed = wide->posed;
   double *p = wide->covariance, spread[2 * 18], residual[2], total[4], shifted[3];
   for (int k = 0; k < 2; k++) {
@@ -141,12 +141,12 @@ static bool apply_view(Filter *filter, const View *view, const Array *distrust, 
   for (Py_ssize_t i = 0; i < view->rays.shape[0]; i++) {
     const double *ray = view->rays.data + i * RAY_COLUMNS, *keypoint = find_keypoint(&filter->keypoints, ray[0]);
     double *row = rows + i * RESIDUAL_COLUMNS;
-    Sighting seen;
+    LinearisedRay seen;
     clear(RESIDUAL_COLUMNS, row);
     row[SOURCE] = (double)view->source;
     copy(3, row + DIRECTION, ray + 1);
     normalise(3, row + DIRECTION);
-    if (!keypoint || !sight(filter->state.mean, view, ray, row + DIRECTION, keypoint, &seen)) {
+    if (!keypoint || !linearise_ray(filter->state.mean, view, ray, row + DIRECTION, keypoint, &seen)) {
       filter->log_likelihood -= filter->gate / 2;
       continue;
     }

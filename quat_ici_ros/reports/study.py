@@ -192,7 +192,8 @@ class _Report:
         self.page.heading("All cases")
         self.page.paragraph(
             "The last two columns set position RMSE against the bound on the same links: over all runs, and in the run "
-            f"where it is worst. A red row has a NEES over {study_tables.OVERCONFIDENT_NEES:g}, or epochs with no estimate."
+            f"where it is worst. A red row has a NEES over {study_tables.OVERCONFIDENT_NEES:g}, or epochs with "
+            "no estimate."
         )
         flagged = {
             row

@@ -27,7 +27,7 @@ class RobotPose(NamedTuple):
     covariance: Floats
 
 
-class Eye:
+class CameraModel:
     def __init__(self, camera: Camera) -> None:
         self.camera, self.lens, self.offset_ns = camera, camera.pixel_lens, camera.time_offset_ns
         self._position = np.array(camera.position, dtype=float)

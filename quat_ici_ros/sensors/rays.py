@@ -8,7 +8,7 @@ import numpy as np
 from ..core import rotations
 from ..core.arrays import Floats
 from ..core.lens import Lens
-from ..core.state import is_oriented, transformed
+from ..core.state import ATTITUDE_ERROR, ORIENTATION, POSITION, POSITION_ERROR, VELOCITY, is_oriented, transformed
 from ..core.values import RAY_COVARIANCE, RAY_DIRECTION, View
 from ..native import compiled
 
@@ -28,7 +28,7 @@ def make_rays(lens: Lens, R_world_camera: Floats, pixel_sigma: float, detections
     return np.column_stack([table[solved, 0], directions[solved] @ R_world_camera.T, covariances])
 
 
-class Sighting(NamedTuple):
+class LinearisedRay(NamedTuple):
     """One ray against one state, on the plane that touches the unit sphere at the ray."""
 
     axes: Floats  # (2, 3), of that plane
@@ -38,14 +38,14 @@ class Sighting(NamedTuple):
     noise: Floats
 
 
-def sight(mean: Floats, size: int, view: View, ray: Floats, keypoint: Floats) -> Sighting | None:
+def linearise_ray(mean: Floats, size: int, view: View, ray: Floats, keypoint: Floats) -> LinearisedRay | None:
     """Linearises a ray, given its keypoint as `(x, y, z, variance)`. None if the target is not before the camera.
 
     With `e = p + R k − origin`, the ray `d` and axes `E`, the prediction is `h = E e / (d · e)` and the measurement 0.
     """
     direction = rotations.normalised(ray[RAY_DIRECTION])
-    lever = rotations.rotate(mean[3:7], keypoint[:3])
-    offset = mean[:3] + lever - view.origin
+    lever = rotations.rotate(mean[ORIENTATION], keypoint[:3])
+    offset = mean[POSITION] + lever - view.origin
     depth = float(direction @ offset)
     if not depth > MIN_COSINE * np.linalg.norm(offset):
         return None
@@ -53,17 +53,17 @@ def sight(mean: Floats, size: int, view: View, ray: Floats, keypoint: Floats) ->
     predicted = axes @ offset / depth
     by_point = (axes - np.outer(predicted, direction)) / depth
     jacobian = np.zeros((2, size))
-    jacobian[:, :3] = by_point
+    jacobian[:, POSITION_ERROR] = by_point
     if is_oriented(mean, size):
-        jacobian[:, 3:6] = -by_point @ rotations.skew(lever)
+        jacobian[:, ATTITUDE_ERROR] = -by_point @ rotations.skew(lever)
     noise = axes @ ray[RAY_COVARIANCE] @ axes.T + keypoint[3] / depth**2 * np.eye(2)
-    return Sighting(axes, depth, -predicted, jacobian, noise)
+    return LinearisedRay(axes, depth, -predicted, jacobian, noise)
 
 
 def declared_shift(mean: Floats, view: View) -> Floats:
     """The covariance of how far the errors of a camera's pose and clock seem to move the whole target."""
-    covariance = view.clock_variance * np.outer(mean[7:10], mean[7:10])
+    covariance = view.clock_variance * np.outer(mean[VELOCITY], mean[VELOCITY])
     if view.pose_covariance is None:
         return covariance
-    by_camera = np.c_[-np.eye(3), rotations.skew(mean[:3] - view.origin)]
+    by_camera = np.c_[-np.eye(3), rotations.skew(mean[POSITION] - view.origin)]
     return covariance + transformed(view.pose_covariance, by_camera)

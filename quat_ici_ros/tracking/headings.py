@@ -11,9 +11,9 @@ import numpy as np
 
 from ..core import rotations
 from ..core.arrays import Floats
-from ..core.state import minus
+from ..core.state import ATTITUDE_ERROR, HEADING_ERROR, ORIENTATION, TILT_ERROR, VELOCITY, VELOCITY_ERROR, minus
 from ..core.values import Belief
-from ..filtering.geometry import Body
+from ..filtering.geometry import TargetGeometry
 from ..filtering.update import Inputs, Outcome, Updater
 from ..sensors.imu import Sample
 
@@ -30,7 +30,7 @@ MANOEUVRE_SIGMAS = 5.0
 PATIENCE_NS = 3_000_000_000
 
 
-class Bank(NamedTuple):
+class HeadingBank(NamedTuple):
     """In a hover, noise alone would pick a winner and teach it false biases.
 
     So the weights count only once the sideways velocity has changed, and an idle bank starts again from `extras`.
@@ -63,11 +63,13 @@ class Bank(NamedTuple):
         means, covariances = (np.array(column) for column in zip(*self.members, strict=True))
         errors = minus(means, best.mean, len(best.covariance))
         covariance = np.einsum("m,mab->ab", weights, covariances) + (errors.T * weights) @ errors
-        rivals = weights[np.linalg.norm(errors[:, 3:6], axis=1) > RIVAL_ANGLE].sum()
-        decided = bool(rivals < RIVAL_WEIGHT and covariance[5, 5] < KNOWN_SIGMA**2)
+        rivals = weights[np.linalg.norm(errors[:, ATTITUDE_ERROR], axis=1) > RIVAL_ANGLE].sum()
+        decided = bool(rivals < RIVAL_WEIGHT and covariance[HEADING_ERROR, HEADING_ERROR] < KNOWN_SIGMA**2)
         return Belief(best.mean, (covariance + covariance.T) / 2), decided
 
-    def advance(self, updater: Updater, from_ns: int, inputs: Inputs, distrust: Floats) -> tuple["Bank", Outcome]:
+    def advance(
+        self, updater: Updater, from_ns: int, inputs: Inputs, distrust: Floats
+    ) -> tuple["HeadingBank", Outcome]:
         """The bank at the epoch's end, and its likeliest member's outcome."""
         outcomes = [updater.advance(member, from_ns, inputs, distrust) for member in self.members]
         evidence = self.log_likelihoods + TEMPER * np.array([outcome.log_likelihood for outcome in outcomes])
@@ -83,34 +85,43 @@ class Bank(NamedTuple):
 
 
 def _sideways_velocity(belief: Belief) -> Belief:
-    return Belief(belief.mean[7:9], belief.covariance[6:8, 6:8])
+    return Belief(belief.mean[VELOCITY][:2], belief.covariance[VELOCITY_ERROR, VELOCITY_ERROR][:2, :2])
 
 
-def spread(body: Body, pivot: Belief, tilt: tuple[Floats, float], extras: Belief, stamp_ns: int) -> Bank:
+def spread(
+    geometry: TargetGeometry, pivot: Belief, tilt: tuple[Floats, float], extras: Belief, stamp_ns: int
+) -> HeadingBank:
     """Members that share a pivot and a tilt, given as an orientation and a sigma, and face every way."""
     orientation, tilt_sigma = tilt
-    pivot = Belief(pivot.mean, pivot.covariance + np.diag([body.scatter] * 3 + [body.radius**2] * 3))
+    pivot = Belief(pivot.mean, pivot.covariance + np.diag([geometry.scatter] * 3 + [geometry.radius**2] * 3))
     covariance = np.diag([tilt_sigma, tilt_sigma, HEADING_SIGMA]) ** 2
     turns = rotations.exp(np.outer(ANGLES, [0, 0, 1]))
-    members = [body.belief(pivot, Belief(q, covariance), extras) for q in rotations.multiply(turns, orientation)]
-    return Bank(
+    members = [geometry.belief(pivot, Belief(q, covariance), extras) for q in rotations.multiply(turns, orientation)]
+    return HeadingBank(
         tuple(members), np.zeros(HEADINGS), np.zeros(HEADINGS), extras, _sideways_velocity(members[0]), stamp_ns
     )
 
 
-def respread(body: Body, belief: Belief, extras: Belief, samples: Sequence[Sample], stamp_ns: int) -> Bank:
+def respread(
+    geometry: TargetGeometry, belief: Belief, extras: Belief, samples: Sequence[Sample], stamp_ns: int
+) -> HeadingBank:
     """A bank that keeps a belief's pivot and tilt. A tilt that is too vague is taken from `samples` again."""
-    tilt = belief.mean[3:7], max(float(np.sqrt(belief.covariance[3, 3] + belief.covariance[4, 4])), SETTLED_TILT_SIGMA)
+    tilt = (
+        belief.mean[ORIENTATION],
+        max(float(np.sqrt(belief.covariance[TILT_ERROR, TILT_ERROR].trace())), SETTLED_TILT_SIGMA),
+    )
     if tilt[1] > VAGUE_SIGMA:
         tilt = level(samples) if samples else (tilt[0], UNKNOWN_TILT_SIGMA)
-    return spread(body, body.pivot_of(belief), tilt, extras, stamp_ns)
+    return spread(geometry, geometry.pivot_of(belief), tilt, extras, stamp_ns)
 
 
-def widen(body: Body, belief: Belief, samples: Sequence[Sample], stamp_ns: int) -> Bank:
+def widen(geometry: TargetGeometry, belief: Belief, samples: Sequence[Sample], stamp_ns: int) -> HeadingBank:
     """The bank for a belief whose heading has grown too vague for one filter, but is not yet unknown."""
-    bank = respread(body, belief, body.extras_of(belief), samples, stamp_ns)
-    turns = np.array([rotations.difference(member.mean[3:7], belief.mean[3:7]) for member in bank.members])
-    return bank._replace(log_priors=-np.sum(turns**2, axis=1) / (2 * belief.covariance[5, 5]))
+    bank = respread(geometry, belief, geometry.extras_of(belief), samples, stamp_ns)
+    turns = np.array(
+        [rotations.difference(member.mean[ORIENTATION], belief.mean[ORIENTATION]) for member in bank.members]
+    )
+    return bank._replace(log_priors=-np.sum(turns**2, axis=1) / (2 * belief.covariance[HEADING_ERROR, HEADING_ERROR]))
 
 
 def level(samples: Sequence[Sample]) -> tuple[Floats, float]:

@@ -11,13 +11,13 @@ from ..core.checks import check_belief
 from ..core.network import Fusion
 from ..core.rotations import IDENTITY
 from ..core.values import Belief, TrackState
-from ..filtering.geometry import Body
+from ..filtering.geometry import TargetGeometry
 from ..filtering.update import SOURCE, USED, Inputs
 from ..sensors.imu import Sample
 from . import headings, trust
 from .seeds import Seed, seeds_of
 from .track import DISPUTE_MARGIN, Track, support_at
-from .track_filter import Follower, live_samples
+from .track_filter import TrackFilter, live_samples
 
 DOUBT = 0.6  # opposition, as a share of the support, that starts a search for a better track
 MIN_VIEWS, MIN_RAYS = 3, 6  # that a new track must explain
@@ -33,9 +33,9 @@ class Trial(NamedTuple):
     track: Track
 
 
-class Search:
-    def __init__(self, body: Body, fusion: Fusion, follower: Follower) -> None:
-        self._body, self._fusion, self._follower = body, fusion, follower
+class Initiator:
+    def __init__(self, geometry: TargetGeometry, fusion: Fusion, track_filter: TrackFilter) -> None:
+        self._geometry, self._fusion, self._track_filter = geometry, fusion, track_filter
 
     def improve(self, track: Track, now_ns: int, recent: Callable[[], list[Inputs]]) -> Track:
         """A new track, if there is none or many cameras oppose this one, and a better is found. Else the same."""
@@ -48,15 +48,15 @@ class Search:
         if len(views) < MIN_VIEWS or sum(len(view.rays) for _, view in views) < MIN_RAYS:
             return track
         images = Counter(source for source, _ in views)
-        suspects = [source for source in images if track.health[trust.SUSPECT, source]]
+        suspects = [source for source in images if track.trust[trust.SUSPECT, source]]
         to_beat = support + DISPUTE_MARGIN
         # A suspect may have been mended meanwhile, so it gets a hearing where no track can do without it.
-        needed = len(suspects) > 1 or (bool(suspects) and len(images) == 2 and not self._body.shows_orientation)
+        needed = len(suspects) > 1 or (bool(suspects) and len(images) == 2 and not self._geometry.shows_orientation)
         if needed or (tracking and (suspects or support > DISPUTE_MARGIN)):
             to_beat = max(to_beat, 1 + DISPUTE_MARGIN)  # any one camera can be fitted, even a bumped one
         plausible, pardon = False, tracking or needed
-        for posed in (True, False) if self._body.shows_orientation else (False,):
-            seeds = seeds_of(self._body, views, posed)
+        for posed in (True, False) if self._geometry.shows_orientation else (False,):
+            seeds = seeds_of(self._geometry, views, posed)
             trials = [trial for seed in seeds if (trial := self._try(track, seed, window, to_beat, pardon))]
             if trials:
                 return max(trials, key=lambda trial: trial[:2]).track
@@ -72,16 +72,18 @@ class Search:
         again = tracking and now_ns - track.next_search_ns < LONGEST_PAUSE_NS
         track.search_pause_ns = min(2 * track.search_pause_ns, LONGEST_PAUSE_NS) if again else PAUSE_NS
         track.next_search_ns = now_ns + track.search_pause_ns
-        opposed = [source for source in cameras if not tracking or track.health[trust.AGREEMENT, source] < 0.5]
+        opposed = [source for source in cameras if not tracking or track.trust[trust.AGREEMENT, source] < 0.5]
         if self._fusion.adaptive and len(opposed) >= 2:
-            track.health = trust.more_tolerant(track.health, cameras)
+            track.trust = trust.more_tolerant(track.trust, cameras)
 
     def _try(self, incumbent: Track, seed: Seed, window: list[Inputs], to_beat: float, pardon: bool) -> Trial | None:
         window = [inputs for inputs in window if inputs.end_ns > seed.stamp_ns]
-        track = self._sprout(incumbent, seed, live_samples(window[0]))
-        track.health = trust.for_new_track(track.health, pardon)
+        track = self._track_from(incumbent, seed, live_samples(window[0]))
+        track.trust = trust.for_new_track(track.trust, pardon)
         try:
-            outcomes = [self._follower.follow(track, max(seed.stamp_ns, i.start_ns), i, on_trial=True) for i in window]
+            outcomes = [
+                self._track_filter.follow(track, max(seed.stamp_ns, i.start_ns), i, on_trial=True) for i in window
+            ]
         except np.linalg.LinAlgError:
             return None
         # Any two images fit some velocity, so a camera vouches only with several, nearly all explained.
@@ -95,28 +97,30 @@ class Search:
         if not enough or min(vouching.sum(), track.assessment.support) <= to_beat:
             return None
         assert track.belief is not None
-        broken = check_belief(*track.belief, self._body.length, self._body.size)
-        if broken or self._follower.is_too_vague(track, window[-1].end_ns):
+        broken = check_belief(*track.belief, self._geometry.length, self._geometry.size)
+        if broken or self._track_filter.is_too_vague(track, window[-1].end_ns):
             return None
-        track.health = trust.with_totals_of(track.health, incumbent.health)  # which has met these rays already
+        track.trust = trust.with_totals_of(track.trust, incumbent.trust)  # which has met these rays already
         return Trial(int(used[vouching].sum()), sum(outcome.log_likelihood for outcome in outcomes), track)
 
-    def _sprout(self, incumbent: Track, seed: Seed, samples: Sequence[Sample]) -> Track:
+    def _track_from(self, incumbent: Track, seed: Seed, samples: Sequence[Sample]) -> Track:
         """A belief so wide that it hardly counts the rays that the guess came from."""
-        body, track = self._body, incumbent.copy()
+        geometry, track = self._geometry, incumbent.copy()
         speed_sigma = max(SEED_SPEED_SIGMA * seed.distance, SEED_MIN_SPEED_SIGMA)
-        variances = [(SEED_POSITION_SIGMA * seed.distance) ** 2 + body.scatter] * 3 + [speed_sigma**2] * 3
-        pivot, extras = Belief(np.r_[seed.pivot, 0, 0, 0], np.diag(variances)), body.fresh_extras
-        if body.inertial and incumbent.belief is not None and incumbent.state is TrackState.LOST:
+        variances = [(SEED_POSITION_SIGMA * seed.distance) ** 2 + geometry.scatter] * 3 + [speed_sigma**2] * 3
+        pivot, extras = Belief(np.r_[seed.pivot, 0, 0, 0], np.diag(variances)), geometry.fresh_extras
+        if geometry.inertial and incumbent.belief is not None and incumbent.state is TrackState.LOST:
             # Biases outlast a track, but may have been spoilt by whatever ended it.
-            known = body.extras_of(incumbent.belief)
+            known = geometry.extras_of(incumbent.belief)
             extras = Belief(known.mean, 0.75 * known.covariance + 0.25 * extras.covariance)
-        track.state, track.bank, track.support, track.relayed_floor = TrackState.TRACKING, None, 0.0, 0.0
+        track.state, track.bank, track.support, track.relayed_calibration_variance = TrackState.TRACKING, None, 0.0, 0.0
         if seed.orientation_xyzw is not None:
-            track.belief = body.belief(pivot, Belief(seed.orientation_xyzw, SEED_ATTITUDE_SIGMA**2 * np.eye(3)), extras)
-        elif body.inertial:
-            track.bank = headings.spread(body, pivot, headings.level(samples), extras, seed.stamp_ns)
+            track.belief = geometry.belief(
+                pivot, Belief(seed.orientation_xyzw, SEED_ATTITUDE_SIGMA**2 * np.eye(3)), extras
+            )
+        elif geometry.inertial:
+            track.bank = headings.spread(geometry, pivot, headings.level(samples), extras, seed.stamp_ns)
             track.belief = track.bank.best
         else:
-            track.belief = body.belief(pivot, Belief(np.array(IDENTITY), np.eye(3)), extras)
+            track.belief = geometry.belief(pivot, Belief(np.array(IDENTITY), np.eye(3)), extras)
         return track

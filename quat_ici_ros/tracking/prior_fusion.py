@@ -6,17 +6,17 @@ from ..core.network import Fusion
 from ..core.state import align, correct
 from ..core.values import Belief, Prior, TrackState
 from ..filtering.fusion import FusionRule
-from ..filtering.geometry import Body
+from ..filtering.geometry import TargetGeometry
 from ..filtering.update import Inputs
 from . import headings, trust
 from .track import DISPUTE_MARGIN, UNASSESSED, Track, support_at
 from .track_filter import live_samples
 
 
-class Listener:
-    def __init__(self, body: Body, fusion: Fusion, rule: FusionRule) -> None:
-        self._body, self._rule, self._lost_after_ns = body, rule, fusion.lost_after * 1e9
-        self._prior_gate = body.size + 6 * math.sqrt(2 * body.size)  # far out in the tail of χ²
+class PriorFusion:
+    def __init__(self, geometry: TargetGeometry, fusion: Fusion, rule: FusionRule) -> None:
+        self._geometry, self._rule, self._lost_after_ns = geometry, rule, fusion.lost_after * 1e9
+        self._prior_gate = geometry.size + 6 * math.sqrt(2 * geometry.size)  # far out in the tail of χ²
 
     def listen(self, track: Track, priors: list[Prior], inputs: Inputs) -> None:
         """At the epoch's start. A belief with no heading is not Gaussian: it can be adopted, but not fused."""
@@ -42,20 +42,20 @@ class Listener:
     def _adopt(self, track: Track, prior: Prior, inputs: Inputs, refuted: bool = False) -> None:
         assert prior.belief is not None
         track.state, track.belief, track.bank = TrackState.TRACKING, prior.belief, None
-        if not prior.heading_known and self._body.inertial:
+        if not prior.heading_known and self._geometry.inertial:
             track.bank = headings.respread(
-                self._body, prior.belief, self._body.fresh_extras, live_samples(inputs), inputs.start_ns
+                self._geometry, prior.belief, self._geometry.fresh_extras, live_samples(inputs), inputs.start_ns
             )
-        track.health = trust.for_new_track(track.health, refuted)
+        track.trust = trust.for_new_track(track.trust, refuted)
         track.assessment = UNASSESSED
         track.support, track.support_ns = prior.support, prior.support_ns
-        track.last_seen_ns, track.relayed_floor = prior.last_seen_ns, prior.calibration_variance
+        track.last_seen_ns, track.relayed_calibration_variance = prior.last_seen_ns, prior.calibration_variance
 
     def _fuse(self, track: Track, priors: list[Prior], inputs: Inputs) -> None:
         now_ns, own = inputs.start_ns, track.belief
         assert own is not None
         support = support_at(track, now_ns)
-        slack = track.relayed_floor + max([prior.calibration_variance for prior in priors])
+        slack = track.relayed_calibration_variance + max([prior.calibration_variance for prior in priors])
         errors, covariances, distances = align([own, *[prior.belief for prior in priors if prior.belief]], slack)
         if not max(distances) <= self._prior_gate:
             agrees = [distance <= self._prior_gate for distance in distances]
@@ -76,4 +76,4 @@ class Listener:
                 track.last_seen_ns = prior.last_seen_ns
             if (told := support_at(prior, now_ns)) > support:
                 support, track.support, track.support_ns = told, prior.support, prior.support_ns
-                track.relayed_floor = prior.calibration_variance
+                track.relayed_calibration_variance = prior.calibration_variance

@@ -10,7 +10,7 @@ import numpy as np
 from ..core import rotations
 from ..core.arrays import Floats
 from ..core.values import RAY_DIRECTION, RAY_KEYPOINT, View
-from ..filtering.geometry import Body
+from ..filtering.geometry import TargetGeometry
 
 SIMULTANEOUS_NS = 260_000_000  # images this close may be solved together
 MAX_GROUPS = 4
@@ -26,12 +26,12 @@ class Seed(NamedTuple):
     orientation_xyzw: Floats | None
 
 
-def seeds_of(body: Body, views: Sequence[tuple[int, View]], posed: bool) -> list[Seed]:
+def seeds_of(geometry: TargetGeometry, views: Sequence[tuple[int, View]], posed: bool) -> list[Seed]:
     """A few guesses, each from other cameras where possible: whole poses if `posed`, else positions."""
     found: list[Seed] = []
     groups = 0
     for attempt, group in enumerate(_groups(views, alone=posed)):
-        solutions = _solve_pose(body, group) if posed else _triangulate(body, group)
+        solutions = _solve_pose(geometry, group) if posed else _triangulate(geometry, group)
         found += solutions
         groups += bool(solutions)
         if groups == MAX_GROUPS or attempt >= 3 * MAX_GROUPS:
@@ -54,7 +54,7 @@ def _groups(views: Sequence[tuple[int, View]], alone: bool) -> Iterator[list[Vie
     return (group for _, group in sorted(pairs, key=lambda pair: pair[0]))
 
 
-def _triangulate(body: Body, group: list[View]) -> list[Seed]:
+def _triangulate(geometry: TargetGeometry, group: list[View]) -> list[Seed]:
     """The midpoint of the closest two rays, one from each image."""
     first, second = (view.rays[:, RAY_DIRECTION] for view in group)
     baseline = group[1].origin - group[0].origin
@@ -67,12 +67,12 @@ def _triangulate(body: Body, group: list[View]) -> list[Seed]:
     misses = np.where(usable, np.linalg.norm(ends[0] - ends[1], axis=-1), np.inf)
     best = np.unravel_index(np.argmin(misses), misses.shape)
     distance = float(depths[0][best] + depths[1][best]) / 2
-    if not misses[best] < 2 * MAX_MISS * distance + 4 * np.sqrt(body.scatter):
+    if not misses[best] < 2 * MAX_MISS * distance + 4 * np.sqrt(geometry.scatter):
         return []
     return [Seed(group[0].stamp_ns, group[0].origin + (ends[0][best] + ends[1][best]) / 2, distance, None)]
 
 
-def _solve_pose(body: Body, group: list[View]) -> list[Seed]:
+def _solve_pose(geometry: TargetGeometry, group: list[View]) -> list[Seed]:
     """The best two local minima of the keypoints' distances from their rays: a flat target seen once has two.
 
     The best position is linear in the rotation matrix, which leaves a quadratic form in its nine entries.
@@ -81,7 +81,7 @@ def _solve_pose(body: Body, group: list[View]) -> list[Seed]:
     if len(set(table[:, RAY_KEYPOINT])) < 3 or len(table) < 3 + len(group):
         return []
     origins = np.concatenate([np.broadcast_to(view.origin, (len(view.rays), 3)) for view in group]) - group[0].origin
-    points = body.keypoints[np.searchsorted(body.keypoints[:, 0], table[:, RAY_KEYPOINT]), 1:4] - body.pivot
+    points = geometry.keypoints[np.searchsorted(geometry.keypoints[:, 0], table[:, RAY_KEYPOINT]), 1:4] - geometry.pivot
     directions = table[:, RAY_DIRECTION]
     across = np.eye(3) - directions[:, :, None] * directions[:, None, :]
     # Each ray's offset `pivot + R k − origin` as a matrix on `[R row by row, 1]`.
@@ -94,7 +94,7 @@ def _solve_pose(body: Body, group: list[View]) -> list[Seed]:
     depths = np.einsum("na,nak->nk", directions, offsets) @ entries.T
     distances = np.maximum(np.abs(depths).mean(axis=0), 1e-9)
     costs = np.sqrt(np.sum((misses @ entries.T) ** 2, axis=0) / len(table))
-    plausible = (depths.min(axis=0) > 0) & (costs < np.minimum(MAX_MISS * distances, np.sqrt(body.scatter)))
+    plausible = (depths.min(axis=0) > 0) & (costs < np.minimum(MAX_MISS * distances, np.sqrt(geometry.scatter)))
     seeds: list[Seed] = []
     kept: list[int] = []
     for index in sorted(np.flatnonzero(plausible).tolist(), key=lambda i: costs[i]):

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.values import Belief, Prior, TrackState
 from ..sensors.imu import Sample
-from .headings import Bank
+from .headings import HeadingBank
 from .trust import Assessment
 
 LONG_AGO_NS = -(2**63)
@@ -20,15 +20,15 @@ UNASSESSED = Assessment(0.0, 0.0, 0.0, np.zeros((3, 3)), 0.0)
 class Track:
     """Arrays are shared between copies, and so replaced, never written to."""
 
-    health: Floats
+    trust: Floats
     state: TrackState = TrackState.SEARCHING
     belief: Belief | None = None  # kept when lost, for the IMU's biases
-    bank: Bank | None = None  # while the heading is unknown; `belief` is then its summary
+    bank: HeadingBank | None = None  # while the heading is unknown; `belief` is then its summary
     assessment: Assessment = UNASSESSED
     support: float = 0.0  # the best count that this camera or an agreeing neighbour has made
     support_ns: int = 0
     last_seen_ns: int = 0
-    relayed_floor: float = 0.0  # the calibration variance of the neighbour that gave that count
+    relayed_calibration_variance: float = 0.0  # the calibration variance of the neighbour that gave that count
     last_sample: Sample | None = None
     next_search_ns: int = LONG_AGO_NS
     search_pause_ns: int = 0
@@ -45,16 +45,16 @@ class Track:
         self.state, self.bank, self.support = TrackState.LOST, None, 0.0
         self.next_search_ns = LONG_AGO_NS
 
-    def floor_parts(self, now_ns: int) -> tuple[float, float]:
+    def calibration_parts(self, now_ns: int) -> tuple[float, float]:
         """What calibration error adds: a share of its own assessment's floor, and a variance on each axis.
 
         It goes by its own rays as far as it hears the cameras that see, and for the rest by what it was told.
         """
         support = support_at(self, now_ns)
-        if not self.relayed_floor or self.assessment.support >= support:
+        if not self.relayed_calibration_variance or self.assessment.support >= support:
             return 1.0, 0.0
         share = self.assessment.support / support
-        return share, (1 - share) * self.relayed_floor
+        return share, (1 - share) * self.relayed_calibration_variance
 
 
 def support_at(holder: Track | Prior, now_ns: int) -> float:

@@ -11,7 +11,7 @@ from ..core.arrays import Floats
 from ..filtering import update
 from ..native import compiled
 
-# The rows of a health table, which has a column per camera. Angles are in radians.
+# The rows of a trust table, which has a column per camera. Angles are in radians.
 USED, GATED, SUSPECT_TIME = 0, 1, 2  # totals
 NOISE, DECLARED, DISTANCE = 3, 4, 5  # of its newest rays
 DIRECTION = slice(6, 9)
@@ -19,14 +19,17 @@ FRESHNESS = 9  # 1 when it has just seen the target, then fading
 AGREEMENT = 10  # the share of its recent rays that passed the gate
 WEIGHT = 11  # recent information on position
 BIAS = slice(12, 15)  # the running mean residual
-CHANCE = 15  # the variance that BIAS would have by chance alone
-POWER = 16  # the slow mean of the variance of BIAS beyond chance
+CHANCE_VARIANCE = 15  # the variance that BIAS would have by chance alone
+BIAS_VARIANCE = 16  # the slow mean of the variance of BIAS beyond chance
 SCATTER = 17  # the mean squared residual, over the pixel noise's variance
 SUSPECT = 18
-LASTING, LESSONS = 19, 20  # the long mean of the variance of its calibration error, and over how many epochs
-ALONE, TOGETHER = 21, 22  # variances added to its rays: to each on its own, and to all of an image alike
-DISTRUST = slice(ALONE, TOGETHER + 1)
-UNTRIED = 23  # the variance assumed of it until it has been compared with the others
+CALIBRATION_VARIANCE, SAMPLE_COUNT = (
+    19,
+    20,
+)  # the long mean of the variance of its calibration error, and over how many epochs
+RAY_VARIANCE, IMAGE_VARIANCE = 21, 22  # variances added to its rays: to each on its own, and to all of an image alike
+DISTRUST = slice(RAY_VARIANCE, IMAGE_VARIANCE + 1)
+PRIOR_VARIANCE = 23  # the variance assumed of it until it has been compared with the others
 ROWS = 24
 
 MEMORY = 0.4  # seconds
@@ -47,13 +50,13 @@ class Assessment(NamedTuple):
     support: float  # about how many cameras' recent rays the track explains
     opposition: float  # and how many it does not
     distance: float  # from the cameras that saw the target last; 0 if none has
-    position_floor: Floats  # (3, 3): the covariance that calibration error adds
-    attitude_floor: float
+    calibration_covariance: Floats  # (3, 3): the covariance that calibration error adds
+    calibration_attitude_variance: float
 
 
 def blank_table(cameras: int) -> Floats:
     table = np.zeros((ROWS, cameras))
-    table[UNTRIED] = UNTRIED_VARIANCE
+    table[PRIOR_VARIANCE] = UNTRIED_VARIANCE
     return table
 
 
@@ -64,9 +67,9 @@ def with_totals_of(table: Floats, other: Floats) -> Floats:
 def more_tolerant(table: Floats, cameras: list[int]) -> Floats:
     """For cameras that roughly agree on a place, but that no track satisfies: their calibration must be worse."""
     table = table.copy()
-    wider = np.clip(4 * table[TOGETHER, cameras], UNTRIED_VARIANCE, CORRELATED_RAYS * MAX_USUAL)
-    table[UNTRIED, cameras] = table[TOGETHER, cameras] = wider
-    table[LESSONS, cameras] = np.minimum(table[LESSONS, cameras], TRIAL_LESSONS)
+    wider = np.clip(4 * table[IMAGE_VARIANCE, cameras], UNTRIED_VARIANCE, CORRELATED_RAYS * MAX_USUAL)
+    table[PRIOR_VARIANCE, cameras] = table[IMAGE_VARIANCE, cameras] = wider
+    table[SAMPLE_COUNT, cameras] = np.minimum(table[SAMPLE_COUNT, cameras], TRIAL_LESSONS)
     return table
 
 
@@ -75,8 +78,8 @@ def for_new_track(table: Floats, refuted: bool) -> Floats:
     table = table.copy()
     table[[FRESHNESS, AGREEMENT]] = 0
     if refuted:
-        table[POWER] = np.minimum(table[POWER], _usual(table))
-        table[BIAS] = table[SUSPECT] = table[ALONE] = 0
+        table[BIAS_VARIANCE] = np.minimum(table[BIAS_VARIANCE], _usual(table))
+        table[BIAS] = table[SUSPECT] = table[RAY_VARIANCE] = 0
     return table
 
 
@@ -99,17 +102,17 @@ def assess(
     if adaptive:
         _judge(table, duration)
     agreeing = float(_votes(table).sum())
-    return table, (agreeing, float(table[FRESHNESS].sum()) - agreeing, *_floor(table, agreeing))
+    return table, (agreeing, float(table[FRESHNESS].sum()) - agreeing, *_calibration_covariance(table, agreeing))
 
 
 def _expected(table: Floats) -> Floats:
     """The variance of a ray's error, if its camera is no worse than the others."""
-    return np.asarray(table[NOISE] + table[DECLARED] + table[TOGETHER])
+    return np.asarray(table[NOISE] + table[DECLARED] + table[IMAGE_VARIANCE])
 
 
 def _votes(table: Floats) -> Floats:
     """A ray that passed the gate only because its camera is distrusted says little for the track."""
-    excused = table[ALONE] / np.maximum(_expected(table), 1e-300)
+    excused = table[RAY_VARIANCE] / np.maximum(_expected(table), 1e-300)
     return np.asarray(table[FRESHNESS] * table[AGREEMENT] * (1 - table[SUSPECT]) / (1 + (excused / SUSPECT_RATIO) ** 2))
 
 
@@ -141,14 +144,16 @@ def _learn(camera: Floats, rows: Floats, support: float) -> None:
     changes *= reach / np.maximum(np.linalg.norm(changes, axis=1, keepdims=True), reach)
     gain = BIAS_GAIN * noise / (noise + predicted)  # a vague track says little of the camera
     camera[BIAS] += gain * changes.mean(axis=0)
-    camera[CHANCE] = (1 - gain) ** 2 * camera[CHANCE] + gain**2 * (camera[NOISE] / len(rows) + predicted)
-    excess = camera[BIAS] @ camera[BIAS] / 2 - camera[CHANCE]
-    camera[UNTRIED] *= np.exp(-gain / BIAS_GAIN / TRIAL_LESSONS)
-    camera[LESSONS] = min(camera[LESSONS] + 1, LASTING_EPOCHS)
-    camera[POWER] += max(POWER_GAIN, 1 / (camera[LESSONS] + 1)) * (excess - camera[POWER])
+    camera[CHANCE_VARIANCE] = (1 - gain) ** 2 * camera[CHANCE_VARIANCE] + gain**2 * (
+        camera[NOISE] / len(rows) + predicted
+    )
+    excess = camera[BIAS] @ camera[BIAS] / 2 - camera[CHANCE_VARIANCE]
+    camera[PRIOR_VARIANCE] *= np.exp(-gain / BIAS_GAIN / TRIAL_LESSONS)
+    camera[SAMPLE_COUNT] = min(camera[SAMPLE_COUNT] + 1, LASTING_EPOCHS)
+    camera[BIAS_VARIANCE] += max(POWER_GAIN, 1 / (camera[SAMPLE_COUNT] + 1)) * (excess - camera[BIAS_VARIANCE])
     if not camera[SUSPECT]:
-        bounded = min(excess * _hidden(support), SUSPECT_RATIO * (noise + max(camera[LASTING], 0)))
-        camera[LASTING] += (bounded - camera[LASTING]) / camera[LESSONS]
+        bounded = min(excess * _hidden(support), SUSPECT_RATIO * (noise + max(camera[CALIBRATION_VARIANCE], 0)))
+        camera[CALIBRATION_VARIANCE] += (bounded - camera[CALIBRATION_VARIANCE]) / camera[SAMPLE_COUNT]
 
 
 def _hidden(support: float) -> float:
@@ -158,26 +163,28 @@ def _hidden(support: float) -> float:
 
 def _usual(table: Floats) -> float:
     """The median power of the cameras that have been tried."""
-    tried = np.sort(table[POWER][table[LESSONS] >= TRIAL_LESSONS])
+    tried = np.sort(table[BIAS_VARIANCE][table[SAMPLE_COUNT] >= TRIAL_LESSONS])
     return float(np.clip(tried[(len(tried) - 1) // 2], 0, MAX_USUAL)) if len(tried) else 0.0
 
 
 def _judge(table: Floats, duration: float) -> None:
     """Compares each camera with the usual one, so that a wrong track cannot discredit the majority."""
     usual = _usual(table)
-    untried = table[UNTRIED] * (np.sum(table[NOISE] > 0) > 1)  # a camera on its own disagrees with nobody
-    level = np.maximum(table[POWER], np.sum(table[BIAS] ** 2, axis=0) / 2 - 4 * table[CHANCE])
-    table[ALONE] = CORRELATED_RAYS * np.maximum(level - np.maximum(USUAL_RATIO * usual, untried) - table[DECLARED], 0)
-    table[TOGETHER] = np.maximum(np.maximum(CORRELATED_RAYS * usual, untried) - table[DECLARED], 0)
+    untried = table[PRIOR_VARIANCE] * (np.sum(table[NOISE] > 0) > 1)  # a camera on its own disagrees with nobody
+    level = np.maximum(table[BIAS_VARIANCE], np.sum(table[BIAS] ** 2, axis=0) / 2 - 4 * table[CHANCE_VARIANCE])
+    table[RAY_VARIANCE] = CORRELATED_RAYS * np.maximum(
+        level - np.maximum(USUAL_RATIO * usual, untried) - table[DECLARED], 0
+    )
+    table[IMAGE_VARIANCE] = np.maximum(np.maximum(CORRELATED_RAYS * usual, untried) - table[DECLARED], 0)
     tolerated = table[NOISE] + table[DECLARED] + usual + untried
-    suspect = table[POWER] > tolerated * np.where(table[SUSPECT] > 0, CLEARED_RATIO, SUSPECT_RATIO)
+    suspect = table[BIAS_VARIANCE] > tolerated * np.where(table[SUSPECT] > 0, CLEARED_RATIO, SUSPECT_RATIO)
     if np.any(suspect > table[SUSPECT]):  # it has been dragging the track, so the others' records are soon replaced
-        table[LESSONS] = np.where(suspect, table[LESSONS], np.minimum(table[LESSONS], TRIAL_LESSONS))
+        table[SAMPLE_COUNT] = np.where(suspect, table[SAMPLE_COUNT], np.minimum(table[SAMPLE_COUNT], TRIAL_LESSONS))
     table[SUSPECT] = suspect
     table[SUSPECT_TIME] += duration * table[SUSPECT]
 
 
-def _floor(table: Floats, support: float) -> tuple[float, Floats, float]:
+def _calibration_covariance(table: Floats, support: float) -> tuple[float, Floats, float]:
     """How a fixed error of each camera moves a weighted triangulation: `J⁻¹ (Σ wᵢ² dᵢ² βᵢ Πᵢ) J⁻¹`, `J = Σ wᵢ Πᵢ`.
 
     `Π` projects across the ray. `β`, the camera's angular variance, is the largest of what was declared, what it shows
@@ -187,9 +194,11 @@ def _floor(table: Floats, support: float) -> tuple[float, Floats, float]:
     if not total > MIN_WEIGHT:
         return 0.0, np.zeros((3, 3)), 0.0
     typical = (1 - table[SUSPECT]) * table[NOISE] / np.maximum(table[NOISE] + table[DECLARED], 1e-300)
-    weights, lessons = table[WEIGHT] / total, table[LESSONS] * typical
-    pooled = max(float(lessons @ table[LASTING]) / max(float(lessons.sum()), 1), 0)
-    variances = np.max([table[DECLARED], table[POWER] * _hidden(support), table[LASTING]], axis=0).clip(pooled)
+    weights, lessons = table[WEIGHT] / total, table[SAMPLE_COUNT] * typical
+    pooled = max(float(lessons @ table[CALIBRATION_VARIANCE]) / max(float(lessons.sum()), 1), 0)
+    variances = np.max(
+        [table[DECLARED], table[BIAS_VARIANCE] * _hidden(support), table[CALIBRATION_VARIANCE]], axis=0
+    ).clip(pooled)
     across = np.eye(3) - np.einsum("ai,bi->iab", table[DIRECTION], table[DIRECTION])
     inverse = np.linalg.inv(np.tensordot(weights, across, 1) + 1e-2 * np.eye(3))
     position = inverse @ np.tensordot((weights * table[DISTANCE]) ** 2 * variances, across, 1) @ inverse

@@ -113,16 +113,18 @@ def scene(random, model):
 def test_ray_jacobian(model, seed):
     mean, keypoint, view = scene(np.random.default_rng(seed), model)
 
-    def sight(error):
-        return rays.sight(plus(mean, error), model.size, view, view.rays[0], keypoint)
+    def linearise_ray(error):
+        return rays.linearise_ray(plus(mean, error), model.size, view, view.rays[0], keypoint)
 
-    numeric = central_differences(lambda error: -sight(error).residual, model.size)
-    assert_allclose(sight(np.zeros(model.size)).jacobian, numeric, atol=1e-8)
+    numeric = central_differences(lambda error: -linearise_ray(error).residual, model.size)
+    assert_allclose(linearise_ray(np.zeros(model.size)).jacobian, numeric, atol=1e-8)
 
 
 def test_a_target_behind_the_camera_is_no_sighting():
     mean, keypoint, view = scene(np.random.default_rng(0), MODELS["inertial"])
-    assert rays.sight(mean, 15, view._replace(origin=2 * mean[:3] - view.origin), view.rays[0], keypoint) is None
+    assert (
+        rays.linearise_ray(mean, 15, view._replace(origin=2 * mean[:3] - view.origin), view.rays[0], keypoint) is None
+    )
 
 
 def test_a_cameras_declared_error_shifts_the_target_as_moving_the_camera_does():

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core import rotations
 from ...core.arrays import Floats
-from ...core.state import minus, plus
+from ...core.state import ATTITUDE_ERROR, EXTRAS, POSITION, POSITION_ERROR, minus, plus
 from ...core.tables import Recording
 from ...core.values import Belief, Estimate
 from ...estimator.estimator import Estimator
@@ -17,7 +17,7 @@ from ...filtering.motion import motion_of
 from ...simulation.links import Links
 from ...simulation.runner import run_network
 from ...simulation.scene import Scene
-from ..bound import ATTITUDE, POSITION, causal_variances, error_axes, linearise, vector_clocks
+from ..bound import causal_variances, error_axes, linearise, vector_clocks
 from ..errors import nees
 from .plan import Case, Plan
 
@@ -62,7 +62,7 @@ def fly(plan: Plan, path: str, run: int) -> Flight:
     truth, spread = np.hstack(columns), np.repeat(sigmas, 3)[error_axes(size)]
     mean = plus(truth[0], spread * np.random.default_rng(seed).standard_normal(size))
     if size == 15:
-        mean[10:] = 0  # the scene has drawn the biases themselves from that spread
+        mean[EXTRAS] = 0  # the scene has drawn the biases themselves from that spread
     return Flight(seed, scene, recording, Belief(mean, np.diag(spread**2)), truth[1:])
 
 
@@ -87,7 +87,7 @@ def track(flight: Flight, rule: str, links: Links, make_estimator: Callable[[str
     recording = replace(flight.recording, network=network)
     run_network(recording, links, start=(0, flight.start), on_epoch=keep, make_estimator=make_estimator)
     errors = minus(flight.truth[:, None], means, size)
-    return Trial(*_sums_by_part(errors**2), nees(errors, covariances), means[:, 0, :3].copy())
+    return Trial(*_sums_by_part(errors**2), nees(errors, covariances), means[:, 0, POSITION].copy())
 
 
 def bound(flight: Flight, links: Links) -> Trial:
@@ -99,5 +99,7 @@ def bound(flight: Flight, links: Links) -> Trial:
 
 
 def _sums_by_part(squares: Floats) -> tuple[Floats, Floats]:
-    position = squares[..., POSITION].sum(axis=-1)
-    return position, squares[..., ATTITUDE].sum(axis=-1) if squares.shape[-1] > 6 else np.full_like(position, np.nan)
+    position = squares[..., POSITION_ERROR].sum(axis=-1)
+    return position, squares[..., ATTITUDE_ERROR].sum(axis=-1) if squares.shape[-1] > 6 else np.full_like(
+        position, np.nan
+    )

@@ -114,7 +114,7 @@ class HealthMeter:
             yield "no detections: their topic has a publisher, but no usable ones arrive"
 
 
-class Chronicle:
+class HealthLogger:
     """Logs what changed between two reports, and repeats nothing often."""
 
     def __init__(self, logger: Any) -> None:

@@ -8,42 +8,42 @@ from ...core.arrays import Floats
 from ...core.network import Network
 from ...core.values import Rejection
 from ..transport import wire
-from .scheduler import Rounds
+from .scheduler import EpochScheduler
 
 MAX_WAITING = 64
 
 
-class Intake:
+class Inbox:
     """Notes when each message arrived, and leaves it until the next step needs it.
 
     A node sleeps between messages, and wakes with cold caches. Decoding an epoch's messages in one go costs a
     fraction of decoding each as it comes.
     """
 
-    def __init__(self, network: Network, rounds: Rounds) -> None:
+    def __init__(self, network: Network, scheduler: EpochScheduler) -> None:
         self.received = 0
         self.read_clock: Callable[[], int] = time.monotonic_ns
         self.link_is_up: Callable[[str, int], bool] | None = None  # by sender and stamp, in a simulation
-        self.set_lens, self.reject = rounds.estimator.set_lens, rounds.estimator.reject
-        self._fingerprint, self._rounds = network.fingerprint, rounds
+        self.set_lens, self.reject = scheduler.estimator.set_lens, scheduler.estimator.reject
+        self._fingerprint, self._scheduler = network.fingerprint, scheduler
         self._readers: dict[str, wire.PriorReader] = {}  # of each neighbour's last prior
         self._waiting: list[tuple[Callable[..., object], tuple[Any, ...]]] = []
 
     def add_imu(self, data: bytes) -> None:
         self._put(self._take_imu, self.read_clock(), data)
-        if self._rounds.awaits_imu:
+        if self._scheduler.awaits_imu:
             self.flush()
 
     def add_prior(self, neighbour: str, data: bytes) -> None:
         self._put(self._take_prior, self.read_clock(), neighbour, data)
 
     def add_detections(self, stamp_ns: int, keypoints: Sequence[int], pixels: Floats) -> None:
-        self._put(self._rounds.add_detections, self.read_clock(), stamp_ns, keypoints, pixels)
+        self._put(self._scheduler.add_detections, self.read_clock(), stamp_ns, keypoints, pixels)
 
     def add_robot_pose(
         self, stamp_ns: int, position: Sequence[float], orientation_xyzw: Sequence[float], covariance: Floats | None
     ) -> None:
-        self._put(self._rounds.estimator.add_robot_pose, stamp_ns, position, orientation_xyzw, covariance)
+        self._put(self._scheduler.estimator.add_robot_pose, stamp_ns, position, orientation_xyzw, covariance)
 
     def flush(self) -> None:
         waiting, self._waiting = self._waiting, []
@@ -62,7 +62,7 @@ class Intake:
         except wire.WireError as error:
             self.reject(error.reason, f"IMU: {error}")
         else:
-            self._rounds.add_imu(arrival_ns, *sample)
+            self._scheduler.add_imu(arrival_ns, *sample)
 
     def _take_prior(self, arrival_ns: int, neighbour: str, data: bytes) -> None:
         try:
@@ -73,7 +73,7 @@ class Intake:
                 raise wire.WireError(Rejection.UNKNOWN_CAMERA, f"it says that it is from {reader.camera[:80]!r}")
             if reader.fingerprint != self._fingerprint:
                 raise wire.WireError(Rejection.OTHER_NETWORK, "its network file has another rate, frame or target")
-            if self._rounds.offer_prior(arrival_ns, neighbour, reader.stamp_ns):
-                self._rounds.estimator.add_prior(reader.finish())
+            if self._scheduler.offer_prior(arrival_ns, neighbour, reader.stamp_ns):
+                self._scheduler.estimator.add_prior(reader.finish())
         except wire.WireError as error:
             self.reject(error.reason, f"a prior of {neighbour}: {error}")

@@ -19,6 +19,7 @@ from sensor_msgs.msg import Imu
 from ... import msg
 from ...core.errors import InputError
 from ...core.network import RULES, DetectionSource, Network
+from ...core.state import POSE
 from ...core.values import Estimate, Prior, Rejection, TrackState
 from ...files.network.reader import read_network
 from ...simulation.links import Links
@@ -27,9 +28,9 @@ from ..processes import estimator_name
 from ..transport import diagnostics, topics, wire, wiring
 from ..transport.inputs import subscribe_camera_inputs
 from ..transport.twist import odometry_of
-from .health import Chronicle, HealthMeter
-from .inbox import Intake
-from .scheduler import Rounds, Timing
+from .health import HealthLogger, HealthMeter
+from .inbox import Inbox
+from .scheduler import EpochScheduler, Timing
 
 REPORT_EVERY_S = 1.0
 REPORT_WHILE_WAITING_S = 0.25  # the simulator starts on these reports
@@ -51,13 +52,13 @@ class EstimatorNode(Node):
             inherited = [*inherited, Parameter("camera", value=camera)]
         super().__init__("estimator", cli_args=renaming, parameter_overrides=inherited)
         self._network, self._camera, timing = self._configure(networks, further=bool(camera))
-        self._rounds = Rounds(self._network, self._camera, timing, self)
-        self._intake = Intake(self._network, self._rounds)
+        self._scheduler = EpochScheduler(self._network, self._camera, timing, self)
+        self._inbox = Inbox(self._network, self._scheduler)
         self._choose_clock()
         self._longest_wait_ns = self._network.fusion.period_ns + round(self._network.fusion.history * 1e9)
         self._slack_ns = 0
         self._meter = HealthMeter(self._network, self._network.cameras[self._camera])
-        self._chronicle = Chronicle(self.get_logger())
+        self._health_logger = HealthLogger(self.get_logger())
         self._report_at_s = 0.0
         self._newest: Estimate | None = None
         self._last_health: diagnostics.Health | None = None  # at the end of a simulated flight
@@ -116,7 +117,7 @@ class EstimatorNode(Node):
         clock = self.get_clock()
         self._sim_time = bool(clock.ros_time_is_active)
         self._read_clock: Callable[[], int] = (lambda: clock.now().nanoseconds) if self._sim_time else time.monotonic_ns
-        self._intake.read_clock = self._read_clock
+        self._inbox.read_clock = self._read_clock
 
     def _connect(self) -> None:
         name, network = self._camera, self._network
@@ -135,20 +136,20 @@ class EstimatorNode(Node):
         self._inputs = {}
         if target.motion == "imu":
             self._inputs["imu"] = self.create_subscription(
-                Imu, topics.imu(target), self._intake.add_imu, raw=True, **overridable(topics.IMU_QOS)
+                Imu, topics.imu(target), self._inbox.add_imu, raw=True, **overridable(topics.IMU_QOS)
             )
-        detections, *others = subscribe_camera_inputs(self, camera, target, self._intake, network.world_frame)
+        detections, *others = subscribe_camera_inputs(self, camera, target, self._inbox, network.world_frame)
         self._inputs |= {"detections": detections, **{other.topic_name: other for other in others}}
         for neighbour in camera.neighbours:
             self._inputs[f"prior/{neighbour}"] = self.create_subscription(
                 msg.Prior,
                 topics.prior(neighbour),
-                partial(self._intake.add_prior, neighbour),
+                partial(self._inbox.add_prior, neighbour),
                 topics.PRIOR_QOS,
                 raw=True,
             )
         if self._simulated:
-            self._intake.link_is_up = self._link_is_up
+            self._inbox.link_is_up = self._link_is_up
             self._inputs["simulation"] = self.create_subscription(
                 msg.Simulation, topics.SIMULATION, self._on_simulation, topics.LATCHED_QOS
             )
@@ -159,10 +160,10 @@ class EstimatorNode(Node):
 
     def _on_simulation(self, state: Any) -> None:
         if not 0 <= state.link_rate <= 1:
-            self._intake.reject(Rejection.OUT_OF_RANGE, f"the simulator announces a link rate of {state.link_rate}")
+            self._inbox.reject(Rejection.OUT_OF_RANGE, f"the simulator announces a link rate of {state.link_rate}")
             return
         self._simulation, self._links = state, Links(state.link_rate, state.seed)
-        self._rounds.last_ns = state.end_ns + state.shift_ns if state.phase == msg.Simulation.FINISHED else None
+        self._scheduler.last_ns = state.end_ns + state.shift_ns if state.phase == msg.Simulation.FINISHED else None
         self._last_health = None
 
     def send_prior(self, prior: Prior) -> None:
@@ -176,40 +177,42 @@ class EstimatorNode(Node):
 
     def send_pose(self, estimate: Estimate) -> None:
         frame = self._network.world_frame
-        self._send(self._pose, wire.encode_pose, estimate.stamp_ns, frame, estimate.mean[:7], estimate.pose_covariance)
+        self._send(
+            self._pose, wire.encode_pose, estimate.stamp_ns, frame, estimate.mean[POSE], estimate.pose_covariance
+        )
         if self._odometry.get_subscription_count():
             self._send_odometry(self._odometry, estimate)
 
     def _send_odometry(self, publisher: Any, estimate: Estimate) -> None:
-        odometry = odometry_of(estimate, self._network.target, self._rounds.angular_rate(estimate.stamp_ns))
+        odometry = odometry_of(estimate, self._network.target, self._scheduler.angular_rate(estimate.stamp_ns))
         self._send(publisher, wire.encode_odometry, odometry, self._network.world_frame, self._child_frame)
 
     def _send(self, publisher: Any, encode: Callable[..., bytes], *values: Any) -> None:
         try:
             publisher.publish(encode(*values))
         except wire.WireError as error:
-            self._intake.reject(error.reason, f"not sent on {publisher.topic}: {error}")
+            self._inbox.reject(error.reason, f"not sent on {publisher.topic}: {error}")
 
     def activity(self) -> tuple[int, int]:
-        return self._intake.received, self._read_clock() if self._sim_time else 0
+        return self._inbox.received, self._read_clock() if self._sim_time else 0
 
     def tick(self, drain: Callable[[], None]) -> float:
-        rounds, clock_ns = self._rounds, self._read_clock()
+        scheduler, clock_ns = self._scheduler, self._read_clock()
         # No step is ever planned far ahead, so the second case is a simulated clock that went back.
-        if not 0 < rounds.due_ns - clock_ns <= self._longest_wait_ns:
+        if not 0 < scheduler.due_ns - clock_ns <= self._longest_wait_ns:
             # A node that was kept off its core has input waiting, which belongs in the epoch that it is about to close.
             drain()
-            self._intake.flush()
+            self._inbox.flush()
             clock_ns = self._read_clock()
-            rounds.advance(clock_ns)
+            scheduler.advance(clock_ns)
             # While the IMU runs, a sample is likely to come soon after a step is due, and saves a wake-up.
-            self._slack_ns = self._network.fusion.period_ns // 8 if rounds.imu_is_flowing(clock_ns) else 0
-            self._chronicle.note_state(rounds.estimator.state)
-            if rounds.is_over and not self._last_health:
+            self._slack_ns = self._network.fusion.period_ns // 8 if scheduler.imu_is_flowing(clock_ns) else 0
+            self._health_logger.note_state(scheduler.estimator.state)
+            if scheduler.is_over and not self._last_health:
                 self._report_at_s = 0.0
         if time.monotonic() >= self._report_at_s:
             self._report()
-        wait_ns = rounds.due_ns - clock_ns
+        wait_ns = scheduler.due_ns - clock_ns
         if wait_ns <= 0:
             return 0.0
         return math.inf if self._sim_time else (wait_ns + self._slack_ns) / 1e9  # /clock wakes the node
@@ -220,17 +223,17 @@ class EstimatorNode(Node):
         self._report_at_s = now_s + (REPORT_WHILE_WAITING_S if waiting else REPORT_EVERY_S)
         self._choose_clock()  # use_sim_time may be set at any time
         health = self._last_health or self._health(stamp_ns)
-        if self._rounds.is_over:
+        if self._scheduler.is_over:
             self._last_health = health
         self._diagnostics.publish(diagnostics.build(health, stamp_ns))
         if not waiting and not self._last_health:
-            self._chronicle.note(health, now_s)
+            self._health_logger.note(health, now_s)
 
     def _health(self, stamp_ns: int) -> diagnostics.Health:
         faults = {name: fault for name, input_ in self._inputs.items() if (fault := wiring.fault(self, input_))}
         if self._sim_time and not stamp_ns and not self.count_publishers("/clock"):
             faults = {"clock": "no publisher on /clock: use_sim_time is set, so time stands still", **faults}
-        estimator, lag_ns = self._rounds.estimator, partial(self._rounds.lag_ns, self._read_clock())
+        estimator, lag_ns = self._scheduler.estimator, partial(self._scheduler.lag_ns, self._read_clock())
         health = self._meter.measure(estimator.status(), self._read_clock(), lag_ns, faults)
         if self._newest and estimator.state is TrackState.TRACKING:
             health = replace(health, position_sigma_m=math.sqrt(self._newest.pose_covariance[:3, :3].trace()))

@@ -32,7 +32,7 @@ class Outlet(Protocol):
     def send_pose(self, estimate: Estimate) -> None: ...
 
 
-class Rounds:
+class EpochScheduler:
     """Feeds an estimator, and takes it through one round per epoch: share, wait for the neighbours, close.
 
     Epochs follow the data's stamps; `arrival_ns` and the waits are on the node's clock.

@@ -6,11 +6,20 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...core.network import Target
+from ...core.state import (
+    ATTITUDE_ERROR,
+    GYROSCOPE_BIAS,
+    ORIENTATION,
+    POSE,
+    TURN_RATE,
+    TURN_RATE_ERROR,
+    VELOCITY,
+    VELOCITY_ERROR,
+)
 from ...core.values import Estimate
 from .wire import Odometry
 
 UNKNOWN_VARIANCE = 1e6
-_ROTATION, _VELOCITY, _REST = slice(3, 6), slice(6, 9), slice(9, 12)
 
 
 def odometry_of(estimate: Estimate, target: Target, gyroscope: tuple[Sequence[float], float] | None) -> Odometry:
@@ -20,30 +29,30 @@ def odometry_of(estimate: Estimate, target: Target, gyroscope: tuple[Sequence[fl
     is `Rᵀ (da + a × dθ)`. A gyroscope gives the rate in the body already, less its bias.
     """
     mean, size = estimate.mean.tolist(), len(estimate.covariance)
-    to_body = _world_to_body(*mean[3:7])
+    to_body = _world_to_body(*mean[ORIENTATION])
     twist, jacobian, noise = np.zeros(6), np.zeros((6, size)), UNKNOWN_VARIANCE
 
     def from_world(rows: slice, vector: list[float], columns: slice) -> None:
         x, y, z = vector
         product = to_body.dot(np.array(((0.0, -z, y, x), (z, 0.0, -x, y), (-y, x, 0.0, z))))
-        jacobian[rows, _ROTATION], jacobian[rows, columns], twist[rows] = product[:, :3], to_body, product[:, 3]
+        jacobian[rows, ATTITUDE_ERROR], jacobian[rows, columns], twist[rows] = product[:, :3], to_body, product[:, 3]
 
     if size == 6:  # position and velocity only: the child frame is parallel to the world
-        twist[:3], jacobian[:3, 3:] = mean[7:10], to_body
+        twist[:3], jacobian[:3, 3:] = mean[VELOCITY], to_body
     else:
-        from_world(slice(0, 3), mean[7:10], _VELOCITY)
+        from_world(slice(0, 3), mean[VELOCITY], VELOCITY_ERROR)
     if size == 12:
-        from_world(slice(3, 6), mean[10:13], _REST)
+        from_world(slice(3, 6), mean[TURN_RATE], TURN_RATE_ERROR)
         noise = 0.0
     elif gyroscope and target.imu:
         twist[3:], interval_s = gyroscope
         noise = target.imu.gyroscope_noise_density**2 / interval_s
         if size == 15:
-            twist[3:] -= estimate.mean[10:13]
+            twist[3:] -= estimate.mean[GYROSCOPE_BIAS]
             jacobian[3, 9] = jacobian[4, 10] = jacobian[5, 11] = -1.0
     covariance = jacobian.dot(estimate.covariance).dot(jacobian.T)
     covariance.ravel()[21::7] += noise
-    return Odometry(estimate.stamp_ns, estimate.mean[:7], estimate.pose_covariance, twist, covariance)
+    return Odometry(estimate.stamp_ns, estimate.mean[POSE], estimate.pose_covariance, twist, covariance)
 
 
 def world_velocity(odometry: Odometry) -> Floats:

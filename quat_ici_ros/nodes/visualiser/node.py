@@ -27,7 +27,7 @@ from ..transport import topics, wire
 from ..transport.inputs import subscribe_camera_geometry
 from ..transport.monitor import Monitor
 from .frames import Frames
-from .picture import Body, Eye, Picture, mount_of
+from .picture import DrawnCamera, DrawnTarget, Picture, mount_of
 
 MARKERS_TOPIC = "markers"
 # Best-effort, so that no estimator ever resends to this node or waits for it.
@@ -53,17 +53,17 @@ class Visualiser(Node):
         self._publisher = self.create_publisher(MarkerArray, MARKERS_TOPIC, topics.OUTPUT_QOS)
         self._next_picture = self._next_paths = 0.0
         self._unusable = 0
-        eyes = self._picture.eyes
-        fixed = {topics.optical_frame(name): eye.pose for name, eye in eyes.items() if eye.pose is not None}
+        cameras = self._picture.cameras
+        fixed = {topics.optical_frame(name): drawn.pose for name, drawn in cameras.items() if drawn.pose is not None}
         self.frames = Frames(self, network.world_frame, fixed, tf)
 
         self._listen(Odometry, topics.ground_truth(network.target), partial(self._on_odometry, self._picture.truth, ""))
-        for name, eye in eyes.items():
+        for name, drawn in cameras.items():
             frame = topics.estimate_frame(network.target, name)
-            self._listen(Odometry, topics.odometry(name), partial(self._on_odometry, eye.estimate, frame))
+            self._listen(Odometry, topics.odometry(name), partial(self._on_odometry, drawn.estimate, frame))
             if rays:
-                self._listen(Prior, topics.prior(name), partial(self._on_prior, eye))
-            subscribe_camera_geometry(self, eye.camera, _Geometry(self, eye))
+                self._listen(Prior, topics.prior(name), partial(self._on_prior, drawn))
+            subscribe_camera_geometry(self, drawn.camera, _Geometry(self, drawn))
 
     def tick(self, _: Callable[[], None]) -> float:
         """Draws when it is time to, on the steady clock, so that the picture stays while a bag is paused."""
@@ -100,7 +100,7 @@ class Visualiser(Node):
 
         self.create_subscription(kind, topic, on_message, LISTENING_QOS, raw=True)
 
-    def _on_odometry(self, body: Body, frame: str, data: bytes) -> None:
+    def _on_odometry(self, body: DrawnTarget, frame: str, data: bytes) -> None:
         odometry = wire.decode_odometry(data)
         _require_drawable(odometry.pose_covariance, "a covariance")
         body.pose, body.covariance = _checked_pose(odometry.stamp_ns, odometry.pose), odometry.pose_covariance
@@ -109,13 +109,13 @@ class Visualiser(Node):
         if frame:
             self.frames.move(frame, odometry.stamp_ns, body.pose)
 
-    def _on_prior(self, eye: Eye, data: bytes) -> None:
+    def _on_prior(self, drawn: DrawnCamera, data: bytes) -> None:
         if not self._publisher.get_subscription_count():
             return
         if views := [view for view in wire.decode_prior(data).views if len(view.rays)]:
             view = max(views, key=lambda view: view.stamp_ns)
             _require_drawable(np.append(view.origin, view.rays[:, 1:4]), "a ray")
-            eye.view, eye.view_heard_ns = view, self._now_ns()
+            drawn.view, drawn.view_heard_ns = view, self._now_ns()
 
     def _on_parameters(self, parameters: Sequence[Parameter]) -> SetParametersResult:
         try:
@@ -130,8 +130,8 @@ class Visualiser(Node):
 class _Geometry:
     """Takes a camera's lens and its robot's poses, as its estimator does."""
 
-    def __init__(self, node: Visualiser, eye: Eye) -> None:
-        self._node, self._eye, self._mount = node, eye, mount_of(eye.camera)
+    def __init__(self, node: Visualiser, drawn: DrawnCamera) -> None:
+        self._node, self._eye, self._mount = node, drawn, mount_of(drawn.camera)
 
     def add_robot_pose(
         self, stamp_ns: int, position: Sequence[float], orientation_xyzw: Sequence[float], _: Floats | None

@@ -28,7 +28,7 @@ LIFETIME_S = 3
 
 
 @dataclass
-class Body:
+class DrawnTarget:
     """The target, in truth or as one camera estimates it."""
 
     trail: Trail
@@ -38,12 +38,12 @@ class Body:
 
 
 @dataclass
-class Eye:
+class DrawnCamera:
     """One camera."""
 
     camera: Camera
     index: int
-    estimate: Body
+    estimate: DrawnTarget
     lens: Lens | None
     pose: Floats | None  # None until its robot has said where it is
     view: View | None = None
@@ -66,9 +66,11 @@ class Picture:
         self._axis_length = self._size / 25
         self._axis_ends = points(np.stack([np.zeros((3, 3)), self._axis_length * np.eye(3)], axis=1))
         length, step_m = min(TRAIL_POINTS, max(ALL_TRAILS_POINTS // len(network.cameras), 2)), self._size / 150
-        self.truth = Body(Trail(TRAIL_POINTS, step_m))
-        self.eyes = {
-            name: Eye(camera, i, Body(Trail(length, step_m)), camera.lens, None if camera.robot else mount_of(camera))
+        self.truth = DrawnTarget(Trail(TRAIL_POINTS, step_m))
+        self.cameras = {
+            name: DrawnCamera(
+                camera, i, DrawnTarget(Trail(length, step_m)), camera.lens, None if camera.robot else mount_of(camera)
+            )
             for i, (name, camera) in enumerate(network.cameras.items())
         }
         self._canvas, self._path_canvas = (Canvas(network.world_frame, LIFETIME_S) for _ in range(2))
@@ -76,14 +78,14 @@ class Picture:
     def markers(self, now_ns: int, healths: Mapping[str, Health], sigmas: float) -> MarkerArray:
         """All but the paths. `healths` are of the cameras that are not silent."""
         suspects = {name for health in healths.values() for name, seen in health.status.sources.items() if seen.suspect}
-        for name, eye in self.eyes.items():
-            self._draw_camera(eye, healths.get(name), name in suspects)
-            if eye.view is not None and self._is_fresh(eye.view_heard_ns, now_ns):
-                self._draw_rays(eye, eye.view, now_ns)
-            if eye.estimate.pose is not None and self._is_fresh(eye.estimate.heard_ns, now_ns):
-                self._draw_body("estimates", eye.index, eye.estimate.pose, colour_of(eye.index))
-                if eye.estimate.covariance is not None:
-                    self._draw_covariance(eye.index, eye.estimate.pose, eye.estimate.covariance, sigmas)
+        for name, drawn in self.cameras.items():
+            self._draw_camera(drawn, healths.get(name), name in suspects)
+            if drawn.view is not None and self._is_fresh(drawn.view_heard_ns, now_ns):
+                self._draw_rays(drawn, drawn.view, now_ns)
+            if drawn.estimate.pose is not None and self._is_fresh(drawn.estimate.heard_ns, now_ns):
+                self._draw_body("estimates", drawn.index, drawn.estimate.pose, colour_of(drawn.index))
+                if drawn.estimate.covariance is not None:
+                    self._draw_covariance(drawn.index, drawn.estimate.pose, drawn.estimate.covariance, sigmas)
         if self.truth.pose is not None and self._is_fresh(self.truth.heard_ns, now_ns):
             self._draw_body("truth", 0, self.truth.pose, WHITE)
         self._draw_links(healths)
@@ -91,35 +93,35 @@ class Picture:
 
     def paths(self) -> MarkerArray:
         self._path_canvas.trail("true_path", 0, self.truth.trail, 3 * self._width, colour(WHITE, 0.4))
-        for eye in self.eyes.values():
-            ink = colour(colour_of(eye.index))
-            self._path_canvas.trail("estimated_paths", eye.index, eye.estimate.trail, self._width, ink)
+        for drawn in self.cameras.values():
+            ink = colour(colour_of(drawn.index))
+            self._path_canvas.trail("estimated_paths", drawn.index, drawn.estimate.trail, self._width, ink)
         return self._path_canvas.finish()
 
     def _is_fresh(self, heard_ns: int, now_ns: int) -> bool:
         return abs(now_ns - heard_ns) < self._fresh_ns
 
-    def _draw_camera(self, eye: Eye, health: Health | None, suspect: bool) -> None:
-        if eye.pose is None:
+    def _draw_camera(self, drawn: DrawnCamera, health: Health | None, suspect: bool) -> None:
+        if drawn.pose is None:
             return
-        if eye.outline is None or eye.outline[0] is not eye.lens:
-            eye.outline = eye.lens, points(frustum_edges(self._camera_size * frustum_corners(eye.lens)))
+        if drawn.outline is None or drawn.outline[0] is not drawn.lens:
+            drawn.outline = drawn.lens, points(frustum_edges(self._camera_size * frustum_corners(drawn.lens)))
         state = health.status.state if health else None
         ink = colour(RED if suspect else GREY if state is None else STATE_COLOURS[state])
-        self._canvas.lines("cameras", eye.index, eye.outline[1], 1.5 * self._width, ink, eye.pose)
+        self._canvas.lines("cameras", drawn.index, drawn.outline[1], 1.5 * self._width, ink, drawn.pose)
         trouble = ["silent"] if state is None else [] if state is TrackState.TRACKING else [state.value]
-        label = " ".join([eye.camera.name, *(f"({word})" for word in trouble + ["suspect"] * suspect)])
-        above = eye.pose[:3] + np.array([0, 0, 0.8 * self._camera_size])
-        self._canvas.text("names", eye.index, label, above, 0.5 * self._camera_size, ink)
+        label = " ".join([drawn.camera.name, *(f"({word})" for word in trouble + ["suspect"] * suspect)])
+        above = drawn.pose[:3] + np.array([0, 0, 0.8 * self._camera_size])
+        self._canvas.text("names", drawn.index, label, above, 0.5 * self._camera_size, ink)
 
-    def _draw_rays(self, eye: Eye, view: View, now_ns: int) -> None:
+    def _draw_rays(self, drawn: DrawnCamera, view: View, now_ns: int) -> None:
         """They end a little past the target, so that a ray that misses it can be seen to."""
-        bodies = (eye.estimate, *(other.estimate for other in self.eyes.values()))
+        bodies = (drawn.estimate, *(other.estimate for other in self.cameras.values()))
         seen = next((b.pose for b in bodies if b.pose is not None and self._is_fresh(b.heard_ns, now_ns)), None)
-        length = (eye.camera.range or self._size) if seen is None else 1.1 * np.linalg.norm(seen[:3] - view.origin)
+        length = (drawn.camera.range or self._size) if seen is None else 1.1 * np.linalg.norm(seen[:3] - view.origin)
         tips = view.origin + length * view.rays[:MAX_RAYS_PER_CAMERA, 1:4]
         ends = points(np.stack(np.broadcast_arrays(view.origin, tips), axis=1))
-        self._canvas.lines("rays", eye.index, ends, 0.5 * self._width, colour(colour_of(eye.index), 0.6))
+        self._canvas.lines("rays", drawn.index, ends, 0.5 * self._width, colour(colour_of(drawn.index), 0.6))
 
     def _draw_body(self, name: str, index: int, pose: Floats, code: str) -> None:
         if self._oriented:
@@ -139,7 +141,7 @@ class Picture:
 
     def _draw_links(self, healths: Mapping[str, Health]) -> None:
         """Links are directed: the half of a line next to a camera shows what it hears, brighter for more."""
-        places = {name: eye.pose[:3] for name, eye in self.eyes.items() if eye.pose is not None}
+        places = {name: drawn.pose[:3] for name, drawn in self.cameras.items() if drawn.pose is not None}
         links = [
             (places[receiver], places[sender], min(rate, 1.0))
             for receiver, health in healths.items()

@@ -14,7 +14,7 @@ from rclpy.serialization import deserialize_message, serialize_message
 
 from quat_ici_ros.core.values import TrackState
 from quat_ici_ros.estimator.estimator import Estimator
-from quat_ici_ros.nodes.estimator.health import Chronicle, HealthMeter
+from quat_ici_ros.nodes.estimator.health import HealthLogger, HealthMeter
 from quat_ici_ros.nodes.transport import diagnostics
 from quat_ici_ros.simulation.layouts import ring
 
@@ -72,11 +72,11 @@ def test_the_likeliest_reason_comes_first(changes, lags, first):
 
 
 def test_changes_are_logged_once_and_by_name():
-    chronicle = Chronicle(log := Log())
+    health_logger = HealthLogger(log := Log())
     bumped = {"cam2": {"suspect": True}}
     story = [after(3), after(3, sources=bumped), after(3, TrackState.LOST, bumped, resets=1), after(3, resets=1)]
     for second, status in enumerate(status for status in story for _ in range(2)):
-        chronicle.note(measure(status), second)
+        health_logger.note(measure(status), second)
     assert [line.partition(":")[0] for line in log] == [
         "found the target",
         "cam2 is suspect",
@@ -88,10 +88,10 @@ def test_changes_are_logged_once_and_by_name():
 
 
 def test_rejections_and_problems_are_logged_every_ten_seconds():
-    chronicle = Chronicle(log := Log())
+    health_logger = HealthLogger(log := Log())
     for second in range(25):
         status = after(3, TrackState.SEARCHING, rejections={"not_finite": 100 * second + 1}, images=30)
-        chronicle.note(measure(status, wiring={"detections": "no publisher on /x: look"}), second)
+        health_logger.note(measure(status, wiring={"detections": "no publisher on /x: look"}), second)
     assert [line.split()[1] for line in log if "not_finite" in line] == ["1", "1000", "1000"]
     assert log.count("not tracking: no publisher on /x: look") == 3
     assert len(log) == 6

@@ -7,7 +7,7 @@ import pytest
 
 from quat_ici_ros.core.tables import PoseTable
 from quat_ici_ros.evaluation.errors import score
-from quat_ici_ros.nodes.estimator.scheduler import Rounds, Timing
+from quat_ici_ros.nodes.estimator.scheduler import EpochScheduler, Timing
 from quat_ici_ros.simulation.layouts import DRONE, ring
 from quat_ici_ros.simulation.runner import run_network
 from quat_ici_ros.simulation.scene import simulate
@@ -20,14 +20,16 @@ BOOTED_NS = START_NS - 77 * SECOND - 123  # the node's clock has nothing to do w
 class Camera:
     def __init__(self, bench, name, timing):
         self.bench, self.name = bench, name
-        self.rounds = Rounds(bench.recording.network, name, timing, self)
+        self.scheduler = EpochScheduler(bench.recording.network, name, timing, self)
         self.priors, self.epochs, self.poses = [], [], []
 
     def send_prior(self, prior):
         self.priors.append((self.bench.now_ns, prior))
         for other in self.bench.cameras:
-            if other is not self and other.rounds.offer_prior(self.bench.now_ns - BOOTED_NS, self.name, prior.stamp_ns):
-                other.rounds.estimator.add_prior(prior)
+            if other is not self and other.scheduler.offer_prior(
+                self.bench.now_ns - BOOTED_NS, self.name, prior.stamp_ns
+            ):
+                other.scheduler.estimator.add_prior(prior)
 
     def send_epoch(self, estimate):
         self.epochs.append((self.bench.now_ns, estimate))
@@ -56,11 +58,11 @@ class Bench:
                 _, method, name, values = inputs.pop()
                 for camera in self.cameras:
                     if name in (None, camera.name):
-                        getattr(camera.rounds, method)(self.now_ns - BOOTED_NS, *values)
+                        getattr(camera.scheduler, method)(self.now_ns - BOOTED_NS, *values)
             for camera in self.cameras:
-                if self.now_ns - BOOTED_NS >= camera.rounds.due_ns:
-                    camera.rounds.advance(self.now_ns - BOOTED_NS)
-        self.first, self.status = self.cameras[0], self.cameras[0].rounds.estimator.status()
+                if self.now_ns - BOOTED_NS >= camera.scheduler.due_ns:
+                    camera.scheduler.advance(self.now_ns - BOOTED_NS)
+        self.first, self.status = self.cameras[0], self.cameras[0].scheduler.estimator.status()
 
     def error(self, sent):
         return score(PoseTable.of([estimate for _, estimate in sent]), self.truth, True, skip_s=1)
@@ -121,8 +123,8 @@ def test_a_silent_imu_stalls_one_epoch_and_poses_go_on():
     assert delays([sent for sent in bench.first.epochs if sent[0] > silence[SECOND]]).max() < PERIOD_NS
     assert sum(stamp_ns in silence for stamp_ns in stamps(bench.first.poses).tolist()) > 25
     assert np.diff(stamps(bench.first.poses)).min() > 0
-    assert bench.first.rounds.angular_rate(silence[SECOND]) is None
-    assert bench.first.rounds.angular_rate(START_NS + 4500 * MS)[1] == pytest.approx(0.005)
+    assert bench.first.scheduler.angular_rate(silence[SECOND]) is None
+    assert bench.first.scheduler.angular_rate(START_NS + 4500 * MS)[1] == pytest.approx(0.005)
 
 
 def test_a_target_with_no_imu_has_a_fresh_pose_every_epoch():
@@ -160,5 +162,5 @@ def test_unusable_samples_do_not_set_the_clock(usual):
 
 def test_a_detector_that_leaves_its_stamps_at_zero_has_a_lag():
     bench = Bench(arrival=lambda kind, stamp_ns: stamp_ns if kind == "imu" else None)
-    bench.first.rounds.add_detections(bench.now_ns - BOOTED_NS, 0, [0], np.zeros((1, 2)))
-    assert bench.first.rounds.lag_ns(bench.now_ns - BOOTED_NS, "detections", "cam0") == bench.now_ns
+    bench.first.scheduler.add_detections(bench.now_ns - BOOTED_NS, 0, [0], np.zeros((1, 2)))
+    assert bench.first.scheduler.lag_ns(bench.now_ns - BOOTED_NS, "detections", "cam0") == bench.now_ns

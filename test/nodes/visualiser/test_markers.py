@@ -69,7 +69,7 @@ def test_what_is_no_longer_drawn_is_deleted_once_and_can_come_back():
 
 def test_a_target_without_orientation_gets_no_axes():
     picture = Picture(ring(2, target=Target("ball", "constant_velocity", {0: (0.0, 0.0, 0.0)})))
-    estimate = picture.eyes["cam0"].estimate
+    estimate = picture.cameras["cam0"].estimate
     estimate.pose, estimate.covariance = np.array([0, 0, 1, 0, 0, 0, 1.0]), np.eye(6)
     kinds = {marker.ns: marker.type for marker in picture.markers(0, {}, 3.0).markers}
     assert kinds["estimates"] == kinds["position_covariance"] == Marker.SPHERE
@@ -79,9 +79,9 @@ def test_a_target_without_orientation_gets_no_axes():
 def test_a_large_network_draws_a_bounded_number_of_links_and_path_points():
     network = ring(48)
     picture = Picture(network)
-    for eye in picture.eyes.values():
+    for drawn in picture.cameras.values():
         for step in range(300):
-            eye.estimate.trail.add(step, [float(step), 0.0, 0.0])
+            drawn.estimate.trail.add(step, [float(step), 0.0, 0.0])
     healths = {
         name: Health(name, status(), link_rates=dict.fromkeys(camera.neighbours, 1.0))
         for name, camera in network.cameras.items()

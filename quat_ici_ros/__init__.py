@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .core.errors import InputError
+    from .core.findings import Finding
     from .core.network import Network
     from .core.values import Belief, Estimate, Observation, Prior, Rejection, Status, TrackState
     from .estimator.estimator import Estimator
@@ -21,6 +22,7 @@ __all__ = [
     "Belief",
     "Estimate",
     "Estimator",
+    "Finding",
     "ImuSteps",
     "InputError",
     "Links",
@@ -45,6 +47,7 @@ _HOMES = {
     "filtering.fusion": ("ci", "ici", "ici_batch"),
     "sensors.imu": ("ImuSteps",),
     "filtering.motion": ("MotionModel",),
+    "core.findings": ("Finding",),
     "core.network": ("Network",),
     "core.values": ("Belief", "Estimate", "Observation", "Prior", "Rejection", "Status", "TrackState"),
     "core.errors": ("InputError",),

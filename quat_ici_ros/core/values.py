@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .arrays import Floats
+from .findings import Finding
 from .state import ORIENTATION, POSITION, VELOCITY
 
 MAX_RAYS_PER_VIEW = 256
@@ -144,3 +145,4 @@ class Status:
     rejections: dict[str, int]  # by `Rejection.value`
     last_rejections: dict[str, str]  # the newest case of each reason, in words
     sources: dict[str, SourceStatus]
+    findings: tuple[Finding, ...] = ()  # what the data shows to be wrong now, the likeliest cause first

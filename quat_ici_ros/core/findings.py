@@ -1,0 +1,39 @@
+"""A problem with its cause and its cure: the one form in which anything wrong is told to a user."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+Part = Literal["imu", "clock", "detector", "target", "lens", "camera", "robot", "link", "computer"]
+
+
+@dataclass(frozen=True)
+class Finding:
+    part: Part
+    name: str | None  # the camera or the target; None for all
+    code: str  # the kind of problem, for programs: a released code stays
+    message: str  # what was measured, in whole sentences
+    cure: str  # the line or the thing to change
+    settings: Mapping[str, Any] = field(default_factory=dict, hash=False)  # the cure, by dotted key of the network file
+
+    @property
+    def key(self) -> tuple[str, str | None]:
+        """The same for every report of one problem, whatever its figures."""
+        return self.code, self.name
+
+    def __str__(self) -> str:
+        return f"{self.message} {self.cure}"
+
+
+def cure_by(settings: Mapping[str, Any]) -> str:
+    """The words for a cure that is a change of the network file. JSON's values are valid YAML."""
+    return "Set " + " and ".join(f"{key}: {json.dumps(value)}" for key, value in settings.items())
+
+
+def distinct(findings: Iterable[Finding]) -> list[Finding]:
+    """The first report of each problem, in their order."""
+    first: dict[tuple[str, str | None], Finding] = {}
+    for finding in findings:
+        first.setdefault(finding.key, finding)
+    return list(first.values())

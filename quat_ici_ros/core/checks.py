@@ -6,7 +6,16 @@ from ..native import compiled
 from . import rotations
 from .arrays import Floats
 from .state import ORIENTATION
-from .values import MAX_RAYS_PER_VIEW, RAY_COLUMNS, RAY_COVARIANCE, RAY_DIRECTION, RAY_KEYPOINT, Rejection, View
+from .values import (
+    KEYPOINT_ID,
+    MAX_RAYS_PER_VIEW,
+    RAY_COLUMNS,
+    RAY_COVARIANCE,
+    RAY_DIRECTION,
+    RAY_KEYPOINT,
+    Rejection,
+    View,
+)
 
 SOUND, MALFORMED, OVERSIZED, NOT_FINITE, OUT_OF_RANGE, BAD_QUATERNION, BAD_COVARIANCE, UNKNOWN_KEYPOINT = range(8)
 VERDICTS = {
@@ -20,8 +29,8 @@ VERDICTS = {
 }
 
 LARGEST = 1e8  # beyond any coordinate on Earth
-SMALLEST_VARIANCE = 1e-18
-UNIT_WITHIN, TYPED_UNIT_WITHIN = 1e-3, 0.1
+SMALLEST_VARIANCE = 1e-18  # a nanometre or a nanoradian, squared: no sensor is so good
+UNIT_WITHIN, TYPED_UNIT_WITHIN = 1e-3, 0.1  # of a squared length: sent in 32 bits, or typed with one decimal
 SEMIDEFINITE_WITHIN = 1e-5  # of the diagonal: what rounding to 32 bits can do
 
 
@@ -39,7 +48,6 @@ def check_belief(mean: Floats, covariance: Floats, length: int, size: int, /) ->
 
 @compiled
 def check_view(view: View, keypoints: Floats, /) -> int:
-    """`keypoints` has the known ids in its first column."""
     origin, table = np.asarray(view.origin, dtype=float), np.asarray(view.rays, dtype=float)
     pose = np.zeros((6, 6)) if view.pose_covariance is None else np.asarray(view.pose_covariance, dtype=float)
     if origin.shape != (3,) or table.shape[1:] != (RAY_COLUMNS,) or pose.shape != (6, 6):
@@ -53,7 +61,7 @@ def check_view(view: View, keypoints: Floats, /) -> int:
     if view.clock_variance < 0 or not _is_semidefinite(pose):
         return BAD_COVARIANCE
     for ray in table:
-        if ray[RAY_KEYPOINT] not in keypoints[:, 0]:
+        if ray[RAY_KEYPOINT] not in keypoints[:, KEYPOINT_ID]:
             return UNKNOWN_KEYPOINT
         if abs(ray[RAY_DIRECTION] @ ray[RAY_DIRECTION] - 1) > UNIT_WITHIN:
             return OUT_OF_RANGE
@@ -71,6 +79,12 @@ def check_pose(position: Floats, orientation_xyzw: Floats, covariance: Floats) -
     if abs(orientation_xyzw @ orientation_xyzw - 1) > TYPED_UNIT_WITHIN:
         return BAD_QUATERNION
     return SOUND if _is_semidefinite(covariance.reshape(6, 6)) else BAD_COVARIANCE
+
+
+def check_measurement(residual: Floats, jacobian: Floats, noise: Floats) -> int:
+    if not all(np.isfinite(part).all() for part in (residual, jacobian, noise)):
+        return NOT_FINITE
+    return SOUND if _is_covariance(noise, np.zeros(len(noise))) else BAD_COVARIANCE
 
 
 def _is_semidefinite(covariance: Floats) -> bool:

@@ -9,8 +9,8 @@ from .arrays import Flags, Floats
 from .rotations import normalised
 
 COEFFICIENT_COUNTS = {"plumb_bob": 5, "rational_polynomial": 8, "equidistant": 4}
-NEWTON_STEPS = 30
-NEWTON_TOLERANCE = 1e-11
+NEWTON_STEPS = 30  # five do, except near the fold
+NEWTON_TOLERANCE = 1e-11  # rad: far below any pixel
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ A mean is `[position, quaternion, velocity, ...]`, and its error `[δp, δθ, δ
 world's axes: `q_true = exp(δθ) ⊗ q`. A model with no orientation keeps the identity there, and leaves out `δθ`.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -63,6 +64,14 @@ def transformed(covariance: Floats, jacobian: Floats) -> Floats:
     return (result + result.T) / 2
 
 
+def factor_of(covariance: Floats) -> Floats:
+    """The lower Cholesky factor. numpy's lets NaN through, which here is an error like any indefinite matrix."""
+    factor = np.linalg.cholesky(covariance)
+    if not np.isfinite(factor).all():
+        raise np.linalg.LinAlgError("a covariance is not positive definite")
+    return np.asarray(factor)
+
+
 @compiled
 def correct(mean: Floats, covariance: Floats, error: Floats, /) -> tuple[Floats, Floats]:
     """Moves an estimated error into the mean."""
@@ -80,6 +89,15 @@ def align(beliefs: Sequence[tuple[Floats, Floats]], slack: float, /) -> tuple[Fl
     size = len(own_covariance)
     errors = np.array([minus(mean, own_mean, size) for mean, _ in beliefs])
     covariances = np.array([transformed(b[1], carry(b[0], -e)) for b, e in zip(beliefs, errors, strict=True)])
-    bounds = 2 * (covariances + own_covariance + np.diag(slack * (np.arange(size) < 3)))
-    distances = np.sum(errors * np.linalg.solve(bounds, errors[..., None])[..., 0], axis=1)
-    return errors, covariances, distances.tolist()
+    bounds = 2 * (covariances + covariances[0] + np.diag(slack * (np.arange(size) < 3)))
+    return errors, covariances, [0.0, *map(_squared_distance, errors[1:], bounds[1:])]
+
+
+def _squared_distance(error: Floats, covariance: Floats) -> float:
+    """Infinite if the covariance is not definite or anything is NaN, so that no gate passes it."""
+    try:
+        whitened = np.linalg.solve(factor_of(covariance), error)
+    except np.linalg.LinAlgError:
+        return math.inf
+    distance = float(whitened @ whitened)
+    return distance if distance < math.inf else math.inf

@@ -11,13 +11,15 @@ from .arrays import Floats
 from .findings import Finding
 from .state import ORIENTATION, POSITION, VELOCITY
 
-MAX_RAYS_PER_VIEW = 256
-MAX_VIEWS_PER_PRIOR = 64
+MAX_RAYS_PER_VIEW = 256  # 64 tags, far above real use: bounds what one message can cost
+MAX_VIEWS_PER_PRIOR = 64  # an epoch of a 1000 Hz camera, at 20 Hz
 # A row of `View.rays`. RAY_COVARIANCE spreads the six stored entries into a matrix.
 RAY_KEYPOINT, RAY_DIRECTION = 0, slice(1, 4)
 RAY_COVARIANCE = np.array([[4, 5, 6], [5, 7, 8], [6, 8, 9]])
 RAY_COLUMNS = 10
-UNKNOWN_ANGLE_VARIANCE = math.pi**2 / 3
+# A row of a target's table of keypoints. The variance, in m², stands in for a place that the filter cannot orient.
+KEYPOINT_ID, KEYPOINT_PLACE, KEYPOINT_VARIANCE = 0, slice(1, 4), 4
+UNKNOWN_ANGLE_VARIANCE = math.pi**2 / 3  # rad², of an angle that is uniform round the circle
 
 
 class Rejection(str, Enum):
@@ -71,6 +73,11 @@ class View(NamedTuple):
     rays: Floats  # (n, 10): keypoint id, unit direction, then its covariance as xx, xy, xz, yy, yz, zz
     pose_covariance: Floats | None = None  # (6, 6) of the camera's position and world-side rotation; None if exact
     clock_variance: float = 0.0
+
+    @property
+    def noise(self) -> float:
+        """The first ray's variance from pixel noise, in rad² per axis."""
+        return float(self.rays[0, RAY_COVARIANCE].trace()) / 2
 
 
 class Prior(NamedTuple):

@@ -10,20 +10,22 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..core.checks import VERDICTS, check_belief
 from ..core.lens import Lens
-from ..core.network import Network
+from ..core.network import MOTIONS, RULES, Network
 from ..core.values import Belief, Estimate, Observation, Prior, Rejection, Status, TrackState, View
 from ..filtering.fusion import RULE_BY_NAME, FusionRule, ici
 from ..filtering.motion import MotionModel, motion_of
+from ..sensors.correction import Correction
 from ..sensors.imu import MAX_GAP_NS
-from ..tracking import trust
 from ..tracking.track import Track, support_at
 from ..tracking.tracker import Tracker
+from ..tracking.trust import Trust
 from .history import History
 from .intake import Intake, Numbers
 from .reporter import Reporter
 
+# A step of the time beyond these is a new clock, such as a bag that loops, and no mere jitter or stall.
 JUMP_BACK_NS, JUMP_AHEAD_NS = 1_000_000_000, 10_000_000_000
-MAX_UNCOLLECTED = 100_000
+MAX_UNCOLLECTED = 100_000  # estimates, over an hour of them: bounds memory
 
 Stamped = TypeVar("Stamped", View, Observation)
 
@@ -41,19 +43,25 @@ class Estimator:
     ) -> None:
         if camera is not None and camera not in network.cameras:
             raise ValueError(f"the network has no camera {camera!r}; it has {', '.join(network.cameras)}")
+        if rule is None and network.fusion.rule not in RULES:
+            raise ValueError(f"fusion.rule is {network.fusion.rule!r}; it must be one of {', '.join(RULES)}")
+        if motion is None and network.target.motion not in MOTIONS:
+            raise ValueError(f"target.motion is {network.target.motion!r}; it must be one of {', '.join(MOTIONS)}")
         self.network, self.camera = network, camera
-        rule = rule or RULE_BY_NAME.get(network.fusion.rule, ici)
-        self._tracker = Tracker(network, motion or motion_of(network.target, network.fusion.adaptive), rule)
+        rule = rule or RULE_BY_NAME.get(network.fusion.rule, ici)  # the central filter has nothing to fuse
+        self._tracker = Tracker(
+            network.target, network.fusion, motion or motion_of(network.target, network.fusion.adaptive), rule
+        )
         self._period_ns = network.fusion.period_ns
         self._depth = max(math.ceil(network.fusion.history * network.fusion.rate_hz), 2)
-        self._history = History(self._tracker, self._period_ns, self._depth, 0, Track(trust.blank_table(0)))
+        self._history = History(self._tracker.step, self._period_ns, self._depth, 0, Track(Trust.of(0, False)))
         self._intake = Intake(network, camera, self._tracker.geometry, self._history)
         self._closed: deque[Estimate] = deque(maxlen=MAX_UNCOLLECTED)
         self._now_ns: int | None = None
         self._anchored = False
         self._reporter = Reporter(network, self._tracker.geometry)
         self._shared = self._epochs = self._resets = self._rewinds = 0
-        self._begin(0, Track(trust.blank_table(len(self._intake.sources))))
+        self._begin(0, Track(self._blank_trust()))
 
     def add_imu(self, stamp_ns: int, angular_rate: Numbers, specific_force: Numbers) -> Rejection | None:
         """One sample of the target's IMU, in its own frame."""
@@ -69,7 +77,7 @@ class Estimator:
         """One image, stamped by the camera's own clock. Only the central filter needs `camera`."""
         if not self._anchored and (model := self._intake.cameras.get(camera or self.camera or "")):
             self._intake_at(int(stamp_ns) + model.offset_ns)
-        return self._intake.add_detections(int(stamp_ns), keypoints, pixels, camera)
+        return self._intake.add_image(int(stamp_ns), keypoints, pixels, camera)
 
     def add_robot_pose(
         self,
@@ -84,7 +92,8 @@ class Estimator:
 
     def add_observation(self, observation: Observation) -> Rejection | None:
         """A measurement of your own. Give it to one camera only, which tells repeats by type and stamp."""
-        return self._intake_at(observation.stamp_ns).add_observation(observation)
+        intake, belief = self._intake_at(observation.stamp_ns), self._history.state.belief
+        return intake.add_observation(observation, mean=None if belief is None else belief.mean)
 
     def add_prior(self, prior: Prior) -> Rejection | None:
         return self._intake_at(prior.stamp_ns).add_prior(prior)
@@ -96,6 +105,10 @@ class Estimator:
     def set_lens(self, lens: Lens, camera: str | None = None) -> None:
         """The lens of the raw image, where the network file leaves it to a CameraInfo topic."""
         self._intake.cameras[camera or self.camera or ""].set_lens(lens)
+
+    def correct(self, change: Correction, camera: str | None = None) -> None:
+        """Corrects the camera's pose and clock from now on, and in its images within `fusion.history`."""
+        self._intake.correct(camera or self.camera or "", change)
 
     def reject(self, reason: Rejection, detail: str) -> Rejection:
         """Counts input that was refused before it got here."""
@@ -109,9 +122,9 @@ class Estimator:
             raise ValueError(f"a start must be on an epoch's boundary, a multiple of {self._period_ns} ns")
         if verdict := check_belief(*belief, geometry.length, geometry.size):
             raise ValueError(f"the start has {VERDICTS[verdict][1]}")
-        table = self._history.track.trust
+        trust = self._history.state.trust
         self._begin(
-            stamp_ns, Track(table, TrackState.TRACKING, belief, support_ns=stamp_ns, last_seen_ns=stamp_ns), fixed=True
+            stamp_ns, Track(trust, TrackState.TRACKING, belief, support_ns=stamp_ns, last_seen_ns=stamp_ns), fixed=True
         )
         self._anchored = True
 
@@ -150,16 +163,16 @@ class Estimator:
         if stamp_ns is None:
             stamp_ns = history.newest_stamp_ns((self._now_ns or start_ns) + self._period_ns)
         stamp_ns = min(max(int(stamp_ns), start_ns), start_ns + JUMP_AHEAD_NS)
-        belief, distrust = track.belief, track.trust[trust.DISTRUST]
+        belief = track.belief
         for inputs in history.ahead(stamp_ns):
             # A bank's summary is too wide to update as one Gaussian.
             usable = inputs if track.bank is None else inputs._replace(views=(), observations=())
-            belief = self._tracker.track_filter.updater.advance(belief, inputs.start_ns, usable, distrust).belief
+            belief = self._tracker.track_filter.filter(track, belief, inputs.start_ns, usable)[0]
         return self._reporter.estimate(stamp_ns, belief, track)
 
     @property
     def state(self) -> TrackState:
-        return self._history.track.state
+        return self._history.state.state
 
     @property
     def belief(self) -> Belief | None:
@@ -168,9 +181,10 @@ class Estimator:
         return track.belief if track.state is TrackState.TRACKING else None
 
     def status(self) -> Status:
-        intake, track = self._intake, self._history.track
+        intake, track = self._intake, self._history.state
         now_ns = self._history.open * self._period_ns
-        silent = track.last_sample is None or now_ns - track.last_sample[0] > MAX_GAP_NS
+        last_sample = self._history.last_sample
+        silent = last_sample is None or now_ns - last_sample[0] > MAX_GAP_NS
         return Status(
             state=track.state,
             heading_known=track.bank is None,
@@ -189,11 +203,14 @@ class Estimator:
             sources=self._reporter.sources(track, intake),
         )
 
+    def _blank_trust(self) -> Trust:
+        return Trust.of(len(self._intake.sources), self.network.fusion.adaptive)
+
     def _intake_at(self, stamp_ns: int) -> Intake:
         """Until it is told the time, the first stamp stands in for it."""
         if not self._anchored:
             self._anchored = True
-            self._begin(int(stamp_ns), self._history.track)
+            self._begin(int(stamp_ns), self._history.state)
         return self._intake
 
     def _keep_time(self, now_ns: int) -> int:
@@ -201,16 +218,16 @@ class Estimator:
         self._intake_at(now_ns)
         if not -JUMP_BACK_NS <= now_ns - self._history.open * self._period_ns <= JUMP_AHEAD_NS + self._period_ns:
             self._resets += self._now_ns is not None
-            old = self._history.track
-            table = trust.with_totals_of(trust.blank_table(len(self._intake.sources)), old.trust)
-            self._begin(now_ns, Track(table, losses=old.losses, disputes=old.disputes))
+            old = self._history.state
+            trust = self._blank_trust().with_totals_of(old.trust)
+            self._begin(now_ns, Track(trust, losses=old.losses, disputes=old.disputes))
         self._now_ns = now_ns
         return now_ns // self._period_ns
 
     def _begin(self, now_ns: int, track: Track, fixed: bool = False) -> None:
         index = now_ns // self._period_ns
         self._rewinds += self._history.rewinds
-        self._history = History(self._tracker, self._period_ns, self._depth, index, track, fixed)
+        self._history = History(self._tracker.step, self._period_ns, self._depth, index, track, fixed)
         self._intake.restart(self._history)
         self._shared = index - 1
 

@@ -1,60 +1,68 @@
-"""The recent epochs' inputs, each with the track it began with, so that late input can redo them."""
+"""The recent epochs' inputs, each with the state it began with, so that late input can redo them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
 from ..core.values import Observation, Prior, View
-from ..filtering.update import Inputs
+from ..filtering.propagation import Inputs
 from ..sensors.imu import Sample
-from ..tracking.track import Track
-from ..tracking.tracker import Tracker
 
-# A search looks back this far, and further where cameras are slow or seldom heard.
+State = TypeVar("State")  # a track, or several: history never looks inside
+Step = Callable[[State, Inputs, list[Prior], Callable[[], list[Inputs]]], State]
+
+# A search looks back far enough for a few images of each camera, and further where they are slow or seldom heard.
 SEARCH_WINDOW_NS, LONGEST_SEARCH_WINDOW_NS = 400_000_000, 2_000_000_000
 MIN_SEARCH_EPOCHS, SEARCH_VIEWS = 3, 10
 
 
 @dataclass
-class Epoch:
+class Epoch(Generic[State]):
     """Keys make a repeat harmless, and sort into one order whatever the order of arrival."""
 
     samples: dict[int, Sample] = field(default_factory=dict)
     views: dict[tuple[int, int], tuple[int, View]] = field(default_factory=dict)  # by stamp and source
     observations: dict[tuple[int, int, str], Observation] = field(default_factory=dict)  # by stamp, source and type
     priors: dict[int, Prior] = field(default_factory=dict)  # by source
-    start: Track | None = None
+    start: State | None = None
+    earlier_sample: Sample | None = None  # the last one before the epoch; known once `start` is
 
 
-class History:
+class History(Generic[State]):
     def __init__(
-        self, tracker: Tracker, period_ns: int, depth: int, first: int, track: Track, fixed: bool = False
+        self, step: Step[State], period_ns: int, depth: int, first: int, state: State, fixed: bool = False
     ) -> None:
         """Begins with epoch `first` open. Input is taken for `depth` epochs before the open one, and as many after.
 
-        A `fixed` track is a known start, which earlier input cannot precede.
+        A `fixed` state is a known start, which earlier input cannot precede.
         """
-        self._tracker, self._period_ns, self.depth = tracker, period_ns, depth
+        self._advance, self._period_ns, self.depth = step, period_ns, depth
         self._search_epochs = max(LONGEST_SEARCH_WINDOW_NS // period_ns, MIN_SEARCH_EPOCHS)
-        self._epochs = {first: Epoch(start=track)}
+        self._epochs = {first: Epoch(start=state)}
         self._first = self._valid_to = first
-        self._initial, self._fixed = track, fixed
+        self._initial, self._fixed = state, fixed
         self.open = first  # the first epoch that has not been closed
         self.rewinds = 0
 
     @property
-    def track(self) -> Track:
-        """The track at the open epoch's start, as last computed."""
-        track = self._epochs[self.open].start
-        assert track is not None
-        return track
+    def state(self) -> State:
+        """At the open epoch's start, as last computed."""
+        state = self._epochs[self.open].start
+        assert state is not None
+        return state
+
+    @property
+    def last_sample(self) -> Sample | None:
+        """Of the closed epochs."""
+        return self._epochs[self.open].earlier_sample
 
     def takes(self, index: int) -> bool:
         return -self.depth <= index - self.open <= self.depth
 
-    def peek(self, index: int) -> Epoch | None:
+    def peek(self, index: int) -> Epoch[State] | None:
         return self._epochs.get(index)
 
-    def epoch(self, index: int) -> Epoch:
+    def epoch(self, index: int) -> Epoch[State]:
         return self._epochs.get(index) or self._epochs.setdefault(index, Epoch())
 
     def touch(self, index: int) -> bool:
@@ -66,26 +74,36 @@ class History:
         self._valid_to = min(self._valid_to, max(index, self._first))
         return True
 
-    def settle(self) -> Track:
+    def withdraw_views(self, source: int, from_ns: float, until_ns: float) -> list[View]:
+        """Takes out a source's views between two stamps, from the epochs that can still be redone."""
+        views = []
+        for index in range(self.open - self.depth, self.open + self.depth + 1):
+            held = epoch.views if (epoch := self._epochs.get(index)) else {}
+            for key in [key for key in held if key[1] == source and from_ns <= key[0] <= until_ns]:
+                views.append(held.pop(key)[1])
+                self.touch(index)
+        return views
+
+    def settle(self) -> State:
         """Redoes the closed epochs that late input has touched."""
         if self._valid_to < self.open:
             self.rewinds += 1
             for index in range(self._valid_to, self.open):
                 self._step(index)
             self._valid_to = self.open
-        return self.track
+        return self.state
 
-    def close(self) -> Track:
+    def close(self) -> State:
         """Closes the open epoch, and forgets the oldest."""
         self.settle()
-        track = self._step(self.open)
+        state = self._step(self.open)
         self._valid_to = self.open = self.open + 1
         self._epochs.pop(self.open - self.depth - self._search_epochs, None)
-        return track
+        return state
 
     def ahead(self, until_ns: int) -> Iterator[Inputs]:
         """The inputs at hand from the open epoch's start to `until_ns`."""
-        last_sample = self.track.last_sample
+        last_sample = self.last_sample
         for index in range(self.open, -(-until_ns // self._period_ns)):
             inputs = self._inputs(index, last_sample)
             last_sample = inputs.samples[-1] if inputs.samples else None
@@ -99,14 +117,14 @@ class History:
         stamps = stamps or [stamp for epoch in epochs for stamp, _ in epoch.views if stamp <= limit_ns]
         return max(stamps, default=self.open * self._period_ns)
 
-    def _step(self, index: int) -> Track:
-        epoch = self._epochs[index]
+    def _step(self, index: int) -> State:
+        epoch, following = self._epochs[index], self.epoch(index + 1)
         assert epoch.start is not None
-        inputs = self._inputs(index, epoch.start.last_sample)
+        inputs = self._inputs(index, epoch.earlier_sample)
         priors = [prior for _, prior in sorted(epoch.priors.items()) if prior.belief is not None]
-        track = self._tracker.step(epoch.start, inputs, priors, lambda: self._window(index))
-        self.epoch(index + 1).start = track
-        return track
+        following.start = state = self._advance(epoch.start, inputs, priors, lambda: self._window(index))
+        following.earlier_sample = inputs.samples[-1] if inputs.samples else None
+        return state
 
     def _window(self, last: int) -> list[Inputs]:
         window: list[Inputs] = []
@@ -116,7 +134,7 @@ class History:
             is_long = len(window) * self._period_ns >= SEARCH_WINDOW_NS
             if epoch is None or epoch.start is None or (is_long and views >= SEARCH_VIEWS):
                 break
-            window.append(self._inputs(index, epoch.start.last_sample))
+            window.append(self._inputs(index, epoch.earlier_sample))
             views += len(epoch.views)
         return window[::-1]
 

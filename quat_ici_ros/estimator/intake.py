@@ -13,18 +13,20 @@ from ..core.network import Network
 from ..core.values import MAX_RAYS_PER_VIEW, MAX_VIEWS_PER_PRIOR, Observation, Prior, Rejection, View
 from ..filtering.geometry import TargetGeometry
 from ..sensors.camera_model import MAX_WAITING_IMAGES, CameraModel, Image, RobotPose
+from ..sensors.correction import Correction
 from .history import History
+from .observations import CheckedObservation
 
 Numbers = Sequence[float] | Floats
 
-MAX_SAMPLE_RATE_HZ, MAX_IMAGE_RATE_HZ = 8000, 1000
-MAX_ANGULAR_RATE, MAX_SPECIFIC_FORCE = 200.0, 4000.0  # beyond any IMU's range
-MAX_PIXEL = 1e6
-MAX_SUPPORT = 1e5
+MAX_SAMPLE_RATE_HZ, MAX_IMAGE_RATE_HZ = 8000, 1000  # the fastest IMUs and cameras: these bound memory
+MAX_ANGULAR_RATE, MAX_SPECIFIC_FORCE = 200.0, 4000.0  # rad/s and m/s², beyond any IMU's range
+MAX_PIXEL = 1e6  # beyond any image
+MAX_SUPPORT = 1e5  # cameras, beyond any network
 
 
 class Intake:
-    def __init__(self, network: Network, camera: str | None, geometry: TargetGeometry, history: History) -> None:
+    def __init__(self, network: Network, camera: str | None, geometry: TargetGeometry, history: History[Any]) -> None:
         owned = list(network.cameras) if camera is None else [camera]
         heard = [] if camera is None else [name for name in network.cameras[camera].neighbours if name != camera]
         self.sources = {name: index for index, name in enumerate(dict.fromkeys([*owned, *heard]))}
@@ -43,7 +45,7 @@ class Intake:
         self._max_samples = math.ceil(MAX_SAMPLE_RATE_HZ / network.fusion.rate_hz)
         self._max_views = math.ceil(MAX_IMAGE_RATE_HZ / network.fusion.rate_hz) + 1
 
-    def restart(self, history: History) -> None:
+    def restart(self, history: History[Any]) -> None:
         self.history = history
         self.unsent_views.clear()
         self.unsent_observations.clear()
@@ -78,8 +80,8 @@ class Intake:
         self.late += self.history.touch(index)
         return None
 
-    def add_detections(self, stamp_ns: int, keypoints: Any, pixels: Any, camera: str | None) -> Rejection | None:
-        """An image's sound detections are used even if others are refused."""
+    def add_image(self, stamp_ns: int, keypoints: Any, pixels: Any, camera: str | None) -> Rejection | None:
+        """The one place where detections are checked. The sound ones are used even if others are refused."""
         name = camera or self._camera or ""
         model = self.cameras.get(name)
         if model is None:
@@ -110,7 +112,7 @@ class Intake:
                 sound.append(row)
         self.images += 1
         sound.sort()
-        return (self._add_image(model, (stamp_ns, sound)) if sound else None) or refused
+        return (self._make_view(model, (stamp_ns, sound)) if sound else None) or refused
 
     def add_robot_pose(
         self, stamp_ns: int, position: Numbers, orientation: Numbers, covariance: Floats | None, camera: str | None
@@ -133,12 +135,17 @@ class Intake:
             stamp_ns, RobotPose(point, rotations.normalised(quaternion), spread.reshape(6, 6)), oldest_ns
         ):
             return self.reject(Rejection.DUPLICATE, f"{name}: a stamp of its robot's pose came twice")
+        for image in model.images_beside(stamp_ns):
+            self._remake_view(model, image)
         waiting, model.waiting = model.waiting, deque()
         for image in waiting:
-            self._add_image(model, image)
+            self._make_view(model, image)
         return None
 
-    def add_observation(self, observation: Observation, source: int = 0) -> Rejection | None:
+    def add_observation(
+        self, observation: Observation, source: int = 0, mean: Floats | None = None
+    ) -> Rejection | None:
+        """With a `mean` to try it at, a bad one is refused at once. Otherwise it is when it comes to be applied."""
         index, kind = observation.stamp_ns // self._period_ns, type(observation).__name__
         if not self.history.takes(index):
             return self._reject_stamp(index, kind)
@@ -147,11 +154,24 @@ class Intake:
             return self.reject(Rejection.DUPLICATE, f"{kind}: a stamp came twice")
         if len(observations) >= self._max_views * len(self.sources):
             return self.reject(Rejection.OVERSIZED, f"{kind}: more than {MAX_IMAGE_RATE_HZ} a second")
-        observations[key] = observation
+        checked = CheckedObservation(observation, self._geometry.size, self.reject)
+        if mean is not None:
+            checked.linearise(mean)
+        if checked.rejection:
+            return checked.rejection
+        observations[key] = checked
         self.late += self.history.touch(index)
         if source == 0:
             self.unsent_observations.append(observation)
         return None
+
+    def correct(self, name: str, change: Correction) -> None:
+        """Corrects one of this estimator's own cameras further, in the views that can still be redone too."""
+        model = self.cameras[name]
+        model.correction = change.after(model.correction or Correction())
+        for view in self.history.withdraw_views(self.sources[name], -math.inf, math.inf):
+            self._file_view(name, change.applied_to(view))
+        self.unsent_views = deque(map(change.applied_to, self.unsent_views), MAX_VIEWS_PER_PRIOR)
 
     def screen_prior(self, name: str, stamp_ns: int) -> Rejection | None:
         """Refuses a prior by its header alone."""
@@ -204,7 +224,7 @@ class Intake:
                 return self.reject(Rejection.MALFORMED, f"{name}: an image is stamped after its prior's epoch")
         return None
 
-    def _add_image(self, model: CameraModel, image: Image) -> Rejection | None:
+    def _make_view(self, model: CameraModel, image: Image) -> Rejection | None:
         name, view = model.camera.name, model.view(image)
         if view is None:
             model.waiting.append(image)
@@ -224,6 +244,17 @@ class Intake:
                 return rejection
             self.unsent_views.append(view)
         return refused
+
+    def _remake_view(self, model: CameraModel, image: Image) -> None:
+        """What has been sent already stays as it was."""
+        name, view = model.camera.name, model.view(image)
+        if view is None or checks.check_view(view, self._geometry.keypoints):
+            return
+        for old in self.history.withdraw_views(self.sources[name], view.stamp_ns, view.stamp_ns):
+            self._file_view(name, view)
+            self.unsent_views = deque(
+                (view if each is old else each for each in self.unsent_views), MAX_VIEWS_PER_PRIOR
+            )
 
     def _file_view(self, name: str, view: View) -> Rejection | None:
         index, source = view.stamp_ns // self._period_ns, self.sources[name]

@@ -8,7 +8,6 @@ from ..core.network import Network
 from ..core.state import ATTITUDE_ERROR, POSE_ERROR, POSITION_ERROR
 from ..core.values import UNKNOWN_ANGLE_VARIANCE, Belief, Estimate, SourceStatus
 from ..filtering.geometry import TargetGeometry
-from ..tracking import trust
 from ..tracking.track import Track
 from .intake import Intake
 
@@ -41,14 +40,14 @@ class Reporter:
     def sources(self, track: Track, intake: Intake) -> dict[str, SourceStatus]:
         return {
             name: SourceStatus(
-                rays_used=int(column[trust.USED]),
-                rays_gated=int(column[trust.GATED]),
-                reprojection_px=math.sqrt(column[trust.SCATTER]) * self._network.cameras[name].pixel_sigma,
-                bias_deg=math.degrees(math.sqrt(2 * max(column[trust.BIAS_VARIANCE], 0))),
-                suspect=bool(column[trust.SUSPECT]),
-                suspect_s=column[trust.SUSPECT_TIME],
+                rays_used=camera.rays_used,
+                rays_gated=camera.rays_gated,
+                reprojection_px=math.sqrt(camera.scatter) * self._network.cameras[name].pixel_sigma,
+                bias_deg=math.degrees(math.sqrt(2 * max(camera.bias_variance, 0))),
+                suspect=camera.suspect,
+                suspect_s=camera.suspect_s,
                 priors=intake.priors_heard.get(name, 0),
                 last_heard_ns=intake.last_heard_ns.get(name),
             )
-            for name, column in zip(intake.sources, track.trust.T.tolist(), strict=True)
+            for name, camera in zip(intake.sources, track.trust.cameras, strict=True)
         }

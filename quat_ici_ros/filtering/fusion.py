@@ -5,12 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core.arrays import Floats
+from ..core.state import factor_of
 from ..native import compiled
 
 FusionRule = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
-EQUAL_WITHIN = 1e-7
-BISECTIONS = 40
+EQUAL_WITHIN = 1e-7  # of a ratio of variances: what rounding to 32 bits leaves
+BISECTIONS = 40  # finds the weight to 1e-12
 
 
 @compiled
@@ -27,7 +28,7 @@ def ici(means: Floats, covariances: Floats, /) -> tuple[Floats, Floats]:
     """
     mean, covariance = np.array(means[0], dtype=float), np.array(covariances[0], dtype=float)
     for other_mean, other_covariance in zip(means[1:], covariances[1:], strict=True):
-        factor = np.linalg.cholesky(covariance)
+        factor = factor_of(covariance)
         ratios, axes = np.linalg.eigh(np.linalg.solve(factor, np.linalg.solve(factor, other_covariance).T))
         if not ratios[0] > 0:
             raise np.linalg.LinAlgError("a covariance is not positive definite")
@@ -73,7 +74,7 @@ def ici_batch(means: Floats, covariances: Floats, /) -> tuple[Floats, Floats]:
     def fuse(weights: Floats) -> tuple[Floats, Floats]:
         common = others * np.linalg.inv(np.einsum("j,jab->ab", weights, covariances))
         gains = informations - weights[:, None, None] * common
-        root = np.linalg.inv(np.linalg.cholesky(gains.sum(axis=0)))
+        root = np.linalg.inv(factor_of(gains.sum(axis=0)))
         covariance = root.T @ root
         return covariance @ np.einsum("jab,jb->a", gains, means), covariance
 
@@ -96,7 +97,7 @@ def _capped(weights: Floats, cap: float) -> Floats:
 @compiled
 def ci(means: Floats, covariances: Floats, /) -> tuple[Floats, Floats]:
     """Covariance intersection, safe under any correlation: `C⁻¹ = Σ αⱼ Pⱼ⁻¹`, with `α ∝ 1 / trace`."""
-    roots = np.linalg.inv(np.linalg.cholesky(covariances))
+    roots = np.linalg.inv(factor_of(covariances))
     informations = _trace_weights(covariances)[:, None, None] * (roots.transpose(0, 2, 1) @ roots)
     covariance = np.linalg.inv(informations.sum(axis=0))
     return covariance @ np.einsum("jab,jb->a", informations, means), (covariance + covariance.T) / 2

@@ -15,7 +15,7 @@ from ..core.state import (
     VELOCITY_ERROR,
     transformed,
 )
-from ..core.values import Belief
+from ..core.values import RAY_KEYPOINT, Belief, View
 from .motion import MotionModel, size_of, spans_a_plane
 
 
@@ -23,6 +23,7 @@ class TargetGeometry:
     """The pivot is the keypoints' centre: the point that cameras can locate before they know the orientation."""
 
     def __init__(self, target: Target, motion: MotionModel) -> None:
+        self.ids = frozenset(target.keypoints)
         ids = sorted(target.keypoints)
         points = np.array([target.keypoints[key] for key in ids], dtype=float)
         centre = points.mean(axis=0)
@@ -38,6 +39,11 @@ class TargetGeometry:
         self.pivot = centre if self.oriented else np.zeros(3)
         self.origin_variance = 0.0 if self.oriented else float(centre @ centre) / 3
         self.keypoints = np.c_[ids, points, 0 * scatter] if self.oriented else np.c_[ids, 0 * points, scatter]
+
+    def part_of(self, view: View) -> View | None:
+        """The view with this target's rays only, if it has any."""
+        own = [keypoint in self.ids for keypoint in view.rays[:, RAY_KEYPOINT].tolist()]
+        return view if all(own) else view._replace(rays=view.rays[own]) if any(own) else None
 
     def belief(self, pivot: Belief, attitude: Belief, extras: Belief) -> Belief:
         """Joins independent beliefs of the pivot's position and velocity, the orientation, and the other states."""

@@ -15,7 +15,7 @@ from ..sensors.imu import ImuSteps
 SILENT_TURN_DENSITY = 0.5  # rad/√s: how the attitude may wander while the IMU is silent
 TURN_DURATION = 0.5  # s: about how long a target keeps turning one way
 BRIEF = 1e-4  # s: an epoch's first step can be shorter, and its reading then makes up for more than its duration
-START_TURN_RATE_SIGMA = 2.0  # rad/s
+START_TURN_RATE_SIGMA = 2.0  # rad/s: a brisk turn by hand
 
 
 class MotionModel(Protocol):

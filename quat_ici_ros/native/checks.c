@@ -1,4 +1,4 @@
-/* The twin of checks.py. */
+/* The twin of core/checks.py. */
 #include "kernels.h"
 
 enum { SOUND, MALFORMED, OVERSIZED, NOT_FINITE, OUT_OF_RANGE, BAD_QUATERNION, BAD_COVARIANCE, UNKNOWN_KEYPOINT };

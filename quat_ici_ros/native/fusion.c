@@ -1,4 +1,4 @@
-/* The twin of fusion.py. */
+/* The twin of filtering/fusion.py. */
 #include "kernels.h"
 
 #define EQUAL_WITHIN 1e-7

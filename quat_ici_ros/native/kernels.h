@@ -11,9 +11,6 @@
 #define RAY_COLUMNS 10
 #define KEYPOINT_COLUMNS 5
 
-/* A row of residuals, as in update.py. */
-enum { SOURCE, USED, NOISE, DECLARED, PREDICTED, WEIGHT, DISTANCE, ERROR, DIRECTION = 10, RESIDUAL_COLUMNS = 13 };
-
 /* Arrays are borrowed from a pool that is emptied when the kernel returns, so that no error path has to track them. */
 typedef struct {
   PyObject *held;
@@ -31,6 +28,7 @@ bool borrow(Pool *pool, PyObject *object, Array *array);
 bool borrow_shaped(Pool *pool, PyObject *object, Array *array, int dimensions, const Py_ssize_t *shape); /* -1: any */
 bool create(Pool *pool, Array *array, int dimensions, const Py_ssize_t *shape);
 bool borrow_belief(Pool *pool, PyObject *mean_object, PyObject *covariance_object, Array *mean, Array *covariance);
+bool copy_belief(Pool *pool, PyObject *mean_object, PyObject *covariance_object, Array *mean, Array *covariance);
 PyObject *hold(Pool *pool, PyObject *new_reference);
 void *scratch(Pool *pool, Py_ssize_t count, size_t each);
 PyObject *not_definite(void);
@@ -43,22 +41,19 @@ typedef struct {
   double *mean, *covariance;
 } State;
 
+static inline State state_of(const Array *mean, const Array *covariance) {
+  return (State){(int)covariance->shape[0], mean->shape[0] == covariance->shape[0] + 1, mean->data, covariance->data};
+}
+
 void correct_state(State state, const double *error);
-
-typedef struct {
-  double end, reading[6], doubt; /* `end` in seconds from the epoch's start */
-} Step;
-
-/* Returns the number of steps, at most twice the samples plus two, or -1 with an exception set. */
-int steps_of(PyObject *samples, long long start_ns, long long end_ns, Step *steps);
-void propagate_inertial(State state, const double *coefficients, const Step *step, double dt);
-void propagate_constant_velocity(State state, const double *coefficients, double dt);
 
 /* A ray's covariance on two axes perpendicular to it. */
 void ray_noise(const double *ray, const double *axes, double *noise);
 const double *find_keypoint(const Array *keypoints, double id);
 
-#define KERNELS(X) X(advance) X(align) X(assess) X(check_belief) X(check_view) X(ci) X(correct) X(ici) X(make_rays)
+#define KERNELS(X) \
+  X(align) X(check_belief) X(check_view) X(ci) X(correct) X(ici) X(make_rays) X(propagate) X(triangulation_covariance) \
+  X(update_with_rays)
 #define DECLARE(name) PyObject *kernel_##name(Pool *pool, PyObject *args);
 KERNELS(DECLARE)
 

@@ -60,6 +60,16 @@ bool create(Pool *pool, Array *array, int dimensions, const Py_ssize_t *shape) {
   return object && describe(object, array);
 }
 
+bool copy_belief(Pool *pool, PyObject *mean_object, PyObject *covariance_object, Array *mean, Array *covariance) {
+  Array old_mean, old_covariance;
+  if (!borrow_belief(pool, mean_object, covariance_object, &old_mean, &old_covariance) ||
+      !create(pool, mean, 1, old_mean.shape) || !create(pool, covariance, 2, old_covariance.shape))
+    return false;
+  copy((int)mean->shape[0], mean->data, old_mean.data);
+  copy((int)(covariance->shape[0] * covariance->shape[1]), covariance->data, old_covariance.data);
+  return true;
+}
+
 void *scratch(Pool *pool, Py_ssize_t count, size_t each) {
   PyObject *bytes = hold(pool, PyByteArray_FromStringAndSize(NULL, (count + 1) * (Py_ssize_t)each));
   return bytes ? PyByteArray_AS_STRING(bytes) : NULL;

@@ -1,13 +1,19 @@
-/* The twin of imu.py and motion.py. A sparse Jacobian acts on a covariance's rows, then on its columns. */
+/* The twin of `Propagator.propagate_readably`, with sensors/imu.py and the models of filtering/motion.py.
+ * A sparse Jacobian acts on a covariance's rows, then on its columns. */
 #include "kernels.h"
 
 #define BRIEF 1e-4
-#define HOLD_NS 60000000LL
-#define MAX_GAP_NS 200000000LL
-#define FREE_GAP_NS 12500000LL
-#define DOUBT_SCALE_NS 250000000.0
+
+/* The coefficients begin with `imu.GAP_LIMITS_NS`, and go on with the motion model's own. */
+enum { HOLD_NS, MAX_GAP_NS, FREE_GAP_NS, DOUBT_SCALE_NS, GAP_LIMITS };
+enum { CONSTANT_VELOCITY_COEFFICIENTS = 2, INERTIAL_COEFFICIENTS = 11 };
 
 typedef struct {
+  double end, reading[6], doubt; /* `end` in seconds from the epoch's start */
+} Step;
+
+typedef struct {
+  const double *limits;
   Step *steps;
   int count;
   long long start_ns, at_ns;
@@ -16,8 +22,8 @@ typedef struct {
   double previous[6];
 } Schedule;
 
-static double doubt_of(long long gap_ns) {
-  return gap_ns > FREE_GAP_NS ? square((double)(gap_ns - FREE_GAP_NS) / DOUBT_SCALE_NS) : 0;
+static double doubt_of(const double *limits, long long gap_ns) {
+  return square(fmax((double)gap_ns - limits[FREE_GAP_NS], 0) / limits[DOUBT_SCALE_NS]);
 }
 
 static void add_step(Schedule *schedule, long long until_ns, const double *reading, double doubt) {
@@ -31,14 +37,15 @@ static void add_step(Schedule *schedule, long long until_ns, const double *readi
 
 static void hold_then_coast(Schedule *schedule, long long until_ns) {
   if (schedule->has_previous) {
-    long long held_ns = until_ns - schedule->previous_ns < HOLD_NS ? until_ns - schedule->previous_ns : HOLD_NS;
-    add_step(schedule, schedule->previous_ns + held_ns, schedule->previous, doubt_of(2 * held_ns));
+    long long held_ns = (long long)fmin((double)(until_ns - schedule->previous_ns), schedule->limits[HOLD_NS]);
+    add_step(schedule, schedule->previous_ns + held_ns, schedule->previous, doubt_of(schedule->limits, 2 * held_ns));
   }
   add_step(schedule, until_ns, (double[6]){0}, 1);
 }
 
-int steps_of(PyObject *samples, long long start_ns, long long end_ns, Step *steps) {
-  Schedule schedule = {.steps = steps, .start_ns = start_ns, .at_ns = start_ns};
+/* Returns the number of steps, at most twice the samples plus two, or -1 with an exception set. */
+static int steps_of(const double *limits, PyObject *samples, long long start_ns, long long end_ns, Step *steps) {
+  Schedule schedule = {.limits = limits, .steps = steps, .start_ns = start_ns, .at_ns = start_ns};
   for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(samples); i++) {
     long long stamp_ns;
     double r[6];
@@ -46,12 +53,13 @@ int steps_of(PyObject *samples, long long start_ns, long long end_ns, Step *step
       return -1;
     if (stamp_ns > end_ns) break;
     long long gap_ns = stamp_ns - schedule.previous_ns;
-    if (!schedule.has_previous || gap_ns > MAX_GAP_NS) {
+    if (!schedule.has_previous || (double)gap_ns > limits[MAX_GAP_NS]) {
       hold_then_coast(&schedule, stamp_ns);
     } else if (stamp_ns > schedule.at_ns) {
-      double share = gap_ns <= HOLD_NS ? 0.5 * (double)gap_ns / (double)(stamp_ns - schedule.at_ns) : 0.5, reading[6];
+      double share = (double)gap_ns <= limits[HOLD_NS] ? 0.5 * (double)gap_ns / (double)(stamp_ns - schedule.at_ns) : 0.5;
+      double reading[6];
       for (int k = 0; k < 6; k++) reading[k] = schedule.previous[k] + share * (r[k] - schedule.previous[k]);
-      add_step(&schedule, stamp_ns, reading, doubt_of(gap_ns));
+      add_step(&schedule, stamp_ns, reading, doubt_of(limits, gap_ns));
     }
     schedule.has_previous = true;
     schedule.previous_ns = stamp_ns;
@@ -96,7 +104,7 @@ static inline void inertial_rows(int n, double *p, const double *middle, const d
   }
 }
 
-void propagate_inertial(State state, const double *coefficients, const Step *step, double dt) {
+static void propagate_inertial(State state, const double *coefficients, const Step *step, double dt) {
   enum { GYRO, ACCELEROMETER, GYRO_WALK, ACCELEROMETER_WALK, SILENT_TURN, SILENT_ACCELERATION, GRAVITY, TURN_SHARE, PIVOT };
   int n = state.size;
   double *mean = state.mean, *p = state.covariance, middle[9] = {0}, force[3] = {0}, force_skew[9];
@@ -135,7 +143,7 @@ void propagate_inertial(State state, const double *coefficients, const Step *ste
   }
 }
 
-void propagate_constant_velocity(State state, const double *coefficients, double dt) {
+static void propagate_constant_velocity(State state, const double *coefficients, double dt) {
   int n = state.size, half = n / 2;
   double *mean = state.mean, *p = state.covariance, rotation[9], by_rate[9];
   add_scaled(3, mean, dt, mean + 7);
@@ -157,4 +165,37 @@ void propagate_constant_velocity(State state, const double *coefficients, double
     if (side == 0) transpose(n, p);
   }
   for (int i = 0; i < half / 3; i++) add_integrated_noise(state, 3 * i, half + 3 * i, square(coefficients[i]), dt);
+}
+
+PyObject *kernel_propagate(Pool *pool, PyObject *args) {
+  PyObject *coefficients_object, *mean_object, *covariance_object, *samples, *views, *observations;
+  long long start_ns, end_ns, from_ns, until_ns;
+  Array coefficients, mean, covariance;
+  if (!PyArg_ParseTuple(args, "O(OO)(LLOOO)LL", &coefficients_object, &mean_object, &covariance_object, &start_ns, &end_ns,
+                        &samples, &views, &observations, &from_ns, &until_ns) ||
+      !borrow_shaped(pool, coefficients_object, &coefficients, SHAPE(-1)) ||
+      !copy_belief(pool, mean_object, covariance_object, &mean, &covariance))
+    return NULL;
+  State state = state_of(&mean, &covariance);
+  Py_ssize_t count = coefficients.shape[0] - GAP_LIMITS;
+  const double *model = coefficients.data + GAP_LIMITS;
+  double at = (double)(from_ns - start_ns) * 1e-9, until = (double)(until_ns - start_ns) * 1e-9;
+  if (count == CONSTANT_VELOCITY_COEFFICIENTS && state.size == (state.oriented ? 12 : 6)) {
+    propagate_constant_velocity(state, model, until - at);
+  } else if (count == INERTIAL_COEFFICIENTS && state.oriented && (state.size == 9 || state.size == 15)) {
+    if (!(samples = hold(pool, PySequence_Tuple(samples)))) return NULL;
+    Step *steps = scratch(pool, 2 * PyTuple_GET_SIZE(samples) + 2, sizeof(Step));
+    int step_count = steps ? steps_of(coefficients.data, samples, start_ns, end_ns, steps) : -1;
+    if (step_count < 0) return NULL;
+    for (const Step *step = steps; step < steps + step_count && at < until; step++) {
+      double reach = fmin(until, step->end);
+      if (reach <= at) continue;
+      propagate_inertial(state, model, step, reach - at);
+      at = reach;
+    }
+  } else {
+    return PyErr_Format(PyExc_ValueError, "the belief is not of this motion model");
+  }
+  symmetrise(state.size, state.covariance);
+  return PyTuple_Pack(2, mean.object, covariance.object);
 }

@@ -1,4 +1,4 @@
-/* The twin of `make_rays` in rays.py and of `Lens.unproject`. */
+/* The twin of `make_rays` in sensors/rays.py and of `Lens.unproject`. */
 #include "kernels.h"
 
 #define NEWTON_STEPS 30

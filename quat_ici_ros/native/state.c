@@ -1,4 +1,4 @@
-/* The twin of state.py. */
+/* The twin of core/state.py. */
 #include "kernels.h"
 
 static void carry(State state, const double *shift, double sign) {
@@ -31,18 +31,13 @@ void correct_state(State state, const double *error) {
 
 PyObject *kernel_correct(Pool *pool, PyObject *args) {
   PyObject *mean_object, *covariance_object, *error_object;
-  Array mean, covariance, error, new_mean, new_covariance;
+  Array mean, covariance, error;
   if (!PyArg_ParseTuple(args, "OOO", &mean_object, &covariance_object, &error_object) ||
-      !borrow_belief(pool, mean_object, covariance_object, &mean, &covariance))
+      !copy_belief(pool, mean_object, covariance_object, &mean, &covariance) ||
+      !borrow_shaped(pool, error_object, &error, SHAPE(covariance.shape[0])))
     return NULL;
-  int length = (int)mean.shape[0], n = (int)covariance.shape[0];
-  if (!borrow_shaped(pool, error_object, &error, SHAPE(n)) || !create(pool, &new_mean, SHAPE(length)) ||
-      !create(pool, &new_covariance, SHAPE(n, n)))
-    return NULL;
-  copy(length, new_mean.data, mean.data);
-  copy(n * n, new_covariance.data, covariance.data);
-  correct_state((State){n, length == n + 1, new_mean.data, new_covariance.data}, error.data);
-  return PyTuple_Pack(2, new_mean.object, new_covariance.object);
+  correct_state(state_of(&mean, &covariance), error.data);
+  return PyTuple_Pack(2, mean.object, covariance.object);
 }
 
 static void minus(State state, const double *reference, double *error) {
@@ -52,15 +47,15 @@ static void minus(State state, const double *reference, double *error) {
   for (int i = 0; i < state.size - velocity; i++) error[velocity + i] = state.mean[7 + i] - reference[7 + i];
 }
 
-/* NaN if the covariances' sum is not definite, which no gate passes. */
 static double distance_between(int n, const double *error, const double *first, const double *second, double slack) {
   double bound[n * n], whitened[n];
   for (int i = 0; i < n * n; i++) bound[i] = first[i] + second[i];
   for (int i = 0; i < 3; i++) bound[i * n + i] += slack;
-  if (!cholesky(n, bound)) return NAN;
+  if (!cholesky(n, bound)) return INFINITY;
   copy(n, whitened, error);
   solve_lower(n, bound, 1, whitened);
-  return dot(n, whitened, whitened) / 2;
+  double distance = dot(n, whitened, whitened) / 2;
+  return distance < INFINITY ? distance : INFINITY;
 }
 
 PyObject *kernel_align(Pool *pool, PyObject *args) {

@@ -1,34 +1,31 @@
-/* The twin of `Updater.advance_readably` in update.py and of `linearise_ray` in rays.py, for the built-in models. */
+/* The twin of `update_with_rays` in filtering/update.py, with `linearise_ray` and `declared_shift` of sensors/rays.py. */
 #include "kernels.h"
 
 #define MIN_COSINE 0.1
-#define LASTING_TURN 6.0
-#define INERTIAL_COEFFICIENTS 11
 
 typedef struct {
-  long long stamp_ns;
-  Py_ssize_t source;
   Array origin, rays, pose_covariance;
   double clock_variance;
 } View;
 
 typedef struct {
-  double axes[6], depth, squared_lever, residual[2], jacobian[2][6], noise[4];
+  double ray_variance, image_variance, turn_persistence;
+} CameraError;
+
+typedef struct {
+  bool facing, applied;
+  double direction[3], axes[6], depth, squared_lever, residual[2], jacobian[2][6], pixel_noise[4];
+  double white, declared, predicted, innovation; /* `white` is added to the pixel noise on each axis */
 } LinearisedRay;
 
 /* The state's error while one image is applied, followed by the shift that its camera's error causes. */
 typedef struct {
   int size, posed;
-  double covariance[18 * 18], error[18], declared[9], distrust[2], rays;
+  double *covariance, *error, declared[9];
 } Widened;
 
-typedef struct {
-  State state;
-  Array coefficients, keypoints;
-  double gate, log_likelihood, at;
-  const Step *step, *steps_end;
-  int used;
-} Filter;
+/* An `ImageResidual`, flat. */
+enum { ERROR = 0, DIRECTION = 3, DISTANCE = 6, NOISE, DECLARED, PREDICTED, SCATTER, RESIDUAL_FIELDS };
 
 void ray_noise(const double *ray, const double *axes, double *noise) {
   const double *c = ray + 4, covariance[9] = {c[0], c[1], c[2], c[1], c[3], c[4], c[2], c[4], c[5]};
@@ -43,9 +40,11 @@ const double *find_keypoint(const Array *keypoints, double id) {
   return NULL;
 }
 
-static bool linearise_ray(const double *mean, const View *view, const double *ray, const double *direction,
-                  const double *keypoint, LinearisedRay *seen) {
-  double rotation[9], lever[3], offset[3];
+static bool linearise_ray(const double *mean, const View *view, const double *ray, const double *keypoint,
+                          LinearisedRay *seen) {
+  double rotation[9], lever[3], offset[3], *direction = seen->direction;
+  copy(3, direction, ray + 1);
+  normalise(3, direction);
   to_matrix(mean + 3, rotation);
   multiply(3, 3, 1, rotation, keypoint, lever);
   for (int i = 0; i < 3; i++) offset[i] = mean[i] + lever[i] - view->origin.data[i];
@@ -53,22 +52,20 @@ static bool linearise_ray(const double *mean, const View *view, const double *ra
   if (!(depth > MIN_COSINE * sqrt(dot(3, offset, offset)))) return false;
   seen->squared_lever = dot(3, keypoint, keypoint);
   perpendiculars(direction, seen->axes);
-  ray_noise(ray, seen->axes, seen->noise);
+  ray_noise(ray, seen->axes, seen->pixel_noise);
   for (int k = 0; k < 2; k++) {
     double predicted = dot(3, seen->axes + 3 * k, offset) / depth, *by_point = seen->jacobian[k];
     seen->residual[k] = -predicted;
     for (int i = 0; i < 3; i++) by_point[i] = (seen->axes[3 * k + i] - predicted * direction[i]) / depth;
     cross(lever, by_point, by_point + 3);
-    seen->noise[3 * k] += keypoint[3] / square(depth);
+    seen->pixel_noise[3 * k] += keypoint[3] / square(depth);
   }
   return true;
 }
 
-static void widen(State state, const View *view, Widened *wide) {
-  int n = state.size, m = wide->size = n + 3;
+static void widen(State state, const View *view, double image_variance, Widened *wide) {
+  int n = state.size, m = wide->size;
   double offset[3], by_camera[3 * 6] = {0}, half[3 * 6] = {0}, turn[9];
-  wide->posed = state.oriented ? 6 : 3;
-  wide->rays = (double)view->rays.shape[0];
   for (int i = 0; i < 3; i++) offset[i] = state.mean[i] - view->origin.data[i];
   if (view->pose_covariance.data) {
     skew(offset, turn);
@@ -86,156 +83,140 @@ static void widen(State state, const View *view, Widened *wide) {
       double declared = view->clock_variance * state.mean[7 + i] * state.mean[7 + j] + dot(6, half + 6 * i, by_camera + 6 * j);
       wide->declared[3 * i + j] = wide->declared[3 * j + i] = declared;
       wide->covariance[(n + i) * m + n + j] = wide->covariance[(n + j) * m + n + i] =
-          declared + (i == j) * wide->distrust[1] * dot(3, offset, offset);
+          declared + (i == j) * image_variance * dot(3, offset, offset);
     }
+}
+
+/* A row of the ray's Jacobian, by the pose and by the shift, times a vector of the widened state. */
+static double along(const Widened *wide, const double *jacobian, const double *vector) {
+  return dot(wide->posed, jacobian, vector) + dot(3, jacobian, vector + wide->size - 3);
+}
+
+/* The ray's residual now, and its covariance `R + sign H P Hᵀ`. */
+static void innovate(const Widened *wide, const LinearisedRay *seen, double sign, double *residual, double *total) {
+  int m = wide->size;
+  for (int k = 0; k < 2; k++) {
+    double column[m];
+    for (int i = 0; i < wide->posed; i++) column[i] = along(wide, seen->jacobian[k], wide->covariance + i * m);
+    for (int i = m - 3; i < m; i++) column[i] = along(wide, seen->jacobian[k], wide->covariance + i * m);
+    for (int j = 0; j < 2; j++)
+      total[2 * k + j] = seen->pixel_noise[2 * k + j] + (j == k) * seen->white + sign * along(wide, seen->jacobian[j], column);
+    residual[k] = seen->residual[k] - along(wide, seen->jacobian[k], wide->error);
+  }
 }
 
 static double determinant(const double *m) { return m[0] * m[3] - m[1] * m[2]; }
 
-/* Adds one ray to the error and its covariance, unless it is an outlier or its keypoint is `taken`. */
-static bool apply_ray(Filter *filter, Widened *wide, const LinearisedRay *seen, bool taken, double *row) {
-  int m = wide->size, shift = m - 3, posed = wide->posed;
-  double *p = wide->covariance, spread[2 * 18], residual[2], total[4], shifted[3];
+static double squared_distance(const Widened *wide, const LinearisedRay *seen, double sign) {
+  double r[2], s[4];
+  innovate(wide, seen, sign, r, s);
+  double distance = (s[3] * r[0] * r[0] - (s[1] + s[2]) * r[0] * r[1] + s[0] * r[1] * r[1]) / determinant(s);
+  return s[0] > 0 && determinant(s) > 0 && distance < INFINITY ? distance : INFINITY;
+}
+
+static void compare(const Widened *wide, const CameraError *camera, LinearisedRay *seen) {
   for (int k = 0; k < 2; k++) {
     const double *jacobian = seen->jacobian[k];
-    multiply(1, posed, m, jacobian, p, spread + k * m);
-    multiply(1, 3, 3, jacobian, wide->declared, shifted);
-    residual[k] = seen->residual[k] - dot(posed, jacobian, wide->error);
-    add_scaled(3, row + ERROR, residual[k], seen->axes + 3 * k);
-    row[NOISE] += seen->noise[3 * k] / 2;
-    row[DECLARED] += dot(3, shifted, jacobian) / 2;
-    row[PREDICTED] += dot(posed, spread + k * m, jacobian) / 2;
-    residual[k] -= dot(3, jacobian, wide->error + shift);
-    for (int i = 0; i < 3; i++) add_scaled(m, spread + k * m, jacobian[i], p + (shift + i) * m);
+    for (int i = 0; i < 3; i++) seen->declared += jacobian[i] * dot(3, jacobian, wide->declared + 3 * i) / 2;
+    for (int i = 0; i < wide->posed; i++)
+      seen->predicted += jacobian[i] * dot(wide->posed, jacobian, wide->covariance + i * wide->size) / 2;
   }
-  double white = wide->distrust[0] + LASTING_TURN * row[DECLARED] * seen->squared_lever / square(seen->depth);
-  for (int i = 0; i < 4; i++) {
-    const double *left = spread + i / 2 * m, *right = seen->jacobian[i % 2];
-    total[i] = dot(posed, left, right) + dot(3, left + shift, right) + seen->noise[i] + (i % 3 == 0) * white;
+  seen->white = camera->ray_variance + camera->turn_persistence * seen->declared * seen->squared_lever / square(seen->depth);
+  seen->innovation = squared_distance(wide, seen, 1);
+}
+
+static bool apply_ray(Widened *wide, LinearisedRay *seen, double *cost) {
+  int m = wide->size;
+  double *p = wide->covariance, spread[2 * m], residual[2], total[4];
+  innovate(wide, seen, 1, residual, total);
+  for (int k = 0; k < 2; k++) {
+    multiply(1, wide->posed, m, seen->jacobian[k], p, spread + k * m);
+    for (int i = 0; i < 3; i++) add_scaled(m, spread + k * m, seen->jacobian[k][i], p + (m - 3 + i) * m);
   }
-  row[DISTANCE] = seen->depth;
-  double volume = log(determinant(total) / determinant(seen->noise));
+  double volume = determinant(total) / determinant(seen->pixel_noise);
   if (!cholesky(2, total)) return false;
   solve_lower(2, total, 1, residual);
-  double distance = dot(2, residual, residual);
-  filter->log_likelihood -= (fmin(distance, filter->gate) + volume) / 2;
-  if (!(distance <= filter->gate) || taken) return true;
   solve_lower(2, total, m, spread);
+  *cost += dot(2, residual, residual) + log(volume);
   for (int i = 0; i < m; i++) {
     double first = spread[i], second = spread[m + i];
     wide->error[i] += residual[0] * first + residual[1] * second;
     for (int j = 0; j < m; j++) p[i * m + j] -= first * spread[j] + second * spread[m + j];
   }
-  double variance = row[NOISE] + wide->distrust[0] + wide->rays * (row[DECLARED] + wide->distrust[1]);
-  row[USED] = 1;
-  row[WEIGHT] = 1 / (variance * square(seen->depth));
-  filter->used++;
-  return true;
+  return seen->applied = true;
 }
 
-static bool apply_view(Filter *filter, const View *view, const Array *distrust, double *rows) {
-  int n = filter->state.size;
-  Widened wide;
-  for (int k = 0; k < 2; k++) wide.distrust[k] = distrust->data[k * distrust->shape[1] + view->source];
-  widen(filter->state, view, &wide);
-  for (Py_ssize_t i = 0; i < view->rays.shape[0]; i++) {
-    const double *ray = view->rays.data + i * RAY_COLUMNS, *keypoint = find_keypoint(&filter->keypoints, ray[0]);
-    double *row = rows + i * RESIDUAL_COLUMNS;
-    LinearisedRay seen;
-    clear(RESIDUAL_COLUMNS, row);
-    row[SOURCE] = (double)view->source;
-    copy(3, row + DIRECTION, ray + 1);
-    normalise(3, row + DIRECTION);
-    if (!keypoint || !linearise_ray(filter->state.mean, view, ray, row + DIRECTION, keypoint, &seen)) {
-      filter->log_likelihood -= filter->gate / 2;
-      continue;
-    }
-    bool taken = false;
-    for (Py_ssize_t j = 0; j < i; j++)
-      taken |= view->rays.data[j * RAY_COLUMNS] == ray[0] && rows[j * RESIDUAL_COLUMNS + USED] > 0;
-    if (!apply_ray(filter, &wide, &seen, taken, row)) return false;
+static void add_residual(const Widened *wide, const LinearisedRay *seen, double share, double *sums) {
+  double noise = (seen->pixel_noise[0] + seen->pixel_noise[3]) / 2, left = 0;
+  for (int k = 0; k < 2; k++) {
+    add_scaled(3, sums + ERROR, share * seen->residual[k], seen->axes + 3 * k);
+    left += square(seen->residual[k] - dot(wide->posed, seen->jacobian[k], wide->error));
   }
-  for (int i = 0; i < n; i++) copy(n, filter->state.covariance + i * n, wide.covariance + i * wide.size);
-  correct_state(filter->state, wide.error);
-  return true;
+  add_scaled(3, sums + DIRECTION, share, seen->direction);
+  add_scaled(5, sums + DISTANCE, share, (double[]){seen->depth, noise, seen->declared, seen->predicted, left / (2 * noise)});
 }
 
-static void propagate(Filter *filter, double until) {
-  if (filter->coefficients.shape[0] != INERTIAL_COEFFICIENTS && until > filter->at) {
-    propagate_constant_velocity(filter->state, filter->coefficients.data, until - filter->at);
-    filter->at = until;
+static PyObject *mean_residual(const Widened *wide, Py_ssize_t count, const LinearisedRay *rays) {
+  double s[RESIDUAL_FIELDS] = {0}, applied = 0;
+  const LinearisedRay *nearest = NULL;
+  for (const LinearisedRay *seen = rays; seen < rays + count; seen++) {
+    applied += seen->applied;
+    if (seen->facing && (!nearest || seen->innovation < nearest->innovation)) nearest = seen;
   }
-  while (filter->at < until && filter->step < filter->steps_end) {
-    double reach = fmin(until, filter->step->end);
-    if (reach > filter->at) {
-      propagate_inertial(filter->state, filter->coefficients.data, filter->step, reach - filter->at);
-      filter->at = reach;
-    }
-    filter->step += filter->step->end <= until;
-  }
+  if (!nearest) Py_RETURN_NONE;
+  for (const LinearisedRay *seen = rays; seen < rays + count; seen++)
+    if (applied ? seen->applied : seen == nearest) add_residual(wide, seen, 1 / fmax(applied, 1), s);
+  return Py_BuildValue("(ddd)(ddd)ddddd", s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8], s[9], s[10]);
 }
 
-static bool read_view(Pool *pool, PyObject *pair, Py_ssize_t sources, View *view) {
-  PyObject *origin, *rays, *pose_covariance;
-  view->pose_covariance.data = NULL;
-  if (!PyArg_Parse(pair, "(n(LOOOd))", &view->source, &view->stamp_ns, &origin, &rays, &pose_covariance,
-                   &view->clock_variance))
-    return false;
-  if (view->source < 0 || view->source >= sources) return PyErr_Format(PyExc_IndexError, "no such camera");
-  return borrow_shaped(pool, origin, &view->origin, SHAPE(3)) &&
-         borrow_shaped(pool, rays, &view->rays, SHAPE(-1, RAY_COLUMNS)) &&
-         (pose_covariance == Py_None || borrow_shaped(pool, pose_covariance, &view->pose_covariance, SHAPE(6, 6)));
+static bool set_float(PyObject *list, Py_ssize_t index, double value) {
+  PyObject *number = PyFloat_FromDouble(value);
+  if (number) PyList_SET_ITEM(list, index, number);
+  return number != NULL;
 }
 
-static bool model_fits(Py_ssize_t coefficients, int size, bool oriented) {
-  if (coefficients == INERTIAL_COEFFICIENTS) return oriented && (size == 9 || size == 15);
-  return coefficients == 2 && size == (oriented ? 12 : 6);
-}
-
-PyObject *kernel_advance(Pool *pool, PyObject *args) {
-  PyObject *coefficients, *keypoints, *mean_object, *covariance_object, *samples, *pairs, *observations, *distrust_object;
-  long long from_ns, start_ns, end_ns;
-  Array mean, covariance, distrust, new_mean, new_covariance, residuals;
-  Filter filter = {0};
-  if (!PyArg_ParseTuple(args, "OOd(OO)L(LLOOO)O", &coefficients, &keypoints, &filter.gate, &mean_object,
-                        &covariance_object, &from_ns, &start_ns, &end_ns, &samples, &pairs, &observations,
-                        &distrust_object) ||
-      !borrow_shaped(pool, coefficients, &filter.coefficients, SHAPE(-1)) ||
-      !borrow_shaped(pool, keypoints, &filter.keypoints, SHAPE(-1, KEYPOINT_COLUMNS)) ||
-      !borrow_shaped(pool, distrust_object, &distrust, SHAPE(2, -1)) ||
-      !borrow_belief(pool, mean_object, covariance_object, &mean, &covariance) ||
-      !(samples = hold(pool, PySequence_Tuple(samples))) || !(pairs = hold(pool, PySequence_Tuple(pairs))))
+PyObject *kernel_update_with_rays(Pool *pool, PyObject *args) {
+  PyObject *mean_object, *covariance_object, *stamp, *origin, *rays_object, *pose, *keypoints_object, *chosen;
+  Array mean, covariance, keypoints;
+  View view = {0};
+  CameraError camera;
+  if (!PyArg_ParseTuple(args, "(OO)(OOOOd)O(ddd)O", &mean_object, &covariance_object, &stamp, &origin, &rays_object, &pose,
+                        &view.clock_variance, &keypoints_object, &camera.ray_variance, &camera.image_variance,
+                        &camera.turn_persistence, &chosen) ||
+      !copy_belief(pool, mean_object, covariance_object, &mean, &covariance) ||
+      !borrow_shaped(pool, origin, &view.origin, SHAPE(3)) ||
+      !borrow_shaped(pool, rays_object, &view.rays, SHAPE(-1, RAY_COLUMNS)) ||
+      (pose != Py_None && !borrow_shaped(pool, pose, &view.pose_covariance, SHAPE(6, 6))) ||
+      !borrow_shaped(pool, keypoints_object, &keypoints, SHAPE(-1, KEYPOINT_COLUMNS)) ||
+      !(chosen = hold(pool, PySequence_Tuple(chosen))))
     return NULL;
-  int length = (int)mean.shape[0], n = (int)covariance.shape[0];
-  if (!model_fits(filter.coefficients.shape[0], n, length == n + 1))
-    return PyErr_Format(PyExc_ValueError, "the belief is not of this motion model");
+  Py_ssize_t count = view.rays.shape[0];
+  PyObject *innovations = hold(pool, PyList_New(count)), *distances = hold(pool, PyList_New(count));
+  LinearisedRay *rays = innovations && distances ? scratch(pool, count, sizeof(LinearisedRay)) : NULL;
+  if (!rays) return NULL;
 
-  Step *steps = scratch(pool, 2 * PyTuple_GET_SIZE(samples) + 2, sizeof(Step));
-  View *views = steps ? scratch(pool, PyTuple_GET_SIZE(pairs), sizeof(View)) : NULL, *views_end = views;
-  int step_count = views ? steps_of(samples, start_ns, end_ns, steps) : -1;
-  if (step_count < 0) return NULL;
-  Py_ssize_t ray_count = 0;
-  for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(pairs); i++) {
-    if (!read_view(pool, PyTuple_GET_ITEM(pairs, i), distrust.shape[1], views_end)) return NULL;
-    if (from_ns <= views_end->stamp_ns && views_end->stamp_ns <= end_ns) ray_count += views_end++->rays.shape[0];
+  State state = state_of(&mean, &covariance);
+  int n = state.size;
+  double wide_covariance[(n + 3) * (n + 3)], error[n + 3], cost = 0;
+  Widened wide = {n + 3, state.oriented ? 6 : 3, wide_covariance, error, {0}};
+  widen(state, &view, camera.image_variance, &wide);
+  for (Py_ssize_t i = 0; i < count; i++) {
+    const double *ray = view.rays.data + i * RAY_COLUMNS, *keypoint = find_keypoint(&keypoints, ray[0]);
+    rays[i] = (LinearisedRay){.innovation = INFINITY};
+    rays[i].facing = keypoint && linearise_ray(state.mean, &view, ray, keypoint, rays + i);
+    if (rays[i].facing) compare(&wide, &camera, rays + i);
   }
-  if (!create(pool, &new_mean, SHAPE(length)) || !create(pool, &new_covariance, SHAPE(n, n)) ||
-      !create(pool, &residuals, SHAPE(ray_count, RESIDUAL_COLUMNS)))
-    return NULL;
-  copy(length, new_mean.data, mean.data);
-  copy(n * n, new_covariance.data, covariance.data);
-  filter.state = (State){n, length == n + 1, new_mean.data, new_covariance.data};
-  filter.step = steps;
-  filter.steps_end = steps + step_count;
-  filter.at = (double)(from_ns - start_ns) * 1e-9;
-
-  double *rows = residuals.data;
-  for (const View *view = views; view < views_end; rows += view++->rays.shape[0] * RESIDUAL_COLUMNS) {
-    propagate(&filter, (double)(view->stamp_ns - start_ns) * 1e-9);
-    if (!apply_view(&filter, view, &distrust, rows)) return not_definite();
+  for (Py_ssize_t j = 0; j < PyTuple_GET_SIZE(chosen); j++) {
+    Py_ssize_t i = PyLong_AsSsize_t(PyTuple_GET_ITEM(chosen, j));
+    if (i == -1 && PyErr_Occurred()) return NULL;
+    if (0 <= i && i < count && rays[i].facing && !apply_ray(&wide, rays + i, &cost)) return not_definite();
   }
-  propagate(&filter, (double)(end_ns - start_ns) * 1e-9);
-  symmetrise(n, new_covariance.data);
-  return Py_BuildValue("OOOdi", new_mean.object, new_covariance.object, residuals.object, filter.log_likelihood,
-                       filter.used);
+  for (Py_ssize_t i = 0; i < count; i++) {
+    double distance = rays[i].facing ? squared_distance(&wide, rays + i, rays[i].applied ? -1 : 1) : INFINITY;
+    if (!set_float(innovations, i, rays[i].innovation) || !set_float(distances, i, distance)) return NULL;
+  }
+  PyObject *residual = hold(pool, mean_residual(&wide, count, rays));
+  for (int i = 0; i < n; i++) copy(n, state.covariance + i * n, wide.covariance + i * wide.size);
+  correct_state(state, wide.error);
+  return residual ? Py_BuildValue("OOOOdO", mean.object, covariance.object, innovations, distances, cost, residual) : NULL;
 }

@@ -13,11 +13,12 @@ from ..core.lens import Lens
 from ..core.network import Camera
 from ..core.state import transformed
 from ..core.values import View
+from .correction import Correction
 from .rays import Detection, make_rays
 
 Image = tuple[int, list[Detection]]  # stamped on the shared clock
 
-MAX_POSES, MAX_WAITING_IMAGES = 4096, 256
+MAX_POSES, MAX_WAITING_IMAGES = 4096, 256  # bound memory, at over a second of the fastest drivers
 MAX_POSE_GAP_NS = 500_000_000  # a robot's pose is not interpolated over more than this
 
 
@@ -37,7 +38,9 @@ class CameraModel:
         self._clock_variance = camera.time_offset_sigma**2
         self._stamps: list[int] = []
         self._poses: list[RobotPose] = []
-        self.waiting: deque[Image] = deque()
+        self.correction: Correction | None = None
+        self.waiting: deque[Image] = deque()  # for the robot's poses on both sides
+        self._interpolated: dict[int, Image] = {}  # a pose that comes late may lie nearer to one of these
 
     def set_lens(self, lens: Lens) -> None:
         self.lens = replace(self.camera, lens=lens).pixel_lens
@@ -45,6 +48,7 @@ class CameraModel:
     def forget(self) -> None:
         self._stamps, self._poses = [], []
         self.waiting.clear()
+        self._interpolated.clear()
 
     def add_pose(self, stamp_ns: int, pose: RobotPose, oldest_ns: int) -> bool:
         """Returns False for a repeat."""
@@ -57,6 +61,14 @@ class CameraModel:
         del self._stamps[:stale], self._poses[:stale]
         return True
 
+    def images_beside(self, stamp_ns: int) -> list[Image]:
+        """Those whose views were made between the poses before and after the one at this stamp."""
+        index = bisect_left(self._stamps, stamp_ns)
+        if not 0 < index < len(self._stamps) - 1:
+            return []
+        before_ns, after_ns = self._stamps[index - 1], self._stamps[index + 1]
+        return [image for image_ns, image in self._interpolated.items() if before_ns < image_ns < after_ns]
+
     def view(self, image: Image) -> View | None:
         """None while the robot's poses do not enclose the image's stamp."""
         stamp_ns, rows = image
@@ -65,6 +77,9 @@ class CameraModel:
             robot = self._robot_at(stamp_ns)
             if robot is None:
                 return None
+            self._interpolated.setdefault(stamp_ns, image)
+            while len(self._interpolated) > MAX_POSES or next(iter(self._interpolated)) < self._stamps[0]:
+                del self._interpolated[next(iter(self._interpolated))]
             R_world_robot = rotations.to_matrix(robot.orientation_xyzw)
             lever, jacobian = R_world_robot @ origin, np.eye(6)
             jacobian[:3, 3:] = -rotations.skew(lever)
@@ -72,7 +87,8 @@ class CameraModel:
             covariance = transformed(robot.covariance, jacobian) + self._declared
         assert self.lens is not None
         rays = make_rays(self.lens, rotation, self.camera.pixel_sigma, rows)
-        return View(stamp_ns, origin, rays, covariance, self._clock_variance)
+        view = View(stamp_ns, origin, rays, covariance, self._clock_variance)
+        return view if self.correction is None else self.correction.applied_to(view)
 
     def _robot_at(self, stamp_ns: int) -> RobotPose | None:
         index = bisect_left(self._stamps, stamp_ns)

@@ -9,10 +9,11 @@ from ..core.arrays import Floats
 
 Sample = tuple[int, float, float, float, float, float, float]  # stamp_ns, angular rate, specific force
 
-HOLD_NS = 60_000_000  # how long the newest sample stands in for those to come
-MAX_GAP_NS = 200_000_000  # the longest gap that is interpolated
-FREE_GAP_NS = 12_500_000  # a gap up to this adds no noise
-DOUBT_SCALE_NS = 250_000_000
+HOLD_NS = 60_000_000  # how long the newest sample stands in for those to come: a little over one period at 20 Hz
+MAX_GAP_NS = 200_000_000  # the longest gap that is interpolated: a drone changes its motion in about this time
+FREE_GAP_NS = 12_500_000  # a gap up to this adds no noise: the declared densities hold for an IMU of 80 Hz or more
+DOUBT_SCALE_NS = MAX_GAP_NS + HOLD_NS - FREE_GAP_NS  # a gap that would be as bad as silence; none so long is bridged
+GAP_LIMITS_NS = (HOLD_NS, MAX_GAP_NS, FREE_GAP_NS, DOUBT_SCALE_NS)  # as the compiled kernel reads them
 
 
 class ImuSteps(NamedTuple):

@@ -9,7 +9,7 @@ from ..core import rotations
 from ..core.arrays import Floats
 from ..core.lens import Lens
 from ..core.state import ATTITUDE_ERROR, ORIENTATION, POSITION, POSITION_ERROR, VELOCITY, is_oriented, transformed
-from ..core.values import RAY_COVARIANCE, RAY_DIRECTION, View
+from ..core.values import KEYPOINT_PLACE, KEYPOINT_VARIANCE, RAY_COVARIANCE, RAY_DIRECTION, View
 from ..native import compiled
 
 Detection = tuple[float, float, float]  # keypoint, u, v
@@ -39,12 +39,12 @@ class LinearisedRay(NamedTuple):
 
 
 def linearise_ray(mean: Floats, size: int, view: View, ray: Floats, keypoint: Floats) -> LinearisedRay | None:
-    """Linearises a ray, given its keypoint as `(x, y, z, variance)`. None if the target is not before the camera.
+    """Linearises a ray, given its keypoint's row. None if the target is not before the camera.
 
     With `e = p + R k − origin`, the ray `d` and axes `E`, the prediction is `h = E e / (d · e)` and the measurement 0.
     """
     direction = rotations.normalised(ray[RAY_DIRECTION])
-    lever = rotations.rotate(mean[ORIENTATION], keypoint[:3])
+    lever = rotations.rotate(mean[ORIENTATION], keypoint[KEYPOINT_PLACE])
     offset = mean[POSITION] + lever - view.origin
     depth = float(direction @ offset)
     if not depth > MIN_COSINE * np.linalg.norm(offset):
@@ -56,7 +56,7 @@ def linearise_ray(mean: Floats, size: int, view: View, ray: Floats, keypoint: Fl
     jacobian[:, POSITION_ERROR] = by_point
     if is_oriented(mean, size):
         jacobian[:, ATTITUDE_ERROR] = -by_point @ rotations.skew(lever)
-    noise = axes @ ray[RAY_COVARIANCE] @ axes.T + keypoint[3] / depth**2 * np.eye(2)
+    noise = axes @ ray[RAY_COVARIANCE] @ axes.T + keypoint[KEYPOINT_VARIANCE] / depth**2 * np.eye(2)
     return LinearisedRay(axes, depth, -predicted, jacobian, noise)
 
 

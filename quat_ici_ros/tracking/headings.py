@@ -4,7 +4,7 @@ An IMU gives the tilt at once, but the heading only when the target accelerates 
 Gaussian can stand for it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,20 +14,21 @@ from ..core.arrays import Floats
 from ..core.state import ATTITUDE_ERROR, HEADING_ERROR, ORIENTATION, TILT_ERROR, VELOCITY, VELOCITY_ERROR, minus
 from ..core.values import Belief
 from ..filtering.geometry import TargetGeometry
-from ..filtering.update import Inputs, Outcome, Updater
 from ..sensors.imu import Sample
+from .association import Associator
 
-HEADINGS = 8
+HEADINGS = 8  # 45° apart: one filter's linearisation holds over half of that
 ANGLES = 2 * np.pi * np.fft.fftfreq(HEADINGS)  # evenly round the circle, zero first
-HEADING_SIGMA = 0.4  # of each member, at first: about half their spacing
+HEADING_SIGMA = np.pi / HEADINGS  # rad, of each member at first: half their spacing
+VAGUE_SIGMA = 1.5 * HEADING_SIGMA  # rad: beyond one filter's linearisation, and so a rival's distance
+KNOWN_SIGMA = 0.25  # rad: the heading is known below this, well short of vague so that it does not flicker
+# rad: the tilt after some seconds of gravity, after a few samples of a moving IMU, and with no IMU
 SETTLED_TILT_SIGMA, LEVELLED_TILT_SIGMA, UNKNOWN_TILT_SIGMA = 0.05, 0.3, 1.0
 TEMPER = 0.5  # real residuals are not white, so they prove less than their likelihood says
-KNOWN_SIGMA = 0.25  # the heading is known below this
-VAGUE_SIGMA = 0.6  # and beyond one filter's linearisation above this
-RIVAL_ANGLE, RIVAL_WEIGHT = 0.6, 1e-4
-BEYOND_CHANCE = 40.0  # a spread of evidence that noise does not reach before the bank starts again
-MANOEUVRE_SIGMAS = 5.0
-PATIENCE_NS = 3_000_000_000
+RIVAL_WEIGHT = 1e-4  # the chance of a wrong heading that is accepted
+BEYOND_CHANCE = 40.0  # a spread of log likelihoods that noise does not reach before the bank starts again
+MANOEUVRE_SIGMAS = 5.0  # a change of velocity that noise does not reach either
+PATIENCE_NS = 3_000_000_000  # with no manoeuvre for this long, the members have learnt only false biases
 
 
 class HeadingBank(NamedTuple):
@@ -63,22 +64,22 @@ class HeadingBank(NamedTuple):
         means, covariances = (np.array(column) for column in zip(*self.members, strict=True))
         errors = minus(means, best.mean, len(best.covariance))
         covariance = np.einsum("m,mab->ab", weights, covariances) + (errors.T * weights) @ errors
-        rivals = weights[np.linalg.norm(errors[:, ATTITUDE_ERROR], axis=1) > RIVAL_ANGLE].sum()
+        rivals = weights[np.linalg.norm(errors[:, ATTITUDE_ERROR], axis=1) > VAGUE_SIGMA].sum()
         decided = bool(rivals < RIVAL_WEIGHT and covariance[HEADING_ERROR, HEADING_ERROR] < KNOWN_SIGMA**2)
         return Belief(best.mean, (covariance + covariance.T) / 2), decided
 
     def advance(
-        self, updater: Updater, from_ns: int, inputs: Inputs, distrust: Floats
-    ) -> tuple["HeadingBank", Outcome]:
-        """The bank at the epoch's end, and its likeliest member's outcome."""
-        outcomes = [updater.advance(member, from_ns, inputs, distrust) for member in self.members]
-        evidence = self.log_likelihoods + TEMPER * np.array([outcome.log_likelihood for outcome in outcomes])
-        bank = self._replace(members=tuple(outcome.belief for outcome in outcomes), log_likelihoods=evidence)
-        best = outcomes[int(np.argmax(bank.log_weights))]
-        velocity = _sideways_velocity(best.belief)
+        self, step: Callable[[Belief], tuple[Belief, Associator]], end_ns: int
+    ) -> tuple["HeadingBank", Associator]:
+        """The bank at the epoch's end, and its likeliest member's record."""
+        outcomes = [step(member) for member in self.members]
+        evidence = self.log_likelihoods + TEMPER * np.array([record.log_likelihood for _, record in outcomes])
+        bank = self._replace(members=tuple(belief for belief, _ in outcomes), log_likelihoods=evidence)
+        belief, best = outcomes[int(np.argmax(bank.log_weights))]
+        velocity = _sideways_velocity(belief)
         change, variances = velocity.mean - self.landmark.mean, (velocity.covariance, self.landmark.covariance)
         if change @ change > MANOEUVRE_SIGMAS**2 * np.trace(variances[0] + variances[1]):
-            return bank._replace(landmark=velocity, active_ns=inputs.end_ns, informed=True), best
+            return bank._replace(landmark=velocity, active_ns=end_ns, informed=True), best
         if np.trace(variances[0]) < np.trace(variances[1]) / 2:
             bank = bank._replace(landmark=velocity)
         return bank._replace(informed=self.informed or bool(np.ptp(evidence) > BEYOND_CHANCE)), best

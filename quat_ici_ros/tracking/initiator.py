@@ -12,18 +12,19 @@ from ..core.network import Fusion
 from ..core.rotations import IDENTITY
 from ..core.values import Belief, TrackState
 from ..filtering.geometry import TargetGeometry
-from ..filtering.update import SOURCE, USED, Inputs
+from ..filtering.propagation import Inputs
 from ..sensors.imu import Sample
-from . import headings, trust
+from . import headings
 from .seeds import Seed, seeds_of
 from .track import DISPUTE_MARGIN, Track, support_at
 from .track_filter import TrackFilter, live_samples
 
 DOUBT = 0.6  # opposition, as a share of the support, that starts a search for a better track
-MIN_VIEWS, MIN_RAYS = 3, 6  # that a new track must explain
-VOUCHING_SHARE = 0.7
-PAUSE_NS, LONGEST_PAUSE_NS = 200_000_000, 1_600_000_000  # after a search in vain
-SEED_POSITION_SIGMA, SEED_SPEED_SIGMA = 0.05, 0.2  # of the distance, and of it per second
+MIN_VIEWS, MIN_RAYS = 3, 6  # that a new track must explain: any two images fit some position and velocity
+VOUCHING_SHARE = 0.7  # of a camera's keypoints: three of four will do
+PAUSE_NS, LONGEST_PAUSE_NS = 200_000_000, 1_600_000_000  # after a search in vain, which bounds their cost
+# A guess's sigmas, as wide as the linearisation allows: shares of the distance and of it per second, m/s, and rad.
+SEED_POSITION_SIGMA, SEED_SPEED_SIGMA = 0.05, 0.2
 SEED_MIN_SPEED_SIGMA, SEED_ATTITUDE_SIGMA = 3.0, 0.3
 
 
@@ -44,13 +45,13 @@ class Initiator:
         if now_ns < track.next_search_ns or (tracking and not doubted):
             return track
         window = recent()
-        views = [pair for inputs in window for pair in inputs.views]
+        views = [(source, own) for i in window for source, view in i.views if (own := self._geometry.part_of(view))]
         if len(views) < MIN_VIEWS or sum(len(view.rays) for _, view in views) < MIN_RAYS:
             return track
         images = Counter(source for source, _ in views)
-        suspects = [source for source in images if track.trust[trust.SUSPECT, source]]
+        suspects = [source for source in images if track.trust.cameras[source].suspect]
         to_beat = support + DISPUTE_MARGIN
-        # A suspect may have been mended meanwhile, so it gets a hearing where no track can do without it.
+        # A suspect may have been mended meanwhile, so it is tried again where no track can do without it.
         needed = len(suspects) > 1 or (bool(suspects) and len(images) == 2 and not self._geometry.shows_orientation)
         if needed or (tracking and (suspects or support > DISPUTE_MARGIN)):
             to_beat = max(to_beat, 1 + DISPUTE_MARGIN)  # any one camera can be fitted, even a bumped one
@@ -72,14 +73,14 @@ class Initiator:
         again = tracking and now_ns - track.next_search_ns < LONGEST_PAUSE_NS
         track.search_pause_ns = min(2 * track.search_pause_ns, LONGEST_PAUSE_NS) if again else PAUSE_NS
         track.next_search_ns = now_ns + track.search_pause_ns
-        opposed = [source for source in cameras if not tracking or track.trust[trust.AGREEMENT, source] < 0.5]
+        opposed = [source for source in cameras if not tracking or track.trust.cameras[source].agreement < 0.5]
         if self._fusion.adaptive and len(opposed) >= 2:
-            track.trust = trust.more_tolerant(track.trust, cameras)
+            track.trust = track.trust.more_tolerant(cameras)
 
     def _try(self, incumbent: Track, seed: Seed, window: list[Inputs], to_beat: float, pardon: bool) -> Trial | None:
         window = [inputs for inputs in window if inputs.end_ns > seed.stamp_ns]
         track = self._track_from(incumbent, seed, live_samples(window[0]))
-        track.trust = trust.for_new_track(track.trust, pardon)
+        track.trust = track.trust.for_new_track(pardon)
         try:
             outcomes = [
                 self._track_filter.follow(track, max(seed.stamp_ns, i.start_ns), i, on_trial=True) for i in window
@@ -87,10 +88,10 @@ class Initiator:
         except np.linalg.LinAlgError:
             return None
         # Any two images fit some velocity, so a camera vouches only with several, nearly all explained.
-        residuals = np.concatenate([outcome.residuals for outcome in outcomes])
-        sources = residuals[:, SOURCE].astype(int)
-        images = np.bincount([source for i in window for source, view in i.views if view.stamp_ns >= seed.stamp_ns])
-        used, given = np.bincount(sources, residuals[:, USED]), np.bincount(sources)
+        associations = [association for outcome in outcomes for association in outcome.associations]
+        sources = np.array([association.source for association in associations], dtype=int)
+        images, used = np.bincount(sources), np.bincount(sources, [len(each.chosen) for each in associations])
+        given = np.bincount(sources, [each.keypoints for each in associations])
         vouching = (images >= 2) & (used >= VOUCHING_SHARE * given)
         alone = seed.orientation_xyzw is not None and images[vouching].sum() >= MIN_VIEWS
         enough = (vouching.sum() >= 2 or alone) and used[vouching].sum() >= MIN_RAYS
@@ -100,7 +101,7 @@ class Initiator:
         broken = check_belief(*track.belief, self._geometry.length, self._geometry.size)
         if broken or self._track_filter.is_too_vague(track, window[-1].end_ns):
             return None
-        track.trust = trust.with_totals_of(track.trust, incumbent.trust)  # which has met these rays already
+        track.trust = track.trust.with_totals_of(incumbent.trust)  # which has met these rays already
         return Trial(int(used[vouching].sum()), sum(outcome.log_likelihood for outcome in outcomes), track)
 
     def _track_from(self, incumbent: Track, seed: Seed, samples: Sequence[Sample]) -> Track:

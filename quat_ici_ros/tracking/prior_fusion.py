@@ -1,38 +1,38 @@
-"""What a camera makes of its neighbours' priors: it fuses those that agree, and yields to a better-supported rival."""
+"""What a camera makes of its neighbours' priors: it picks those that agree, and yields to a better-supported rival."""
 
 import math
 
 from ..core.network import Fusion
-from ..core.state import align, correct
-from ..core.values import Belief, Prior, TrackState
-from ..filtering.fusion import FusionRule
+from ..core.state import align
+from ..core.values import Prior, TrackState
 from ..filtering.geometry import TargetGeometry
-from ..filtering.update import Inputs
-from . import headings, trust
-from .track import DISPUTE_MARGIN, UNASSESSED, Track, support_at
+from ..filtering.propagation import Inputs
+from ..filtering.step import Priors
+from . import headings
+from .track import DISPUTE_MARGIN, Track, support_at
 from .track_filter import live_samples
+from .trust import UNASSESSED
 
 
 class PriorFusion:
-    def __init__(self, geometry: TargetGeometry, fusion: Fusion, rule: FusionRule) -> None:
-        self._geometry, self._rule, self._lost_after_ns = geometry, rule, fusion.lost_after * 1e9
+    def __init__(self, geometry: TargetGeometry, fusion: Fusion) -> None:
+        self._geometry, self._lost_after_ns = geometry, fusion.lost_after * 1e9
         self._prior_gate = geometry.size + 6 * math.sqrt(2 * geometry.size)  # far out in the tail of χ²
 
-    def listen(self, track: Track, priors: list[Prior], inputs: Inputs) -> None:
-        """At the epoch's start. A belief with no heading is not Gaussian: it can be adopted, but not fused."""
+    def select(self, track: Track, priors: list[Prior], inputs: Inputs) -> Priors | None:
+        """The priors to fuse, after adopting one if need be. One with no heading is not Gaussian, so is never fused."""
         now_ns = inputs.start_ns
         priors = [prior for prior in priors if now_ns - prior.last_seen_ns <= self._lost_after_ns]
         settled = [prior for prior in priors if prior.heading_known]
         if track.state is not TrackState.TRACKING or track.bank is not None:
             if not priors:
-                return
+                return None
             leader = max(settled or priors, key=lambda prior: support_at(prior, now_ns))
             if track.state is TrackState.TRACKING and not self._improves_on_bank(leader, track, now_ns):
-                return
+                return None
             self._adopt(track, leader, inputs)
             settled = [prior for prior in settled if prior is not leader]
-        if settled:
-            self._fuse(track, settled, inputs)
+        return self._agreeing(track, settled, inputs) if settled else None
 
     def _improves_on_bank(self, prior: Prior, track: Track, now_ns: int) -> bool:
         if prior.heading_known:
@@ -46,34 +46,33 @@ class PriorFusion:
             track.bank = headings.respread(
                 self._geometry, prior.belief, self._geometry.fresh_extras, live_samples(inputs), inputs.start_ns
             )
-        track.trust = trust.for_new_track(track.trust, refuted)
+        track.trust = track.trust.for_new_track(refuted)
         track.assessment = UNASSESSED
         track.support, track.support_ns = prior.support, prior.support_ns
         track.last_seen_ns, track.relayed_calibration_variance = prior.last_seen_ns, prior.calibration_variance
 
-    def _fuse(self, track: Track, priors: list[Prior], inputs: Inputs) -> None:
+    def _agreeing(self, track: Track, priors: list[Prior], inputs: Inputs) -> Priors | None:
         now_ns, own = inputs.start_ns, track.belief
         assert own is not None
         support = support_at(track, now_ns)
         slack = track.relayed_calibration_variance + max([prior.calibration_variance for prior in priors])
         errors, covariances, distances = align([own, *[prior.belief for prior in priors if prior.belief]], slack)
-        if not max(distances) <= self._prior_gate:
-            agrees = [distance <= self._prior_gate for distance in distances]
+        agrees = [distance <= self._prior_gate for distance in distances]
+        if not all(agrees):
             rivals = [prior for prior, agreed in zip(priors, agrees[1:], strict=True) if not agreed]
             allies = [prior for prior, agreed in zip(priors, agrees[1:], strict=True) if agreed]
             rival = max(rivals, key=lambda prior: support_at(prior, now_ns))
             track.disputes += len(rivals)
             if support_at(rival, now_ns) > max([support, *(support_at(p, now_ns) for p in allies)]) + DISPUTE_MARGIN:
                 self._adopt(track, rival, inputs, refuted=True)
-                return
+                return None
             errors, covariances, priors = errors[agrees], covariances[agrees], allies
         if not priors:
-            return
-        error, covariance = self._rule(errors, covariances)
-        track.belief = Belief(*correct(own.mean, covariance, error))
+            return None
         for prior in priors:
             if prior.last_seen_ns > track.last_seen_ns:
                 track.last_seen_ns = prior.last_seen_ns
             if (told := support_at(prior, now_ns)) > support:
                 support, track.support, track.support_ns = told, prior.support, prior.support_ns
                 track.relayed_calibration_variance = prior.calibration_variance
+        return Priors(errors, covariances)

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..core import rotations
 from ..core.arrays import Floats
-from ..core.values import RAY_DIRECTION, RAY_KEYPOINT, View
+from ..core.values import KEYPOINT_ID, KEYPOINT_PLACE, RAY_DIRECTION, RAY_KEYPOINT, View
 from ..filtering.geometry import TargetGeometry
 
-SIMULTANEOUS_NS = 260_000_000  # images this close may be solved together
-MAX_GROUPS = 4
-POSE_STEPS = 10
+SIMULTANEOUS_NS = 260_000_000  # images this close may be solved together: a period of a 4 Hz camera
+MAX_GROUPS = 4  # sets of images that give guesses: one is likely to be free of false rays
+POSE_STEPS = 10  # enough to descend from the nearest of 24 starts
 MIN_PARALLAX = 0.05  # the sine of the angle between two rays that may be crossed
 MAX_MISS = 0.03  # how far a ray may pass its point, as a share of the distance
 
@@ -81,7 +81,10 @@ def _solve_pose(geometry: TargetGeometry, group: list[View]) -> list[Seed]:
     if len(set(table[:, RAY_KEYPOINT])) < 3 or len(table) < 3 + len(group):
         return []
     origins = np.concatenate([np.broadcast_to(view.origin, (len(view.rays), 3)) for view in group]) - group[0].origin
-    points = geometry.keypoints[np.searchsorted(geometry.keypoints[:, 0], table[:, RAY_KEYPOINT]), 1:4] - geometry.pivot
+    points = (
+        geometry.keypoints[np.searchsorted(geometry.keypoints[:, KEYPOINT_ID], table[:, RAY_KEYPOINT]), KEYPOINT_PLACE]
+        - geometry.pivot
+    )
     directions = table[:, RAY_DIRECTION]
     across = np.eye(3) - directions[:, :, None] * directions[:, None, :]
     # Each ray's offset `pivot + R k − origin` as a matrix on `[R row by row, 1]`.

@@ -1,26 +1,21 @@
-"""All that a camera knows at an epoch's boundary. History keeps one per epoch, so that it can go back."""
+"""All that a camera knows of one target at an epoch's boundary. History keeps one per epoch, so that it can go back."""
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from ..core.arrays import Floats
 from ..core.values import Belief, Prior, TrackState
-from ..sensors.imu import Sample
 from .headings import HeadingBank
-from .trust import Assessment
+from .trust import UNASSESSED, Assessment, Trust
 
 LONG_AGO_NS = -(2**63)
-SUPPORT_LIFE_NS = 600_000_000
-DISPUTE_MARGIN = 0.4  # of a camera: how much better supported a rival must be to win
-UNASSESSED = Assessment(0.0, 0.0, 0.0, np.zeros((3, 3)), 0.0)
+SUPPORT_LIFE_NS = 600_000_000  # a count of cameras lasts for a few hops over lossy links
+DISPUTE_MARGIN = 0.4  # of a camera: how much better supported a rival must be to win, so that ties stand
 
 
 @dataclass
 class Track:
     """Arrays are shared between copies, and so replaced, never written to."""
 
-    trust: Floats
+    trust: Trust
     state: TrackState = TrackState.SEARCHING
     belief: Belief | None = None  # kept when lost, for the IMU's biases
     bank: HeadingBank | None = None  # while the heading is unknown; `belief` is then its summary
@@ -29,7 +24,6 @@ class Track:
     support_ns: int = 0
     last_seen_ns: int = 0
     relayed_calibration_variance: float = 0.0  # the calibration variance of the neighbour that gave that count
-    last_sample: Sample | None = None
     next_search_ns: int = LONG_AGO_NS
     search_pause_ns: int = 0
     losses: int = 0
@@ -46,7 +40,7 @@ class Track:
         self.next_search_ns = LONG_AGO_NS
 
     def calibration_parts(self, now_ns: int) -> tuple[float, float]:
-        """What calibration error adds: a share of its own assessment's floor, and a variance on each axis.
+        """What calibration error adds: a share of its own assessment's, and a variance on each axis.
 
         It goes by its own rays as far as it hears the cameras that see, and for the rest by what it was told.
         """

@@ -7,48 +7,56 @@ from ..core.checks import check_belief
 from ..core.network import Fusion
 from ..core.state import HEADING_ERROR, TILT_ERROR
 from ..core.values import Belief
+from ..filtering.fusion import FusionRule
 from ..filtering.geometry import TargetGeometry
 from ..filtering.motion import MotionModel
-from ..filtering.update import Inputs, Outcome, Updater
+from ..filtering.propagation import Inputs, Propagator
+from ..filtering.step import Priors, step
 from ..sensors.imu import MAX_GAP_NS, Sample
-from . import headings, trust
-from .track import Track, support_at
+from . import headings
+from .association import Associator
+from .track import DISPUTE_MARGIN, Track, support_at
 
 # The position sigma at which a track is lost, as a share of the distance to the cameras, beyond the target's own size.
+# Past it the rays' linearisation fails: soonest for one bearing, whose depth nothing holds.
 TRIANGULATED_SIGMA, POSED_SIGMA, BEARING_SIGMA = 0.2, 0.05, 0.025
-SEVERAL = 1.4  # the support of more than one camera
+SEVERAL = 1 + DISPUTE_MARGIN  # the support of more than one camera
 
 
 class TrackFilter:
-    def __init__(self, geometry: TargetGeometry, motion: MotionModel, fusion: Fusion) -> None:
-        self.updater = Updater(motion, geometry.keypoints, fusion.gate_sigmas)
-        self._geometry, self._fusion = geometry, fusion
+    def __init__(self, geometry: TargetGeometry, motion: MotionModel, fusion: Fusion, rule: FusionRule) -> None:
+        self._geometry, self._fusion, self._rule = geometry, fusion, rule
+        self._propagator, self._gate = Propagator(motion), fusion.gate_sigmas**2
 
-    def follow(self, track: Track, from_ns: int, inputs: Inputs, on_trial: bool = False) -> Outcome:
+    def filter(
+        self, track: Track, belief: Belief, from_ns: int, inputs: Inputs, priors: Priors | None = None
+    ) -> tuple[Belief, Associator]:
+        """One belief through an epoch, under what the track has learnt, and the record of how the rays fitted."""
+        record = Associator(self._geometry, self._gate, track.trust.error_of)
+        return step(belief, priors, inputs, from_ns, self._rule, self._propagator, record), record
+
+    def follow(
+        self, track: Track, from_ns: int, inputs: Inputs, priors: Priors | None = None, on_trial: bool = False
+    ) -> Associator:
         """A track `on_trial` may be wrong, so it is no yardstick for the cameras."""
         assert track.belief is not None
-        distrust, end_ns = track.trust[trust.DISTRUST], inputs.end_ns
+        end_ns = inputs.end_ns
         if track.bank is None:
-            outcome = self.updater.advance(track.belief, from_ns, inputs, distrust)
-            track.belief = outcome.belief
+            track.belief, record = self.filter(track, track.belief, from_ns, inputs, priors)
         else:
-            bank, outcome = track.bank.advance(self.updater, from_ns, inputs, distrust)
+            bank, record = track.bank.advance(lambda member: self.filter(track, member, from_ns, inputs), end_ns)
             track.belief, decided = bank.merged()
             track.bank = None if decided else bank
-        support, duration = support_at(track, end_ns), (end_ns - from_ns) * 1e-9
-        track.trust, fields = trust.assess(
-            track.trust,
-            outcome.residuals,
-            duration,
-            0.0 if on_trial else support_at(track, from_ns),
-            self._fusion.adaptive,
-        )
-        track.assessment = assessment = trust.Assessment(*fields)
+        yardstick = 0.0 if on_trial else support_at(track, from_ns)
+        track.trust = track.trust.after(record.associations, from_ns, end_ns, yardstick)
+        track.assessment = assessment = track.trust.assess(end_ns)
+        support = support_at(track, end_ns)
         if assessment.support >= support:
             support, track.support, track.support_ns = assessment.support, assessment.support, end_ns
-        if outcome.used and assessment.opposition < support + 1:
+        used = record.observations_used or any(association.chosen for association in record.associations)
+        if used and assessment.opposition < support + 1:
             track.last_seen_ns = end_ns
-        return outcome
+        return record
 
     def review(self, track: Track, inputs: Inputs) -> None:
         """At the epoch's end: gives the track up, or its heading, if either is no longer known."""

@@ -1,159 +1,248 @@
 """Learns from the residuals how far each camera can be trusted, and what their errors add to the covariance.
 
-Pixel noise averages out and calibration error does not, so a camera's recent mean residual measures the latter.
+Pixel noise averages out and calibration error does not, so a camera's recent mean residual, its bias, measures the
+latter. Variances are of angles, in rad². Every rate of learning is per second of images, whatever the epochs' rate.
 """
 
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats
-from ..filtering import update
-from ..native import compiled
+from ..core.arrays import Floats, Vector3
+from ..filtering.triangulation import triangulation_covariance
+from ..filtering.update import CameraError, ImageResidual
+from .association import Association
 
-# The rows of a trust table, which has a column per camera. Angles are in radians.
-USED, GATED, SUSPECT_TIME = 0, 1, 2  # totals
-NOISE, DECLARED, DISTANCE = 3, 4, 5  # of its newest rays
-DIRECTION = slice(6, 9)
-FRESHNESS = 9  # 1 when it has just seen the target, then fading
-AGREEMENT = 10  # the share of its recent rays that passed the gate
-WEIGHT = 11  # recent information on position
-BIAS = slice(12, 15)  # the running mean residual
-CHANCE_VARIANCE = 15  # the variance that BIAS would have by chance alone
-BIAS_VARIANCE = 16  # the slow mean of the variance of BIAS beyond chance
-SCATTER = 17  # the mean squared residual, over the pixel noise's variance
-SUSPECT = 18
-CALIBRATION_VARIANCE, SAMPLE_COUNT = (
-    19,
-    20,
-)  # the long mean of the variance of its calibration error, and over how many epochs
-RAY_VARIANCE, IMAGE_VARIANCE = 21, 22  # variances added to its rays: to each on its own, and to all of an image alike
-DISTRUST = slice(RAY_VARIANCE, IMAGE_VARIANCE + 1)
-PRIOR_VARIANCE = 23  # the variance assumed of it until it has been compared with the others
-ROWS = 24
+IMAGE_WORTH_S = 0.05  # an image counts for the time since the last, up to this: one alone may be an outlier
+AGREEMENT_S = 0.1  # memory of whether its rays pass the gate: a few images
+BIAS_S = 0.22  # of its mean residual: long enough to tell a bias from noise, short enough to catch a knock
+BIAS_VARIANCE_S = 1.2  # of the size of that bias, which decides whether it is suspect
+CALIBRATION_S = 20.0  # of its usual error, over the parts of the image that a flight visits
+FRESH_S = 0.4  # how long a camera's last image speaks for it, so that a few lost packets change nothing
 
-MEMORY = 0.4  # seconds
-AGREEMENT_GAIN, BIAS_GAIN, POWER_GAIN = 0.4, 0.2, 0.04  # per epoch in which the camera is heard
-LASTING_EPOCHS = 400
-MIN_WEIGHT = 1e-3  # 1/m²: below this, no camera has seen the target lately
-UNTRIED_VARIANCE, TRIAL_LESSONS = 2.5e-5, 4.0  # about 0.3° at first, fading over a few epochs
-MAX_USUAL = 6e-4  # about 1.4°: if most cameras are further off than this, it is the track that is wrong
+PRIOR_VARIANCE = 2.5e-5  # about 0.3°, a careful survey: assumed of a camera until it is compared with others
+MAX_USUAL_VARIANCE = 6e-4  # about 1.4°: if most cameras are further off than this, it is the track that is wrong
+CLIP_SIGMAS = 3.0  # one image moves a bias no further than an inlier could
+SUDDEN_RATIO = 4.0  # of variances: a bias this far beyond chance, as one in fifty is, counts at once
+SUSPECT_RATIO, CLEARED_RATIO = 4.0**2, 2.5**2  # of variances, apart so that a verdict does not flicker
+PERSISTENCE = 3.0  # a lasting error harms as much as white noise of this many times its variance
 HEAVY_TAILS = 1.5  # a variance learnt from a few residuals leaves Student's t, here with 6 degrees of freedom
-CLIP_SIGMAS = 3.0
 CORROBORATION = 0.5  # the support from other cameras that makes the track a yardstick for this one
-USUAL_RATIO = 3.0  # a camera loses weight when its power exceeds the usual one by this factor
-CORRELATED_RAYS = 3.0  # a lasting error harms as much as white noise of this many times its variance
-SUSPECT_RATIO, CLEARED_RATIO = 16.0, 6.0
+MIN_WEIGHT = 1e-3  # 1/m²: below this, no camera has seen the target lately
+DEPTH_DAMPING = 1e-2  # keeps the depth finite along a lone camera's ray
+
+
+@dataclass
+class CameraTrust:
+    """One camera's record. Tracks share these, so they are copied before they are changed."""
+
+    rays_used: int = 0
+    rays_gated: int = 0
+    suspect_s: float = 0.0
+    image_ns: int = 0  # the stamp of its newest image
+    heard_ns: int | None = None  # the end of that image's epoch; None if it has not seen this track
+    agreement: float = 0.0  # the share of its recent keypoints that passed the gate
+    vote: float = 0.0  # what that says for the track, from 0 to 1
+    weight: float = 0.0  # its recent information on the position, in 1/m², as of `heard_ns`
+    noise: float = 0.0  # these two variances are those of its newest image
+    declared: float = 0.0
+    seen: ImageResidual | None = None  # its newest image that was used
+    scatter: float = 0.0  # its mean squared residual, over the pixel noise's variance
+    bias: Vector3 = (0.0, 0.0, 0.0)
+    chance_variance: float = 0.0  # what `bias` would have from noise alone
+    bias_variance: float = 0.0  # what it has beyond that, lately
+    calibration_variance: float = 0.0  # and in the long run
+    compared_s: float = 0.0  # for how long it has been compared with other cameras
+    prior_variance: float = PRIOR_VARIANCE  # fades as it is
+    suspect: bool = False
+
+    def copy(self) -> "CameraTrust":
+        twin = object.__new__(CameraTrust)
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def freshness(self, now_ns: int) -> float:
+        return 0.0 if self.heard_ns is None else math.exp((self.heard_ns - now_ns) / (1e9 * FRESH_S))
 
 
 class Assessment(NamedTuple):
     support: float  # about how many cameras' recent rays the track explains
     opposition: float  # and how many it does not
-    distance: float  # from the cameras that saw the target last; 0 if none has
-    calibration_covariance: Floats  # (3, 3): the covariance that calibration error adds
+    distance: float  # m from the cameras that saw the target last; 0 if none has
+    calibration_covariance: Floats  # (3, 3): what calibration error adds to the position's
     calibration_attitude_variance: float
 
 
-def blank_table(cameras: int) -> Floats:
-    table = np.zeros((ROWS, cameras))
-    table[PRIOR_VARIANCE] = UNTRIED_VARIANCE
-    return table
+UNASSESSED = Assessment(0.0, 0.0, 0.0, np.zeros((3, 3)), 0.0)
 
 
-def with_totals_of(table: Floats, other: Floats) -> Floats:
-    return np.concatenate([other[:NOISE], table[NOISE:]])
+class Trust(NamedTuple):
+    """The records of all the cameras that an estimator hears, by source."""
+
+    cameras: Sequence[CameraTrust]
+    adaptive: bool
+    usual_variance: float = 0.0  # the median camera's `bias_variance`
+    several: bool = False  # more than one has been heard: a camera on its own disagrees with nobody
+
+    @staticmethod
+    def of(cameras: int, adaptive: bool) -> "Trust":
+        return Trust([CameraTrust()] * cameras, adaptive)
+
+    def error_of(self, source: int) -> CameraError:
+        """The usual error is common to an image. What a camera has beyond it makes each of its rays count for less."""
+        if not self.adaptive:
+            return CameraError()
+        camera, usual = self.cameras[source], self.usual_variance
+        assumed, (x, y, z) = camera.prior_variance * self.several, camera.bias
+        level = max(camera.bias_variance, (x * x + y * y + z * z) / 2 - SUDDEN_RATIO * camera.chance_variance)
+        allowed = max(PERSISTENCE * usual, assumed)
+        unusual, common = PERSISTENCE * (level - allowed - camera.declared), allowed - camera.declared
+        return CameraError(unusual if unusual > 0 else 0.0, common if common > 0 else 0.0)
+
+    def after(self, associations: Iterable[Association], start_ns: int, end_ns: int, support: float) -> "Trust":
+        """With an epoch's images. `support` is the track's before them, or 0 if it is no yardstick for cameras."""
+        cameras = list(self.cameras)
+        heard: dict[int, bool] = {}  # whether others make the track a yardstick for it
+        for association in associations:
+            source = association.source
+            if source not in heard:
+                camera = cameras[source] = cameras[source].copy()
+                heard[source] = self.adaptive and support - camera.freshness(start_ns) * camera.vote >= CORROBORATION
+            _record(cameras[source], association, end_ns, heard[source], support)
+        several = self.several or sum(camera.noise > 0 for camera in cameras) > 1
+        trust = Trust(cameras, self.adaptive, _usual_variance(cameras) if heard else self.usual_variance, several)
+        return trust._judged(cameras, heard, (end_ns - start_ns) * 1e-9)
+
+    def _judged(self, cameras: list[CameraTrust], heard: Iterable[int], duration_s: float) -> "Trust":
+        """Compares each camera with the usual one, so that a wrong track cannot discredit the majority."""
+        accused = False
+        for source in heard:
+            camera = cameras[source]
+            tolerated = camera.noise + camera.declared + self.usual_variance + camera.prior_variance * self.several
+            suspect = camera.bias_variance > tolerated * (CLEARED_RATIO if camera.suspect else SUSPECT_RATIO)
+            accused, camera.suspect = accused or suspect > camera.suspect, suspect
+            camera.vote = _vote(camera, self.error_of(source))
+        for source, camera in enumerate(cameras):
+            if camera.suspect:
+                cameras[source] = camera.copy()
+                cameras[source].suspect_s += duration_s
+            elif accused:  # the suspect has been dragging the track, so the others' records are soon replaced
+                cameras[source] = replace(camera, compared_s=min(camera.compared_s, BIAS_S))
+        return self
+
+    def assess(self, now_ns: int) -> Assessment:
+        """A camera's error is taken as the largest of what was declared, what it shows now, what it has shown over
+        time, and what the typical cameras have on average."""
+        support = heard = total = pooled = pooled_s = 0.0
+        seeing: list[tuple[float, CameraTrust, ImageResidual]] = []
+        for camera in self.cameras:
+            if camera.compared_s and not camera.suspect:
+                typical_s = camera.compared_s * camera.noise / (camera.noise + camera.declared)
+                pooled, pooled_s = pooled + typical_s * camera.calibration_variance, pooled_s + typical_s
+            if freshness := camera.freshness(now_ns):
+                heard += freshness
+                support += freshness * camera.vote
+                if camera.seen:
+                    total += freshness * camera.weight
+                    seeing.append((freshness * camera.weight, camera, camera.seen))
+        if not total > MIN_WEIGHT:
+            return UNASSESSED._replace(support=support, opposition=heard - support)
+        pooled, hidden = max(pooled / max(pooled_s, IMAGE_WORTH_S), 0.0), _hidden(support)
+        distance = attitude_variance = 0.0
+        rows = []
+        for weight, camera, seen in seeing:
+            share = weight / total
+            variance = max(camera.declared, camera.bias_variance * hidden, camera.calibration_variance, pooled)
+            rows.append((share, variance * seen.distance**2, seen.direction))
+            distance, attitude_variance = distance + share * seen.distance, attitude_variance + share * share * variance
+        covariance = triangulation_covariance(rows, DEPTH_DAMPING)
+        return Assessment(support, heard - support, distance, covariance, attitude_variance)
+
+    def for_new_track(self, refuted: bool) -> "Trust":
+        """No camera has vouched for a new track yet. If the old one was `refuted`, so are its verdicts on cameras."""
+        cameras = [replace(camera, heard_ns=None, agreement=0.0, vote=0.0) for camera in self.cameras]
+        for camera in cameras if refuted else ():
+            camera.bias_variance = min(camera.bias_variance, self.usual_variance)
+            camera.bias, camera.suspect = (0.0, 0.0, 0.0), False
+        return self._replace(cameras=cameras)
+
+    def more_tolerant(self, sources: Iterable[int]) -> "Trust":
+        """For cameras that roughly agree on a place, but that no track satisfies: their calibration must be worse."""
+        cameras = list(self.cameras)
+        for source in sources:
+            doubled = 2**2 * self.error_of(source).image_variance
+            variance, camera = min(max(doubled, PRIOR_VARIANCE), PERSISTENCE * MAX_USUAL_VARIANCE), cameras[source]
+            cameras[source] = replace(camera, prior_variance=variance, compared_s=min(camera.compared_s, BIAS_S))
+        return self._replace(cameras=cameras, several=True)
+
+    def with_totals_of(self, other: "Trust") -> "Trust":
+        cameras = [
+            replace(camera, rays_used=old.rays_used, rays_gated=old.rays_gated, suspect_s=old.suspect_s)
+            for camera, old in zip(self.cameras, other.cameras, strict=True)
+        ]
+        return self._replace(cameras=cameras)
 
 
-def more_tolerant(table: Floats, cameras: list[int]) -> Floats:
-    """For cameras that roughly agree on a place, but that no track satisfies: their calibration must be worse."""
-    table = table.copy()
-    wider = np.clip(4 * table[IMAGE_VARIANCE, cameras], UNTRIED_VARIANCE, CORRELATED_RAYS * MAX_USUAL)
-    table[PRIOR_VARIANCE, cameras] = table[IMAGE_VARIANCE, cameras] = wider
-    table[SAMPLE_COUNT, cameras] = np.minimum(table[SAMPLE_COUNT, cameras], TRIAL_LESSONS)
-    return table
-
-
-def for_new_track(table: Floats, refuted: bool) -> Floats:
-    """No camera has vouched for a new track yet. If the old one was `refuted`, so are its verdicts on cameras."""
-    table = table.copy()
-    table[[FRESHNESS, AGREEMENT]] = 0
-    if refuted:
-        table[BIAS_VARIANCE] = np.minimum(table[BIAS_VARIANCE], _usual(table))
-        table[BIAS] = table[SUSPECT] = table[RAY_VARIANCE] = 0
-    return table
-
-
-@compiled
-def assess(
-    table: Floats, residuals: Floats, duration: float, support: float, adaptive: bool, /
-) -> tuple[Floats, tuple[float, float, float, Floats, float]]:
-    """The table after an epoch's residuals, and the fields of its `Assessment`. `support` is the track's so far."""
-    table = table.copy()
-    others = support - _votes(table)
-    table[[FRESHNESS, WEIGHT]] *= np.exp(-duration / MEMORY)
-    for source in np.unique(residuals[:, update.SOURCE]).astype(int):
-        rows = residuals[residuals[:, update.SOURCE] == source]
-        _count(table[:, source], rows)
-        rows = rows[rows[:, update.NOISE] > 0]
-        if len(rows):
-            _locate(table[:, source], rows)
-            if adaptive and others[source] >= CORROBORATION:
-                _learn(table[:, source], rows, support)
-    if adaptive:
-        _judge(table, duration)
-    agreeing = float(_votes(table).sum())
-    return table, (agreeing, float(table[FRESHNESS].sum()) - agreeing, *_calibration_covariance(table, agreeing))
-
-
-def _expected(table: Floats) -> Floats:
-    """The variance of a ray's error, if its camera is no worse than the others."""
-    return np.asarray(table[NOISE] + table[DECLARED] + table[IMAGE_VARIANCE])
-
-
-def _votes(table: Floats) -> Floats:
+def _vote(camera: CameraTrust, error: CameraError) -> float:
     """A ray that passed the gate only because its camera is distrusted says little for the track."""
-    excused = table[RAY_VARIANCE] / np.maximum(_expected(table), 1e-300)
-    return np.asarray(table[FRESHNESS] * table[AGREEMENT] * (1 - table[SUSPECT]) / (1 + (excused / SUSPECT_RATIO) ** 2))
+    if camera.suspect or not camera.noise:
+        return 0.0
+    excused = error.ray_variance / (camera.noise + camera.declared + error.image_variance) / SUSPECT_RATIO
+    return camera.agreement / (1 + excused * excused)
 
 
-def _count(camera: Floats, rows: Floats) -> None:
-    used = rows[:, update.USED]
-    camera[USED] += used.sum()
-    camera[GATED] += len(used) - used.sum()
+def _record(camera: CameraTrust, association: Association, end_ns: int, compare: bool, support: float) -> None:
+    used, residual, stamp_ns = len(association.chosen), association.residual, association.view.stamp_ns
+    error = association.error
+    worth_s = min(abs(stamp_ns - camera.image_ns) * 1e-9, IMAGE_WORTH_S) or IMAGE_WORTH_S
+    freshness = camera.freshness(end_ns)
+    camera.rays_used += used
+    camera.rays_gated += association.rays - used
     # The longer a camera was silent, the less its earlier record says.
-    gain = max(AGREEMENT_GAIN, 1 - camera[FRESHNESS])
-    camera[AGREEMENT] += gain * (used.mean() - camera[AGREEMENT])
-    camera[FRESHNESS] = 1
-    camera[WEIGHT] += rows[:, update.WEIGHT].sum()
+    gain = max(_gain(worth_s, AGREEMENT_S), 1 - freshness)
+    camera.agreement += gain * (used / association.keypoints - camera.agreement)
+    camera.image_ns, camera.heard_ns, camera.weight = stamp_ns, end_ns, camera.weight * freshness
+    if residual is None:
+        return
+    camera.noise, camera.declared = residual.noise, residual.declared
+    if used:
+        variance = residual.noise + error.ray_variance + used * (residual.declared + error.image_variance)
+        camera.weight += used / (variance * residual.distance**2)
+        camera.scatter += (_gain(worth_s, BIAS_VARIANCE_S) if camera.seen else 1) * (residual.scatter - camera.scatter)
+        camera.seen = residual
+    if compare:
+        _learn(camera, residual, used or 1, worth_s, residual.noise + residual.declared + error.image_variance, support)
 
 
-def _locate(camera: Floats, rows: Floats) -> None:
-    used = rows[rows[:, update.USED] > 0]
-    camera[NOISE], camera[DECLARED] = rows[:, update.NOISE].mean(), rows[:, update.DECLARED].mean()
-    if len(used):
-        camera[DISTANCE], camera[DIRECTION] = used[-1, update.DISTANCE], used[-1, update.DIRECTION]
-        scatter = np.mean(np.sum(used[:, update.ERROR] ** 2, axis=1) / (2 * used[:, update.NOISE]))
-        camera[SCATTER] += (POWER_GAIN if camera[SCATTER] else 1) * (scatter - camera[SCATTER])
+def _learn(
+    camera: CameraTrust, residual: ImageResidual, rays: int, worth_s: float, expected: float, support: float
+) -> None:
+    """A lone outlier is clipped, but the clip widens with the bias, so a lasting one is reached in a few images."""
+    (x, y, z), (ex, ey, ez) = camera.bias, residual.error
+    reach = CLIP_SIGMAS * math.sqrt(expected + x * x + y * y + z * z)
+    certainty = expected / (expected + residual.predicted)  # a vague track says little of the camera
+    gain = certainty * _gain(worth_s, BIAS_S)
+    pull = gain * reach / max(math.hypot(ex - x, ey - y, ez - z), reach)
+    camera.bias = x, y, z = x + pull * (ex - x), y + pull * (ey - y), z + pull * (ez - z)
+    # The track's own error does not average out over images that come quicker than it changes.
+    chance = residual.noise / rays + residual.predicted * IMAGE_WORTH_S / worth_s
+    camera.chance_variance = (1 - gain) ** 2 * camera.chance_variance + gain * gain * chance
+    excess = (x * x + y * y + z * z) / 2 - camera.chance_variance
+    camera.prior_variance *= math.exp(-certainty * worth_s / BIAS_S)
+    camera.compared_s = min(camera.compared_s + worth_s, CALIBRATION_S)
+    # A plain mean at first, and a running one once there is enough for it.
+    gain = max(_gain(worth_s, BIAS_VARIANCE_S), worth_s / (camera.compared_s + worth_s))
+    camera.bias_variance += gain * (excess - camera.bias_variance)
+    if not camera.suspect:
+        bounded = min(excess * _hidden(support), SUSPECT_RATIO * (expected + max(camera.calibration_variance, 0)))
+        camera.calibration_variance += worth_s / camera.compared_s * (bounded - camera.calibration_variance)
 
 
-def _learn(camera: Floats, rows: Floats, support: float) -> None:
-    """A lone outlier is clipped, but the clip widens with the bias, so a lasting one is reached in a few epochs."""
-    noise, predicted = float(_expected(camera)), rows[:, update.PREDICTED].mean()
-    reach = CLIP_SIGMAS * np.sqrt(noise + camera[BIAS] @ camera[BIAS])
-    changes = rows[:, update.ERROR] - camera[BIAS]
-    changes *= reach / np.maximum(np.linalg.norm(changes, axis=1, keepdims=True), reach)
-    gain = BIAS_GAIN * noise / (noise + predicted)  # a vague track says little of the camera
-    camera[BIAS] += gain * changes.mean(axis=0)
-    camera[CHANCE_VARIANCE] = (1 - gain) ** 2 * camera[CHANCE_VARIANCE] + gain**2 * (
-        camera[NOISE] / len(rows) + predicted
-    )
-    excess = camera[BIAS] @ camera[BIAS] / 2 - camera[CHANCE_VARIANCE]
-    camera[PRIOR_VARIANCE] *= np.exp(-gain / BIAS_GAIN / TRIAL_LESSONS)
-    camera[SAMPLE_COUNT] = min(camera[SAMPLE_COUNT] + 1, LASTING_EPOCHS)
-    camera[BIAS_VARIANCE] += max(POWER_GAIN, 1 / (camera[SAMPLE_COUNT] + 1)) * (excess - camera[BIAS_VARIANCE])
-    if not camera[SUSPECT]:
-        bounded = min(excess * _hidden(support), SUSPECT_RATIO * (noise + max(camera[CALIBRATION_VARIANCE], 0)))
-        camera[CALIBRATION_VARIANCE] += (bounded - camera[CALIBRATION_VARIANCE]) / camera[SAMPLE_COUNT]
+def _gain(elapsed_s: float, memory_s: float) -> float:
+    return -math.expm1(-elapsed_s / memory_s)
 
 
 def _hidden(support: float) -> float:
@@ -161,45 +250,6 @@ def _hidden(support: float) -> float:
     return HEAVY_TAILS / (1 - 1.5 / max(support, 2.0))
 
 
-def _usual(table: Floats) -> float:
-    """The median power of the cameras that have been tried."""
-    tried = np.sort(table[BIAS_VARIANCE][table[SAMPLE_COUNT] >= TRIAL_LESSONS])
-    return float(np.clip(tried[(len(tried) - 1) // 2], 0, MAX_USUAL)) if len(tried) else 0.0
-
-
-def _judge(table: Floats, duration: float) -> None:
-    """Compares each camera with the usual one, so that a wrong track cannot discredit the majority."""
-    usual = _usual(table)
-    untried = table[PRIOR_VARIANCE] * (np.sum(table[NOISE] > 0) > 1)  # a camera on its own disagrees with nobody
-    level = np.maximum(table[BIAS_VARIANCE], np.sum(table[BIAS] ** 2, axis=0) / 2 - 4 * table[CHANCE_VARIANCE])
-    table[RAY_VARIANCE] = CORRELATED_RAYS * np.maximum(
-        level - np.maximum(USUAL_RATIO * usual, untried) - table[DECLARED], 0
-    )
-    table[IMAGE_VARIANCE] = np.maximum(np.maximum(CORRELATED_RAYS * usual, untried) - table[DECLARED], 0)
-    tolerated = table[NOISE] + table[DECLARED] + usual + untried
-    suspect = table[BIAS_VARIANCE] > tolerated * np.where(table[SUSPECT] > 0, CLEARED_RATIO, SUSPECT_RATIO)
-    if np.any(suspect > table[SUSPECT]):  # it has been dragging the track, so the others' records are soon replaced
-        table[SAMPLE_COUNT] = np.where(suspect, table[SAMPLE_COUNT], np.minimum(table[SAMPLE_COUNT], TRIAL_LESSONS))
-    table[SUSPECT] = suspect
-    table[SUSPECT_TIME] += duration * table[SUSPECT]
-
-
-def _calibration_covariance(table: Floats, support: float) -> tuple[float, Floats, float]:
-    """How a fixed error of each camera moves a weighted triangulation: `J⁻¹ (Σ wᵢ² dᵢ² βᵢ Πᵢ) J⁻¹`, `J = Σ wᵢ Πᵢ`.
-
-    `Π` projects across the ray. `β`, the camera's angular variance, is the largest of what was declared, what it shows
-    now, what it has shown over time, and what the typical cameras have on average.
-    """
-    total = table[WEIGHT].sum()
-    if not total > MIN_WEIGHT:
-        return 0.0, np.zeros((3, 3)), 0.0
-    typical = (1 - table[SUSPECT]) * table[NOISE] / np.maximum(table[NOISE] + table[DECLARED], 1e-300)
-    weights, lessons = table[WEIGHT] / total, table[SAMPLE_COUNT] * typical
-    pooled = max(float(lessons @ table[CALIBRATION_VARIANCE]) / max(float(lessons.sum()), 1), 0)
-    variances = np.max(
-        [table[DECLARED], table[BIAS_VARIANCE] * _hidden(support), table[CALIBRATION_VARIANCE]], axis=0
-    ).clip(pooled)
-    across = np.eye(3) - np.einsum("ai,bi->iab", table[DIRECTION], table[DIRECTION])
-    inverse = np.linalg.inv(np.tensordot(weights, across, 1) + 1e-2 * np.eye(3))
-    position = inverse @ np.tensordot((weights * table[DISTANCE]) ** 2 * variances, across, 1) @ inverse
-    return float(weights @ table[DISTANCE]), (position + position.T) / 2, float(weights**2 @ variances)
+def _usual_variance(cameras: Iterable[CameraTrust]) -> float:
+    tried = sorted([camera.bias_variance for camera in cameras if camera.compared_s >= BIAS_S])
+    return min(max(tried[(len(tried) - 1) // 2], 0.0), MAX_USUAL_VARIANCE) if tried else 0.0

@@ -146,6 +146,45 @@ def test_a_bad_observation_of_ones_own_is_passed_over(height, variance):
     linearised = (np.array([height]), np.eye(15)[2:3], np.array([[variance]]))
     estimator.add_observation(SimpleNamespace(stamp_ns=at(1), linearise=lambda mean: linearised))
     assert_allclose(estimator.close(at(1.05))[0].covariance, untouched.close(at(1.05))[0].covariance, atol=1e-12)
+    assert sum(estimator.status().rejections.values()) == (height != 1e3)  # an outlier is gated, not refused
+
+
+def fails(mean):
+    raise ZeroDivisionError
+
+
+@pytest.mark.parametrize("early", [False, True])
+@pytest.mark.parametrize(
+    "linearise",
+    [
+        lambda mean: (np.zeros(1), np.zeros((1, 6)), np.eye(1)),
+        lambda mean: (np.zeros((1, 1)), np.zeros((1, 15)), np.eye(1)),
+        lambda mean: (0.0, np.zeros(15), 1.0),
+        lambda mean: (np.zeros(1), np.zeros((1, 15))),
+        lambda mean: None,
+        fails,
+    ],
+)
+def test_an_observation_of_the_wrong_shape_is_counted_once_and_stops_nothing(linearise, early):
+    """An early one comes before there is a belief to try it on."""
+    estimator, events = Estimator(recording().network, "cam0"), events_of(recording(), "cam0")
+    now_s = 0 if early else 0.5
+    drive(estimator, events, 0, now_s)
+    verdict = estimator.add_observation(SimpleNamespace(stamp_ns=at(0.7), linearise=linearise))
+    assert verdict is (None if early else Rejection.MALFORMED)
+    drive(estimator, events, now_s, 1)
+    assert_allclose(estimator.belief.mean, tracking().belief.mean, atol=1e-6)
+    estimator.add_imu(at(0.6) + 1, (0, 0, 0), REST)  # redoes its epoch
+    assert len(drive(estimator, events, 1, 1.5)[0]) == 10
+    assert estimator.status().rejections == {"malformed": 1}
+
+
+def test_an_unknown_rule_or_motion_is_refused():
+    network = recording().network
+    with pytest.raises(ValueError, match=r"fusion.rule is 'icy'; it must be one of ici,"):
+        Estimator(with_fusion(recording(), rule="icy").network, "cam0")
+    with pytest.raises(ValueError, match=r"target.motion is 'IMU'"):
+        Estimator(replace(network, target=replace(network.target, motion="IMU")), "cam0")
 
 
 def test_a_flood_fills_an_epoch_only_to_its_bound():

@@ -102,7 +102,7 @@ def test_a_reading_is_held_briefly_and_then_the_imu_counts_as_silent():
 
 
 def scene(random, model):
-    mean, keypoint = random_mean(random, model), np.array([0.3, -0.2, 0.1, 0.0])
+    mean, keypoint = random_mean(random, model), np.array([0, 0.3, -0.2, 0.1, 0.0])
     R_world_camera = rotations.to_matrix(rotations.normalised(random.normal(size=4)))
     table = rays.make_rays(LENSES["equidistant"], R_world_camera, 1.0, [(0, 800.0, 300.0)])
     return mean, keypoint, View(0, mean[:3] - 3 * R_world_camera[:, 2], table)

@@ -7,18 +7,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from quat_ici_ros import Links, run_network
 from quat_ici_ros.core import rotations
 from quat_ici_ros.core.values import Belief, View
 from quat_ici_ros.files.output import read_estimates
 from quat_ici_ros.files.recording import write_recording
-from quat_ici_ros.filtering.update import USED, Inputs, Updater
+from quat_ici_ros.filtering.propagation import Inputs, Propagator
+from quat_ici_ros.filtering.update import CameraError, RayUpdate
 from quat_ici_ros.native import NATIVE, READABLE
 from quat_ici_ros.sensors.rays import make_rays
 from quat_ici_ros.simulation.faults import turned
-from quat_ici_ros.tracking import trust
 from support.estimation import LENSES, MODELS, flight, random_covariance, random_mean
 
 pytestmark = pytest.mark.skipif(NATIVE is None, reason="the C extension is not built")
@@ -28,18 +28,42 @@ KEYPOINTS = np.array([[0, 0.2, 0.1, 0, 0], [3, -0.1, 0.2, 0.05, 1e-4], [4, 0, -0
 
 
 def assert_same(actual, expected, tolerance=1e-9):
+    """Infinity must match exactly. NaN matches only NaN, and cannot widen the tolerance."""
     if isinstance(expected, tuple):
         for left, right in zip(actual, expected, strict=True):
             assert_same(left, right, tolerance)
+    elif expected is None or isinstance(expected, type):
+        assert actual is expected
     else:
-        assert np.shape(actual) == np.shape(expected)
-        assert_allclose(actual, expected, rtol=1e3 * tolerance, atol=tolerance * np.abs(expected).max(initial=0))
+        actual, expected = np.asarray(actual, dtype=float), np.asarray(expected, dtype=float)
+        assert actual.shape == expected.shape
+        finite = np.isfinite(expected)
+        assert_array_equal(actual[~finite], expected[~finite])
+        scale = np.abs(expected[finite]).max(initial=0)
+        assert_allclose(actual[finite], expected[finite], rtol=1e3 * tolerance, atol=tolerance * scale, equal_nan=False)
+
+
+def outcome(function, *arguments):
+    try:
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+    except np.linalg.LinAlgError as error:
+        return type(error)
 
 
 def both(name, *arguments):
-    result = getattr(NATIVE, name)(*arguments)
-    assert_same(result, READABLE[name](*arguments))
+    result = outcome(getattr(NATIVE, name), *arguments)
+    assert_same(result, outcome(READABLE[name], *arguments))
     return result
+
+
+@pytest.mark.parametrize(
+    ("actual", "expected"),
+    [([np.nan, 1], [1, 1]), ([1, 1], [np.nan, 1]), ([np.nan, 2], [np.nan, 1]), ([np.inf, 2], [np.inf, 1]), (0, None)],
+)
+def test_the_comparison_of_twins_can_fail(actual, expected):
+    with pytest.raises(AssertionError):
+        assert_same(actual, expected)
 
 
 def random_belief(random, model):
@@ -57,15 +81,21 @@ def random_view(random, mean, stamp_ns):
     return View(int(stamp_ns), origin if random.random() < 0.9 else 2 * mean[:3] - origin, table, *declared)
 
 
-def random_inputs(random, mean):
+def random_inputs(random):
     stamps = np.cumsum(random.choice([5, 5, 5, 5, 30, 100, 300], 12)) * 1_000_000 - random.integers(1, 9_000_000)
     samples = [(int(stamp), *random.normal(size=6)) for stamp in stamps[random.integers(2) :]]
-    views = [(int(random.integers(3)), random_view(random, mean, t)) for t in np.sort(random.integers(0, 3e7, 4))]
-    return Inputs(0, int(random.choice([5e7, 5e8])), samples, views)
+    return Inputs(0, int(random.choice([5e7, 5e8])), samples, [])
+
+
+def degenerate(covariance):
+    """Covariances that no check would pass."""
+    singular, unknown = covariance.copy(), covariance.copy()
+    singular[0], singular[:, 0], unknown[1, 1] = 0, 0, np.nan
+    return [0 * covariance, -3 * covariance, singular, unknown]
 
 
 def test_no_kernel_is_without_its_twin():
-    assert {name for name in dir(NATIVE) if not name.startswith("_")} == {*READABLE, "advance"}
+    assert {name for name in dir(NATIVE) if not name.startswith("_")} == {*READABLE, "propagate"}
 
 
 @seeds
@@ -85,40 +115,90 @@ def test_align_and_correct(model):
     both("correct", *beliefs[0], random.normal(size=model.size))
 
 
+@every_model
+def test_align_on_degenerate_beliefs(model):
+    def distances(beliefs):
+        """How far a NaN spreads through a covariance is of no matter, once its distance keeps it from being fused."""
+        result = NATIVE.align(beliefs, 0.0)[2]
+        assert_same(result, outcome(READABLE["align"], beliefs, 0.0)[2])
+        return result
+
+    own = random_belief(np.random.default_rng(0), model)
+    for covariance in degenerate(own.covariance):
+        spoilt = own._replace(covariance=covariance)
+        assert distances([spoilt, spoilt]) == [0, np.inf]
+        distances([own, spoilt])
+    nowhere = own._replace(mean=np.r_[np.nan, own.mean[1:]])
+    assert distances([own, nowhere, own]) == pytest.approx([0, np.inf, 0])
+    assert both("align", [own], 0.0)[2] == [0]
+
+
+@pytest.mark.parametrize(
+    "quaternion", [(0, 0, 0, -1), (1, 0, 0, 0), (-1, 0, 0, 0), (0, -0.6, 0.8, 0), (1e-200, 0, 0, 1)]
+)
+def test_align_at_no_turn_and_at_a_half_turn(quaternion):
+    own = Belief(np.r_[0, 0, 0, rotations.IDENTITY, 0, 0, 0], random_covariance(np.random.default_rng(0), 9))
+    both("align", [own, own._replace(mean=np.r_[1, 0, 0, quaternion, 0, 0, 0])], 0.0)
+
+
+@pytest.mark.parametrize("name", ["ici", "ci"])
+def test_fusion_of_degenerate_estimates(name):
+    means, sound = np.arange(8.0).reshape(2, 4), random_covariance(np.random.default_rng(0), 4)
+    both(name, means, [sound, sound])
+    both(name, means[:1], [sound])
+    for spoilt in degenerate(sound):
+        assert both(name, means, [sound, spoilt]) is both(name, means, [spoilt, sound]) is np.linalg.LinAlgError
+
+
 @pytest.mark.parametrize("lens", LENSES.values(), ids=LENSES)
 def test_make_rays(lens):
     random = np.random.default_rng(0)
     rotation, rectification = rotations.to_matrix(rotations.normalised(random.normal(size=(2, 4))))
     detections = np.c_[np.arange(201), np.r_[random.uniform(-300, 1500, (200, 2)), [[lens.cx, lens.cy]]]]
+    detections[:3, 1] = np.nan, np.inf, 1e30
     both("make_rays", replace(lens, rotation=tuple(rectification.ravel())), rotation, 1.5, detections)
 
 
 @every_model
 @seeds
-def test_advance(model, seed):
-    random, updater = np.random.default_rng(seed), Updater(model, KEYPOINTS, 4.0)
+def test_propagate(model, seed):
+    random, propagator = np.random.default_rng(seed), Propagator(model)
+    belief, inputs = random_belief(random, model), random_inputs(random)
+    for given in (inputs, inputs._replace(samples=[]), inputs._replace(samples=inputs.samples[:1])):
+        for span in ((0, inputs.end_ns), (2_000_000, 31_000_000), (7, 8)):
+            assert_same(propagator.propagate(belief, given, *span), propagator.propagate_readably(belief, given, *span))
+
+
+@every_model
+@seeds
+def test_update_with_rays(model, seed):
+    random = np.random.default_rng(seed)
+    belief, error = random_belief(random, model), CameraError(*random.uniform(0, 1e-5, 2))
+    view = random_view(random, belief.mean, 0)
+    for chosen in ([0, 1, 3], [2], []):
+        result = RayUpdate(*both("update_with_rays", belief, view, KEYPOINTS, error, chosen))
+    assert result.distances == pytest.approx(result.innovations)
+
+
+@every_model
+def test_update_with_degenerate_rays(model):
+    random = np.random.default_rng(1)
     belief = random_belief(random, model)
-    arguments = (belief, (0, 2_000_000)[seed % 2], random_inputs(random, belief.mean), random.uniform(0, 1e-5, (2, 3)))
-    outcome = updater.advance(*arguments)
-    assert 0 < outcome.used == outcome.residuals[:, USED].sum() < len(outcome.residuals)
-    assert_same(outcome, updater.advance_readably(*arguments))
+    view = random_view(random, belief.mean, 0)
+    behind, inside = view._replace(origin=2 * belief.mean[:3] - view.origin), view._replace(origin=belief.mean[:3])
+    assert RayUpdate(*both("update_with_rays", belief, behind, KEYPOINTS, CameraError(), [0, 1])).residual is None
+    both("update_with_rays", belief, inside, 0 * KEYPOINTS, CameraError(), [0])
+    assert both("update_with_rays", belief, view, KEYPOINTS[:1], CameraError(), [0, 1])[2][1:] == [np.inf] * 3
+    for covariance in degenerate(1e3 * belief.covariance):
+        both("update_with_rays", belief._replace(covariance=covariance), view, KEYPOINTS, CameraError(), [0, 1])
 
 
-@pytest.mark.parametrize("adaptive", [True, False])
-def test_assess(adaptive):
-    random, model, table = np.random.default_rng(0), MODELS["inertial"], trust.blank_table(4)
-    for epoch in range(120):
-        belief = random_belief(random, model)
-        belief = Belief(belief.mean * (np.arange(16) < 7), belief.covariance / 100)
-        views = [(source, random_view(random, belief.mean, 0)) for source in range(epoch % 5 % 4)]
-        for source, view in views[2:]:
-            views[source] = (source, view._replace(origin=view.origin + 0.5 * (epoch > 40)))
-        inputs = Inputs(0, 1, [], views)
-        residuals = Updater(model, KEYPOINTS, 4.0).advance(belief, 0, inputs, table[trust.DISTRUST]).residuals
-        new_table, assessment = NATIVE.assess(table, residuals, 0.05, 2.0 + epoch % 3, adaptive)
-        expected_table, expected = READABLE["assess"](table, residuals, 0.05, 2.0 + epoch % 3, adaptive)
-        assert_same((tuple(table := new_table), assessment), (tuple(expected_table), expected))
-    assert (table[trust.SUSPECT_TIME, 2] > 0) == adaptive
+def test_triangulation_covariance():
+    random = np.random.default_rng(0)
+    cameras = [(*random.random(2), tuple(rotations.normalised(random.normal(size=3)))) for _ in range(4)]
+    for given in (cameras, cameras[:1], []):
+        both("triangulation_covariance", given, 0.01)
+    assert both("triangulation_covariance", [(1.0, 1.0, (0.0, 0.0, 1.0))], 0.0) is np.linalg.LinAlgError
 
 
 def test_checks_give_the_same_verdict_on_any_spoilt_number():

@@ -241,3 +241,13 @@ def test_imu_stamps_just_after_the_boundaries_do_no_harm():
     shifted = replace(recording, imu=replace(recording.imu, stamps_ns=recording.imu.stamps_ns + 1))
     on, after = (judged(run_network(each), truth, 2, 8)[1] for each in (recording, shifted))
     assert after.rmse_deg < 1.1 * on.rmse_deg
+
+
+def test_the_rate_of_epochs_does_not_change_how_soon_a_camera_is_distrusted():
+    recording = flight(seconds=4)[0]
+    bumped = simulate(faults.turned(recording, "cam2", (0, 0, 3)).network, 4, 1, START_NS)[0]
+    recording = spliced(recording, bumped, ["cam2"], 2, 99)
+    runs = [run_network(faults.with_fusion(recording, rule="central", rate_hz=rate)) for rate in (10, 20, 100)]
+    delays_s = [2 - run.statuses["central"].sources["cam2"].suspect_s for run in runs]
+    assert 0 < min(delays_s) < 1.5
+    assert np.ptp(delays_s) < 0.15

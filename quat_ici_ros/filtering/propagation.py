@@ -1,0 +1,44 @@
+"""Carries a belief forward in time, under any motion model."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.state import transformed
+from ..core.values import Belief, Observation, View
+from ..native import NATIVE
+from ..sensors.imu import GAP_LIMITS_NS, Sample, steps_of
+from .motion import ConstantVelocity, Inertial, MotionModel
+
+
+class Inputs(NamedTuple):
+    """What happened in an epoch, each list in the order of its stamps."""
+
+    start_ns: int
+    end_ns: int
+    samples: Sequence[Sample]  # led by the last one before the epoch
+    views: Sequence[tuple[int, View]]  # with the index of the camera that saw it
+    observations: Sequence[Observation] = ()
+
+
+class Propagator:
+    def __init__(self, motion: MotionModel) -> None:
+        self._motion, self._coefficients = motion, None
+        # A subclass may have other dynamics than the kernel's.
+        if NATIVE is not None and (type(motion) is Inertial or type(motion) is ConstantVelocity):
+            self._coefficients = np.array([*GAP_LIMITS_NS, *motion.coefficients])
+
+    def propagate(self, belief: Belief, inputs: Inputs, from_ns: int, until_ns: int) -> Belief:
+        """Between two instants of an epoch."""
+        if until_ns == from_ns:
+            return belief
+        if NATIVE is None or self._coefficients is None:
+            return self.propagate_readably(belief, inputs, from_ns, until_ns)
+        return Belief(*NATIVE.propagate(self._coefficients, belief, inputs, from_ns, until_ns))
+
+    def propagate_readably(self, belief: Belief, inputs: Inputs, from_ns: int, until_ns: int) -> Belief:
+        start, end = (from_ns - inputs.start_ns) * 1e-9, (until_ns - inputs.start_ns) * 1e-9
+        steps = steps_of(inputs.samples, inputs.start_ns, inputs.end_ns).between(start, end)
+        mean, jacobian, noise = self._motion.transition(belief.mean, end - start, steps)
+        return Belief(mean, transformed(belief.covariance, jacobian) + (noise + noise.T) / 2)

@@ -6,19 +6,15 @@ RECORDINGS holds the folders euroc_four_points, euroc_one_point and outdoor_dron
 
 import argparse
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.spatial.transform import Rotation, RotationSpline
 
 from quat_ici_ros import Links, read_recording, run_network
-from quat_ici_ros.core import rotations
-from quat_ici_ros.core.arrays import Floats, Ints
-from quat_ici_ros.core.tables import ImuTable, PoseTable, Recording
-from quat_ici_ros.evaluation.errors import in_view, interpolate, nees, pose_errors, score
+from quat_ici_ros.core.arrays import Ints
+from quat_ici_ros.core.tables import PoseTable, Recording
+from quat_ici_ros.evaluation.errors import in_view, interpolate, score
 from quat_ici_ros.files.recording import read_ground_truth
 from quat_ici_ros.simulation import faults
 
@@ -85,52 +81,6 @@ def row(case: Case, seed: int) -> str:
     return f"| {' | '.join(cells)} |"
 
 
-def with_faithful_imu(recording: Recording, truth: PoseTable, seed: int) -> Recording:
-    """The IMU that the truth implies, with the noise and biases that the network file declares."""
-    noise, random = recording.network.target.imu, np.random.default_rng(seed)
-    assert noise is not None
-    stamps = np.arange(truth.stamps_ns[0], truth.stamps_ns[-1], 5_000_000)
-    knots, times = (truth.stamps_ns - stamps[0]) * 1e-9, (stamps - stamps[0]) * 1e-9
-    attitude = RotationSpline(knots, Rotation.from_quat(truth.orientations_xyzw))
-    force = CubicSpline(knots, truth.positions)(times, 2) + np.array([0, 0, recording.network.target.gravity])
-
-    def error(density: float, walk: float, bias: float) -> Floats:
-        white, steps = random.normal(size=(2, len(stamps), 3))
-        return np.asarray(
-            density / 0.005**0.5 * white + walk * 0.005**0.5 * steps.cumsum(0) + random.normal(0, bias, 3)
-        )
-
-    gyro = error(noise.gyroscope_noise_density, noise.gyroscope_random_walk, noise.gyroscope_bias_sigma)
-    shaking = error(noise.accelerometer_noise_density, noise.accelerometer_random_walk, noise.accelerometer_bias_sigma)
-    return replace(
-        recording, imu=ImuTable(stamps, attitude(times, 1) + gyro, attitude(times).inv().apply(force) + shaking)
-    )
-
-
-def explain_orientation(folder: Path) -> Iterator[str]:
-    """How much of one keypoint's orientation NEES is the filter's, with no allowance for misalignment."""
-    recording, truth = load(folder / "euroc_one_point")
-    case = Case("", faults.with_fusion(recording, adaptive=False), truth, None, skip_s=15)
-
-    def errors_of(case: Case) -> tuple[Floats, Floats, Floats]:
-        pooled = track(case, 0)[1]
-        errors = pose_errors(pooled, truth)
-        assert errors.covariances is not None
-        return errors.rotation, errors.covariances[:, 3:, 3:], pooled.orientations_xyzw[errors.rows]
-
-    errors, covariances, orientations = errors_of(case)
-    yield f"With the real IMU: {nees(errors, covariances).mean():.2f}"
-    twins = [errors_of(case._replace(recording=with_faithful_imu(case.recording, truth, seed))) for seed in range(8)]
-    yield f"With an IMU made from the truth, 8 seeds: {np.mean([nees(*twin[:2]).mean() for twin in twins]):.2f}"
-    by_offset = np.concatenate(
-        [np.broadcast_to(np.eye(3, 2), (len(errors), 3, 2)), rotations.to_matrix(orientations)], 2
-    )
-    offsets = np.linalg.lstsq(by_offset.reshape(-1, 5), errors.ravel(), rcond=None)[0]
-    world, body = (np.degrees(np.linalg.norm(part)) for part in np.split(offsets, [2]))
-    rest = nees(errors - by_offset @ offsets, covariances).mean()
-    yield f"With the real IMU, less a fixed world tilt ({world:.2f}°) and body turn ({body:.2f}°): {rest:.2f}"
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("recordings", type=Path)
@@ -139,7 +89,6 @@ def main() -> None:
     print(HEADER, "|---" * 9 + "|", sep="\n")
     for case in cases(args.recordings):
         print(row(case, args.seed), flush=True)
-    print("\nOrientation NEES with one keypoint", *explain_orientation(args.recordings), sep="\n")
 
 
 if __name__ == "__main__":

@@ -80,6 +80,25 @@ class View(NamedTuple):
         return float(self.rays[0, RAY_COVARIANCE].trace()) / 2
 
 
+class Dynamics(NamedTuple):
+    """How a track is propagated, as learnt from the rays."""
+
+    translation_noise: float = 1.0  # factors on the variances of the motion model's noise
+    rotation_noise: float = 1.0
+    imu_used: bool = True
+    decided_ns: int = 0  # when that was last decided, at any camera
+
+
+class Compensation(NamedTuple):
+    """Mistakes of the set-up that a diagnosis has measured, and that are taken out while tracking."""
+
+    delay_s: float = 0.0  # by which all cameras' stamps are later than the IMU's
+    delay_sigma_s: float = 0.0
+    scale: float = 1.0  # the target's true size over the network file's
+    scale_sigma: float = 0.0
+    fitted_ns: int = 0  # when, at any camera
+
+
 class Prior(NamedTuple):
     """A camera's one message per epoch."""
 
@@ -94,6 +113,8 @@ class Prior(NamedTuple):
     support_ns: int = 0  # when `support` was counted, at any camera
     calibration_variance: float = 0.0  # m² per axis that calibration error adds to the belief's position
     observations: tuple[Observation, ...] = ()  # these travel only within one process
+    dynamics: Dynamics = Dynamics()
+    compensation: Compensation = Compensation()
 
 
 class Estimate(NamedTuple):

@@ -140,12 +140,12 @@ class Estimator:
         views = _take_before(self._intake.unsent_views, start_ns + self._period_ns)
         observations = _take_before(self._intake.unsent_observations, start_ns + self._period_ns)
         track, fingerprint = epoch.start if epoch else None, self.network.fingerprint
-        if track is None or track.state is not TrackState.TRACKING:
+        if track is None or not track.is_published:
             return Prior(self.camera, fingerprint, start_ns, None, views, observations=observations)
         share, told = track.calibration_parts(start_ns)
         variance = share * sum(track.assessment.calibration_covariance.diagonal().tolist()) / 3 + told
         standing = (track.bank is None, track.support, track.last_seen_ns, track.support_ns, variance)
-        return Prior(self.camera, fingerprint, start_ns, track.belief, views, *standing, observations)
+        return Prior(self.camera, fingerprint, start_ns, track.belief, views, *standing, observations, track.dynamics)
 
     def close(self, now_ns: int) -> list[Estimate]:
         """Closes every epoch that has ended. Returns the estimate at the end of each, where it was tracking."""
@@ -158,7 +158,7 @@ class Estimator:
         """The last closed epoch, carried on with the input at hand: by default to the newest. None unless tracking."""
         history = self._history
         track, start_ns = history.settle(), history.open * self._period_ns
-        if track.state is not TrackState.TRACKING or track.belief is None:
+        if not track.is_published or track.belief is None:
             return None
         if stamp_ns is None:
             stamp_ns = history.newest_stamp_ns((self._now_ns or start_ns) + self._period_ns)
@@ -236,7 +236,7 @@ class Estimator:
         while history.open < index:
             track = history.close()
             self._epochs += 1
-            if track.state is TrackState.TRACKING and track.belief is not None:
+            if track.is_published and track.belief is not None:
                 self._closed.append(self._reporter.estimate(history.open * self._period_ns, track.belief, track))
 
 

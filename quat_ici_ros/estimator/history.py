@@ -9,7 +9,7 @@ from ..filtering.propagation import Inputs
 from ..sensors.imu import Sample
 
 State = TypeVar("State")  # a track, or several: history never looks inside
-Step = Callable[[State, Inputs, list[Prior], Callable[[], list[Inputs]]], State]
+Step = Callable[[State, Inputs, list[Prior], Callable[[], list[tuple[State, Inputs]]]], State]
 
 # A search looks back far enough for a few images of each camera, and further where they are slow or seldom heard.
 SEARCH_WINDOW_NS, LONGEST_SEARCH_WINDOW_NS = 400_000_000, 2_000_000_000
@@ -126,15 +126,15 @@ class History(Generic[State]):
         following.earlier_sample = inputs.samples[-1] if inputs.samples else None
         return state
 
-    def _window(self, last: int) -> list[Inputs]:
-        window: list[Inputs] = []
+    def _window(self, last: int) -> list[tuple[State, Inputs]]:
+        window: list[tuple[State, Inputs]] = []
         views = 0
         for index in range(last, last - self._search_epochs, -1):
             epoch = self._epochs.get(index)
             is_long = len(window) * self._period_ns >= SEARCH_WINDOW_NS
             if epoch is None or epoch.start is None or (is_long and views >= SEARCH_VIEWS):
                 break
-            window.append(self._inputs(index, epoch.earlier_sample))
+            window.append((epoch.start, self._inputs(index, epoch.earlier_sample)))
             views += len(epoch.views)
         return window[::-1]
 

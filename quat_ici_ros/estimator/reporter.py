@@ -22,6 +22,7 @@ class Reporter:
         self._squared_lever = float(geometry.pivot @ geometry.pivot)
 
     def estimate(self, stamp_ns: int, belief: Belief, track: Track) -> Estimate:
+        belief = track.mirror.spread_into(belief) if track.mirror else belief
         mean, covariance = belief.mean.copy(), belief.covariance.copy()
         share, told = track.calibration_parts(stamp_ns)
         covariance[POSITION_ERROR, POSITION_ERROR] += share * track.assessment.calibration_covariance

@@ -29,6 +29,7 @@ class TargetGeometry:
         centre = points.mean(axis=0)
         scatter = np.sum((points - centre) ** 2, axis=1) / 3
         self.oriented, self.size = motion.oriented, size_of(motion)
+        self.velocity_error = VELOCITY_ERROR if self.oriented else ATTITUDE_ERROR  # in its place
         self.length = BASE_LENGTH + len(motion.extra_sigmas)
         self.inertial = target.motion == "imu" and motion.oriented
         self.shows_orientation = motion.oriented and spans_a_plane(points)
@@ -68,6 +69,13 @@ class TargetGeometry:
         return Belief(
             np.r_[belief.mean[POSITION] + lever, belief.mean[VELOCITY]], transformed(belief.covariance, jacobian)
         )
+
+    def with_fresh_extras(self, belief: Belief) -> Belief:
+        first = self.size - len(self.fresh_extras.mean)
+        covariance = np.zeros_like(belief.covariance)
+        covariance[:first, :first] = belief.covariance[:first, :first]
+        covariance[first:, first:] = self.fresh_extras.covariance
+        return Belief(np.r_[belief.mean[:BASE_LENGTH], self.fresh_extras.mean], covariance)
 
     def extras_of(self, belief: Belief) -> Belief:
         first = self.size - len(self.fresh_extras.mean)

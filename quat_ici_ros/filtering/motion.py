@@ -1,7 +1,7 @@
 """How the target moves between detections."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -64,6 +64,11 @@ class ConstantVelocity:
         """The model as the compiled kernel reads it."""
         return (self.acceleration_density, self.angular_acceleration_density)
 
+    def noisier(self, translation: float, rotation: float) -> "ConstantVelocity":
+        """With its noise densities multiplied by these."""
+        densities = translation * self.acceleration_density, rotation * self.angular_acceleration_density
+        return ConstantVelocity(*densities, self.oriented)
+
     def transition(self, mean: Floats, duration: float, imu: ImuSteps) -> tuple[Floats, Floats, Floats]:
         half = self.size // 2
         moved, jacobian = mean.copy(), np.eye(self.size) + duration * np.eye(self.size, k=half)
@@ -87,7 +92,7 @@ class Inertial:
         δθ̇ = −R δb_ω        δv̇ = −[R (f − b_f)]× δθ − R δb_f        δṗ = δv
 
     The biases are extra states unless both random walks are zero. While the IMU is silent, velocity and attitude
-    stay as they are, and wander by `silent_acceleration_density` and `SILENT_TURN_DENSITY`. The body then turns about
+    stay as they are, and wander by `silent_acceleration_density` and `silent_turn_density`. The body then turns about
     `pivot`, its keypoints' centre: otherwise a filter would explain one keypoint's motion by a turn.
     """
 
@@ -96,6 +101,7 @@ class Inertial:
     silent_acceleration_density: float = 1.0
     pivot: Vector3 = (0.0, 0.0, 0.0)
     turn_noise_share: float = 0.0  # √s: the gyroscope's scale and axes err in proportion to the rate
+    silent_turn_density: float = SILENT_TURN_DENSITY
 
     @property
     def oriented(self) -> bool:
@@ -116,8 +122,22 @@ class Inertial:
         noise = self.noise
         white = (noise.gyroscope_noise_density, noise.accelerometer_noise_density)
         walks = (noise.gyroscope_random_walk, noise.accelerometer_random_walk)
-        silent = (SILENT_TURN_DENSITY, self.silent_acceleration_density)
+        silent = (self.silent_turn_density, self.silent_acceleration_density)
         return (*white, *walks, *silent, self.gravity, self.turn_noise_share, *self.pivot)
+
+    def noisier(self, translation: float, rotation: float) -> "Inertial":
+        """With its white noise densities multiplied by these, also those of a silent IMU."""
+        noise = replace(
+            self.noise,
+            accelerometer_noise_density=translation * self.noise.accelerometer_noise_density,
+            gyroscope_noise_density=rotation * self.noise.gyroscope_noise_density,
+        )
+        return replace(
+            self,
+            noise=noise,
+            silent_acceleration_density=translation * self.silent_acceleration_density,
+            silent_turn_density=rotation * self.silent_turn_density,
+        )
 
     def transition(self, mean: Floats, duration: float, imu: ImuSteps) -> tuple[Floats, Floats, Floats]:
         size, dt = self.size, imu.durations[:, None]

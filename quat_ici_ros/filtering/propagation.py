@@ -1,5 +1,6 @@
 """Carries a belief forward in time, under any motion model."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,11 +24,12 @@ class Inputs(NamedTuple):
 
 
 class Propagator:
-    def __init__(self, motion: MotionModel) -> None:
-        self._motion, self._coefficients = motion, None
-        # A subclass may have other dynamics than the kernel's.
-        if NATIVE is not None and (type(motion) is Inertial or type(motion) is ConstantVelocity):
-            self._coefficients = np.array([*GAP_LIMITS_NS, *motion.coefficients])
+    def __init__(self, motion: MotionModel, translation_noise: float = 1.0, rotation_noise: float = 1.0) -> None:
+        """The factors multiply the variances of the model's noise. A user's model has only the first, on all of it."""
+        self._motion, self._factor, self._coefficients = motion, translation_noise, None
+        if type(motion) is Inertial or type(motion) is ConstantVelocity:  # a subclass may have other dynamics
+            self._motion = noisier = motion.noisier(math.sqrt(translation_noise), math.sqrt(rotation_noise))
+            self._factor, self._coefficients = 1.0, np.array([*GAP_LIMITS_NS, *noisier.coefficients])
 
     def propagate(self, belief: Belief, inputs: Inputs, from_ns: int, until_ns: int) -> Belief:
         """Between two instants of an epoch."""
@@ -41,4 +43,4 @@ class Propagator:
         start, end = (from_ns - inputs.start_ns) * 1e-9, (until_ns - inputs.start_ns) * 1e-9
         steps = steps_of(inputs.samples, inputs.start_ns, inputs.end_ns).between(start, end)
         mean, jacobian, noise = self._motion.transition(belief.mean, end - start, steps)
-        return Belief(mean, transformed(belief.covariance, jacobian) + (noise + noise.T) / 2)
+        return Belief(mean, transformed(belief.covariance, jacobian) + self._factor * (noise + noise.T) / 2)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core import rotations
-from ..core.arrays import Floats
-from ..core.state import POSITION, POSITION_ERROR, correct, factor_of, transformed
+from ..core.arrays import Floats, Vector3
+from ..core.state import ATTITUDE_ERROR, POSITION, POSITION_ERROR, correct, factor_of, is_oriented, transformed
 from ..core.values import KEYPOINT_ID, KEYPOINT_PLACE, RAY_DIRECTION, RAY_KEYPOINT, Belief, View
 from ..native import compiled
 from ..sensors import rays
@@ -44,6 +44,7 @@ class RayUpdate(NamedTuple):
     distances: list[float]  # and from that belief updated with the other chosen rays
     cost: float  # −2 log likelihood of the chosen rays, with zero for exact rays of an exactly known target
     residual: tuple[Any, ...] | None  # an `ImageResidual` of the chosen rays or, with none chosen, of the nearest
+    correction: tuple[Vector3, Vector3]  # of the position and of the attitude, each over its expected length
 
 
 @compiled
@@ -96,7 +97,12 @@ def update_with_rays(
     if rows:
         means = np.mean([rows[index] for index in applied or [min(rows, key=innovations.__getitem__)]], 0).tolist()
         residual = (tuple(means[:3]), tuple(means[3:6]), *means[6:])
-    return *correct(mean, covariance[:size, :size], error[:size]), innovations, distances, cost, residual
+    gained = np.diag(belief.covariance - covariance[:size, :size])
+    correction = tuple(
+        tuple(error[part] / math.sqrt(gained[part].sum()) if held and gained[part].sum() > 0 else np.zeros(3))
+        for part, held in ((POSITION_ERROR, True), (ATTITUDE_ERROR, is_oriented(mean, size)))
+    )
+    return *correct(mean, covariance[:size, :size], error[:size]), innovations, distances, cost, residual, correction
 
 
 def kalman(covariance: Floats, residual: Floats, jacobian: Floats, noise: Floats) -> tuple[float, Floats, Floats]:

@@ -175,6 +175,17 @@ static bool set_float(PyObject *list, Py_ssize_t index, double value) {
   return number != NULL;
 }
 
+static PyObject *correction_in_sigmas(State before, const Widened *wide) {
+  double c[6] = {0};
+  for (int first = 0; first < wide->posed; first += 3) {
+    double gained = 0;
+    for (int i = first; i < first + 3; i++)
+      gained += before.covariance[i * (before.size + 1)] - wide->covariance[i * (wide->size + 1)];
+    if (gained > 0) add_scaled(3, c + first, 1 / sqrt(gained), wide->error + first);
+  }
+  return Py_BuildValue("(ddd)(ddd)", c[0], c[1], c[2], c[3], c[4], c[5]);
+}
+
 PyObject *kernel_update_with_rays(Pool *pool, PyObject *args) {
   PyObject *mean_object, *covariance_object, *stamp, *origin, *rays_object, *pose, *keypoints_object, *chosen;
   Array mean, covariance, keypoints;
@@ -216,7 +227,9 @@ PyObject *kernel_update_with_rays(Pool *pool, PyObject *args) {
     if (!set_float(innovations, i, rays[i].innovation) || !set_float(distances, i, distance)) return NULL;
   }
   PyObject *residual = hold(pool, mean_residual(&wide, count, rays));
+  PyObject *correction = residual ? hold(pool, correction_in_sigmas(state, &wide)) : NULL;
+  if (!correction) return NULL;
   for (int i = 0; i < n; i++) copy(n, state.covariance + i * n, wide.covariance + i * wide.size);
   correct_state(state, wide.error);
-  return residual ? Py_BuildValue("OOOOdO", mean.object, covariance.object, innovations, distances, cost, residual) : NULL;
+  return Py_BuildValue("OOOOdOO", mean.object, covariance.object, innovations, distances, cost, residual, correction);
 }

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ..core.arrays import Vector3
 from ..core.state import correct
 from ..core.values import RAY_KEYPOINT, Belief, Observation, View
 from ..filtering.geometry import TargetGeometry
@@ -23,6 +24,7 @@ class Association(NamedTuple):
     keypoints: int  # how many of the target's keypoints had a candidate
     rays: int  # and how many candidates there were
     residual: ImageResidual | None  # None if the target is not before the camera
+    correction: tuple[Vector3, Vector3]  # see `RayUpdate`
 
 
 class Associator:
@@ -53,7 +55,9 @@ class Associator:
         if not chosen or self._worst_outlier(result, chosen) is not None:
             chosen, result = self._choose(attempt, ids, own, result.innovations)
         residual = None if result.residual is None else ImageResidual(*result.residual)
-        self.associations.append(Association(source, measurement, error, chosen, keypoints, len(own), residual))
+        self.associations.append(
+            Association(source, measurement, error, chosen, keypoints, len(own), residual, result.correction)
+        )
         self.log_likelihood -= result.cost / 2
         if len(chosen) < keypoints:
             noise = residual.noise if residual else measurement.noise

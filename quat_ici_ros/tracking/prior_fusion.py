@@ -8,7 +8,7 @@ from ..core.values import Prior, TrackState
 from ..filtering.geometry import TargetGeometry
 from ..filtering.propagation import Inputs
 from ..filtering.step import Priors
-from . import headings
+from .hypotheses import headings
 from .track import DISPUTE_MARGIN, Track, support_at
 from .track_filter import live_samples
 from .trust import UNASSESSED
@@ -41,12 +41,13 @@ class PriorFusion:
 
     def _adopt(self, track: Track, prior: Prior, inputs: Inputs, refuted: bool = False) -> None:
         assert prior.belief is not None
-        track.state, track.belief, track.bank = TrackState.TRACKING, prior.belief, None
+        track.state, track.belief, track.bank, track.mirror = TrackState.TRACKING, prior.belief, None, None
         if not prior.heading_known and self._geometry.inertial:
             track.bank = headings.respread(
                 self._geometry, prior.belief, self._geometry.fresh_extras, live_samples(inputs), inputs.start_ns
             )
-        track.trust = track.trust.for_new_track(refuted)
+        # The neighbour may not have heard yet what made this camera doubt, so it takes an image to clear that.
+        track.trust = track.trust.for_new_track(refuted)._replace(doubt=track.trust.doubt if track.withheld else 0.0)
         track.assessment = UNASSESSED
         track.support, track.support_ns = prior.support, prior.support_ns
         track.last_seen_ns, track.relayed_calibration_variance = prior.last_seen_ns, prior.calibration_variance

@@ -1,29 +1,43 @@
-"""All that a camera knows of one target at an epoch's boundary. History keeps one per epoch, so that it can go back."""
+"""All that a camera knows of one target at an epoch's boundary. History keeps one per epoch, to go back to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from ..core.values import Belief, Prior, TrackState
-from .headings import HeadingBank
+from ..core.values import Belief, Dynamics, Prior, TrackState
+from . import witness
+from .background import Spots
+from .hypotheses.headings import HeadingBank
+from .hypotheses.tilts import Mirror
+from .motion_noise import Evidence
 from .trust import UNASSESSED, Assessment, Trust
 
 LONG_AGO_NS = -(2**63)
 SUPPORT_LIFE_NS = 600_000_000  # a count of cameras lasts for a few hops over lossy links
 DISPUTE_MARGIN = 0.4  # of a camera: how much better supported a rival must be to win, so that ties stand
+SEVERAL = 1 + DISPUTE_MARGIN  # the support of more than one camera
+OPPOSED = 0.6  # cameras against a track, as a share of those for it: two against one is still a majority
 
 
 @dataclass
 class Track:
-    """Arrays are shared between copies, and so replaced, never written to."""
+    """Its parts are shared between copies, and so replaced, never written to."""
 
     trust: Trust
     state: TrackState = TrackState.SEARCHING
     belief: Belief | None = None  # kept when lost, for the IMU's biases
     bank: HeadingBank | None = None  # while the heading is unknown; `belief` is then its summary
+    mirror: Mirror | None = None  # while one camera leaves a flat target two tilts
+    mirrored_ns: int = LONG_AGO_NS  # when the other tilt was last refuted
+    dynamics: Dynamics = Dynamics()
+    noise_evidence: Evidence = Evidence()
+    spots: Spots = field(default_factory=dict)
+    excluded: frozenset[int] = frozenset()  # sources that a diagnosis has found wrong
     assessment: Assessment = UNASSESSED
+    withheld: bool = False  # it is followed, but the cameras contradict it, so it is neither published nor shared
+    look_alikes: bool = False  # no track starts, since there are two of the target
     support: float = 0.0  # the best count that this camera or an agreeing neighbour has made
     support_ns: int = 0
     last_seen_ns: int = 0
-    relayed_calibration_variance: float = 0.0  # the calibration variance of the neighbour that gave that count
+    relayed_calibration_variance: float = 0.0  # of the neighbour that gave that count
     next_search_ns: int = LONG_AGO_NS
     search_pause_ns: int = 0
     losses: int = 0
@@ -34,10 +48,18 @@ class Track:
         twin.__dict__.update(self.__dict__)
         return twin
 
+    @property
+    def is_published(self) -> bool:
+        return self.state is TrackState.TRACKING and not self.withheld
+
+    @property
+    def withheld_by_doubt(self) -> bool:
+        return self.trust.doubt > witness.LIMIT
+
     def lose(self, keep_biases: bool) -> None:
         self.belief = self.belief if keep_biases and self.bank is None else None
-        self.state, self.bank, self.support = TrackState.LOST, None, 0.0
-        self.next_search_ns = LONG_AGO_NS
+        self.state, self.bank, self.mirror, self.support, self.withheld = TrackState.LOST, None, None, 0.0, False
+        self.next_search_ns, self.search_pause_ns = LONG_AGO_NS, 0
 
     def calibration_parts(self, now_ns: int) -> tuple[float, float]:
         """What calibration error adds: a share of its own assessment's, and a variance on each axis.

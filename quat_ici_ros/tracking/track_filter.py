@@ -2,61 +2,142 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache, partial
+
+import numpy as np
 
 from ..core.checks import check_belief
 from ..core.network import Fusion
-from ..core.state import HEADING_ERROR, TILT_ERROR
-from ..core.values import Belief
+from ..core.state import HEADING_ERROR, POSITION, TILT_ERROR
+from ..core.values import KEYPOINT_ID, KEYPOINT_PLACE, RAY_KEYPOINT, Belief, Dynamics
 from ..filtering.fusion import FusionRule
 from ..filtering.geometry import TargetGeometry
-from ..filtering.motion import MotionModel
+from ..filtering.motion import ConstantVelocity, MotionModel
 from ..filtering.propagation import Inputs, Propagator
 from ..filtering.step import Priors, step
 from ..sensors.imu import MAX_GAP_NS, Sample
-from . import headings
-from .association import Associator
-from .track import DISPUTE_MARGIN, Track, support_at
+from . import background, witness
+from .association import Association, Associator
+from .hypotheses import headings, tilts
+from .motion_noise import NoiseLearner, evidence_for
+from .track import OPPOSED, SEVERAL, Track, support_at
 
 # The position sigma at which a track is lost, as a share of the distance to the cameras, beyond the target's own size.
 # Past it the rays' linearisation fails: soonest for one bearing, whose depth nothing holds.
 TRIANGULATED_SIGMA, POSED_SIGMA, BEARING_SIGMA = 0.2, 0.05, 0.025
-SEVERAL = 1 + DISPUTE_MARGIN  # the support of more than one camera
+MIRROR_EVERY_NS = 1_000_000_000  # a refuted tilt is tried again, in case the track has slipped into the wrong one
 
 
 class TrackFilter:
     def __init__(self, geometry: TargetGeometry, motion: MotionModel, fusion: Fusion, rule: FusionRule) -> None:
-        self._geometry, self._fusion, self._rule = geometry, fusion, rule
-        self._propagator, self._gate = Propagator(motion), fusion.gate_sigmas**2
+        self._geometry, self._fusion, self._rule, self._gate = geometry, fusion, rule, fusion.gate_sigmas**2
+        self._propagator = lru_cache(maxsize=2)(partial(Propagator, motion))
+        self._plane = lru_cache(maxsize=64)(self._plane_of)
+        self._has_turn_rate = isinstance(motion, ConstantVelocity)
+        self.noise = NoiseLearner(motion)
+
+    def usable(self, track: Track, inputs: Inputs) -> Inputs:
+        """Without the cameras that are excluded and the others' background, whose sightings the track notes."""
+        views = inputs.views
+        if track.excluded:
+            views = [pair for pair in views if pair[0] not in track.excluded]
+        if track.spots:
+            track.spots, views = background.without_background(track.spots, views, self._gate)
+        return inputs if views is inputs.views else inputs._replace(views=views)
 
     def filter(
         self, track: Track, belief: Belief, from_ns: int, inputs: Inputs, priors: Priors | None = None
     ) -> tuple[Belief, Associator]:
         """One belief through an epoch, under what the track has learnt, and the record of how the rays fitted."""
-        record = Associator(self._geometry, self._gate, track.trust.error_of)
-        return step(belief, priors, inputs, from_ns, self._rule, self._propagator, record), record
+        record, dynamics = Associator(self._geometry, self._gate, track.trust.error_of), track.dynamics
+        propagator = self._propagator(dynamics.translation_noise, dynamics.rotation_noise)
+        inputs = inputs if dynamics.imu_used else inputs._replace(samples=())
+        return step(belief, priors, inputs, from_ns, self._rule, propagator, record), record
+
+    def change_dynamics(self, track: Track, dynamics: Dynamics) -> None:
+        """An IMU that is given up or taken back has spoilt its biases, or has had none estimated."""
+        if dynamics.imu_used != track.dynamics.imu_used and self._geometry.inertial and track.belief is not None:
+            track.belief, track.mirror = self._geometry.with_fresh_extras(track.belief), None
+            if track.bank is not None:
+                members = tuple(map(self._geometry.with_fresh_extras, track.bank.members))
+                track.bank = track.bank._replace(members=members, extras=self._geometry.fresh_extras)
+        track.dynamics, track.noise_evidence = dynamics, evidence_for(dynamics, track.noise_evidence)
 
     def follow(
         self, track: Track, from_ns: int, inputs: Inputs, priors: Priors | None = None, on_trial: bool = False
     ) -> Associator:
-        """A track `on_trial` may be wrong, so it is no yardstick for the cameras."""
+        """A track `on_trial` may be wrong, so nothing is learnt from it. Nor is from one that is withheld."""
+        record, end_ns = self._follow_hypotheses(track, from_ns, inputs, priors), inputs.end_ns
+        associations = record.associations
+        yardstick = 0.0 if on_trial or track.withheld_by_doubt else support_at(track, from_ns)
+        track.trust = trust = track.trust.after(associations, from_ns, end_ns, yardstick)
+        track.assessment = assessment = trust.assess(end_ns)
+        support, doubted = support_at(track, end_ns), trust.doubt > witness.LIMIT
+        if assessment.support >= support or doubted:
+            support, track.support, track.support_ns = assessment.support, assessment.support, end_ns
+        contested = assessment.dissent > OPPOSED * max(support, 1)
+        track.withheld = (doubted or contested) and self._fusion.lost_after < math.inf
+        if record.observations_used or (
+            assessment.opposition < support + 1
+            and any(each.chosen and trust.cameras[each.source].doubt <= witness.LIMIT for each in associations)
+        ):
+            track.last_seen_ns = end_ns
+        if self._fusion.adaptive and not on_trial:
+            self._learn(track, associations, from_ns, end_ns, support >= SEVERAL and not doubted)
+        return record
+
+    def _follow_hypotheses(self, track: Track, from_ns: int, inputs: Inputs, priors: Priors | None) -> Associator:
         assert track.belief is not None
-        end_ns = inputs.end_ns
-        if track.bank is None:
-            track.belief, record = self.filter(track, track.belief, from_ns, inputs, priors)
-        else:
-            bank, record = track.bank.advance(lambda member: self.filter(track, member, from_ns, inputs), end_ns)
+        if track.bank is not None:
+            bank, record = track.bank.advance(lambda member: self.filter(track, member, from_ns, inputs), inputs.end_ns)
             track.belief, decided = bank.merged()
             track.bank = None if decided else bank
-        yardstick = 0.0 if on_trial else support_at(track, from_ns)
-        track.trust = track.trust.after(record.associations, from_ns, end_ns, yardstick)
-        track.assessment = assessment = track.trust.assess(end_ns)
-        support = support_at(track, end_ns)
-        if assessment.support >= support:
-            support, track.support, track.support_ns = assessment.support, assessment.support, end_ns
-        used = record.observations_used or any(association.chosen for association in record.associations)
-        if used and assessment.opposition < support + 1:
-            track.last_seen_ns = end_ns
+            return record
+        track.belief, record = self.filter(track, track.belief, from_ns, inputs, priors)
+        if track.mirror is not None:
+            other, its_record = self.filter(track, track.mirror.belief, from_ns, inputs)
+            track.mirror = mirror = track.mirror.after(other, its_record.log_likelihood - record.log_likelihood)
+            if mirror.log_odds > 0:
+                track.belief, track.mirror, record = other, tilts.Mirror(track.belief, -mirror.log_odds), its_record
         return record
+
+    def _learn(self, track: Track, associations: list[Association], from_ns: int, end_ns: int, supported: bool) -> None:
+        assert track.belief is not None
+        track.dynamics, track.noise_evidence = self.noise.learn(
+            track.dynamics, track.noise_evidence, associations, (end_ns - from_ns) * 1e-9
+        )
+        if self.noise.is_imu_useless(track.dynamics):
+            self.change_dynamics(track, Dynamics(imu_used=False, decided_ns=end_ns))
+        for association in associations:
+            if association.rays > association.keypoints or not association.chosen:
+                position = track.belief.mean[POSITION]
+                track.spots = background.with_strays(track.spots, association, position, supported, self._gate)
+
+    def review_tilt(self, track: Track, associations: list[Association], now_ns: int) -> None:
+        """Keeps the other tilt beside the track for as long as one camera alone cannot refute it."""
+        belief, mirror = track.belief, track.mirror
+        if belief is None or track.bank is not None or support_at(track, now_ns) >= SEVERAL:
+            track.mirror = None
+            return
+        if mirror is not None and mirror.is_refuted:
+            track.mirror, track.mirrored_ns = None, now_ns
+        elif mirror is not None and tilts.are_distinct(belief, mirror.belief):
+            return
+        seen = next((each for each in reversed(associations) if len(each.chosen) >= 3), None)
+        plane = seen and self._plane(tuple(seen.view.rays[seen.chosen, RAY_KEYPOINT].tolist()))
+        if seen is None or plane is None:
+            return
+        other = tilts.mirrored(belief, plane, seen.view.origin, self._has_turn_rate)
+        if track.mirror is not None or not tilts.are_distinct(belief, other):
+            track.mirror = tilts.Mirror(other)
+        elif now_ns - track.mirrored_ns > MIRROR_EVERY_NS:
+            # One that was never tried is as likely as the track. One that was refuted lately is half way back there.
+            tried = now_ns - track.mirrored_ns < 2 * MIRROR_EVERY_NS
+            track.mirror = tilts.Mirror(other, tried * math.log(headings.RIVAL_WEIGHT) * 0.9)
+
+    def _plane_of(self, ids: tuple[float, ...]) -> tilts.Plane | None:
+        keypoints = self._geometry.keypoints
+        return tilts.plane_of(keypoints[np.isin(keypoints[:, KEYPOINT_ID], ids), KEYPOINT_PLACE])
 
     def review(self, track: Track, inputs: Inputs) -> None:
         """At the epoch's end: gives the track up, or its heading, if either is no longer known."""
@@ -75,7 +156,8 @@ class TrackFilter:
 
     def _review_heading(self, track: Track, belief: Belief, inputs: Inputs) -> None:
         """Nothing can tell headings apart while the IMU is silent, so then the attitude's variance is only capped."""
-        samples, best = live_samples(inputs), track.bank.best if track.bank else belief
+        samples = live_samples(inputs) if track.dynamics.imu_used else ()
+        best = track.bank.best if track.bank else belief
         tilt_limit = headings.VAGUE_SIGMA if samples else 2 * headings.UNKNOWN_TILT_SIGMA
         tilt_is_vague = best.covariance[TILT_ERROR, TILT_ERROR].trace() > tilt_limit**2
         if track.bank is None and (samples or tilt_is_vague):

@@ -1,7 +1,5 @@
 """One epoch in a track's life: fuse the neighbours' priors, apply the observations, then judge what is left."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..core.network import Fusion, Target
@@ -10,8 +8,9 @@ from ..filtering.fusion import FusionRule
 from ..filtering.geometry import TargetGeometry
 from ..filtering.motion import MotionModel
 from ..filtering.propagation import Inputs
-from .initiator import Initiator
+from .motion_noise import agreed
 from .prior_fusion import PriorFusion
+from .search.initiator import Initiator, Recent
 from .track import Track
 from .track_filter import TrackFilter
 
@@ -28,13 +27,18 @@ class Tracker:
         self._prior_fusion = PriorFusion(self.geometry, fusion)
         self._initiator = Initiator(self.geometry, fusion, self.track_filter)
 
-    def step(self, before: Track, inputs: Inputs, priors: list[Prior], recent: Callable[[], list[Inputs]]) -> Track:
+    def step(self, before: Track, inputs: Inputs, priors: list[Prior], recent: Recent) -> Track:
         """The track at the epoch's end. `recent` gives the last few epochs' inputs, this one included."""
         track = before.copy()
+        inputs = self.track_filter.usable(track, inputs)
+        if any(prior.dynamics != track.dynamics for prior in priors):
+            self.track_filter.change_dynamics(track, agreed(track.dynamics, [prior.dynamics for prior in priors]))
         try:
             agreeing = self._prior_fusion.select(track, priors, inputs) if priors else None
             if track.state is TrackState.TRACKING:
-                self.track_filter.follow(track, inputs.start_ns, inputs, agreeing)
+                record = self.track_filter.follow(track, inputs.start_ns, inputs, agreeing)
+                if self.geometry.shows_orientation:
+                    self.track_filter.review_tilt(track, record.associations, inputs.end_ns)
                 self.track_filter.review(track, inputs)
         except np.linalg.LinAlgError:
             track.lose(keep_biases=False)

@@ -14,6 +14,7 @@ import numpy as np
 from ..core.arrays import Floats, Vector3
 from ..filtering.triangulation import triangulation_covariance
 from ..filtering.update import CameraError, ImageResidual
+from . import witness
 from .association import Association
 
 IMAGE_WORTH_S = 0.05  # an image counts for the time since the last, up to this: one alone may be an outlier
@@ -22,6 +23,7 @@ BIAS_S = 0.22  # of its mean residual: long enough to tell a bias from noise, sh
 BIAS_VARIANCE_S = 1.2  # of the size of that bias, which decides whether it is suspect
 CALIBRATION_S = 20.0  # of its usual error, over the parts of the image that a flight visits
 FRESH_S = 0.4  # how long a camera's last image speaks for it, so that a few lost packets change nothing
+DISSENT_S = 2.0  # how long its contradiction stands, so that no run of lost packets lets a wrong pose out
 
 PRIOR_VARIANCE = 2.5e-5  # about 0.3°, a careful survey: assumed of a camera until it is compared with others
 MAX_USUAL_VARIANCE = 6e-4  # about 1.4°: if most cameras are further off than this, it is the track that is wrong
@@ -30,6 +32,7 @@ SUDDEN_RATIO = 4.0  # of variances: a bias this far beyond chance, as one in fif
 SUSPECT_RATIO, CLEARED_RATIO = 4.0**2, 2.5**2  # of variances, apart so that a verdict does not flicker
 PERSISTENCE = 3.0  # a lasting error harms as much as white noise of this many times its variance
 HEAVY_TAILS = 1.5  # a variance learnt from a few residuals leaves Student's t, here with 6 degrees of freedom
+MAJORITY = 1.5  # the support that outvotes one camera
 CORROBORATION = 0.5  # the support from other cameras that makes the track a yardstick for this one
 MIN_WEIGHT = 1e-3  # 1/m²: below this, no camera has seen the target lately
 DEPTH_DAMPING = 1e-2  # keeps the depth finite along a lone camera's ray
@@ -58,6 +61,8 @@ class CameraTrust:
     compared_s: float = 0.0  # for how long it has been compared with other cameras
     prior_variance: float = PRIOR_VARIANCE  # fades as it is
     suspect: bool = False
+    doubt: float = 0.0  # of the track, from this camera's rays: see `witness`
+    outvoted: bool = False  # it contradicted several cameras that agree, and has not agreed with a track since
 
     def copy(self) -> "CameraTrust":
         twin = object.__new__(CameraTrust)
@@ -74,6 +79,7 @@ class Assessment(NamedTuple):
     distance: float  # m from the cameras that saw the target last; 0 if none has
     calibration_covariance: Floats  # (3, 3): what calibration error adds to the position's
     calibration_attitude_variance: float
+    dissent: float = 0.0  # about how many cameras contradict the track beyond chance, and are not outvoted
 
 
 UNASSESSED = Assessment(0.0, 0.0, 0.0, np.zeros((3, 3)), 0.0)
@@ -86,6 +92,7 @@ class Trust(NamedTuple):
     adaptive: bool
     usual_variance: float = 0.0  # the median camera's `bias_variance`
     several: bool = False  # more than one has been heard: a camera on its own disagrees with nobody
+    doubt: float = 0.0  # of the track, from the newest rays of all cameras that did not contradict it already
 
     @staticmethod
     def of(cameras: int, adaptive: bool) -> "Trust":
@@ -104,7 +111,7 @@ class Trust(NamedTuple):
 
     def after(self, associations: Iterable[Association], start_ns: int, end_ns: int, support: float) -> "Trust":
         """With an epoch's images. `support` is the track's before them, or 0 if it is no yardstick for cameras."""
-        cameras = list(self.cameras)
+        cameras, doubt = list(self.cameras), self.doubt
         heard: dict[int, bool] = {}  # whether others make the track a yardstick for it
         for association in associations:
             source = association.source
@@ -112,11 +119,14 @@ class Trust(NamedTuple):
                 camera = cameras[source] = cameras[source].copy()
                 heard[source] = self.adaptive and support - camera.freshness(start_ns) * camera.vote >= CORROBORATION
             _record(cameras[source], association, end_ns, heard[source], support)
+            doubt = _testify(cameras[source], association, doubt)
         several = self.several or sum(camera.noise > 0 for camera in cameras) > 1
-        trust = Trust(cameras, self.adaptive, _usual_variance(cameras) if heard else self.usual_variance, several)
-        return trust._judged(cameras, heard, (end_ns - start_ns) * 1e-9)
+        trust = Trust(
+            cameras, self.adaptive, _usual_variance(cameras) if heard else self.usual_variance, several, doubt
+        )
+        return trust._judged(cameras, heard, (end_ns - start_ns) * 1e-9, support)
 
-    def _judged(self, cameras: list[CameraTrust], heard: Iterable[int], duration_s: float) -> "Trust":
+    def _judged(self, cameras: list[CameraTrust], heard: Iterable[int], duration_s: float, support: float) -> "Trust":
         """Compares each camera with the usual one, so that a wrong track cannot discredit the majority."""
         accused = False
         for source in heard:
@@ -124,7 +134,9 @@ class Trust(NamedTuple):
             tolerated = camera.noise + camera.declared + self.usual_variance + camera.prior_variance * self.several
             suspect = camera.bias_variance > tolerated * (CLEARED_RATIO if camera.suspect else SUSPECT_RATIO)
             accused, camera.suspect = accused or suspect > camera.suspect, suspect
-            camera.vote = _vote(camera, self.error_of(source))
+            dissents = camera.doubt > witness.LIMIT
+            camera.vote = 0.0 if dissents else camera.agreement * _credit(camera, self.error_of(source))
+            camera.outvoted = dissents and (camera.outvoted or (suspect and support >= MAJORITY))
         for source, camera in enumerate(cameras):
             if camera.suspect:
                 cameras[source] = camera.copy()
@@ -136,7 +148,7 @@ class Trust(NamedTuple):
     def assess(self, now_ns: int) -> Assessment:
         """A camera's error is taken as the largest of what was declared, what it shows now, what it has shown over
         time, and what the typical cameras have on average."""
-        support = heard = total = pooled = pooled_s = 0.0
+        support = heard = dissent = total = pooled = pooled_s = 0.0
         seeing: list[tuple[float, CameraTrust, ImageResidual]] = []
         for camera in self.cameras:
             if camera.compared_s and not camera.suspect:
@@ -145,11 +157,13 @@ class Trust(NamedTuple):
             if freshness := camera.freshness(now_ns):
                 heard += freshness
                 support += freshness * camera.vote
+                if camera.doubt > witness.LIMIT and not camera.outvoted:
+                    dissent += freshness ** (FRESH_S / DISSENT_S)
                 if camera.seen:
                     total += freshness * camera.weight
                     seeing.append((freshness * camera.weight, camera, camera.seen))
         if not total > MIN_WEIGHT:
-            return UNASSESSED._replace(support=support, opposition=heard - support)
+            return UNASSESSED._replace(support=support, opposition=heard - support, dissent=dissent)
         pooled, hidden = max(pooled / max(pooled_s, IMAGE_WORTH_S), 0.0), _hidden(support)
         distance = attitude_variance = 0.0
         rows = []
@@ -159,15 +173,15 @@ class Trust(NamedTuple):
             rows.append((share, variance * seen.distance**2, seen.direction))
             distance, attitude_variance = distance + share * seen.distance, attitude_variance + share * share * variance
         covariance = triangulation_covariance(rows, DEPTH_DAMPING)
-        return Assessment(support, heard - support, distance, covariance, attitude_variance)
+        return Assessment(support, heard - support, distance, covariance, attitude_variance, dissent)
 
     def for_new_track(self, refuted: bool) -> "Trust":
         """No camera has vouched for a new track yet. If the old one was `refuted`, so are its verdicts on cameras."""
-        cameras = [replace(camera, heard_ns=None, agreement=0.0, vote=0.0) for camera in self.cameras]
+        cameras = [replace(camera, heard_ns=None, agreement=0.0, vote=0.0, doubt=0.0) for camera in self.cameras]
         for camera in cameras if refuted else ():
             camera.bias_variance = min(camera.bias_variance, self.usual_variance)
-            camera.bias, camera.suspect = (0.0, 0.0, 0.0), False
-        return self._replace(cameras=cameras)
+            camera.bias, camera.suspect, camera.outvoted = (0.0, 0.0, 0.0), False, False
+        return self._replace(cameras=cameras, doubt=0.0)
 
     def more_tolerant(self, sources: Iterable[int]) -> "Trust":
         """For cameras that roughly agree on a place, but that no track satisfies: their calibration must be worse."""
@@ -178,6 +192,13 @@ class Trust(NamedTuple):
             cameras[source] = replace(camera, prior_variance=variance, compared_s=min(camera.compared_s, BIAS_S))
         return self._replace(cameras=cameras, several=True)
 
+    def forgetting(self, sources: Iterable[int]) -> "Trust":
+        """For cameras whose record was made by rays that are no longer used."""
+        cameras = list(self.cameras)
+        for source in sources:
+            cameras[source] = CameraTrust(cameras[source].rays_used, cameras[source].rays_gated)
+        return self._replace(cameras=cameras)
+
     def with_totals_of(self, other: "Trust") -> "Trust":
         cameras = [
             replace(camera, rays_used=old.rays_used, rays_gated=old.rays_gated, suspect_s=old.suspect_s)
@@ -186,12 +207,22 @@ class Trust(NamedTuple):
         return self._replace(cameras=cameras)
 
 
-def _vote(camera: CameraTrust, error: CameraError) -> float:
+def _credit(camera: CameraTrust, error: CameraError) -> float:
     """A ray that passed the gate only because its camera is distrusted says little for the track."""
     if camera.suspect or not camera.noise:
         return 0.0
     excused = error.ray_variance / (camera.noise + camera.declared + error.image_variance) / SUSPECT_RATIO
-    return camera.agreement / (1 + excused * excused)
+    return 1 / (1 + excused * excused)
+
+
+def _testify(camera: CameraTrust, association: Association, doubt: float) -> float:
+    """Updates the camera's doubt, and returns that of all cameras."""
+    passed = len(association.chosen) * _credit(camera, association.error)
+    gated, dissented = association.keypoints - passed, camera.doubt > witness.LIMIT
+    camera.doubt = witness.doubt_after(camera.doubt, passed, gated)
+    if dissented and camera.doubt > witness.LIMIT:
+        return doubt
+    return witness.doubt_after(doubt, passed, association.keypoints - len(association.chosen))
 
 
 def _record(camera: CameraTrust, association: Association, end_ns: int, compare: bool, support: float) -> None:

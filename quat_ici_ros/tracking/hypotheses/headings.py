@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core import rotations
-from ..core.arrays import Floats
-from ..core.state import ATTITUDE_ERROR, HEADING_ERROR, ORIENTATION, TILT_ERROR, VELOCITY, VELOCITY_ERROR, minus
-from ..core.values import Belief
-from ..filtering.geometry import TargetGeometry
-from ..sensors.imu import Sample
-from .association import Associator
+from ...core import rotations
+from ...core.arrays import Floats
+from ...core.state import ATTITUDE_ERROR, HEADING_ERROR, ORIENTATION, TILT_ERROR, VELOCITY, VELOCITY_ERROR, minus
+from ...core.values import Belief
+from ...filtering.geometry import TargetGeometry
+from ...sensors.imu import Sample
+from ..association import Associator
 
 HEADINGS = 8  # 45° apart: one filter's linearisation holds over half of that
 ANGLES = 2 * np.pi * np.fft.fftfreq(HEADINGS)  # evenly round the circle, zero first

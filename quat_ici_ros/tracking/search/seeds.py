@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core import rotations
-from ..core.arrays import Floats
-from ..core.values import KEYPOINT_ID, KEYPOINT_PLACE, RAY_DIRECTION, RAY_KEYPOINT, View
-from ..filtering.geometry import TargetGeometry
+from ...core import rotations
+from ...core.arrays import Floats
+from ...core.values import KEYPOINT_ID, KEYPOINT_PLACE, RAY_DIRECTION, RAY_KEYPOINT, View
+from ...filtering.geometry import TargetGeometry
 
 SIMULTANEOUS_NS = 260_000_000  # images this close may be solved together: a period of a 4 Hz camera
 MAX_GROUPS = 4  # sets of images that give guesses: one is likely to be free of false rays
+MAX_READINGS = 3  # of one image: the target, a copy and one made of clutter
 POSE_STEPS = 10  # enough to descend from the nearest of 24 starts
 MIN_PARALLAX = 0.05  # the sine of the angle between two rays that may be crossed
 MAX_MISS = 0.03  # how far a ray may pass its point, as a share of the distance
@@ -31,7 +32,8 @@ def seeds_of(geometry: TargetGeometry, views: Sequence[tuple[int, View]], posed:
     found: list[Seed] = []
     groups = 0
     for attempt, group in enumerate(_groups(views, alone=posed)):
-        solutions = _solve_pose(geometry, group) if posed else _triangulate(geometry, group)
+        solve = _solve_pose if posed else _triangulate
+        solutions = [seed for images in product(*map(_readings, group)) for seed in solve(geometry, list(images))]
         found += solutions
         groups += bool(solutions)
         if groups == MAX_GROUPS or attempt >= 3 * MAX_GROUPS:
@@ -52,6 +54,27 @@ def _groups(views: Sequence[tuple[int, View]], alone: bool) -> Iterator[list[Vie
             repeats = taken[frozenset(cameras)] = taken.get(frozenset(cameras), -1) + 1
             pairs.append((2 * repeats + (len(group) == 1), group))
     return (group for _, group in sorted(pairs, key=lambda pair: pair[0]))
+
+
+def _readings(view: View) -> list[View]:
+    """An image with several candidates for a keypoint, as a few with one each: the most compact sets of them."""
+    ids = view.rays[:, RAY_KEYPOINT]
+    kinds = np.unique(ids)
+    if len(kinds) == len(ids):
+        return [view]
+    directions = view.rays[:, RAY_DIRECTION]
+    angles = np.linalg.norm(directions[:, None] - directions, axis=-1)
+    nearest = np.stack([np.flatnonzero(ids == kind)[angles[:, ids == kind].argmin(axis=1)] for kind in kinds], axis=1)
+    sets = sorted(
+        np.unique(nearest, axis=0), key=lambda rows: float(np.median(angles[np.ix_(rows, rows)].mean(axis=0)))
+    )
+    readings: list[View] = []
+    taken: set[int] = set()
+    for rows in sets:
+        if len(readings) < MAX_READINGS and len(taken.intersection(rows.tolist())) <= len(rows) / 2:
+            readings.append(view._replace(rays=view.rays[rows]))
+            taken.update(rows.tolist())
+    return readings
 
 
 def _triangulate(geometry: TargetGeometry, group: list[View]) -> list[Seed]:

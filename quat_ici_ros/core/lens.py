@@ -43,6 +43,21 @@ class Lens:
             ideal, fx=self.projection[0], cx=self.projection[2], fy=self.projection[5], cy=self.projection[6]
         )
 
+    def scaled(self, factor: float) -> "Lens":
+        """The lens of this camera's images when resized. The image's corner, at (−0.5, −0.5), stays where it is."""
+        shift = (factor - 1) / 2
+        resize = np.array([[factor, 0, shift], [0, factor, shift], [0, 0, 1]])
+        return replace(
+            self,
+            width=max(round(self.width * factor), 1),
+            height=max(round(self.height * factor), 1),
+            fx=self.fx * factor,
+            fy=self.fy * factor,
+            cx=self.cx * factor + shift,
+            cy=self.cy * factor + shift,
+            projection=self.projection and tuple((resize @ np.reshape(self.projection, (3, 4))).ravel().tolist()),
+        )
+
     def project(self, points: Floats) -> Floats:
         """The pixels (n, 2) of points (n, 3). They mean nothing where `sees` is false."""
         return self.project_with_jacobian(points)[0]

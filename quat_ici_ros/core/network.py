@@ -31,7 +31,7 @@ class Fusion:
 
 @dataclass(frozen=True)
 class ImuNoise:
-    """Kalibr's names and units."""
+    """The IMU: its noise in Kalibr's names and units, then its mount and how its driver reports."""
 
     gyroscope_noise_density: float
     accelerometer_noise_density: float
@@ -40,10 +40,20 @@ class ImuNoise:
     gyroscope_bias_sigma: float = 0.05  # rad/s at switch-on
     accelerometer_bias_sigma: float = 0.3  # m/s² at switch-on
     alignment_sigma_deg: float = 0.3  # of the IMU's axes, and of the world's z to gravity
+    orientation_xyzw: Quaternion = IDENTITY  # of the IMU's frame in the target's: v_target = R v_imu
+    position: Vector3 = (0.0, 0.0, 0.0)  # in the target's frame
+    gyroscope_scale: Vector3 = (1.0, 1.0, 1.0)  # times a raw reading gives rad/s, about the IMU's axes
+    accelerometer_scale: Vector3 = (1.0, 1.0, 1.0)  # times a raw reading gives m/s², along the IMU's axes
+    gravity_removed: bool = False  # the driver has subtracted gravity, so the accelerometer reads Rᵀa
+    time_offset: float = 0.0  # seconds, added to the IMU's stamps
 
     @property
     def has_biases(self) -> bool:
         return bool(self.gyroscope_random_walk or self.accelerometer_random_walk)
+
+    @property
+    def time_offset_ns(self) -> int:
+        return round(self.time_offset * 1e9)
 
 
 @dataclass(frozen=True)
@@ -60,13 +70,19 @@ class Tag:
 class Target:
     name: str
     motion: str
-    keypoints: Mapping[int, Vector3]  # in the body frame, which is the IMU's; tags' corners included
+    keypoints: Mapping[int, Vector3]  # they define the target's frame; tags' corners included
     imu: ImuNoise | None = None
     acceleration_noise_density: float = 1.0  # m/s²/√Hz: without an IMU, or while it is silent
     angular_acceleration_noise_density: float = 2.0  # rad/s²/√Hz: without an IMU
     gravity: float = 9.81
     tags: Mapping[int, Tag] = field(default_factory=dict)
     imu_topic: str | None = None  # default `<name>/imu`
+    scale: float = 1.0  # the file's lengths were multiplied by this: `keypoints` and `tags` hold the result
+
+    @property
+    def sensed_gravity(self) -> float:
+        """What the accelerometer reads at rest, in m/s²."""
+        return 0.0 if self.imu and self.imu.gravity_removed else self.gravity
 
 
 @dataclass(frozen=True)
@@ -105,11 +121,13 @@ class Camera:
     camera_info_topic: str | None = None
     detections: DetectionSource = DetectionSource()
     robot: PoseSource | None = None
+    image_scale: float = 1.0  # the detections' images are this many times the size of the lens's
 
     @cached_property
     def pixel_lens(self) -> Lens | None:
         """The lens that this camera's detections were made through."""
-        return self.lens.rectified() if self.lens and self.detections.rectified else self.lens
+        lens = self.lens.rectified() if self.lens and self.detections.rectified else self.lens
+        return lens.scaled(self.image_scale) if lens and self.image_scale != 1 else lens
 
     @property
     def time_offset_ns(self) -> int:
@@ -129,5 +147,8 @@ class Network:
         target = self.target
         biased = bool(target.imu and target.imu.has_biases)
         micrometres = [(int(key), [round(1e6 * x) for x in point]) for key, point in sorted(target.keypoints.items())]
+        shared: tuple[object, ...]
         shared = (self.world_frame, self.fusion.period_ns, target.name, target.motion, biased, micrometres)
+        if target.imu and any(target.imu.position):  # the beliefs that cameras exchange are of that point
+            shared += ([round(1e6 * x) for x in target.imu.position],)
         return int.from_bytes(hashlib.sha256(repr(shared).encode()).digest()[:8], "little")

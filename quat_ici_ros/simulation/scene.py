@@ -10,6 +10,7 @@ from ..core.arrays import Floats, Ints, Quaternion
 from ..core.network import Network
 from ..core.rotations import IDENTITY
 from ..core.tables import DetectionTable, PoseTable, Recording
+from ..core.values import MAX_RAYS_PER_VIEW
 from .coverage import fitted_path, robot_paths
 from .layouts import PLAIN_LENS
 from .paths import SHAPES, FlightPath, Kinematics
@@ -29,6 +30,7 @@ class SceneSettings:
     robot_rate_hz: float = 50.0
     robot_position_sigma: float = 0.005
     robot_orientation_sigma_deg: float = 0.1
+    clutter_rate: float = 0.0  # the mean count of extra candidates per keypoint and image, anywhere in the image
 
     def __post_init__(self) -> None:
         if isinstance(self.path, str) and self.path not in SHAPES:
@@ -38,6 +40,8 @@ class SceneSettings:
             raise ValueError("imu_rate_hz, robot_rate_hz and camera_rates_hz must be positive")
         if not (0 <= self.miss_rate <= 1 and 0 <= self.false_rate <= 1):
             raise ValueError("miss_rate and false_rate must be from 0 to 1")
+        if not 0 <= self.clutter_rate <= MAX_RAYS_PER_VIEW:
+            raise ValueError(f"clutter_rate must be from 0 to {MAX_RAYS_PER_VIEW}")
         if not abs(np.linalg.norm(self.imu_mount_xyzw) - 1) < 1e-6:
             raise ValueError("imu_mount_xyzw must be a unit quaternion")
         if not (self.hover_s >= 0 and self.robot_position_sigma >= 0 and self.robot_orientation_sigma_deg >= 0):
@@ -79,7 +83,7 @@ class Scene:
                 rate_hz, phase_ns if settings.camera_phase_ns is None else settings.camera_phase_ns
             )
             self._detectors[name] = Detector(
-                camera, target, settings.miss_rate, settings.false_rate, stream("detector", name)
+                camera, target, settings.miss_rate, settings.false_rate, settings.clutter_rate, stream("detector", name)
             )
             if camera.robot is not None:
                 noisy = camera.robot.type != "pose"  # a bare pose has no covariance to be honest with

@@ -1,4 +1,4 @@
-"""Noisy sensors. Each draws a fixed count of numbers per sample, so a flight is the same however it is cut up."""
+"""Noisy sensors. Each draws its numbers sample by sample, so a flight is the same however it is cut up."""
 
 from typing import NamedTuple
 
@@ -53,10 +53,19 @@ class Detector:
     """A camera that finds the target's keypoints. Nothing hides one: range and field of view alone decide."""
 
     def __init__(
-        self, camera: Camera, target: Target, miss_rate: float, false_rate: float, seed: np.random.SeedSequence
+        self,
+        camera: Camera,
+        target: Target,
+        miss_rate: float,
+        false_rate: float,
+        clutter_rate: float,
+        seed: np.random.SeedSequence,
     ) -> None:
         self._camera, self._miss_rate, self._false_rate = camera, miss_rate, false_rate
-        self._noise, self._chance = (np.random.default_rng(child) for child in seed.spawn(2))
+        self._clutter_rate = clutter_rate
+        self._noise, self._chance, self._clutter_counts, self._clutter_places = map(
+            np.random.default_rng, seed.spawn(4)
+        )
         ids = detectable_keypoints(camera, target)
         self._ids = np.array(ids, dtype=np.int64)
         self._points_body = np.array([target.keypoints[key] for key in ids], dtype=float)
@@ -91,7 +100,25 @@ class Detector:
         pixels[fooled, mistaken] = chance[fooled, 2:4] * (size - 1)
         found[fooled, mistaken] |= ~np.isin(mistaken, self._tags)  # but a corner alone is no tag
         images, columns = np.nonzero(found)
-        return DetectionTable(stamps_ns[images] - camera.time_offset_ns, self._ids[columns], pixels[found])
+        pixels = pixels[found]
+        if self._clutter_rate:
+            more_images, more_columns, places = self._clutter(len(stamps_ns))
+            images, columns, pixels = (
+                np.r_[images, more_images],
+                np.r_[columns, more_columns],
+                np.r_[pixels, places * (size - 1)],
+            )
+            order = np.lexsort((pixels[:, 0], columns, images))  # so that the order does not give the true one away
+            images, columns, pixels = images[order], columns[order], pixels[order]
+        return DetectionTable(stamps_ns[images] - camera.time_offset_ns, self._ids[columns], pixels)
+
+    def _clutter(self, image_count: int) -> tuple[Ints, Ints, Floats]:
+        """Each extra candidate's image, keypoint's column and place in the unit square. Counts are Poisson."""
+        counts = self._clutter_counts.poisson(self._clutter_rate, (image_count, len(self._ids)))
+        for corners in self._tags:
+            counts[:, corners] = counts[:, corners[:1]]
+        images, columns = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), len(self._ids))
+        return images, columns, self._clutter_places.random((len(images), 2))
 
 
 class Localiser:

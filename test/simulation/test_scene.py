@@ -151,9 +151,20 @@ def test_cameras_on_one_robot_share_its_poses_and_a_bare_pose_is_exact():
     np.testing.assert_array_equal(first.positions, scene.robot_motion("cam0", first.stamps_ns).positions)
 
 
+def test_clutter_is_added_to_the_same_detections():
+    plain, cluttered = (simulate(ring(2), 5, 3, clutter_rate=rate)[0].detections["cam0"] for rate in (0, 1.5))
+    before, after = ({*map(tuple, np.c_[each.stamps_ns, each.keypoints, each.pixels])} for each in (plain, cluttered))
+    assert before < after
+    added = np.array(list(after - before))
+    assert len(added) == pytest.approx(1.5 * 100 * len(DRONE.keypoints), rel=0.15)
+    assert set(added[:, 1]) == set(DRONE.keypoints)
+    np.testing.assert_allclose(added[:, 2:].mean(axis=0), [PLAIN_LENS.width / 2, PLAIN_LENS.height / 2], rtol=0.1)
+    assert np.all(np.diff(cluttered.stamps_ns) >= 0)
+
+
 def test_chunks_join_into_the_same_flight():
     network = read_network(config_dir() / "moving_cameras.yaml")
-    settings = SceneSettings(imu_rate_hz=333.0, false_rate=0.2)
+    settings = SceneSettings(imu_rate_hz=333.0, false_rate=0.2, clutter_rate=0.5)
     scene = Scene(network, 6, START_NS, settings)
     chunks = [scene.next(duration_s) for duration_s in (0.5, 0.0, 0.0013, 1.2, 0.2987)]
 
@@ -189,6 +200,7 @@ def test_a_target_without_an_imu_and_a_camera_without_a_lens():
         {"imu_rate_hz": 0},
         {"camera_rates_hz": ()},
         {"miss_rate": 2},
+        {"clutter_rate": -1},
         {"hover_s": -1},
         {"imu_mount_xyzw": (0, 0, 0, 0)},
     ],

@@ -12,7 +12,7 @@ target:
     accelerometer_noise_density: 0.02
     gyroscope_random_walk: 0.0001
     accelerometer_random_walk: 0.005
-  keypoints:  # in the IMU's frame, metres
+  keypoints:  # in the target's frame, metres
     0: [0.16, 0.16, 0.0]
     1: [0.16, -0.16, 0.03]
     2: [-0.2, 0.0, 0.0]

@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import os
+from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,7 +14,7 @@ import numpy as np
 from ..core import rotations
 from ..core.arrays import Ints
 from ..core.errors import InputError, collected_notices, listed, printable
-from ..core.network import Camera, Network
+from ..core.network import Camera, ImuNoise, Network
 from ..core.tables import PoseTable, Recording
 from ..diagnosis.plausibility import network_warnings, recording_warnings
 from ..files import bags
@@ -55,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _summary(network: Network) -> dict[str, Any]:
-    """Under the network file's own key names, with every default filled in."""
+    """Under the network file's own key names, with every default filled in. Keypoints and tags are after `scale`."""
     target = asdict(network.target) | {"imu_topic": _imu_topic(network)}
     cameras = {}
     for name, camera in network.cameras.items():
@@ -102,7 +103,10 @@ def _show(path: Path, network: Network, streams: dict[str, dict[str, Any]] | Non
     target, fusion, count = network.target, network.fusion, len(network.cameras)
     motion = f"IMU on {_imu_topic(network)}" if target.motion == "imu" else "no IMU (constant velocity)"
     tags = f"; tags {listed(target.tags)}" if target.tags else ""
-    console.print(f"Target   {target.name}: {motion}; keypoints {listed(target.keypoints)}{tags}")
+    scale = f"; scale {target.scale:g}" if target.scale != 1 else ""
+    console.print(f"Target   {target.name}: {motion}; keypoints {listed(target.keypoints)}{tags}{scale}")
+    if mount := target.imu and _imu_settings(target.imu):
+        console.print(f"IMU      {mount}")
     console.print(f"Fusion   {fusion.rule} at {fusion.rate_hz:g} Hz in the frame {network.world_frame}")
     width = max(len(f"{axis:.2f}") for camera in network.cameras.values() for axis in camera.position)
     headings = ["Camera", "Lens", ">Image", ">fx", "Position m", ">Heading", ">Pitch", "Hears"]
@@ -145,8 +149,30 @@ def _table(console: "Console", headings: list[str], rows: list[list[str]]) -> No
     console.print(table)
 
 
+def _imu_settings(imu: ImuNoise) -> str:
+    """What differs from the defaults. A turn is shown by where it puts the axes, which is easy to check by eye."""
+
+    def numbers(values: Iterable[float]) -> str:
+        return f"[{', '.join(f'{value:g}' for value in values)}]"
+
+    axes = rotations.to_matrix(np.array(imu.orientation_xyzw)).T.round(3) + 0.0
+    scales = {"gyroscope_scale": imu.gyroscope_scale, "accelerometer_scale": imu.accelerometer_scale}
+    words = [
+        np.any(axes != np.eye(3)) and f"x, y and z along the target's {', '.join(map(numbers, axes))}",
+        any(imu.position) and f"at {numbers(imu.position)} m",
+        *(
+            f"{key} {numbers(scale) if len(set(scale)) > 1 else f'{scale[0]:g}'}"
+            for key, scale in scales.items()
+            if set(scale) != {1}
+        ),
+        imu.gravity_removed and "gravity removed",
+        imu.time_offset and f"time_offset {imu.time_offset:.15g}",
+    ]
+    return "; ".join(str(word) for word in words if word)
+
+
 def _camera_row(camera: Camera, count: int, width: int) -> list[str]:
-    lens = camera.lens
+    lens = camera.lens and camera.lens.scaled(camera.image_scale)
     optics = [lens.model, f"{lens.width}x{lens.height}", f"{lens.fx:.1f}"] if lens else ["CameraInfo", "", ""]
     x, y, z = rotations.to_matrix(np.array(camera.orientation_xyzw))[:, 2]
     aim = [
@@ -172,6 +198,7 @@ def _settings(camera: Camera) -> str:
         camera.camera_info_topic and f"lens from {camera.camera_info_topic}",
         camera.surveyed and "surveyed",
         camera.pixel_sigma != 1 and f"pixel_sigma {camera.pixel_sigma:g}",
+        camera.image_scale != 1 and f"image_scale {camera.image_scale:g}",
         *(f"{key} {value:g}" for key in numbers if (value := getattr(camera, key))),
     ]
     return ", ".join(str(word) for word in words if word)

@@ -28,7 +28,15 @@ from ..syntax import MAX_DOCUMENT_BYTES, parse_yaml
 from ..text import read_text
 from .target import MAX_ID, read_target
 from .update import write_updated_network
-from .values import ORIENTATION_KEYS, check_name, named_file, read_orientation, read_position, read_topic
+from .values import (
+    MAX_TIME_OFFSET,
+    ORIENTATION_KEYS,
+    check_name,
+    named_file,
+    read_orientation,
+    read_position,
+    read_topic,
+)
 
 __all__ = ["read_network", "write_updated_network"]
 
@@ -44,11 +52,12 @@ _FUSION_NUMBERS = {
 }
 _CAMERA_NUMBERS = {
     "pixel_sigma": (0.001, 1000.0, "px"),
-    "time_offset": (-4e9, 4e9, "s"),
+    "time_offset": (-MAX_TIME_OFFSET, MAX_TIME_OFFSET, "s"),
     "position_sigma": (0.0, 1000.0, "m"),
     "orientation_sigma_deg": (0.0, 180.0, "degrees"),
     "time_offset_sigma": (0.0, 10.0, "s"),
     "range": (0.01, 1e6, "m"),
+    "image_scale": (0.01, 100.0, ""),
 }
 _CAMERA_KEYS = (
     *("calibration", "calibration_camera", "camera_info_topic", "position", *ORIENTATION_KEYS),

@@ -8,7 +8,7 @@ from ...core import rotations
 from ...core.arrays import Vector3
 from ...core.network import MOTIONS, ImuNoise, Tag, Target
 from ..document import Value
-from .values import ORIENTATION_KEYS, check_name, read_orientation, read_position, read_topic
+from .values import MAX_TIME_OFFSET, ORIENTATION_KEYS, check_name, read_orientation, read_position, read_topic
 
 MAX_KEYPOINTS = 4096
 MAX_ID = 2**31 - 1
@@ -19,6 +19,7 @@ _TARGET_NUMBERS = {
     "acceleration_noise_density": (1e-6, 1e4, "m/s²/√Hz"),
     "angular_acceleration_noise_density": (1e-6, 1e4, "rad/s²/√Hz"),
     "gravity": (0.01, 100.0, "m/s²"),
+    "scale": (1e-4, 1e3, ""),
 }
 _IMU_NUMBERS = {
     "gyroscope_noise_density": (1e-9, 10.0, "rad/s/√Hz"),
@@ -28,7 +29,10 @@ _IMU_NUMBERS = {
     "gyroscope_bias_sigma": (1e-6, 10.0, "rad/s"),
     "accelerometer_bias_sigma": (1e-6, 100.0, "m/s²"),
     "alignment_sigma_deg": (0.0, 90.0, "degrees"),
+    "time_offset": (-MAX_TIME_OFFSET, MAX_TIME_OFFSET, "s"),
 }
+_IMU_SCALES = ("gyroscope_scale", "accelerometer_scale")
+_LEAST_IMU_SCALE, _MOST_IMU_SCALE = 1e-9, 1e6  # room for a converter's raw counts
 
 
 def read_target(value: Value) -> Target:
@@ -39,8 +43,10 @@ def read_target(value: Value) -> Target:
     if motion == "imu":
         noise = section.require("imu", "Add the IMU's noise densities, or set `motion: constant_velocity`.")
     imu = _imu(noise) if noise else None
-    keypoints = {number: read_position(entry) for number, entry in _numbered(section.get("keypoints"))}
-    tags = {number: _tag(number, entry, keypoints) for number, entry in _numbered(section.get("tags"))}
+    numbers = section.numbers(_TARGET_NUMBERS)
+    scale = numbers.get("scale", 1.0)
+    keypoints = {number: _scaled(entry, scale) for number, entry in _numbered(section.get("keypoints"))}
+    tags = {number: _tag(number, entry, scale, keypoints) for number, entry in _numbered(section.get("tags"))}
     if not keypoints:
         raise value.error("it has no keypoints. Add `keypoints: {0: [0, 0, 0]}`, or `tags`.")
     if len(keypoints) > MAX_KEYPOINTS:
@@ -53,15 +59,38 @@ def read_target(value: Value) -> Target:
         imu=imu if motion == "imu" else None,
         tags=tags,
         imu_topic=read_topic(topic) if topic else None,
-        **section.numbers(_TARGET_NUMBERS),
+        **numbers,
     )
 
 
 def _imu(value: Value) -> ImuNoise:
-    section = value.section(_IMU_NUMBERS)
+    section = value.section([*_IMU_NUMBERS, *_IMU_SCALES, *ORIENTATION_KEYS, "position", "gravity_removed"])
     for key in ("gyroscope_noise_density", "accelerometer_noise_density"):
         section.require(key, f"Add it, in {_IMU_NUMBERS[key][2]}, from Kalibr's imu.yaml or the data sheet.")
-    return ImuNoise(**section.numbers(_IMU_NUMBERS))
+    settings = section.numbers(_IMU_NUMBERS) | {
+        key: _factors(given) for key in _IMU_SCALES if (given := section.get(key))
+    }
+    if position := section.get("position"):
+        settings["position"] = read_position(position)
+    if gravity_removed := section.get("gravity_removed"):
+        settings["gravity_removed"] = gravity_removed.flag()
+    return ImuNoise(orientation_xyzw=read_orientation(section) or rotations.IDENTITY, **settings)
+
+
+def _factors(value: Value) -> Vector3:
+    """One number for all axes, or one for each."""
+    if isinstance(value.data, list):
+        x, y, z = value.numbers(3, _MOST_IMU_SCALE)
+    else:
+        x = y = z = value.number(-_MOST_IMU_SCALE, _MOST_IMU_SCALE)
+    if min(abs(x), abs(y), abs(z)) < _LEAST_IMU_SCALE:
+        raise value.error("a scale of zero would erase the readings. Give the factor to SI units: 1 changes nothing.")
+    return x, y, z
+
+
+def _scaled(position: Value, scale: float) -> Vector3:
+    x, y, z = read_position(position)
+    return scale * x, scale * y, scale * z
 
 
 def _numbered(value: Value | None) -> Iterator[tuple[int, Value]]:
@@ -74,12 +103,13 @@ def _numbered(value: Value | None) -> Iterator[tuple[int, Value]]:
         yield number, entry
 
 
-def _tag(number: int, value: Value, keypoints: dict[int, Vector3]) -> Tag:
+def _tag(number: int, value: Value, scale: float, keypoints: dict[int, Vector3]) -> Tag:
     """Also adds its corners to `keypoints`. Their ids hang on the tag's alone, so recordings outlive edits."""
     section = value.section(["size", "keypoints", "position", *ORIENTATION_KEYS])
     size = section.require("size", "Add the edge between two detected corners, in metres.").number(1e-4, 1e4, "m")
+    size *= scale
     place, stated = section.get("position"), section.get("keypoints")
-    position = read_position(place) if place else (0.0, 0.0, 0.0)
+    position = _scaled(place, scale) if place else (0.0, 0.0, 0.0)
     orientation = read_orientation(section) or rotations.IDENTITY
     ids = [FIRST_TAG_KEYPOINT + 4 * number + corner for corner in range(4)]
     if stated:

@@ -31,15 +31,23 @@ target:
     accelerometer_noise_density: 0.02
     gyroscope_random_walk: 0.0001
     accelerometer_random_walk: 0.01
-  keypoints:  # EDIT: each point that the cameras detect, as id: position in the IMU's frame
+    # orientation_rpy_deg: [0, 0, 0]  # of the IMU in the target's frame: [180, 0, 0] for forward, right, down
+    # position: [0.0, 0.0, 0.0]  # of the IMU in the target's frame
+    # gyroscope_scale: 1.0  # to rad/s: 0.0174533 for degrees, or [-1, 1, 1] for one wrong sign
+    # accelerometer_scale: 1.0  # to m/s^2: 9.81 for g
+    # gravity_removed: false  # true if it reads zero at rest
+    # time_offset: 0.0  # added to its stamps
+  keypoints:  # EDIT: each point that the cameras detect, as id: position in the target's frame
     0: [0.0, 0.0, 0.0]
   # tags:  # AprilTags by id, beside or in place of keypoints
   #   0: {{size: 0.16, position: [0.0, 0.0, 0.05], orientation_rpy_deg: [0, 0, 0]}}
+  # scale: 1.0  # multiplies all keypoints and tags
 neighbours: all  # whom each camera listens to; in a large network, {{nearest: 4}}
 cameras:
   # A pose is that of the optical frame (z forward, x right, y down) in the world. A camera may also have:
   #   detections: {{type: apriltag, topic: cam0/tags, pixels: rectified}}  (default: <camera>/detections, raw)
   #   time_offset: 0.0  (added to its stamps)
+  #   image_scale: 0.5  (its images are half the size that its lens file says)
   #   surveyed: true  (`quat-ici calibrate` keeps its position)
 """
 NO_POSE = """\

@@ -11,6 +11,7 @@ from ..document import Section, Value
 
 MAX_NAME_LENGTH = 64
 MAX_COORDINATE = 1e8  # metres: room for UTM and Earth-centred frames
+MAX_TIME_OFFSET = 4e9  # seconds: room for a clock that counts from boot, beside Unix time
 ORIENTATION_KEYS = ("orientation_xyzw", "orientation_rpy_deg")
 
 _TOKEN = r"[A-Za-z_][A-Za-z0-9_]*"

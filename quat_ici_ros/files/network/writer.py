@@ -1,12 +1,13 @@
 """Writes a `Network` as a network file with ROS lens files, which read back equal."""
 
 import math
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
+from ...core.arrays import Vector3
 from ...core.lens import Lens
 from ...core.network import Camera, Network, Target
 from ..output import file_name
@@ -42,11 +43,20 @@ def _block(entries: dict[Any, Any], depth: int) -> list[str]:
 
 
 def _target(target: Target) -> dict[str, Any]:
+    """Lengths are written as they were before `scale`, which the reader applies again."""
+
+    def unscaled(point: Vector3) -> Vector3:
+        x, y, z = point
+        return x / target.scale, y / target.scale, z / target.scale
+
     corners = {keypoint for tag in target.tags.values() for keypoint in tag.keypoints}
     parts = {
         "imu": target.imu and _changed(target.imu),
-        "keypoints": {keypoint: point for keypoint, point in target.keypoints.items() if keypoint not in corners},
-        "tags": {number: _changed(tag) for number, tag in target.tags.items()},
+        "keypoints": {key: unscaled(point) for key, point in target.keypoints.items() if key not in corners},
+        "tags": {
+            number: _changed(replace(tag, size=tag.size / target.scale, position=unscaled(tag.position)))
+            for number, tag in target.tags.items()
+        },
     }
     return _changed(target, *parts) | {key: part for key, part in parts.items() if part}
 

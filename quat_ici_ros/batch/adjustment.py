@@ -81,7 +81,7 @@ class Adjustment:
         if self.samples and self.target.imu:
             blocks += imu_residuals(unknowns, self.samples, self.target.imu)
             blocks += imu_priors(unknowns, self.target.imu, self.target.gravity)
-            if len(self.gauge.surveyed) and self.gauge.line is None:
+            if len(self.gauge.surveyed) and self.gauge.line is None and unknowns.up is not None:
                 blocks.append(level_prior(unknowns))
         return blocks
 

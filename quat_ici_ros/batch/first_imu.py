@@ -42,24 +42,26 @@ def samples_within(samples: ImuSamples, timeline: Timeline) -> ImuSamples:
 
 
 def add_imu(unknowns: Unknowns, samples: ImuSamples, keypoints: Floats, gravity: float) -> Unknowns:
-    """The same solution on the IMU's clock and on finer knots. A bare point must be in a roughly level frame."""
+    """The same solution on the IMU's clock and on finer knots. A bare point must be in a roughly level frame.
+
+    `gravity` is what the accelerometer senses of it, which may be zero.
+    """
     path = unknowns.path.resampled(replace(unknowns.path.timeline, spacing=SPACING_S))
     if np.linalg.matrix_rank(keypoints - keypoints[0], tol=0.02 * np.ptp(keypoints) + 1e-9) >= 2:
         delay, bias, down = _match_rates(path, samples)
     else:
         if path.orientations is not None:
             path = Path(path.timeline, path.positions + rotations.rotate(path.orientations, keypoints.mean(axis=0)))
-        delay, bias, down, orientations = _match_forces(path, samples, gravity)
+        delay, bias, down, orientations, shortfall = _match_forces(path, samples, gravity)
         if unknowns.path.orientations is None:
-            # Gravity is as many times too weak in this frame as the frame is too small.
-            growth = Similarity(np.array(rotations.IDENTITY), np.zeros(3), gravity / float(np.linalg.norm(down)))
+            growth = Similarity(np.array(rotations.IDENTITY), np.zeros(3), shortfall)
             unknowns, path = unknowns.moved(growth), Path(path.timeline, growth(path.positions))
         path = Path(
             path.timeline, path.positions - rotations.rotate(orientations, keypoints.mean(axis=0)), orientations
         )
     timeline = Timeline(path.timeline.starts + delay, path.timeline.ends + delay, SPACING_S)
     biases = np.tile(np.r_[bias, np.zeros(3)], (len(timeline.knot_times), 1))
-    imu = ImuTerms(biases, gravity * down / (np.linalg.norm(down) + 1e-12) + 1e-12, np.zeros((2, 3, 3)))
+    imu = ImuTerms(biases, gravity * down / (np.linalg.norm(down) + 1e-12) + 1e-12, np.zeros((2, 3, 3)), gravity > 0)
     return Unknowns(replace(unknowns.rig, offsets=unknowns.rig.offsets + delay), path.resampled(timeline, delay), imu)
 
 
@@ -89,11 +91,12 @@ def _match_rates(path: Path, samples: ImuSamples) -> tuple[float, Floats, Floats
     return delay, np.median(differences(delay), axis=0), np.median((path.position(times, 2) - forces)[heard], axis=0)
 
 
-def _match_forces(path: Path, samples: ImuSamples, gravity: float) -> tuple[float, Floats, Floats, Floats]:
-    """Delay, gyroscope bias, gravity and the orientations at the knots, for a path that has none.
+def _match_forces(path: Path, samples: ImuSamples, gravity: float) -> tuple[float, Floats, Floats, Floats, float]:
+    """Delay, gyroscope bias, gravity, the knots' orientations, and how many times the path is too small.
 
     The gyroscope gives the orientation up to one rotation per window of time. That rotation is the one which lays the
-    measured forces over `p̈ − g`, so only seven numbers are left to search for.
+    measured forces over `p̈ − g`, so only seven numbers are left to search for. Gravity's strength gives the
+    path's scale. With gravity removed, the strength of the accelerations does.
     """
     timeline, times = path.timeline, path.timeline.knot_times
     inside = np.clip(times, timeline.starts[timeline.knot_stretches], timeline.ends[timeline.knot_stretches])
@@ -101,17 +104,22 @@ def _match_forces(path: Path, samples: ImuSamples, gravity: float) -> tuple[floa
     ends = np.r_[timeline.starts, timeline.ends]
     trust = np.where(is_near(times, np.sort(ends), 2 * BLUR_S) | ~is_near(times, samples.times), 0.01, 1.0)[:, None]
 
-    def compare(guess: Floats, window_s: float) -> tuple[Floats, Floats]:
+    def compare(guess: Floats, window_s: float) -> tuple[Floats, Floats, float]:
         rates, forces = _at_knots(samples, timeline, guess[0])
         integrated = _integrate((rates[1:] + rates[:-1] - 2 * guess[1:4]) / 2 * SPACING_S)
-        measured = timeline.smooth(rotations.rotate(integrated, forces), BLUR_S) * np.linalg.norm(guess[4:]) / gravity
-        expected = accelerations - guess[4:]
+        measured = timeline.smooth(rotations.rotate(integrated, forces), BLUR_S)
+        expected = accelerations - guess[4:] if gravity else accelerations
+        if gravity:
+            scale = np.linalg.norm(guess[4:]) / gravity
+        else:
+            scale = (np.linalg.norm(trust * expected) + 1e-12) / (np.linalg.norm(trust * measured) + 1e-12)
+        measured = measured * scale
         products = (trust * expected)[:, :, None] * measured[:, None, :]
         parts = np.split(products, timeline.first_knots[1:])
         sums = np.concatenate([gaussian_filter1d(part, window_s / 3 / SPACING_S, 0, mode="constant") for part in parts])
         alignments = rotations.from_matrix(sums)
         errors = trust * (rotations.rotate(alignments, measured) - expected)
-        return errors, rotations.multiply(alignments, integrated)
+        return errors, rotations.multiply(alignments, integrated), float(scale)
 
     start = np.array([0, 0, 0, 0, 0, 0, -gravity])
     leeway = np.array([0.3, 0.1, 0.1, 0.1, 3, 3, 3])  # decides whatever a gentle flight leaves open
@@ -124,7 +132,8 @@ def _match_forces(path: Path, samples: ImuSamples, gravity: float) -> tuple[floa
         guess = least_squares(
             residuals, guess, x_scale=leeway, loss="soft_l1", f_scale=0.5, ftol=1e-3, max_nfev=10, args=(window_s,)
         ).x
-    return float(guess[0]), guess[1:4], guess[4:], continuous(compare(guess, WINDOWS_S[-1])[1])
+    _, orientations, scale = compare(guess, WINDOWS_S[-1])
+    return float(guess[0]), guess[1:4], guess[4:], continuous(orientations), 1 / scale
 
 
 def _integrate(turns: Floats) -> Floats:

@@ -142,11 +142,15 @@ def imu_priors(unknowns: Unknowns, noise: ImuNoise, gravity: float) -> list[Resi
     step_sigmas = np.outer(np.sqrt(np.diff(times)), np.repeat(walks, 3)).reshape(-1, 1)
     start_sigmas = np.maximum(np.repeat([noise.gyroscope_bias_sigma, noise.accelerometer_bias_sigma], 3), 1e-4)
     strength, one = np.linalg.norm(imu.gravity), np.eye(1)
+    if imu.senses_gravity:
+        pull = Residuals.of(one * (strength - gravity), GRAVITY_SIGMA, [(imu.gravity / strength, first + np.arange(3))])
+    else:
+        pull = Residuals.of(imu.gravity[None], GRAVITY_SIGMA, [(np.eye(3), first + np.arange(3))])
     steps = np.diff(imu.biases, axis=0).reshape(-1, 1)
     return [
         Residuals.of(steps, step_sigmas, [(one, columns[6:]), (-one, columns[:-6])]),
         Residuals.of(imu.biases[0][:, None], start_sigmas[:, None], [(one, columns[:6])]),
-        Residuals.of(one * (strength - gravity), GRAVITY_SIGMA, [(imu.gravity / strength, first + np.arange(3))]),
+        pull,
         Residuals.of(imu.gains.reshape(-1, 1), GAIN_SIGMA, [(one, first + 3 + np.arange(18)[:, None])]),
     ]
 

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from ..core.arrays import Flags, Floats, Ints
 from ..core.rotations import normalised
 from ..core.tables import Recording
+from ..sensors.imu_mount import keypoints_from_imu
 
 TOGETHER_S = 0.15  # images this close in time count as simultaneous
 MIN_SHARED_IMAGES = 10
@@ -23,7 +24,7 @@ class Sightings:
 
     cameras: Ints
     times: Floats  # seconds on the camera's own clock, from an origin that all share
-    points: Floats  # (n, 3): the keypoint, in the body frame
+    points: Floats  # (n, 3): the keypoint along the target's axes, from its IMU if it has one
     directions: Floats  # (n, 3): unit, in the optical frame
     to_pixels: Floats  # (n, 2, 3): the lens's derivative at that direction
     pixels: Floats  # (n, 2)
@@ -80,7 +81,7 @@ def read_sightings(recording: Recording, names: Sequence[str], origin_ns: int) -
 def _read_camera(recording: Recording, name: str, index: int, origin_ns: int) -> Sightings:
     table, lens = recording.detections[name], recording.network.cameras[name].pixel_lens
     assert lens is not None
-    keypoints = recording.network.target.keypoints
+    keypoints = keypoints_from_imu(recording.network.target)
     known = np.isin(table.keypoints, list(keypoints)) & np.isfinite(table.pixels).all(axis=1)
     rows = np.unique(np.c_[(table.stamps_ns - origin_ns) * 1e-9, table.keypoints, table.pixels][known], axis=0)
     directions, _, undone = lens.unproject(rows[:, 2:])

@@ -97,6 +97,7 @@ class ImuTerms:
     biases: Floats  # (knots, 6): gyroscope, accelerometer
     gravity: Floats  # in the world, which need not be level until the frame is chosen
     gains: Floats  # (2, 3, 3): errors of scale and alignment of the gyroscope and of the accelerometer
+    senses_gravity: bool = True  # if its driver removes gravity, that is held at zero and shows no vertical
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,11 @@ class Unknowns:
     rig: Rig
     path: Path
     imu: ImuTerms | None = None
+
+    @property
+    def up(self) -> Floats | None:
+        """The vertical, if an IMU shows it."""
+        return -rotations.normalised(self.imu.gravity) if self.imu and self.imu.senses_gravity else None
 
     @property
     def knot_size(self) -> int:
@@ -132,7 +138,7 @@ class Unknowns:
         orientations = None if path.orientations is None else _turned(path.orientations, knots)
         if imu:
             gains = imu.gains + imu_step[3:].reshape(2, 3, 3)
-            imu = ImuTerms(imu.biases + knots[:, 6:], imu.gravity + imu_step[:3], gains)
+            imu = replace(imu, biases=imu.biases + knots[:, 6:], gravity=imu.gravity + imu_step[:3], gains=gains)
         return Unknowns(rig, Path(path.timeline, path.positions + knots[:, :3], orientations), imu)
 
     def moved(self, move: Similarity) -> "Unknowns":

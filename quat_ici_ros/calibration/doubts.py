@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..batch.sightings import Sightings
+from ..batch.sightings import MIN_SHARED_IMAGES, Sightings
 from ..batch.unknowns import Unknowns
 from ..core.arrays import Flags, Floats
 
@@ -33,7 +33,7 @@ NO_FIXED_CAMERAS = Doubt(
     "it rides on a robot, and no fixed cameras give the target's path", "Calibrate with two or more fixed cameras."
 )
 ALONE = Doubt(
-    "it never saw the target together with the other usable cameras",
+    "it seldom or never saw the target together with the other usable cameras",
     "Fly for ten seconds or more where its view overlaps another's. If you did, check that their clocks agree.",
 )
 UNPLACED = Doubt(
@@ -48,6 +48,11 @@ MISFIT = Doubt(
 )
 LOOSE = Doubt("the flight leaves its pose open", FLY_MORE)
 WEAKLY_DETERMINED = Doubt("its pose or clock is only weakly determined", FLY_MORE)
+
+
+def seldom_seen(images: int) -> Doubt:
+    reason = f"it saw the target in only {images} image{'s' * (images > 1)}, and needs {MIN_SHARED_IMAGES} or more"
+    return Doubt(reason, UNSEEN.advice)
 
 
 class Undetermined(Exception):

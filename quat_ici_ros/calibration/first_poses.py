@@ -15,6 +15,7 @@ from ..batch.unknowns import Rig, Similarity, Unknowns
 from ..core import rotations
 from ..core.arrays import Flags, Floats
 from ..core.network import Target
+from ..sensors.imu_mount import keypoints_from_imu
 
 SPACING_S = 0.2
 IMAGE_PERIOD_S = 0.08
@@ -118,7 +119,7 @@ def _from_target_shape(sightings: Sightings, given: Rig, target: Target) -> Rig:
     if len(target.keypoints) < POSE_KEYPOINTS or not len(rows):
         return rig
     first, image = rows.images()
-    middle = np.mean(list(target.keypoints.values()), axis=0)
+    middle = np.mean(list(keypoints_from_imu(target).values()), axis=0)
     points = solve_poses(image, rows.points - middle, rows.directions)[1]
     cameras, times = rows.cameras[first], rows.shared_times(given.offsets)[first]
     for camera in np.unique(cameras):

@@ -43,7 +43,7 @@ def choose_frame(unknowns: Unknowns, given: Rig, cameras: Sequence[Camera], has_
     if not np.isfinite(orientation).all():
         orientation, by_first = LOOKING_ALONG_X, f"{names[first]}, taken to look along x"
     wanted = rotations.multiply(orientation, rotations.inverse(rig.orientations[first]))
-    up = -rotations.normalised(imu.gravity) if imu else None
+    up = unknowns.up
 
     if len(held) > 1 and np.ptp(goal, axis=0).any():
         move = Similarity.fit(source, goal, scaled=True)

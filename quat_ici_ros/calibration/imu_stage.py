@@ -31,7 +31,7 @@ def fit_imu(
     if not samples or is_near(unknowns.path.timeline.knot_times, samples.times).mean() < LEAST_COVERAGE:
         return pixels_only, unknowns, [f"The IMU is silent for most of the flight, or on another clock, {UNTIED}"]
     pixels_only.on_step()
-    start, noise = add_imu(unknowns, samples, keypoints, target.gravity), pixels_only.noise(unknowns)
+    start, noise = add_imu(unknowns, samples, keypoints, target.sensed_gravity), pixels_only.noise(unknowns)
     samples = samples_within(samples, start.path.timeline)
     for imu in dict.fromkeys(_noisier(target.imu, factor) for factor in DISTRUST):
         adjustment = replace(pixels_only, target=replace(target, imu=imu), samples=samples)
@@ -42,8 +42,8 @@ def fit_imu(
         if plausible and np.mean(adjustment.noise(solved) / noise) < MOST_STRAIN:
             warning = (
                 f"The IMU fits the flight only with noise densities of {imu.gyroscope_noise_density:.2g} rad/s/√Hz and "
-                f"{imu.accelerometer_noise_density:.2g} m/s²/√Hz. Raise those in the network file, and check that the "
-                "keypoints are given in the IMU's frame."
+                f"{imu.accelerometer_noise_density:.2g} m/s²/√Hz. Raise those in the network file, and check the "
+                "IMU's `position` and orientation there."
             )
             return adjustment, solved, [] if imu == target.imu else [warning]
     return pixels_only, unknowns, [f"The IMU contradicts the pixels (check its units, axes and stamps), {UNTIED}"]

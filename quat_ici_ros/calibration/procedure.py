@@ -10,6 +10,7 @@ from ..batch.residuals import pixel_errors
 from ..batch.sightings import MIN_SHARED_IMAGES, read_sightings
 from ..core.network import Camera
 from ..core.tables import Recording
+from ..sensors.imu_mount import converted_imu
 from . import doubts
 from .mounts import solve_mount
 from .outcome import Calibration, CameraFit, Residue, fit_of
@@ -21,8 +22,9 @@ def calibrate(recording: Recording, progress: Callable[[Stage], None] = lambda s
     network = recording.network
     verdicts: dict[str, CameraFit | doubts.Doubt] = {}
     for name, camera in network.cameras.items():
-        if name not in recording.detections or len(recording.detections[name].stamps_ns) < MIN_SHARED_IMAGES:
-            verdicts[name] = doubts.UNSEEN
+        images = len(np.unique(recording.detections[name].stamps_ns)) if name in recording.detections else 0
+        if images < MIN_SHARED_IMAGES:
+            verdicts[name] = doubts.seldom_seen(images) if images else doubts.UNSEEN
         elif camera.lens is None:
             verdicts[name] = doubts.NO_LENS
     fixed = [camera for name, camera in network.cameras.items() if name not in verdicts and not camera.robot]
@@ -73,7 +75,8 @@ def _solve_fixed(
     if not cameras:
         return None
     sightings = read_sightings(recording, [camera.name for camera in cameras], origin_ns)
-    samples = read_samples(recording.imu, origin_ns) if recording.imu else None
+    imu = converted_imu(recording)
+    samples = read_samples(imu, origin_ns) if imu else None
     while cameras:
         try:
             return Stages(recording.network.target, cameras, sightings, samples, progress).solve()

@@ -37,8 +37,8 @@ def check_survey(free: Unknowns, sigmas: Floats, cameras: Sequence[Camera], scal
     if excess > MISS_REFUSAL or stretch > STRETCH_REFUSAL:
         raise InputError(message)
     warnings = [message] if findings else []
-    if free.imu:
-        tilt = np.degrees(np.arctan2(np.hypot(*free.imu.gravity[:2]), -free.imu.gravity[2]))
+    if (up := free.up) is not None:
+        tilt = np.degrees(np.arctan2(np.hypot(*up[:2]), up[2]))
         if tilt > TILT_WARNING_DEG:
             warnings.append(
                 f"The survey's z axis is {tilt:.1f}° from the IMU's vertical, but tracking takes it to be vertical. "

@@ -80,6 +80,10 @@ class Target:
     scale: float = 1.0  # the file's lengths were multiplied by this: `keypoints` and `tags` hold the result
 
     @property
+    def imu_offset_ns(self) -> int:
+        return self.imu.time_offset_ns if self.imu else 0
+
+    @property
     def sensed_gravity(self) -> float:
         """What the accelerometer reads at rest, in m/s²."""
         return 0.0 if self.imu and self.imu.gravity_removed else self.gravity

@@ -9,6 +9,7 @@ from ..core.arrays import Floats, Ints
 from ..core.errors import listed
 from ..core.network import Camera, Network, Target
 from ..core.tables import ImuTable, Recording
+from ..sensors.imu_mount import converted_imu
 
 FAR_APART_M = 100.0
 LARGE_TARGET_M = 5.0
@@ -34,8 +35,8 @@ def network_warnings(network: Network) -> list[str]:
 
 def recording_warnings(recording: Recording) -> list[str]:
     """Of its data only: see `network_warnings` for its network."""
-    imu = _imu(recording.imu, recording.network.target.gravity) if recording.imu is not None else ()
-    return [*imu, *_pixels(recording), *_clocks(recording)]
+    imu = converted_imu(recording)
+    return [*(_imu(imu, recording.network.target) if imu else ()), *_pixels(recording), *_clocks(recording, imu)]
 
 
 def _named(cameras: list[Camera], chosen: object) -> str:
@@ -133,6 +134,8 @@ def _target(target: Target, camera_count: int) -> Iterator[str]:
     points = np.array(list(target.keypoints.values()))
     if (reach := np.linalg.norm(points, axis=1).max()) > LARGE_TARGET_M:
         yield f"A keypoint lies {reach:.0f} m from the target's origin. Is it, or a tag, in millimetres? Give metres."
+    if target.imu and (reach := np.linalg.norm(target.imu.position)) > LARGE_TARGET_M:
+        yield f"The IMU lies {reach:.0f} m from the target's origin. Is its position in millimetres? Give metres."
     spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
     if len(points) >= 3 and spread[1] < 1e-3 * max(spread[0], 1e-3):
         yield "The keypoints lie on one line, so the cameras cannot see a turn about it. Move one off the line."
@@ -142,26 +145,30 @@ def _target(target: Target, camera_count: int) -> Iterator[str]:
         yield f"target.gravity is {target.gravity:g} m/s², not Earth's 9.81. The IMU's readings must hold that gravity."
 
 
-def _imu(imu: ImuTable, gravity: float) -> Iterator[str]:
+def _imu(imu: ImuTable, target: Target) -> Iterator[str]:
     if not len(imu.stamps_ns):
         return
-    force = float(np.median(np.linalg.norm(imu.specific_forces, axis=1)))
+    gravity, force = target.gravity, float(np.median(np.linalg.norm(imu.specific_forces, axis=1)))
     reading = f"The accelerometer reads about {force:.2g} m/s², not {gravity:g}"
-    if force < 0.6 * gravity:
+    if not target.sensed_gravity:
+        if force > 0.6 * gravity:
+            yield f"The accelerometer reads about {force:.2g} m/s², as if gravity were in it. Check 'gravity_removed'."
+    elif force < 0.6 * gravity:
         yield (
             f"{reading}: there is no gravity in it{', or it is in g' if 0.8 < force < 1.3 else ''}. "
-            "Give the raw specific force in m/s², which points up at rest, with the angular rate before it."
+            "Give the raw specific force in m/s², which points up at rest, with the angular rate before it, "
+            "or set the IMU's 'accelerometer_scale' or 'gravity_removed'."
         )
     elif force > 3 * gravity:
-        yield f"{reading}. Give the specific force, gravity included, in m/s²."
+        yield f"{reading}. Give the specific force, gravity included, in m/s², or set 'accelerometer_scale'."
     if (rate := np.percentile(np.linalg.norm(imu.angular_rates, axis=1), 90)) > FAST_TURN_RAD_S:
-        yield f"The gyroscope often reads {rate:.0f} rad/s. Is it in degrees? Give radians per second."
+        yield f"The gyroscope often reads {rate:.0f} rad/s. Is it in degrees? Set 'gyroscope_scale' to 0.0174533."
 
 
 def _pixels(recording: Recording) -> Iterator[str]:
     silent, outside, tiny = [], [], []
     for name, camera in recording.network.cameras.items():
-        table, lens = recording.detections.get(name), camera.lens
+        table, lens = recording.detections.get(name), camera.pixel_lens
         if table is None or not len(table.pixels):
             silent.append(name)
         elif np.abs(table.pixels).max() < 3:
@@ -179,7 +186,7 @@ def _pixels(recording: Recording) -> Iterator[str]:
         yield f"{listed(outside)}: many detections lie outside the image. Is the lens file for another resolution?"
 
 
-def _clocks(recording: Recording) -> Iterator[str]:
+def _clocks(recording: Recording, imu: ImuTable | None) -> Iterator[str]:
     cameras = recording.network.cameras
     spans = {
         name: _span(table.stamps_ns) + cameras[name].time_offset
@@ -188,8 +195,8 @@ def _clocks(recording: Recording) -> Iterator[str]:
     }
     if not spans:
         return
-    if recording.imu is not None and len(recording.imu.stamps_ns):
-        reference, called = _span(recording.imu.stamps_ns), "the IMU's"
+    if imu is not None and len(imu.stamps_ns):
+        reference, called = _span(imu.stamps_ns), "the IMU's"
     else:
         # Cameras may see the target in turn, so only a gap much longer than the flight is suspect.
         starts, ends = np.sort(list(spans.values()), axis=0).T

@@ -55,8 +55,8 @@ def blinded(recording: Recording, start_s: float, end_s: float, cameras: Collect
 
 
 def with_silent_imu(recording: Recording, start_s: float, end_s: float) -> Recording:
-    imu = recording.imu
-    return replace(recording, imu=imu and rows_of(imu, ~during(recording, imu.stamps_ns, start_s, end_s)))
+    imu, offset_ns = recording.imu, recording.network.target.imu_offset_ns
+    return replace(recording, imu=imu and rows_of(imu, ~during(recording, imu.stamps_ns + offset_ns, start_s, end_s)))
 
 
 def during(recording: Recording, stamps_ns: Ints, start_s: float, end_s: float) -> Flags:

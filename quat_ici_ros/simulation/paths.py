@@ -32,14 +32,22 @@ class Kinematics(NamedTuple):
     angular_rates: Floats
     specific_forces: Floats
 
-    def mounted(self, q_body_imu: Quaternion) -> "Kinematics":
+    def mounted(self, q_body_frame: Quaternion) -> "Kinematics":
         """The motion of a frame fixed to the body at its origin."""
-        q = np.array(q_body_imu)
-        R_body_imu = rotations.to_matrix(q)
+        q = np.array(q_body_frame)
+        R_body_frame = rotations.to_matrix(q)
         return self._replace(
             orientations_xyzw=rotations.multiply(self.orientations_xyzw, q),
-            angular_rates=self.angular_rates @ R_body_imu,
-            specific_forces=self.specific_forces @ R_body_imu,
+            angular_rates=self.angular_rates @ R_body_frame,
+            specific_forces=self.specific_forces @ R_body_frame,
+        )
+
+    def shifted(self, lever_body: Floats) -> "Kinematics":
+        """With the position and velocity of another point of the body. The specific force stays the first one's."""
+        return self._replace(
+            positions=self.positions + rotations.rotate(self.orientations_xyzw, lever_body),
+            velocities=self.velocities
+            + rotations.rotate(self.orientations_xyzw, np.cross(self.angular_rates, lever_body)),
         )
 
 

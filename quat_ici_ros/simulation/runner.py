@@ -83,7 +83,8 @@ class Runner:
     def _feeds(self, recording: Recording) -> list["_Feed"]:
         feeds = []
         if recording.imu is not None and self._network.target.motion == "imu":
-            feeds.append(_Feed(_samples(recording.imu), [each.add_imu for each in self.estimators.values()]))
+            sinks: list[Callable[..., object]] = [each.add_imu for each in self.estimators.values()]
+            feeds.append(_Feed(_samples(recording.imu), sinks, self._network.target.imu_offset_ns))
         for name, camera in self._network.cameras.items():
             estimator = self.estimators[CENTRAL if self._is_central else name]
             if camera.robot is not None and name in recording.robot_poses:
@@ -140,7 +141,8 @@ def epoch_spans(recording: Recording) -> list[range]:
     cameras, period_ns = recording.network.cameras, recording.network.fusion.period_ns
     columns = [table.stamps_ns + cameras[name].time_offset_ns for name, table in recording.detections.items()]
     if recording.imu is not None:
-        columns.append(recording.imu.stamps_ns[1:] - 1)  # a sample on a boundary completes the epoch before it
+        # A sample on a boundary completes the epoch before it.
+        columns.append(recording.imu.stamps_ns[1:] + recording.network.target.imu_offset_ns - 1)
     stamps = np.unique(np.concatenate([np.empty(0, dtype=np.int64), *columns]))
     runs = np.split(stamps, np.flatnonzero(np.diff(stamps.astype(float)) > MAX_SILENCE_NS) + 1)
     return [range(int(run[0]) // period_ns, int(run[-1]) // period_ns + 1) for run in runs if len(run) >= MIN_STAMPS]

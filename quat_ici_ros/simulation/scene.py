@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..core import rotations
 from ..core.arrays import Floats, Ints, Quaternion
 from ..core.network import Network
-from ..core.rotations import IDENTITY
 from ..core.tables import DetectionTable, PoseTable, Recording
 from ..core.values import MAX_RAYS_PER_VIEW
 from .coverage import fitted_path, robot_paths
@@ -22,7 +22,7 @@ class SceneSettings:
     path: str | FlightPath = "tour"  # one of `paths.SHAPES`, fitted to the cameras; or a path, flown as it is
     hover_s: float = 0.0  # at rest for this long first
     imu_rate_hz: float = 200.0  # the truth's rate too
-    imu_mount_xyzw: Quaternion = IDENTITY  # IMU to airframe, whose z is along the thrust
+    imu_mount_xyzw: Quaternion = rotations.IDENTITY  # the target's frame to the airframe's, whose z is along the thrust
     camera_rates_hz: tuple[float, ...] = (20.0, 25.0, 15.0, 30.0)  # given to the cameras in turn
     camera_phase_ns: int | None = None  # when every camera first fires; by default each at a random time
     miss_rate: float = 0.05  # per keypoint in view
@@ -94,9 +94,16 @@ class Scene:
                 )
 
     def motion(self, stamps_ns: Ints) -> Kinematics:
-        """The true motion of the target's IMU frame at any stamps."""
-        airframe = self.path.at((stamps_ns - self.start_ns) / 1e9, self.network.target.gravity)
-        return airframe.mounted(self.settings.imu_mount_xyzw)
+        """The true motion of the target's frame at any stamps, with the specific force that its IMU senses.
+
+        It is the IMU that flies the path, so that force is exact wherever the IMU is mounted.
+        """
+        target = self.network.target
+        motion = self.path.at((stamps_ns - self.start_ns) / 1e9, target.gravity).mounted(self.settings.imu_mount_xyzw)
+        if target.imu and target.imu.gravity_removed:
+            up_body = rotations.to_matrix(motion.orientations_xyzw)[:, 2]
+            motion = motion._replace(specific_forces=motion.specific_forces - target.gravity * up_body)
+        return motion.shifted(-np.array(target.imu.position)) if target.imu and any(target.imu.position) else motion
 
     def robot_motion(self, camera: str, stamps_ns: Ints) -> Kinematics | None:
         """The true motion of the robot that a camera rides on; None for a fixed camera."""
@@ -104,7 +111,7 @@ class Scene:
         return None if robot is None else self.robots[robot.topic].at((stamps_ns - self.start_ns) / 1e9)
 
     def next(self, duration_s: float) -> tuple[Recording, PoseTable]:
-        """All that happens in the next `duration_s`, and the truth. A camera's stamps lack its `time_offset`."""
+        """All that happens in the next `duration_s`, and the truth. Each sensor reports on its own clock."""
         span = self.now_ns - self.start_ns, self.now_ns - self.start_ns + round(duration_s * 1e9)
         self.now_ns = self.start_ns + span[1]
         stamps = self.start_ns + Schedule(self.settings.imu_rate_hz).between(*span)

@@ -8,6 +8,7 @@ from ..core import rotations
 from ..core.arrays import Floats, Ints
 from ..core.network import Camera, ImuNoise, Target
 from ..core.tables import DetectionTable, ImuTable, PoseTable
+from ..sensors.imu_mount import ImuMount
 from .coverage import sees
 from .paths import Kinematics
 
@@ -33,20 +34,20 @@ class Imu:
     """
 
     def __init__(self, noise: ImuNoise, rate_hz: float, random: np.random.Generator) -> None:
-        self._random = random
+        self._random, self._mount = random, ImuMount(noise)
         self._white = np.repeat([noise.gyroscope_noise_density, noise.accelerometer_noise_density], 3) * rate_hz**0.5
         self._walk = np.repeat([noise.gyroscope_random_walk, noise.accelerometer_random_walk], 3) / rate_hz**0.5
         switch_on = np.repeat([noise.gyroscope_bias_sigma, noise.accelerometer_bias_sigma], 3) * self._walk.any()
         self.biases: Floats = random.standard_normal(6) * switch_on  # gyroscope, accelerometer: the newest sample's
 
     def measure(self, stamps_ns: Ints, motion: Kinematics) -> tuple[ImuTable, Floats]:
-        """The samples, and the true biases (n, 6) in them."""
+        """The samples as the driver reports them, and their true biases (n, 6) in SI along the target's axes."""
         draws = self._random.standard_normal((len(stamps_ns), 2, 6))
         biases = np.cumsum(np.vstack([self.biases, draws[:, 0] * self._walk]), axis=0)
         self.biases = biases[-1]
         errors = biases[1:] + draws[:, 1] * self._white
         table = ImuTable(stamps_ns, motion.angular_rates + errors[:, :3], motion.specific_forces + errors[:, 3:])
-        return table, biases[1:]
+        return self._mount.raw(table), biases[1:]
 
 
 class Detector:

@@ -34,6 +34,7 @@ def test_one_keypoint_needs_rough_poses():
 
 FAULTS = {
     doubts.UNSEEN: lambda given: seeing_only(given, ["cam2"], 0, 0),
+    doubts.seldom_seen(3): lambda given: seeing_only(given, ["cam2"], 5, 5.25),
     doubts.NO_LENS: lambda given: with_cameras(given, ["cam2"], lens=None),
     doubts.ALONE: lambda given: seeing_only(seeing_only(given, ["cam2"], 17, 20), OTHERS, 0, 16),
     doubts.HOVER: lambda given: seeing_only(given, ["cam2"], 0, 3),

@@ -15,6 +15,7 @@ from quat_ici_ros.simulation.scene import simulate
 from support.calibration import (
     NO_ORIENTATION,
     NO_POSITION,
+    START_NS,
     SURVEYED,
     errors,
     flight,
@@ -23,6 +24,7 @@ from support.calibration import (
     with_cameras,
     with_pixels,
 )
+from support.mounts import mounted
 
 LIMITS = {"body": (0.01, 0.15, 0.002), "wand": (0.015, 0.2, 0.003), "point": (0.025, 0.3, 0.005)}
 LIMITS["tag"] = LIMITS["body"]
@@ -175,6 +177,18 @@ def test_a_useless_imu_is_left_out_and_named(fault, words):
     assert_solved(result, true, "point")
     assert words in result.warnings[0]
     assert result.sources["clock"] == "cam0, as given"
+
+
+@pytest.mark.parametrize(("shape", "gravity_removed"), [("body", False), ("body", True), ("point", True)])
+def test_the_imus_mount_and_the_images_scale_are_heeded(shape, gravity_removed):
+    network = with_cameras(flight(shape, True), ["cam1", "cam2"], image_scale=1.5).network
+    network = replace(network, target=mounted(network.target, gravity_removed=gravity_removed))
+    true = simulate(network, 14, 1, START_NS, camera_rates_hz=(15.0,))[0]
+    result = calibrate(spoiled(true))
+    assert_solved(result, true, shape)
+    assert not result.warnings
+    assert result.sources["clock"] == "the IMU"
+    assert abs(result.fits["cam0"].solved.time_offset) < 3 * result.fits["cam0"].solved.time_offset_sigma
 
 
 def test_an_imu_noisier_than_stated_is_used_with_more_noise():

@@ -8,6 +8,9 @@ from quat_ici_ros.diagnosis.plausibility import network_warnings, recording_warn
 from quat_ici_ros.files.locations import config_dir
 from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.files.recording import read_recording
+from quat_ici_ros.simulation.layouts import ring
+from quat_ici_ros.simulation.scene import simulate
+from support.mounts import mounted
 from support.sample_files import SHARED, VERSION_1
 
 RING = read_network(config_dir() / "network.yaml")
@@ -103,3 +106,13 @@ def test_doubtful_data(table, column, change, expected):
 def test_real_flights_have_no_warning(name):
     recording = read_recording(SHARED / "recordings" / name)
     assert network_warnings(recording.network) + recording_warnings(recording) == []
+
+
+@pytest.mark.parametrize("gravity_removed", [False, True])
+def test_data_is_judged_after_the_settings_that_cure_it(gravity_removed):
+    network = ring(3, target=mounted(gravity_removed=gravity_removed), image_scale=3.0)
+    recording = simulate(network, 3)[0]
+    assert recording_warnings(recording) == []
+    other = replace(network, target=mounted(gravity_removed=not gravity_removed))
+    (warning,) = recording_warnings(replace(recording, network=other))
+    assert "gravity_removed" in warning

@@ -12,6 +12,7 @@ from quat_ici_ros.files.locations import config_dir
 from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.simulation.layouts import DRONE, PLAIN_LENS, ring
 from quat_ici_ros.simulation.scene import Scene, SceneSettings, simulate
+from support.mounts import POSITION, as_reported, assert_same_samples, mounted
 
 START_NS = 1_800_000_000_123_456_789
 CLEAN = {"miss_rate": 0.0, "false_rate": 0.0}
@@ -149,6 +150,17 @@ def test_cameras_on_one_robot_share_its_poses_and_a_bare_pose_is_exact():
     assert first.covariances is None
     np.testing.assert_array_equal(first.positions, second.positions)
     np.testing.assert_array_equal(first.positions, scene.robot_motion("cam0", first.stamps_ns).positions)
+
+
+@pytest.mark.parametrize("gravity_removed", [False, True])
+def test_the_imu_reports_as_the_network_describes_it(gravity_removed):
+    plain, at_imu = simulate(ring(2), 1, 1, START_NS)
+    recording, truth = simulate(ring(2, target=mounted(gravity_removed=gravity_removed)), 1, 1, START_NS)
+    attitudes = Rotation.from_quat(truth.orientations_xyzw)
+    forces = plain.imu.specific_forces - gravity_removed * attitudes.inv().apply([0, 0, 9.81])
+    assert_same_samples(recording.imu, as_reported(replace(plain.imu, specific_forces=forces)))
+    np.testing.assert_allclose(truth.positions + attitudes.apply(POSITION), at_imu.positions, atol=1e-12)
+    np.testing.assert_allclose(np.gradient(truth.positions, 0.005, axis=0)[1:-1], truth.velocities[1:-1], atol=1e-4)
 
 
 def test_clutter_is_added_to_the_same_detections():

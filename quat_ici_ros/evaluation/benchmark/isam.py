@@ -49,7 +49,7 @@ class Sightings(NamedTuple):
 def smooth(recording: Recording, imu: ImuTable, noise: ImuNoise, start: PoseTable) -> PoseTable:
     """The newest state at each epoch's end, from the first row of `start` on."""
     network, lines = recording.network, sightlines_of(recording)
-    settings = _preintegration(noise, network.target.gravity)
+    settings = _preintegration(noise, network.target.sensed_gravity)
     ends_ns = np.arange(start.stamps_ns[0], imu.stamps_ns[-1], network.fusion.period_ns)
     state, bias, smoother = _begin(start, noise)
     poses = [state.pose()]
@@ -60,7 +60,7 @@ def smooth(recording: Recording, imu: ImuTable, noise: ImuNoise, start: PoseTabl
             if (now := lines.stamps_ns[rows] == reached_ns).any():
                 levers[now] = motion.deltaPij() + levers[now] @ motion.deltaRij().matrix().T
         seconds = (lines.stamps_ns[rows, None] - from_ns) / 1e9
-        origins = lines.origins[rows] + seconds**2 * (0, 0, network.target.gravity / 2)
+        origins = lines.origins[rows] + seconds**2 * (0, 0, network.target.sensed_gravity / 2)
         sightings = Sightings(seconds, levers, origins, lines.whiteners[rows])
         sightings = _gated(sightings, state, smoother, k, network.fusion.gate_sigmas)
 

@@ -12,6 +12,7 @@ import numpy as np
 from ...core.arrays import Floats
 from ...core.tables import PoseTable, Recording
 from ...filtering import fusion
+from ...sensors.imu_mount import converted_imu
 from ...simulation.runner import CENTRAL, run_network
 from ..errors import Score, in_view, score
 from .figures import Figure, NotMeasured, require_peer, timed
@@ -75,10 +76,13 @@ def beside_smoother(recording: Recording, truth: PoseTable | None) -> list[Figur
     from .isam import smooth
 
     target, name = recording.network.target, "GTSAM's iSAM2"
-    if truth is None or recording.imu is None or target.imu is None or len(target.keypoints) < 3:
+    imu = converted_imu(recording)
+    if truth is None or imu is None or target.imu is None or len(target.keypoints) < 3:
         raise NotMeasured("it needs ground truth, an IMU and three or more keypoints")
+    if any(target.imu.position):
+        raise NotMeasured("iSAM2 is set up for an IMU at the target's origin")
     ours = _central(recording)
-    our, their = _scores(recording, truth, ours, smooth(recording, recording.imu, target.imu, ours), oriented=True)
+    our, their = _scores(recording, truth, ours, smooth(recording, imu, target.imu, ours), oriented=True)
     return [
         Figure("central filter, position RMSE", 1e3 * our.rmse_m, "mm", name, 1e3 * their.rmse_m),
         Figure("  orientation RMSE", our.rmse_deg or 0.0, "°", name, their.rmse_deg or 0.0),

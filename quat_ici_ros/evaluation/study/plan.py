@@ -8,6 +8,7 @@ import numpy as np
 from ...core.lens import Lens
 from ...core.network import Fusion, ImuNoise, Network, Target
 from ...filtering.motion import motion_of
+from ...sensors.imu_mount import keypoints_from_imu
 from ...simulation.coverage import fitted_path
 from ...simulation.layouts import ring
 from ...simulation.paths import QUARTER_TURN, FlightPath, Wave, vector3
@@ -96,7 +97,14 @@ def scene_of(network: Network) -> tuple[Network, dict[str, FlightPath]]:
 
 
 def _idealised(network: Network) -> Network:
-    """The scene's calibration is exact, and every epoch is scored, so no camera may give the target up."""
+    """The scene's calibration is exact, and every epoch is scored, so no camera may give the target up.
+
+    The target's origin is put at its IMU, where the filter's state and the bound are.
+    """
+    target = network.target
+    if target.imu:
+        imu = replace(target.imu, position=(0.0, 0.0, 0.0), time_offset=0.0)
+        network = replace(network, target=replace(target, keypoints=keypoints_from_imu(target), imu=imu))
     exact = {"position_sigma": 0.0, "orientation_sigma_deg": 0.0, "time_offset": 0.0, "time_offset_sigma": 0.0}
     cameras = {name: replace(camera, **exact) for name, camera in network.cameras.items()}  # type: ignore[arg-type]
     return replace(network, cameras=cameras, fusion=replace(network.fusion, lost_after=float("inf"), adaptive=False))

@@ -1,6 +1,7 @@
 """The `target` section of a network file."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ def _imu(value: Value) -> ImuNoise:
     section = value.section([*_IMU_NUMBERS, *_IMU_SCALES, *ORIENTATION_KEYS, "position", "gravity_removed"])
     for key in ("gyroscope_noise_density", "accelerometer_noise_density"):
         section.require(key, f"Add it, in {_IMU_NUMBERS[key][2]}, from Kalibr's imu.yaml or the data sheet.")
-    settings = section.numbers(_IMU_NUMBERS) | {
+    settings: dict[str, Any] = section.numbers(_IMU_NUMBERS) | {
         key: _factors(given) for key in _IMU_SCALES if (given := section.get(key))
     }
     if position := section.get("position"):

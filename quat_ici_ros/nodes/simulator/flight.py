@@ -71,7 +71,7 @@ class RecordedFlight:
         self.network, self.has_truth = self._recording.network, self._truth is not None
         stamps = [table.stamps_ns + self._offset_ns(name) for name, table in self._recording.detections.items()]
         if self._recording.imu:
-            stamps.append(self._recording.imu.stamps_ns)
+            stamps.append(self._recording.imu.stamps_ns + self.network.target.imu_offset_ns)
         if not sum(map(len, stamps)):
             raise InputError(f"{path} holds no detections and no IMU samples: there is nothing to publish")
         self.spans = _spans(np.sort(np.concatenate(stamps)), round(duration_s * 1e9))
@@ -104,7 +104,9 @@ class RecordedFlight:
             for name, table in whole.detections.items()
         }
         robots = {name: _between(table, start_ns, end_ns) for name, table in whole.robot_poses.items()}
-        return Recording(self.network, detections, whole.imu and _between(whole.imu, start_ns, end_ns), robots)
+        offset_ns = self.network.target.imu_offset_ns
+        imu = whole.imu and _between(whole.imu, start_ns - offset_ns, end_ns - offset_ns)
+        return Recording(self.network, detections, imu, robots)
 
 
 Flight = SimulatedFlight | RecordedFlight

@@ -79,10 +79,11 @@ class Sensors:
                 yield due_ns, self._clock, Clock(clock=Time(sec=seconds, nanosec=nanoseconds))
 
     def _imu_samples(self, table: ImuTable, shift_ns: int) -> Iterator[Event]:
-        frame = self._network.target.name
+        frame, offset_ns = self._network.target.name, self._network.target.imu_offset_ns
         columns = table.stamps_ns.tolist(), table.angular_rates.tolist(), table.specific_forces.tolist()
         for stamp_ns, rate, force in zip(*columns, strict=True):
-            yield stamp_ns, self._imu, wire.encode_imu(stamp_ns + shift_ns, frame, rate, force)
+            if stamp_ns + shift_ns in STAMP_RANGE_NS:
+                yield stamp_ns + offset_ns, self._imu, wire.encode_imu(stamp_ns + shift_ns, frame, rate, force)
 
     def _images(self, camera: str, table: DetectionTable, shift_ns: int) -> Iterator[Event]:
         offset_ns = self._network.cameras[camera].time_offset_ns

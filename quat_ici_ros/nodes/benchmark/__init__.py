@@ -104,7 +104,8 @@ def _totals(network: Network, run: Trace) -> list[Figure]:
 
 def _delays_ms(network: Network, run: Trace) -> Floats:
     """From the publication of an IMU sample to the arrival, in another process, of the pose that has its stamp."""
-    sent_ns = {sample.stamp_ns: sample.sent_ns for sample in run.history[topics.imu(network.target)]}
+    offset_ns = network.target.imu_offset_ns
+    sent_ns = {sample.stamp_ns + offset_ns: sample.sent_ns for sample in run.history[topics.imu(network.target)]}
     poses = [pose for camera in network.cameras for pose in run.samples[topics.pose(camera)]]
     delays_ms = [(pose.received_ns - sent_ns[pose.stamp_ns]) / 1e6 for pose in poses if pose.stamp_ns in sent_ns]
     if 2 * len(delays_ms) <= len(poses):

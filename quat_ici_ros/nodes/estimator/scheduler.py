@@ -11,6 +11,7 @@ from ...core.network import Network
 from ...core.values import Estimate, Prior, Rejection
 from ...estimator.clock import StreamClock
 from ...estimator.estimator import JUMP_AHEAD_NS, JUMP_BACK_NS, Estimator
+from ...sensors.imu_mount import ImuMount
 
 GYROSCOPE_SAMPLES_KEPT = 1024
 _TELLS_THE_TIME = (None, Rejection.TOO_OLD, Rejection.FUTURE, Rejection.DUPLICATE)  # of an IMU sample
@@ -46,6 +47,7 @@ class EpochScheduler:
         self.last_ns: int | None = None  # no epoch that ends later is begun
         self._camera, self._outlet = camera, outlet
         self._time_offset_ns = network.cameras[camera].time_offset_ns
+        self._imu_mount = ImuMount(network.target.imu)
         self._period_ns = period_ns = network.fusion.period_ns
         self._history_ns = round(network.fusion.history * 1e9)
         self._share_delay_ns = round(timing.share_delay * period_ns)
@@ -65,12 +67,12 @@ class EpochScheduler:
         self._pose_stamp_ns: int | None = None
 
     def add_imu(
-        self, arrival_ns: int, stamp_ns: int, angular_rate: Sequence[float], specific_force: Sequence[float]
+        self, arrival_ns: int, raw_stamp_ns: int, angular_rate: Sequence[float], specific_force: Sequence[float]
     ) -> None:
-        samples = self._gyroscope
+        samples, stamp_ns = self._gyroscope, raw_stamp_ns + self._imu_mount.offset_ns
         if stamp_ns > self._far_ahead_ns:
             self._catch_up(stamp_ns, arrival_ns)
-        rejection = self.estimator.add_imu(stamp_ns, angular_rate, specific_force)
+        rejection = self.estimator.add_imu(raw_stamp_ns, angular_rate, specific_force)
         if rejection in _TELLS_THE_TIME:
             self.clock.observe("imu", "imu", stamp_ns, arrival_ns)
         if rejection:
@@ -122,13 +124,14 @@ class EpochScheduler:
         return bool(self._gyroscope) and 0 <= arrival_ns - self._imu_arrival_ns < self._period_ns
 
     def angular_rate(self, stamp_ns: int) -> tuple[Sequence[float], float] | None:
-        """The gyroscope's last reading by a stamp and its sampling interval in seconds; None if it was silent."""
+        """The last rate by a stamp, about the target's axes, and the sampling interval in seconds; None if silent."""
         samples = self._gyroscope
         for index in range(len(samples) - 1, 0, -1):
             sample_ns, rate = samples[index]
             if sample_ns <= stamp_ns:
                 span = min(index, 8)  # several intervals, since stamps jitter
                 interval_ns = (sample_ns - samples[index - span][0]) / span
+                rate = self._imu_mount.readings(rate[0], rate[1], rate[2], 0.0, 0.0, 0.0)[:3]
                 return (rate, interval_ns / 1e9) if stamp_ns - sample_ns <= 3 * interval_ns else None
         return None
 

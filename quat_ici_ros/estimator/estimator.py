@@ -64,8 +64,9 @@ class Estimator:
         self._begin(0, Track(self._blank_trust()))
 
     def add_imu(self, stamp_ns: int, angular_rate: Numbers, specific_force: Numbers) -> Rejection | None:
-        """One sample of the target's IMU, in its own frame."""
-        return self._intake_at(stamp_ns).add_imu(int(stamp_ns), angular_rate, specific_force)
+        """One sample of the target's IMU, as its driver reports it: in its own frame, units and clock."""
+        stamp_ns = int(stamp_ns) + self._intake.imu_mount.offset_ns
+        return self._intake_at(stamp_ns).add_imu(stamp_ns, angular_rate, specific_force)
 
     def add_detections(
         self,
@@ -168,7 +169,7 @@ class Estimator:
             # A bank's summary is too wide to update as one Gaussian.
             usable = inputs if track.bank is None else inputs._replace(views=(), observations=())
             belief = self._tracker.track_filter.filter(track, belief, inputs.start_ns, usable)[0]
-        return self._reporter.estimate(stamp_ns, belief, track)
+        return self._reporter.estimate(stamp_ns, belief, track, history)
 
     @property
     def state(self) -> TrackState:
@@ -237,7 +238,9 @@ class Estimator:
             track = history.close()
             self._epochs += 1
             if track.state is TrackState.TRACKING and track.belief is not None:
-                self._closed.append(self._reporter.estimate(history.open * self._period_ns, track.belief, track))
+                self._closed.append(
+                    self._reporter.estimate(history.open * self._period_ns, track.belief, track, history)
+                )
 
 
 def _take_before(unsent: deque[Stamped], end_ns: int) -> tuple[Stamped, ...]:

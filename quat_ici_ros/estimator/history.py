@@ -117,6 +117,12 @@ class History(Generic[State]):
         stamps = stamps or [stamp for epoch in epochs for stamp, _ in epoch.views if stamp <= limit_ns]
         return max(stamps, default=self.open * self._period_ns)
 
+    def samples_before(self, stamp_ns: int, span_ns: int) -> list[Sample]:
+        """The IMU samples, in order, of the span that ends at a stamp."""
+        indices = range((stamp_ns - span_ns) // self._period_ns, (stamp_ns - 1) // self._period_ns + 1)
+        held = [sample for index in indices if (epoch := self._epochs.get(index)) for sample in epoch.samples.values()]
+        return sorted([sample for sample in held if stamp_ns - span_ns < sample[0] <= stamp_ns])
+
     def _step(self, index: int) -> State:
         epoch, following = self._epochs[index], self.epoch(index + 1)
         assert epoch.start is not None

@@ -14,6 +14,7 @@ from ..core.values import MAX_RAYS_PER_VIEW, MAX_VIEWS_PER_PRIOR, Observation, P
 from ..filtering.geometry import TargetGeometry
 from ..sensors.camera_model import MAX_WAITING_IMAGES, CameraModel, Image, RobotPose
 from ..sensors.correction import Correction
+from ..sensors.imu_mount import ImuMount
 from .history import History
 from .observations import CheckedObservation
 
@@ -31,6 +32,7 @@ class Intake:
         heard = [] if camera is None else [name for name in network.cameras[camera].neighbours if name != camera]
         self.sources = {name: index for index, name in enumerate(dict.fromkeys([*owned, *heard]))}
         self.cameras = {name: CameraModel(network.cameras[name]) for name in owned}
+        self.imu_mount = ImuMount(network.target.imu)
         self.history = history
         self.unsent_views: deque[View] = deque(maxlen=MAX_VIEWS_PER_PRIOR)
         self.unsent_observations: deque[Observation] = deque(maxlen=MAX_VIEWS_PER_PRIOR)
@@ -59,8 +61,11 @@ class Intake:
         return reason
 
     def add_imu(self, stamp_ns: int, angular_rate: Numbers, specific_force: Numbers) -> Rejection | None:
+        """The stamp is on the shared clock already. The readings are raw."""
         try:
             (wx, wy, wz), (fx, fy, fz) = angular_rate, specific_force
+            if self.imu_mount.changes_readings:
+                wx, wy, wz, fx, fy, fz = self.imu_mount.readings(wx, wy, wz, fx, fy, fz)
             turn, force = math.hypot(wx, wy, wz), math.hypot(fx, fy, fz)
         except (TypeError, ValueError):
             return self.reject(Rejection.MALFORMED, "IMU: a reading is not three numbers")

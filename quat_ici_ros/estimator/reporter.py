@@ -1,14 +1,19 @@
 """Turns a track into what users see: the filter's covariance plus all that the filter does not hold."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ..core.network import Network
-from ..core.state import ATTITUDE_ERROR, POSE_ERROR, POSITION_ERROR
+from ..core.state import ACCELEROMETER_BIAS_ERROR, ATTITUDE_ERROR, GYROSCOPE_BIAS, POSE_ERROR, POSITION_ERROR
 from ..core.values import UNKNOWN_ANGLE_VARIANCE, Belief, Estimate, SourceStatus
 from ..filtering.geometry import TargetGeometry
+from ..filtering.motion import START_TURN_RATE_SIGMA
+from ..sensors.imu import HOLD_NS, Sample
+from ..sensors.imu_mount import moved
 from ..tracking.track import Track
+from .history import History
 from .intake import Intake
 
 
@@ -19,9 +24,12 @@ class Reporter:
         counted = unseen and network.fusion.adaptive
         self._misalignment = math.radians(imu.alignment_sigma_deg) ** 2 if imu and counted else 0.0
         self._unoriented = np.diag([geometry.origin_variance] * 3 + [UNKNOWN_ANGLE_VARIANCE] * 3)
-        self._squared_lever = float(geometry.pivot @ geometry.pivot)
+        self._squared_lever = float(np.sum((geometry.pivot - geometry.target_origin) ** 2))
+        self._is_off_origin = bool(geometry.target_origin.any())
 
-    def estimate(self, stamp_ns: int, belief: Belief, track: Track) -> Estimate:
+    def estimate(self, stamp_ns: int, belief: Belief, track: Track, history: History[Any]) -> Estimate:
+        if self._is_off_origin:
+            belief = self._at_target_origin(belief, history.samples_before(stamp_ns, HOLD_NS))
         mean, covariance = belief.mean.copy(), belief.covariance.copy()
         share, told = track.calibration_parts(stamp_ns)
         covariance[POSITION_ERROR, POSITION_ERROR] += share * track.assessment.calibration_covariance
@@ -36,6 +44,16 @@ class Reporter:
         tilt = track.assessment.calibration_attitude_variance + self._misalignment
         diagonal[POSE_ERROR] += (shift, shift, shift, tilt, tilt, tilt)
         return Estimate(stamp_ns, mean, covariance, covariance[POSE_ERROR, POSE_ERROR], track.bank is None)
+
+    def _at_target_origin(self, belief: Belief, samples: list[Sample]) -> Belief:
+        """The velocity there takes the newest rate, and so its noise. While the IMU is silent the rate is unknown."""
+        imu, lever = self._network.target.imu, self._geometry.target_origin
+        if imu is None or not samples:
+            return moved(belief, lever, np.zeros(3), START_TURN_RATE_SIGMA**2)
+        rate, variance = np.array(samples[-1][1:4]), imu.gyroscope_noise_density**2 * len(samples) / (HOLD_NS * 1e-9)
+        if self._geometry.size != ACCELEROMETER_BIAS_ERROR.stop:
+            return moved(belief, lever, rate, variance)
+        return moved(belief, lever, rate - belief.mean[GYROSCOPE_BIAS], variance, -np.eye(3))
 
     def sources(self, track: Track, intake: Intake) -> dict[str, SourceStatus]:
         return {

@@ -16,16 +16,22 @@ from ..core.state import (
     transformed,
 )
 from ..core.values import RAY_KEYPOINT, Belief, View
+from ..sensors.imu_mount import keypoints_from_imu
 from .motion import MotionModel, size_of, spans_a_plane
 
 
 class TargetGeometry:
-    """The pivot is the keypoints' centre: the point that cameras can locate before they know the orientation."""
+    """The pivot is the keypoints' centre: the point that cameras can locate before they know the orientation.
+
+    Points are measured from the state's origin. That is the IMU's, whose readings then need no lever arm.
+    """
 
     def __init__(self, target: Target, motion: MotionModel) -> None:
         self.ids = frozenset(target.keypoints)
         ids = sorted(target.keypoints)
-        points = np.array([target.keypoints[key] for key in ids], dtype=float)
+        keypoints = keypoints_from_imu(target) if motion.oriented else target.keypoints
+        points = np.array([keypoints[key] for key in ids], dtype=float)
+        self.target_origin = -np.array(target.imu.position) if target.imu and motion.oriented else np.zeros(3)
         centre = points.mean(axis=0)
         scatter = np.sum((points - centre) ** 2, axis=1) / 3
         self.oriented, self.size = motion.oriented, size_of(motion)

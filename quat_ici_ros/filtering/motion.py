@@ -11,6 +11,7 @@ from ..core.arrays import Floats, Vector3
 from ..core.network import ImuNoise, Target
 from ..core.state import ATTITUDE_ERROR, EXTRAS, ORIENTATION, POSITION, TURN_RATE, TURN_RATE_ERROR, VELOCITY
 from ..sensors.imu import ImuSteps
+from ..sensors.imu_mount import keypoints_from_imu
 
 SILENT_TURN_DENSITY = 0.5  # rad/√s: how the attitude may wander while the IMU is silent
 TURN_DURATION = 0.5  # s: about how long a target keeps turning one way
@@ -182,10 +183,10 @@ def spans_a_plane(points: Floats) -> bool:
 
 def motion_of(target: Target, misaligned: bool = False) -> Inertial | ConstantVelocity:
     """The model that a network file asks for. `misaligned` allows for the IMU's `alignment_sigma_deg`."""
-    points = np.array(list(target.keypoints.values()), dtype=float)
+    points = np.array(list(keypoints_from_imu(target).values()), dtype=float)
     if target.motion == "imu" and target.imu is not None:
         x, y, z = points.mean(axis=0).tolist()
         share = misaligned * math.radians(target.imu.alignment_sigma_deg) * math.sqrt(TURN_DURATION)
-        return Inertial(target.imu, target.gravity, target.acceleration_noise_density, (x, y, z), share)
+        return Inertial(target.imu, target.sensed_gravity, target.acceleration_noise_density, (x, y, z), share)
     oriented = spans_a_plane(points)
     return ConstantVelocity(target.acceleration_noise_density, target.angular_acceleration_noise_density, oriented)

@@ -72,11 +72,17 @@ def keypoints_from_imu(target: Target) -> Mapping[int, Vector3]:
     return {key: (x - a, y - b, z - c) for key, (x, y, z) in target.keypoints.items()}
 
 
-def moved(belief: Belief, lever_body: Floats, rate_body: Floats, rate_by_extras: Floats | None = None) -> Belief:
+def moved(
+    belief: Belief,
+    lever_body: Floats,
+    rate_body: Floats,
+    rate_variance: float = 0.0,
+    rate_by_extras: Floats | None = None,
+) -> Belief:
     """The belief about another point of the same body: `p' = p + R r` and `v' = v + R (ω × r)`.
 
-    From the IMU's origin to the target's, `r` is `−imu.position`. `rate_by_extras` is the derivative of `ω` by the
-    first three extras of the state, where they bear on it: `−I` for a gyroscope's bias.
+    From the IMU's origin to the target's, `r` is `−imu.position`. `rate_variance` is the noise of `ω` on each axis.
+    `rate_by_extras` is its derivative by the state's first three extras, if they bear on it: `−I` for a bias.
     """
     mean, jacobian = belief.mean.copy(), np.eye(len(belief.covariance))
     R_world_body, cross_lever = rotations.to_matrix(mean[ORIENTATION]), rotations.skew(lever_body)
@@ -87,4 +93,6 @@ def moved(belief: Belief, lever_body: Floats, rate_body: Floats, rate_by_extras:
     jacobian[VELOCITY_ERROR, ATTITUDE_ERROR] = -rotations.skew(swing)
     if rate_by_extras is not None:
         jacobian[VELOCITY_ERROR, GYROSCOPE_BIAS_ERROR] = -R_world_body @ cross_lever @ rate_by_extras
-    return Belief(mean, transformed(belief.covariance, jacobian))
+    covariance = transformed(belief.covariance, jacobian)
+    covariance[VELOCITY_ERROR, VELOCITY_ERROR] += rate_variance * (lever @ lever * np.eye(3) - np.outer(lever, lever))
+    return Belief(mean, covariance)

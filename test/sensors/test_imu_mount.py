@@ -37,7 +37,7 @@ def test_a_belief_moves_to_another_point_of_the_body():
 
         return np.r_[place(0), mean[3:7], (place(1e-4) - place(-1e-4)) / 2e-4, mean[10:]]
 
-    belief = moved(Belief(mean, covariance), lever, gyroscope - mean[10:13], -np.eye(3))
+    belief = moved(Belief(mean, covariance), lever, gyroscope - mean[10:13], 0.0, -np.eye(3))
     slope = central_differences(lambda e: state.minus(expected(state.plus(mean, e)), belief.mean, 15), 15, 1e-4)
     np.testing.assert_allclose(belief.mean, expected(mean), atol=1e-6)
     np.testing.assert_allclose(belief.covariance, slope @ covariance @ slope.T, atol=1e-4)

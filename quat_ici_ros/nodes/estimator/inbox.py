@@ -7,6 +7,7 @@ from typing import Any
 from ...core.arrays import Floats
 from ...core.network import Network
 from ...core.values import Rejection
+from ...files.messages import DetectionReader, Image, UnusableMessage
 from ..transport import wire
 from .scheduler import EpochScheduler
 
@@ -20,30 +21,34 @@ class Inbox:
     fraction of decoding each as it comes.
     """
 
-    def __init__(self, network: Network, scheduler: EpochScheduler) -> None:
+    def __init__(self, network: Network, camera: str, scheduler: EpochScheduler) -> None:
         self.received = 0
         self.read_clock: Callable[[], int] = time.monotonic_ns
         self.link_is_up: Callable[[str, int], bool] | None = None  # by sender and stamp, in a simulation
-        self.set_lens, self.reject = scheduler.estimator.set_lens, scheduler.estimator.reject
+        self._estimator = estimator = scheduler.estimator
+        self.set_lens, self.reject = estimator.set_lens, estimator.reject
         self._fingerprint, self._scheduler = network.fingerprint, scheduler
+        self._read_image: Callable[[Any], Image] = wire.decode_detections
+        if network.cameras[camera].detections.type != "detections":
+            self._read_image = DetectionReader(network.cameras[camera], network.target).read
         self._readers: dict[str, wire.PriorReader] = {}  # of each neighbour's last prior
         self._waiting: list[tuple[Callable[..., object], tuple[Any, ...]]] = []
 
-    def add_imu(self, data: bytes) -> None:
+    def on_imu(self, data: bytes) -> None:
         self._put(self._take_imu, self.read_clock(), data)
         if self._scheduler.awaits_imu:
             self.flush()
 
-    def add_prior(self, neighbour: str, data: bytes) -> None:
+    def on_prior(self, neighbour: str, data: bytes) -> None:
         self._put(self._take_prior, self.read_clock(), neighbour, data)
 
-    def add_detections(self, stamp_ns: int, keypoints: Sequence[int], pixels: Floats) -> None:
-        self._put(self._scheduler.add_detections, self.read_clock(), stamp_ns, keypoints, pixels)
+    def on_detections(self, message: Any) -> None:
+        self._put(self._take_image, self.read_clock(), message)
 
     def add_robot_pose(
         self, stamp_ns: int, position: Sequence[float], orientation_xyzw: Sequence[float], covariance: Floats | None
     ) -> None:
-        self._put(self._scheduler.estimator.add_robot_pose, stamp_ns, position, orientation_xyzw, covariance)
+        self._put(self._estimator.add_robot_pose, stamp_ns, position, orientation_xyzw, covariance)
 
     def flush(self) -> None:
         waiting, self._waiting = self._waiting, []
@@ -64,6 +69,15 @@ class Inbox:
         else:
             self._scheduler.add_imu(arrival_ns, *sample)
 
+    def _take_image(self, arrival_ns: int, message: Any) -> None:
+        try:
+            stamp_ns, keypoints, pixels = self._read_image(message)
+        except (wire.WireError, UnusableMessage) as error:
+            self.reject(error.reason, str(error))
+        else:
+            self._scheduler.note_image(arrival_ns, stamp_ns)
+            self._estimator.add_detections(stamp_ns, keypoints, pixels)
+
     def _take_prior(self, arrival_ns: int, neighbour: str, data: bytes) -> None:
         try:
             reader = self._readers[neighbour] = wire.PriorReader(data, self._readers.get(neighbour))
@@ -74,6 +88,6 @@ class Inbox:
             if reader.fingerprint != self._fingerprint:
                 raise wire.WireError(Rejection.OTHER_NETWORK, "its network file has another rate, frame or target")
             if self._scheduler.offer_prior(arrival_ns, neighbour, reader.stamp_ns):
-                self._scheduler.estimator.add_prior(reader.finish())
+                self._estimator.add_prior(reader.finish())
         except wire.WireError as error:
             self.reject(error.reason, f"a prior of {neighbour}: {error}")

@@ -26,7 +26,7 @@ from ...simulation.links import Links
 from ..parameters import declare
 from ..processes import estimator_name
 from ..transport import diagnostics, topics, wire, wiring
-from ..transport.inputs import subscribe_camera_inputs
+from ..transport.inputs import subscribe_camera_geometry, subscribe_detections
 from ..transport.twist import odometry_of
 from .health import HealthLogger, HealthMeter
 from .inbox import Inbox
@@ -53,7 +53,7 @@ class EstimatorNode(Node):
         super().__init__("estimator", cli_args=renaming, parameter_overrides=inherited)
         self._network, self._camera, timing = self._configure(networks, further=bool(camera))
         self._scheduler = EpochScheduler(self._network, self._camera, timing, self)
-        self._inbox = Inbox(self._network, self._scheduler)
+        self._inbox = Inbox(self._network, self._camera, self._scheduler)
         self._choose_clock()
         self._longest_wait_ns = self._network.fusion.period_ns + round(self._network.fusion.history * 1e9)
         self._slack_ns = 0
@@ -136,15 +136,15 @@ class EstimatorNode(Node):
         self._inputs = {}
         if target.motion == "imu":
             self._inputs["imu"] = self.create_subscription(
-                Imu, topics.imu(target), self._inbox.add_imu, raw=True, **overridable(topics.IMU_QOS)
+                Imu, topics.imu(target), self._inbox.on_imu, raw=True, **overridable(topics.IMU_QOS)
             )
-        detections, *others = subscribe_camera_inputs(self, camera, target, self._inbox, network.world_frame)
-        self._inputs |= {"detections": detections, **{other.topic_name: other for other in others}}
+        self._inputs["detections"] = subscribe_detections(self, camera, self._inbox.on_detections)
+        self._inputs |= subscribe_camera_geometry(self, camera, self._inbox, network.world_frame)
         for neighbour in camera.neighbours:
             self._inputs[f"prior/{neighbour}"] = self.create_subscription(
                 msg.Prior,
                 topics.prior(neighbour),
-                partial(self._inbox.add_prior, neighbour),
+                partial(self._inbox.on_prior, neighbour),
                 topics.PRIOR_QOS,
                 raw=True,
             )

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from ...core.arrays import Floats
 from ...core.network import Network
 from ...core.values import Estimate, Prior, Rejection
 from ...estimator.clock import StreamClock
@@ -90,13 +89,13 @@ class EpochScheduler:
         if self._pose_owed or (interval_ns and stamp_ns // interval_ns != (self._pose_stamp_ns or 0) // interval_ns):
             self._publish_pose(stamp_ns)
 
-    def add_detections(self, arrival_ns: int, stamp_ns: int, keypoints: Sequence[int], pixels: Floats) -> None:
+    def note_image(self, arrival_ns: int, stamp_ns: int) -> None:
+        """Call it before the estimator gets the image, whose epoch may have to be reached first."""
         shared_ns = stamp_ns + self._time_offset_ns
         self.clock.observe("detections", self._camera, shared_ns, arrival_ns)
         self._last_image = shared_ns, arrival_ns
         if shared_ns > self._far_ahead_ns:
             self._catch_up(shared_ns, arrival_ns)
-        self.estimator.add_detections(stamp_ns, keypoints, pixels)
 
     def offer_prior(self, arrival_ns: int, camera: str, stamp_ns: int) -> bool:
         """Notes a prior's arrival, and says whether it is worth decoding."""

@@ -14,10 +14,9 @@ from rclpy.subscription import Subscription
 from ...core.arrays import Floats
 from ...core.errors import InputError
 from ...core.lens import Lens
-from ...core.network import Camera, PoseSource, Target
+from ...core.network import Camera, PoseSource
 from ...core.values import Rejection
 from ...files import messages
-from . import wire
 from .topics import LATCHED_QOS
 
 # Best-effort and volatile match every publisher, whatever it offers.
@@ -38,29 +37,22 @@ class GeometrySink(Protocol):
     def reject(self, reason: Rejection, detail: str, /) -> object: ...
 
 
-class Sink(GeometrySink, Protocol):
-    """The part of an estimator that a camera's inputs go to."""
-
-    def add_detections(self, stamp_ns: int, keypoints: Sequence[int], pixels: Floats, /) -> object: ...
-
-
-def subscribe_camera_inputs(
-    node: Node, camera: Camera, target: Target, sink: Sink, world_frame: str | None = None
-) -> list[Subscription]:
-    """All of a camera's subscriptions, the detections' first."""
-    detections = _subscribe_detections(node, camera, target, sink)
-    return [detections, *subscribe_camera_geometry(node, camera, sink, world_frame)]
+def subscribe_detections(node: Node, camera: Camera, callback: Callable[[Any], None]) -> Subscription:
+    """The usual type comes as bytes, which skips rclpy's costly decoding; the others as messages."""
+    kind = message_class(messages.DETECTION_MESSAGES[camera.detections.type])
+    raw = camera.detections.type == "detections"
+    return node.create_subscription(kind, messages.detections_topic(camera), callback, raw=raw, **_overridable_qos())
 
 
 def subscribe_camera_geometry(
     node: Node, camera: Camera, sink: GeometrySink, world_frame: str | None = None
-) -> list[Subscription]:
-    """The lens and the robot's pose. With `world_frame`, a pose in another frame draws one warning."""
-    subscriptions = []
+) -> dict[str, Subscription]:
+    """As `lens` and `robot`. With `world_frame`, a pose in another frame draws one warning."""
+    subscriptions = {}
     if camera.camera_info_topic:
-        subscriptions.append(_LensListener(node, camera.camera_info_topic, sink).subscription)
+        subscriptions["lens"] = _LensListener(node, camera.camera_info_topic, sink).subscription
     if camera.robot:
-        subscriptions.append(_subscribe_robot(node, camera.robot, sink, world_frame))
+        subscriptions["robot"] = _subscribe_robot(node, camera.robot, sink, world_frame)
     return subscriptions
 
 
@@ -75,25 +67,6 @@ def message_class(name: str) -> Any:
             f"the network file asks for {name}, but the ROS package {package} cannot be imported ({error}). "
             f"Install it (apt install {debian}) or build it, and source that workspace."
         ) from None
-
-
-def _subscribe_detections(node: Node, camera: Camera, target: Target, sink: Sink) -> Subscription:
-    reader = messages.DetectionReader(camera, target)
-    raw = camera.detections.type == "detections"  # the usual type skips rclpy's costly decoding
-    read: Callable[[Any], messages.Image] = wire.decode_detections if raw else reader.read
-
-    def on_detections(message: Any) -> None:
-        try:
-            image = read(message)
-        except (wire.WireError, messages.UnusableMessage) as error:
-            sink.reject(error.reason, str(error))
-        else:
-            sink.add_detections(*image)
-
-    kind = message_class(messages.DETECTION_MESSAGES[camera.detections.type])
-    return node.create_subscription(
-        kind, messages.detections_topic(camera), on_detections, raw=raw, **_overridable_qos()
-    )
 
 
 def _subscribe_robot(node: Node, source: PoseSource, sink: GeometrySink, world_frame: str | None) -> Subscription:

@@ -23,6 +23,13 @@ class Camera:
         self.scheduler = EpochScheduler(bench.recording.network, name, timing, self)
         self.priors, self.epochs, self.poses = [], [], []
 
+    def add_imu(self, *sample):
+        self.scheduler.add_imu(*sample)
+
+    def add_image(self, arrival_ns, stamp_ns, keypoints, pixels):
+        self.scheduler.note_image(arrival_ns, stamp_ns)
+        self.scheduler.estimator.add_detections(stamp_ns, keypoints, pixels)
+
     def send_prior(self, prior):
         self.priors.append((self.bench.now_ns, prior))
         for other in self.bench.cameras:
@@ -49,7 +56,7 @@ class Bench:
             samples = zip(imu.stamps_ns.tolist(), imu.angular_rates, imu.specific_forces, strict=True)
             inputs += [(arrival("imu", sample[0]), "add_imu", None, sample) for sample in samples]
         for name, table in recording.detections.items():
-            inputs += [(arrival("image", image[0]), "add_detections", name, image) for image in table.images()]
+            inputs += [(arrival("image", image[0]), "add_image", name, image) for image in table.images()]
         inputs = sorted((item for item in inputs if item[0] is not None), key=lambda item: item[0])[::-1]
         for self.now_ns in range(START_NS, START_NS + 5 * SECOND, MS):
             if self.now_ns in asleep:
@@ -58,7 +65,7 @@ class Bench:
                 _, method, name, values = inputs.pop()
                 for camera in self.cameras:
                     if name in (None, camera.name):
-                        getattr(camera.scheduler, method)(self.now_ns - BOOTED_NS, *values)
+                        getattr(camera, method)(self.now_ns - BOOTED_NS, *values)
             for camera in self.cameras:
                 if self.now_ns - BOOTED_NS >= camera.scheduler.due_ns:
                     camera.scheduler.advance(self.now_ns - BOOTED_NS)
@@ -162,5 +169,5 @@ def test_unusable_samples_do_not_set_the_clock(usual):
 
 def test_a_detector_that_leaves_its_stamps_at_zero_has_a_lag():
     bench = Bench(arrival=lambda kind, stamp_ns: stamp_ns if kind == "imu" else None)
-    bench.first.scheduler.add_detections(bench.now_ns - BOOTED_NS, 0, [0], np.zeros((1, 2)))
+    bench.first.add_image(bench.now_ns - BOOTED_NS, 0, [0], np.zeros((1, 2)))
     assert bench.first.scheduler.lag_ns(bench.now_ns - BOOTED_NS, "detections", "cam0") == bench.now_ns

@@ -4,6 +4,7 @@ import importlib.util
 import sys
 from collections import defaultdict
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,10 +20,15 @@ from rclpy.serialization import deserialize_message, serialize_message  # noqa: 
 
 from quat_ici_ros.core.errors import InputError  # noqa: E402
 from quat_ici_ros.core.lens import Lens  # noqa: E402
-from quat_ici_ros.core.network import Camera, DetectionSource, PoseSource, Tag, Target  # noqa: E402
+from quat_ici_ros.core.network import Camera, DetectionSource, Network, PoseSource, Tag, Target  # noqa: E402
 from quat_ici_ros.core.values import Rejection  # noqa: E402
 from quat_ici_ros.files.messages import DETECTION_MESSAGES  # noqa: E402
-from quat_ici_ros.nodes.transport.inputs import message_class, subscribe_camera_inputs  # noqa: E402
+from quat_ici_ros.nodes.estimator.inbox import Inbox  # noqa: E402
+from quat_ici_ros.nodes.transport.inputs import (  # noqa: E402
+    message_class,
+    subscribe_camera_geometry,
+    subscribe_detections,
+)
 from quat_ici_ros.nodes.transport.topics import LATCHED_QOS  # noqa: E402
 from support import bags  # noqa: E402
 
@@ -45,6 +51,14 @@ class Sink:
 
     def __getattr__(self, method):
         return lambda *arguments: self.calls[method].append(arguments)
+
+
+def subscribe_camera_inputs(node, camera, target, sink, world_frame=None):
+    """As a node does, but each image is passed on at once."""
+    scheduler = SimpleNamespace(estimator=sink, note_image=lambda *_: None)
+    inbox = Inbox(Network(target, {camera.name: camera}), camera.name, scheduler)
+    detections = subscribe_detections(node, camera, lambda message: (inbox.on_detections(message), inbox.flush()))
+    return [detections, *subscribe_camera_geometry(node, camera, sink, world_frame).values()]
 
 
 @pytest.fixture(scope="module")

@@ -9,9 +9,11 @@ from pathlib import Path
 
 from ..core.errors import InputError
 from ..core.network import RULES
+from ..diagnosis.flight import flight_findings
 from ..diagnosis.plausibility import network_warnings, recording_warnings
+from ..diagnosis.timing import links_late
 from ..files.bags import write_estimates_bag
-from ..files.output import staged_folder, write_estimates
+from ..files.output import staged_folder, write_estimates, write_findings
 from ..files.recording import read_ground_truth, read_recording
 from ..reports.flight import write_report
 from ..simulation.links import Links
@@ -25,7 +27,9 @@ MAX_DELAY_S = 60
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("recording", type=Path, metavar="RECORDING", help="a recording's folder, or a ROS 2 bag")
-    add("--out", type=Path, required=True, metavar="DIR", help="write each camera's estimates and report.html here")
+    add(
+        "--out", type=Path, required=True, metavar="DIR", help="write the estimates, findings.json and report.html here"
+    )
     add("--network", type=Path, metavar="FILE", help="network file (default: the recording's own)")
     add("--rule", choices=RULES, help="fusion rule (default: the network file's)")
     rate, delay = number(float, 0, 1), number(float, 0, MAX_DELAY_S)
@@ -45,22 +49,24 @@ def run(args: argparse.Namespace) -> int:
     truth = read_ground_truth(args.recording, network)  # for the summary and the report: read now to fail early
     if args.bag and os.path.lexists(args.bag):
         raise InputError(f"{args.bag} exists already, and a bag is never overwritten. Give --bag another name.")
-    warnings = network_warnings(network) + recording_warnings(recording)
-    if args.link_delay > network.fusion.history:
-        warnings.append(f"--link-delay exceeds fusion.history, {network.fusion.history:g} s: priors will be too old.")
-    for warning in warnings:
+    slow = [links_late(network, args.link_delay)] if args.link_delay > network.fusion.history else []
+    for warning in [*network_warnings(network), *recording_warnings(recording), *slow]:
         print(f"quat-ici: warning: {warning}", file=sys.stderr)
 
     with staged_folder(args.out) as stage:
         with progress_bar("Replaying") as progress:
             result = run_network(recording, Links(args.link_rate, args.seed, args.link_delay), progress=progress)
+        found = any(len(table.stamps_ns) for table in result.estimates.values())
+        findings = flight_findings(network, recording, result.statuses, found, known=slow)
         write_estimates(stage, result.estimates)
-        write_report(stage / "report.html", recording, result.estimates, truth, result.statuses)
+        write_findings(stage, findings)
+        write_report(stage / "report.html", recording, result.estimates, truth, result.statuses, findings)
     if args.bag:
         write_estimates_bag(args.bag, network, result.estimates)
 
-    print_summary(result.estimates, result.statuses, truth)
+    print_summary(result.estimates, result.statuses, truth, findings)
     flight_s = sum(len(span) for span in epoch_spans(recording)) / network.fusion.rate_hz
     print(f"Replayed {flight_s:.1f} s of flight in {time.monotonic() - started:.1f} s.")
-    print(f"Wrote the estimates and report.html to {args.out}" + (f", and a bag to {args.bag}" if args.bag else ""))
+    bag = f", and a bag to {args.bag}" if args.bag else ""
+    print(f"Wrote the estimates, findings.json and report.html to {args.out}{bag}")
     return 0

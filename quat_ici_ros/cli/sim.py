@@ -13,10 +13,13 @@ from typing import Any, NamedTuple
 
 from rich.console import Console
 
+from ..core.findings import Finding
 from ..core.network import RULES
 from ..core.tables import PoseTable
 from ..core.values import Status
-from ..files.output import staged_folder, write_estimates
+from ..diagnosis import timing
+from ..diagnosis.flight import flight_findings
+from ..files.output import staged_folder, write_estimates, write_findings
 from ..nodes.processes import SEEDS, SPEEDS, Process, require_no_simulator, simulation_environment, simulation_processes
 from ..nodes.running import BAD_INPUT, require_ros, ros_session
 from ..nodes.simulator.flight import Flight, default_network, open_flight
@@ -38,6 +41,7 @@ class Outcome(NamedTuple):
     statuses: dict[str, Status]
     finished: bool
     deaths: list[Ending]
+    mistimed: list[Finding]  # what the nodes found wrong with the timing at any moment, which no recording shows
 
 
 class _NoResult(Exception):
@@ -60,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="probability that a link carries an epoch's prior (default: 1)",
     )
     add("--recording", type=Path, metavar="DIR", help="publish this recording or bag in place of a simulated flight")
-    add("--out", type=Path, metavar="DIR", help="write each camera's estimates and report.html here")
+    add("--out", type=Path, metavar="DIR", help="write the estimates, findings.json and report.html here")
     add(
         "--network",
         type=Path,
@@ -117,9 +121,8 @@ def run(args: argparse.Namespace) -> int:
     except _NoResult:
         return _explain(outcome.deaths)
     if args.out:
-        console.print(
-            f"Wrote the estimates and report.html to {args.out}", markup=False, highlight=False, soft_wrap=True
-        )
+        wrote = f"Wrote the estimates, findings.json and report.html to {args.out}"
+        console.print(wrote, markup=False, highlight=False, soft_wrap=True)
     return 0 if outcome.finished or flight.endless else INTERRUPTED  # Ctrl-C is how a flight without end ends
 
 
@@ -143,11 +146,14 @@ def _simulate(processes: list[Process], flight: Flight, args: argparse.Namespace
         require_no_simulator(observer.simulators())
         with Supervisor(processes) as supervisor, Display(console, observer, flight, args.speed) as display:
             deaths: list[Ending] = []
+            mistimed: dict[tuple[str, str | None], Finding] = {}
             give_up_at_s = math.inf
             while not (signals or deaths or time.monotonic() > give_up_at_s):
                 complete = observer.has_last_epoch(flight.network.fusion.period_ns)
                 _listen(executor, LOOK_EVERY_S)  # even if complete: the last reports follow the last epochs
                 display.update()
+                for health, _ in observer.monitor.reports().values():
+                    mistimed |= {f.key: f for f in (health.findings if health else ()) if f.code in timing.CODES}
                 if complete:
                     break
                 if observer.finished:
@@ -155,7 +161,8 @@ def _simulate(processes: list[Process], flight: Flight, args: argparse.Namespace
                 endings = supervisor.endings()
                 deaths = [end for end in endings if end.status or not observer.finished or end.process != processes[0]]
         statuses = {name: report.health.status for name, report in observer.monitor.reports().items() if report.health}
-        return Outcome(observer.estimates(spans=flight.spans), statuses, observer.finished, deaths)
+        estimates = observer.estimates(spans=flight.spans)
+        return Outcome(estimates, statuses, observer.finished, deaths, list(mistimed.values()))
 
 
 def _listen(executor: Any, seconds: float) -> None:
@@ -171,12 +178,15 @@ def _conclude(outcome: Outcome, flight: Flight, stage: Path | None) -> None:
     first_ns = min((first for first, _ in spans), default=flight.spans[0][0])
     last_ns = flight.spans[-1][1] if outcome.finished else max(last for _, last in spans)
     truth = flight.truth(first_ns, last_ns)
-    print_summary(outcome.estimates, outcome.statuses, truth)
-    if stage:
+    recording = flight.recording(last_ns) if stage or not flight.endless else None  # that may be hours of it
+    findings = flight_findings(flight.network, recording, outcome.statuses, bool(spans), doubts=outcome.mistimed)
+    print_summary(outcome.estimates, outcome.statuses, truth, findings)
+    if stage and recording:
         from ..reports.flight import write_report
 
         write_estimates(stage, outcome.estimates)
-        write_report(stage / "report.html", flight.recording(last_ns), outcome.estimates, truth, outcome.statuses)
+        write_findings(stage, findings)
+        write_report(stage / "report.html", recording, outcome.estimates, truth, outcome.statuses, findings)
 
 
 @contextlib.contextmanager

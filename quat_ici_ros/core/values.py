@@ -153,3 +153,4 @@ class Status:
     last_rejections: dict[str, str]  # the newest case of each reason, in words
     sources: dict[str, SourceStatus]
     findings: tuple[Finding, ...] = ()  # what the data shows to be wrong now, the likeliest cause first
+    past_findings: tuple[Finding, ...] = ()  # those that stood earlier, and have cleared

@@ -1,15 +1,17 @@
 """Writes results whole or not at all."""
 
 import errno
+import json
 import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..core.errors import InputError, quoted
+from ..core.findings import Finding
 from ..core.tables import PoseTable
 from .tables.poses import ESTIMATE_HEADER, estimate_lines, read_pose_csv
 
@@ -79,6 +81,12 @@ def write_estimates(folder: Path | str, estimates: Mapping[str, PoseTable]) -> N
             for csv_line, tum_line in estimate_lines(poses):
                 csv.write(csv_line)
                 tum.write(tum_line)
+
+
+def write_findings(folder: Path | str, findings: Iterable[Finding]) -> None:
+    """`findings.json`, straight into a folder."""
+    text = json.dumps([finding.as_json() for finding in findings], indent=2)
+    Path(folder, "findings.json").write_text(text + "\n", "ascii")
 
 
 def read_estimates(folder: Path | str) -> dict[str, PoseTable]:

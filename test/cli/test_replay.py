@@ -1,6 +1,9 @@
+import html
+import json
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 
@@ -36,6 +39,7 @@ def test_the_same_seed_gives_the_same_bytes_and_another_does_not(folder, tmp_pat
     )
     assert set(first) == {"report.html", *(f"cam{index}.{kind}" for index in range(6) for kind in ("csv", "tum"))}
     assert first == again
+    assert (tmp_path / "a" / "findings.json").read_text() == "[]\n"
     assert first["cam0.csv"] != other["cam0.csv"]
 
 
@@ -61,7 +65,20 @@ def test_the_summary_names_a_bumped_camera(tmp_path, capsys):
     recording, truth = flight()
     write_recording(tmp_path / "flight", faults.turned(recording, "cam3", (0, 0, 3)), truth)
     replay(tmp_path / "flight", tmp_path / "out")
-    assert [line.split()[0] for line in capsys.readouterr().out.splitlines() if "disagreed" in line] == ["cam3"]
+    (finding,) = json.loads((tmp_path / "out" / "findings.json").read_text())
+    assert (finding["part"], finding["name"]) == ("camera", "cam3")
+    words = f"{finding['message']} {finding['cure']}"
+    assert f"1. {words}" in capsys.readouterr().out
+    assert html.escape(words) in (tmp_path / "out" / "report.html").read_text("utf-8").partition("<figure")[0]
+
+
+def test_an_imu_on_its_boot_clock_is_the_first_finding(tmp_path):
+    recording = flight(seconds=2)[0]
+    since_boot = replace(recording.imu, stamps_ns=recording.imu.stamps_ns - recording.imu.stamps_ns[0] + 10**15)
+    write_recording(tmp_path / "flight", replace(recording, imu=since_boot))
+    replay(tmp_path / "flight", tmp_path / "out")
+    (finding,) = json.loads((tmp_path / "out" / "findings.json").read_text())
+    assert (finding["part"], finding["name"], *finding["settings"]) == ("clock", "drone", "target.imu.time_offset")
 
 
 def test_the_summary_says_when_nothing_was_found(tmp_path, capsys):

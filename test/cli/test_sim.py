@@ -67,6 +67,7 @@ def test_the_default_simulation_ends_with_each_cameras_error(ros, tmp_path):
     assert sorted(estimates) == [f"cam{index}" for index in range(8)]
     assert all(len(table.stamps_ns) > 60 and table.stamps_ns[-1] == 4 * 10**9 for table in estimates.values())
     assert len(re.findall(r"cam\d .* mm", sim.output)) >= 16  # the table and the summary
+    assert (tmp_path / "out" / "findings.json").read_text() == "[]\n"
     assert "<html" in (tmp_path / "out" / "report.html").read_text()
 
 
@@ -81,7 +82,11 @@ def test_a_recording_with_no_truth_gives_rows_on_its_own_grid(ros, tmp_path, sta
     assert sim.wait(120) == 0
     truth = simulate(ring(3), 4, seed=1, start_ns=start_ns)[1]
     written = {path.name for path in (tmp_path / "out").iterdir() if not path.name.startswith(".")}
-    assert written == {"report.html", *(name + suffix for name in CAMERAS for suffix in (".csv", ".tum"))}
+    assert written == {
+        "report.html",
+        "findings.json",
+        *(name + suffix for name in CAMERAS for suffix in (".csv", ".tum")),
+    }
     for table in read_estimates(tmp_path / "out").values():
         assert table.stamps_ns[-1] == truth.stamps_ns[-1] // PERIOD_NS * PERIOD_NS
         assert set(np.diff(table.stamps_ns)) == {PERIOD_NS}

@@ -11,6 +11,7 @@ from rich.console import Console
 
 from quat_ici_ros.cli.main import main
 from quat_ici_ros.cli.terminal.health import health_view
+from quat_ici_ros.core.findings import Finding
 from quat_ici_ros.core.values import TrackState
 from quat_ici_ros.files.locations import config_dir
 from support.health import source, status
@@ -62,6 +63,15 @@ def test_silent_cameras_are_named_and_show_no_stale_figures():
 def test_a_shared_problem_is_said_once():
     reports = {name: Report(healthy(name, problems=("no IMU: check it",))) for name in ("a", "b")}
     assert rendered(reports)[5:] == ["a, b: no IMU: check it"]
+
+
+def test_findings_are_merged_whatever_their_figures_and_a_cause_displaces_anothers_symptom():
+    late = Finding("link", "b", "neighbour_late", "b is 2 s late.", "Ask b.")
+    turned = [Finding("imu", "drone", "imu_turned", f"Turned by {angle}°.", "Turn it.") for angle in (90, 89)]
+    busy = Finding("computer", "b", "computer_busy", "Busy.", "Unload it.")
+    findings = {"a": (late, turned[0]), "b": (busy, turned[1])}
+    reports = {name: Report(healthy(name, findings=each)) for name, each in findings.items()}
+    assert rendered(reports)[5:] == ["a, b: Turned by 90°. Turn it.", "b: Busy. Unload it."]
 
 
 def test_text_from_the_network_stays_text():

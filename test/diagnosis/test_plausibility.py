@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from quat_ici_ros.diagnosis.plausibility import network_warnings, recording_warnings
+from quat_ici_ros.core.errors import InputError
+from quat_ici_ros.core.tables import DetectionTable
+from quat_ici_ros.diagnosis.plausibility import network_warnings, recording_faults, recording_warnings
 from quat_ici_ros.files.locations import config_dir
 from quat_ici_ros.files.network.reader import read_network
-from quat_ici_ros.files.recording import read_recording
+from quat_ici_ros.files.recording import read_recording, write_recording
 from quat_ici_ros.simulation.layouts import ring
 from quat_ici_ros.simulation.scene import simulate
 from support.mounts import mounted
@@ -85,10 +87,19 @@ def test_one_camera_in_millimetres():
         ("imu", "specific_forces", lambda force: force / 9.8, "or it is in g"),
         ("imu", "specific_forces", lambda force: force * 100, "gravity included"),
         ("imu", "angular_rates", lambda rate: rate + 40, "degrees"),
-        ("imu", "stamps_ns", lambda stamps: stamps - 10**18, "never overlap the IMU's"),
-        ("west", "pixels", lambda pixels: pixels * 3, "west: many detections lie outside"),
+        (
+            "imu",
+            "stamps_ns",
+            lambda stamps: stamps - 10**18,
+            "The IMU's stamps are 1,000,000,000 s behind the cameras'",
+        ),
         ("west", "pixels", lambda pixels: pixels / 640, "normalised"),
-        ("west", "stamps_ns", lambda stamps: stamps + 37 * 10**9, "west: its stamps never overlap"),
+        (
+            "west",
+            "stamps_ns",
+            lambda stamps: stamps + 37 * 10**9,
+            "The stamps of west's detections are 37 s ahead of the IMU's",
+        ),
     ],
 )
 def test_doubtful_data(table, column, change, expected):
@@ -101,8 +112,63 @@ def test_doubtful_data(table, column, change, expected):
     assert expected in warning
 
 
+@pytest.fixture(scope="module")
+def flight():
+    return simulate(ring(3), 3, start_ns=10**18)[0]
+
+
+def with_table(recording, name, table):
+    return replace(recording, detections={**recording.detections, name: table})
+
+
+@pytest.mark.parametrize(
+    ("images", "outside", "named"), [(1, 1, False), (1, 4, False), (500, 120, False), (20, 50, True), (500, 250, True)]
+)
+def test_pixels_outside_the_image_are_named_only_beyond_chance(flight, images, outside, named):
+    pixels = np.full((4 * images, 2), 100.0)
+    pixels[:outside] = 5000
+    table = DetectionTable(10**18 + np.arange(4 * images) // 4 * 10**6, np.arange(4 * images) % 4, pixels)
+    found = recording_faults(with_table(flight, "cam1", table))
+    assert [(finding.part, finding.name) for finding in found] == [("lens", "cam1")] * named
+    assert all(f"{outside} of {4 * images:,} detections lie outside" in finding.message for finding in found)
+
+
+@pytest.mark.parametrize("shift_s", [-999_999_958, 37])
+def test_an_imu_on_its_own_clock_is_the_odd_one_out_and_its_cure_holds(flight, shift_s):
+    spoilt = replace(flight, imu=replace(flight.imu, stamps_ns=flight.imu.stamps_ns + shift_s * 10**9))
+    (finding,) = recording_faults(spoilt)
+    assert (finding.part, finding.key) == ("clock", ("imu_clock_apart", "drone"))
+    offset = finding.settings["target.imu.time_offset"]
+    assert offset == pytest.approx(-shift_s, abs=0.03)
+    target = replace(flight.network.target, imu=replace(flight.network.target.imu, time_offset=offset))
+    assert recording_faults(replace(spoilt, network=replace(flight.network, target=target))) == []
+
+
+def test_a_camera_that_saw_nothing_is_a_note_and_no_fault(flight):
+    blind = replace(flight, detections={"cam0": flight.detections["cam0"], "cam2": flight.detections["cam2"]})
+    assert recording_faults(blind) == []
+    assert recording_warnings(blind)[0].startswith("cam1: no detection")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("variance", [1e6, 1.79e308])
+def test_a_placeholder_for_a_robots_variance_is_named(variance, tmp_path):
+    recording = simulate(SOUND["on robots"], 1)[0]
+    assert recording_faults(recording) == []
+    name, poses = next(iter(recording.robot_poses.items()))
+    vague = replace(poses, covariances=np.tile(np.diag([0, 0, 1, 1, 1, 0]) * variance, (len(poses.stamps_ns), 1, 1)))
+    recording = replace(recording, robot_poses={**recording.robot_poses, name: vague})
+    (finding,) = recording_faults(recording)
+    assert (finding.part, finding.key) == ("robot", ("robot_pose_vague", name))
+    assert f"{variance:.3g} in z, roll, pitch" in finding.message
+    if variance > 1e300:
+        write_recording(tmp_path, recording)
+        with pytest.raises(InputError, match="driver fills in such a variance"):
+            read_recording(tmp_path)
+
+
 @pytest.mark.skipif(not (SHARED / "recordings").is_dir(), reason="../shared/recordings is absent")
-@pytest.mark.parametrize("name", ["euroc_four_points", "outdoor_drone"])
+@pytest.mark.parametrize("name", ["euroc_four_points", "outdoor_drone", "tagslam_wand"])
 def test_real_flights_have_no_warning(name):
     recording = read_recording(SHARED / "recordings" / name)
     assert network_warnings(recording.network) + recording_warnings(recording) == []

@@ -8,6 +8,7 @@ import pytest
 from quat_ici_ros.core import rotations
 from quat_ici_ros.core.network import Fusion, Target
 from quat_ici_ros.core.tables import DetectionTable, PoseTable, Recording
+from quat_ici_ros.diagnosis.flight import flight_findings
 from quat_ici_ros.files.locations import config_dir
 from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.reports.flight import write_report
@@ -29,8 +30,10 @@ def flight():
 
 @pytest.fixture
 def report(tmp_path):
-    def write(*arguments):
-        write_report(tmp_path / "report.html", *arguments)
+    def write(recording, estimates, truth, statuses=None):
+        found = any(len(table.stamps_ns) for table in estimates.values())
+        findings = flight_findings(recording.network, recording, statuses or {}, found)
+        write_report(tmp_path / "report.html", recording, estimates, truth, statuses, findings)
         return parse((tmp_path / "report.html").read_text("utf-8"))
 
     return write
@@ -109,12 +112,13 @@ def test_a_loss_is_a_gap_and_no_residual_is_made_up_in_it(flight, report):
 
 
 @pytest.mark.parametrize(
-    ("change", "cause"), [({"detections": {}}, "No camera"), ({"imu": None}, "no IMU samples"), ({}, "poses, lenses")]
+    ("change", "cause"), [({"detections": {}}, "No camera"), ({"imu": None}, "no IMU"), ({}, "poses, lenses")]
 )
 def test_nothing_tracked_is_said_with_a_cause(flight, report, change, cause):
     recording, truth = flight
-    root = report(replace(recording, **change), {"cam0": PoseTable.of([])}, truth)
-    assert "Nothing was tracked" in warnings(root)[0]
+    statuses = {"cam0": status(imu_silent=True, imu_samples=0)} if "imu" in change else {}
+    root = report(replace(recording, **change), {"cam0": PoseTable.of([])}, truth, statuses)
+    assert "imu" in change or "never found" in warnings(root)[0]
     assert cause in warnings(root)[0]
     assert list(figures(root)) == ["The flight and the cameras"]
 
@@ -138,17 +142,15 @@ def test_truth_of_positions_alone_scores_no_orientation(flight, report):
     assert "Orientation RMSE" not in tables(root)[0]["cam0"]
 
 
-def test_a_turned_camera_is_named_with_its_offset(flight, report):
+def test_a_turned_camera_stands_out_with_its_offset(flight, report):
     recording, truth = flight
     turned = rotations.multiply(
         np.array(recording.network.cameras["cam2"].orientation_xyzw), rotations.exp(np.radians([0, 2, 0]))
     )
     root = report(with_camera(recording, "cam2", orientation_xyzw=tuple(turned)), {"cam0": estimated(truth)}, truth)
-    [warning] = warnings(root)
-    assert warning.startswith("cam2 is suspect")
+    assert [name for name, row in tables(root)[1].items() if row["Note"] == "stands out"] == ["cam2"]
     offset_px = float(tables(root)[1]["cam2"]["Offset in u"].split()[0])
     assert offset_px == pytest.approx(640 * np.radians(2), rel=0.2)
-    assert "cam2 (suspect)" in figures(root)
 
 
 def test_a_camera_that_the_estimators_distrusted_is_named(flight, report):
@@ -156,7 +158,9 @@ def test_a_camera_that_the_estimators_distrusted_is_named(flight, report):
     statuses = {"cam0": status(sources={"cam1": source(suspect_s=2.5), "cam3": source()}, rejections={"too_old": 7})}
     root = report(recording, {"cam0": estimated(truth)}, truth, statuses)
     [warning] = warnings(root)
-    assert warning.startswith("cam1 is suspect: it disagreed with the other cameras for 2.50 s, then agreed again")
+    assert warning.startswith("cam1 disagreed with the other cameras for 2.5 s")
+    assert "cleared before the end" in warning
+    assert "cam1 (suspect)" in figures(root)
     assert tables(root)[0]["cam0"]["Inputs rejected"] == "7"
     assert "Rejected as too_old: 7 in all." in text_of(root)
 

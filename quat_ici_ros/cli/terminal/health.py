@@ -8,6 +8,7 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
+from ...diagnosis.ranking import by_agreement, ranked
 from ...reports.page.text import MISSING, quantity, shortened
 
 if TYPE_CHECKING:  # these import ROS
@@ -51,13 +52,20 @@ def _notes(reports: Mapping[str, "Report"]) -> list[Text]:
             groups.setdefault(("red", "never heard: is the estimator running, and within reach?"), []).append(name)
         elif report.current is None:
             groups.setdefault(("red", "fell silent: the estimator stopped, or the link here is down"), []).append(name)
-    for name, report in reports.items():
-        for problem in report.current.problems if report.current else ():
+    healths = {name: report.current for name, report in reports.items() if report.current}
+    reporters: dict[tuple[str, str | None], list[str]] = {}
+    for name, health in healths.items():
+        for finding in health.findings:
+            reporters.setdefault(finding.key, []).append(name)
+    for finding in ranked(by_agreement(health.findings for health in healths.values()), reports):
+        groups.setdefault(("yellow", str(finding)), []).extend(reporters[finding.key])
+    for name, health in healths.items():
+        for problem in () if health.findings else health.problems:  # an older node has only words
             groups.setdefault(("yellow", problem), []).append(name)
     return [Text.assemble((_listed(names), style), ": ", printable(text)) for (style, text), names in groups.items()]
 
 
-def printable(text: str, length: int = 400) -> str:
+def printable(text: str, length: int = 1000) -> str:
     """Text from the network may hold escape sequences."""
     return "".join(character if character.isprintable() else "?" for character in shortened(text, length))
 

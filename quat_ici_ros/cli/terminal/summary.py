@@ -1,7 +1,6 @@
-"""The closing summary of `replay` and `sim`: a row per estimator, then whatever went wrong."""
+"""The closing summary of `replay` and `sim`: a row per estimator, then the findings."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from rich import box
@@ -9,15 +8,21 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ...core.findings import Finding, in_words
 from ...core.tables import PoseTable
 from ...core.values import UNKNOWN_ANGLE_VARIANCE, Status
 from ...evaluation.errors import score
-from ...reports.flight.facts import settling_s
+from ...reports.flight.facts import rejection_notes, settling_s
 from ...reports.page.text import MISSING, quantity
 from .health import printable
 
 
-def print_summary(estimates: Mapping[str, PoseTable], statuses: Mapping[str, Status], truth: PoseTable | None) -> None:
+def print_summary(
+    estimates: Mapping[str, PoseTable],
+    statuses: Mapping[str, Status],
+    truth: PoseTable | None,
+    findings: Sequence[Finding],
+) -> None:
     console = Console(highlight=False)
     skip_s = settling_s(truth)
     rows = [_row(name, table, statuses.get(name), truth, skip_s) for name, table in estimates.items()]
@@ -31,8 +36,11 @@ def print_summary(estimates: Mapping[str, PoseTable], statuses: Mapping[str, Sta
     if "Error" in headers:
         since = f" after the first {skip_s:g} s" if skip_s else ""
         console.print(f"Errors are RMS{since}. Position NEES above 1 is overconfident.", style="dim")
-    for note in _notes(estimates, statuses):
-        console.print(Text(printable(note), "yellow"), soft_wrap=True)
+    for note in rejection_notes(statuses):
+        console.print(Text(printable(note), "dim"), soft_wrap=True)
+    console.print("Findings, the likeliest cause first:" if findings else "No findings.", style="bold")
+    for number, line in enumerate(in_words(findings), start=1):
+        console.print(Text(f"{number}. {printable(line)}", "yellow"), soft_wrap=True)
 
 
 def _row(name: str, table: PoseTable, status: Status | None, truth: PoseTable | None, skip_s: float) -> dict[str, str]:
@@ -51,30 +59,3 @@ def _row(name: str, table: PoseTable, status: Status | None, truth: PoseTable | 
             row["Angle"] = quantity(figures.rmse_deg, "°")
         row["NEES"] = quantity(figures.nees_position)
     return row
-
-
-def _notes(estimates: Mapping[str, PoseTable], statuses: Mapping[str, Status]) -> Iterator[str]:
-    if not any(len(table.stamps_ns) for table in estimates.values()):
-        yield (
-            "The target was never found. That takes two cameras that agree, or one that sees four keypoints: "
-            "check the cameras' poses and clocks with `quat-ici check` and `quat-ici calibrate`."
-        )
-    for name in dict.fromkeys(name for status in statuses.values() for name in status.sources):
-        verdicts = [status.sources[name] for status in statuses.values() if name in status.sources]
-        if seconds := max(verdict.suspect_s for verdict in verdicts):
-            still = [verdict.bias_deg for verdict in verdicts if verdict.suspect]
-            ending = f"is still {quantity(max(still), '°')} off" if still else "agrees again"
-            yield (
-                f"{name} disagreed with the other cameras for {quantity(seconds, 's')}, was given less weight, "
-                f"and {ending}. Was it bumped, or is its clock wrong?"
-            )
-    if silent := [
-        name for name, status in statuses.items() if status.epochs and status.imu_silent and not status.imu_samples
-    ]:
-        yield f"No IMU sample reached {', '.join(silent)}."
-    if resets := max((status.resets for status in statuses.values()), default=0):
-        yield f"The clock jumped, and tracking started afresh: {resets} in all."
-    counts = sum((Counter(status.rejections) for status in statuses.values()), Counter[str]())
-    for reason, count in counts.most_common():
-        cases = [status.last_rejections[reason] for status in statuses.values() if reason in status.last_rejections]
-        yield f"Rejected as {reason}: {count:,} in all" + (f", such as {cases[0]}." if cases else ".")

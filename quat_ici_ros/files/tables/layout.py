@@ -20,6 +20,7 @@ class Column(NamedTuple):
     kind: Literal["nanoseconds", "seconds", "id", "number", "text"] = "number"
     aliases: tuple[str, ...] = ()
     optional: bool = False  # read only if the header names it
+    if_huge: str = "Mend or remove the row."  # the likely cause of a number beyond all range, and its cure
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,16 @@ _POSE = (
     *(Column(f"p{axis}", aliases=(axis, f"t{axis}", f"position_{axis}", f"p_RS_R_{axis}")) for axis in "xyz"),
     *(Column(f"q{axis}", aliases=(f"orientation_{axis}", f"q_RS_{axis}")) for axis in "xyzw"),
 )
-_CSV = (STAMP, *_POSE, *(Column(name, optional=True) for name in (*VELOCITY, *COVARIANCE)))
+_PLACEHOLDER = (
+    "A robot's driver fills in such a variance for what it does not know. Give real variances, and zeros on axes "
+    "that cannot move, or leave out the cov_ columns."
+)
+_CSV = (
+    STAMP,
+    *_POSE,
+    *(Column(name, optional=True) for name in VELOCITY),
+    *(Column(name, optional=True, if_huge=_PLACEHOLDER) for name in COVARIANCE),
+)
 _TUM = (Column("timestamp", "seconds", ("seconds", "stamp", "time", "t")), *_POSE)
 _UPPER = np.triu_indices(6)
 

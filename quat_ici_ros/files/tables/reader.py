@@ -182,7 +182,7 @@ class _Cells:
         if number is None:
             raise self._not_a_number(column, cell, line)
         if not abs(number) < MAX_MAGNITUDE:
-            raise InputError(f"{self._place(column, cell, line)} is NaN, infinite or huge. Mend or remove the row.")
+            raise InputError(f"{self._place(column, cell, line)} is NaN, infinite or huge. {column.if_huge}")
         if "." in plain_number(cell):
             mark = "thousands" if may_be_thousands(cell) else "comma" if cell.rfind(",") > cell.rfind(".") else "point"
             if mark not in self.first:

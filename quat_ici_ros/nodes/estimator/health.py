@@ -1,19 +1,31 @@
-"""Turns an estimator's totals into rates, into reasons why it is not tracking, and into lines for the log."""
+"""Turns an estimator's totals into rates and findings, and those into lines for the log."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
+from ...core.errors import printable
+from ...core.findings import Finding
 from ...core.network import Camera, Network
 from ...core.values import Rejection, Status, TrackState
+from ...diagnosis.inputs import TopicFault, Traffic, topic_findings, traffic_findings
+from ...diagnosis.ranking import ranked
+from ...diagnosis.symptoms import present_findings, rejections
+from ...diagnosis.timing import Lags, timing_findings
 from ..transport.diagnostics import Health
 
-WINDOW_NS = 3_000_000_000
+WINDOW_NS = 3_000_000_000  # of the rates: long enough for a poor link to be heard, short enough to watch
 REPEAT_AFTER_S = 10.0  # a line of the log is not repeated sooner
-GRACE_S = 2.5  # a problem must last this long to be logged: discovery and a track's start take a moment
+GRACE_S = 2.5  # a node's own finding must last this long to be logged: discovery and a track's start take a moment
 
-Lag = Callable[[str, str], int | None]
+
+class Reading(NamedTuple):
+    """A node's totals at one report."""
+
+    clock_ns: int
+    status: Status
+    sightings: int = 0  # images that held a detection
+    stall_s: float = 0.0  # the worst lateness of a step since the report before
 
 
 class HealthMeter:
@@ -21,97 +33,72 @@ class HealthMeter:
 
     def __init__(self, network: Network, camera: Camera) -> None:
         self._network, self._camera = network, camera
-        self._window: deque[tuple[int, Status]] = deque(maxlen=32)
+        self._window: deque[Reading] = deque(maxlen=32)  # bounded for a simulated clock that stands still
 
-    def measure(self, status: Status, clock_ns: int, lag_ns: Lag, wiring: Mapping[str, str]) -> Health:
-        """`wiring` says what keeps messages from arriving, by input: `clock`, `imu`, `detections` and so on."""
-        window = self._window
+    def measure(self, reading: Reading, lags: Lags, faults: Mapping[str, TopicFault]) -> Health:
+        """`faults` says what keeps messages from arriving, by input: `clock`, `imu`, `detections` and so on."""
+        window, status, clock_ns = self._window, reading.status, reading.clock_ns
         # The wait for the first input is no part of any rate.
-        if (window and clock_ns < window[-1][0]) or not (status.epochs or status.imu_samples or status.images):
+        if (window and clock_ns < window[-1].clock_ns) or not (status.epochs or status.imu_samples or status.images):
             window.clear()
-        window.append((clock_ns, status))
-        while len(window) > 2 and clock_ns - window[1][0] >= WINDOW_NS:
+        window.append(reading)
+        while len(window) > 2 and clock_ns - window[1].clock_ns >= WINDOW_NS:
             window.popleft()
-        then_ns, before = window[0]
-        per_second = 1e9 / (clock_ns - then_ns) if clock_ns > then_ns else 0.0
-        epochs = max(status.epochs - before.epochs, 1)
+        first, before = window[0], window[0].status
+        per_second = 1e9 / (clock_ns - first.clock_ns) if clock_ns > first.clock_ns else 0.0
 
-        def lag_s(kind: str, source: str) -> float | None:
-            lag = lag_ns(kind, source)
-            return None if lag is None else lag / 1e9
+        def growth(count: str) -> dict[str, int]:
+            return {
+                name: max(getattr(source, count) - getattr(before.sources.get(name), count, 0), 0)
+                for name, source in status.sources.items()
+            }
 
-        neighbours = self._camera.neighbours
-        health = Health(
+        priors = growth("priors")
+        traffic = Traffic(
+            imu_samples=status.imu_samples - before.imu_samples,
+            images=status.images - before.images,
+            epochs=status.epochs - before.epochs,
+            priors=sum(priors.values()),
+            rays_used=sum(growth("rays_used").values()),
+            rays_gated=sum(growth("rays_gated").values()),
+            sightings=reading.sightings - first.sightings,
+        )
+        findings = self._findings(status, before, traffic, lags, faults)
+        return Health(
             self._camera.name,
             status,
-            connected=not wiring,
-            imu_hz=(status.imu_samples - before.imu_samples) * per_second,
-            images_hz=(status.images - before.images) * per_second,
-            epochs_hz=(status.epochs - before.epochs) * per_second,
-            imu_lag_s=lag_s("imu", "imu"),
-            detections_lag_s=lag_s("detections", self._camera.name),
-            link_rates={name: min(_growth(before, status, name, "priors") / epochs, 1.0) for name in neighbours},
-            link_lags_s={name: lag for name in neighbours if (lag := lag_s("prior", name)) is not None},
+            problems=tuple(map(str, findings)),
+            findings=tuple(findings),
+            connected=not faults,
+            imu_hz=traffic.imu_samples * per_second,
+            images_hz=traffic.images * per_second,
+            epochs_hz=traffic.epochs * per_second,
+            imu_lag_s=lags.imu,
+            detections_lag_s=lags.detections,
+            link_rates={
+                name: min(priors.get(name, 0) / max(traffic.epochs, 1), 1.0) for name in self._camera.neighbours
+            },
+            link_lags_s=lags.priors,
         )
-        return replace(health, problems=tuple(self._problems(health, before, wiring)))
 
-    def _problems(self, health: Health, before: Status, wiring: Mapping[str, str]) -> Iterator[str]:
-        """Each is `subject: explanation`, and the subject holds no figures, so that it identifies the problem."""
-        status, camera = health.status, self._camera
-        tracking = status.state is TrackState.TRACKING
-        refused = {why for why, count in status.rejections.items() if count > before.rejections.get(why, 0)}
-        yield from (text for name, text in wiring.items() if not name.startswith("prior/"))
-        if refused & {Rejection.TOO_OLD.value, Rejection.FUTURE.value}:
-            yield from self._clock_problems(health)
-        for reason in sorted(refused - {Rejection.DUPLICATE.value}):
-            yield f"rejected as {reason}: {status.last_rejections.get(reason, '')}"
-        if self._network.target.motion == "imu" and "imu" not in wiring and (status.imu_silent or not health.imu_hz):
-            yield "no IMU: its topic has a publisher, but no usable samples arrive"
-        for name, source in status.sources.items():
-            if source.suspect:
-                yield f"{name} is suspect: {suspicion(source.bias_deg)}"
-        if camera.neighbours and not health.neighbours_heard:
-            faults = [text for name, text in wiring.items() if name.startswith("prior/")]
-            cause = "they are discovered, but no priors arrive"
-            if not health.epochs_hz:
-                cause = "an estimator sends nothing until its IMU or its detector gives it the time"
-            if faults:
-                cause = f"{len(faults)} of {len(camera.neighbours)} cannot be reached, such as by {faults[0]}"
-            yield f"no neighbour heard: {cause}"
-        if not tracking:
-            yield from self._detection_problems(health, before, wiring)
-
-    def _clock_problems(self, health: Health) -> Iterator[str]:
-        reference, base_s = ("the IMU's", health.imu_lag_s) if health.imu_lag_s is not None else ("the others'", 0.0)
-        lags = {f"{name}'s priors": lag for name, lag in health.link_lags_s.items()}
-        for name, lag_s in {"detections": health.detections_lag_s, **lags}.items():
-            if lag_s is not None and abs(lag_s - base_s) > self._network.fusion.history / 2:
-                side = "behind" if lag_s > base_s else "ahead of"
-                yield (
-                    f"stamps of {name} are far from {reference}: {abs(lag_s - base_s):.3g} s {side} them."
-                    " Synchronise the clocks, or set time_offset"
-                )
-
-    def _detection_problems(self, health: Health, before: Status, wiring: Mapping[str, str]) -> Iterator[str]:
-        status = health.status
-        used, gated = (
-            sum(_growth(before, status, name, count) for name in status.sources)
-            for count in ("rays_used", "rays_gated")
+    def _findings(
+        self, status: Status, before: Status, traffic: Traffic, lags: Lags, faults: Mapping[str, TopicFault]
+    ) -> list[Finding]:
+        """Input that does not arrive, or not in time, comes first: what the estimator finds may be due to it."""
+        network, camera = self._network, self._camera
+        stalls_s = [reading.stall_s for reading in self._window][1:]
+        refused = any(
+            status.rejections.get(reason.value, 0) > before.rejections.get(reason.value, 0)
+            for reason in (Rejection.TOO_OLD, Rejection.FUTURE)
         )
-        if gated and not used:
-            yield (
-                f"every detection is gated: {gated} in the last seconds fit no pose of the target."
-                " Check the cameras' poses, their lenses and the keypoints"
-            )
-        elif health.images_hz and not health.epochs_hz:
-            yield "time stands still: the stamps of the detections do not advance. Stamp each with its image's time"
-        elif health.images_hz:
-            yield (
-                "no pose fits the detections yet: a start takes four keypoints in one image, one keypoint in two"
-                " cameras, or a neighbour that tracks. If it has those, check the cameras' poses and the keypoints"
-            )
-        elif "detections" not in wiring:
-            yield "no detections: their topic has a publisher, but no usable ones arrive"
+        findings = [
+            *topic_findings(network, camera, faults),
+            *timing_findings(network, camera, lags, stalls_s, refused),
+            *present_findings(status),
+            *rejections(network, camera.name, status, before),
+            *traffic_findings(network, camera, status, traffic, faults),
+        ]
+        return ranked(findings, network.cameras)
 
 
 class HealthLogger:
@@ -121,10 +108,10 @@ class HealthLogger:
         self._logger = logger
         self._state = TrackState.SEARCHING
         self._resets = 0
-        self._suspects: set[str] = set()
         self._rejections: dict[str, int] = {}  # as last logged
-        self._since_s: dict[str, float] = {}  # when each present problem began
-        self._logged_s: dict[str, float] = {}
+        self._since_s: dict[tuple[str, str | None], float] = {}  # when each present finding began
+        self._told: set[tuple[str, str | None]] = set()  # of those, the ones in the log
+        self._logged_s: dict[object, float] = {}
 
     def note_state(self, state: TrackState) -> None:
         if state is self._state:
@@ -141,40 +128,28 @@ class HealthLogger:
             self._resets = status.resets
             self._logger.warning("the clock jumped: the track was reset")
         self.note_state(status.state)
-        suspects = {name for name, source in status.sources.items() if source.suspect}
-        for name in sorted(suspects - self._suspects):
-            self._logger.warning(f"{name} is suspect: {suspicion(status.sources[name].bias_deg)}")
-        for name in sorted(self._suspects - suspects):
-            self._logger.info(f"{name} is trusted again")
-        self._suspects = suspects
+        self._note_findings(health, now_s)
         for reason, count in status.rejections.items():
             new = count - self._rejections.get(reason, 0)
             if new > 0 and self._may_repeat(reason, now_s):
                 self._rejections[reason] = count
                 self._logger.warning(f"rejected {new} as {reason}: {status.last_rejections.get(reason, '')}")
-        problems = {
-            text.partition(": ")[0]: text
-            for text in health.problems
-            if not text.startswith(("rejected as", *(f"{name} is suspect" for name in suspects)))
-        }
-        self._since_s = {subject: self._since_s.get(subject, now_s) for subject in problems}
-        for subject, text in problems.items():
-            if now_s - self._since_s[subject] >= GRACE_S and self._may_repeat(subject, now_s):
-                self._logger.warning(text if status.state is TrackState.TRACKING else f"not tracking: {text}")
 
-    def _may_repeat(self, subject: str, now_s: float) -> bool:
+    def _note_findings(self, health: Health, now_s: float) -> None:
+        self._since_s = {finding.key: self._since_s.get(finding.key, now_s) for finding in health.findings}
+        proven = {finding.key for finding in present_findings(health.status)}  # the estimator has waited already
+        for code, name in sorted(self._told - set(self._since_s) - proven, key=str):
+            self._told.remove((code, name))
+            self._logger.info(f"cleared: {code}" + (f" of {name}" if name else ""))
+        for finding in health.findings:
+            lasts = finding.key in proven or now_s - self._since_s[finding.key] >= GRACE_S
+            if lasts and self._may_repeat(finding.key, now_s):
+                self._told.add(finding.key)
+                prefix = "" if health.status.state is TrackState.TRACKING else "not tracking: "
+                self._logger.warning(printable(f"{prefix}{finding} [{finding.code}]"))
+
+    def _may_repeat(self, subject: object, now_s: float) -> bool:
         if now_s - self._logged_s.get(subject, -REPEAT_AFTER_S) < REPEAT_AFTER_S:
             return False
         self._logged_s[subject] = now_s
         return True
-
-
-def suspicion(bias_deg: float) -> str:
-    return (
-        f"its rays are {bias_deg:.2g}° off the others', so they count for less. Was it bumped, or is its clock wrong?"
-    )
-
-
-def _growth(before: Status, after: Status, camera: str, count: str) -> int:
-    old, new = (getattr(status.sources.get(camera), count, 0) for status in (before, after))
-    return max(new - old, 0)

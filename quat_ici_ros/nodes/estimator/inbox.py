@@ -23,6 +23,7 @@ class Inbox:
 
     def __init__(self, network: Network, camera: str, scheduler: EpochScheduler) -> None:
         self.received = 0
+        self.sightings = 0  # images that hold a detection
         self.read_clock: Callable[[], int] = time.monotonic_ns
         self.link_is_up: Callable[[str, int], bool] | None = None  # by sender and stamp, in a simulation
         self._estimator = estimator = scheduler.estimator
@@ -77,6 +78,7 @@ class Inbox:
         else:
             self._scheduler.note_image(arrival_ns, stamp_ns)
             self._estimator.add_detections(stamp_ns, keypoints, pixels)
+            self.sightings += len(keypoints) > 0
 
     def _take_prior(self, arrival_ns: int, neighbour: str, data: bytes) -> None:
         try:
@@ -87,7 +89,13 @@ class Inbox:
                 raise wire.WireError(Rejection.UNKNOWN_CAMERA, f"it says that it is from {reader.camera[:80]!r}")
             if reader.fingerprint != self._fingerprint:
                 raise wire.WireError(Rejection.OTHER_NETWORK, "its network file has another rate, frame or target")
-            if self._scheduler.offer_prior(arrival_ns, neighbour, reader.stamp_ns):
+            wanted = self._scheduler.offer_prior(arrival_ns, neighbour, reader.stamp_ns)
+            if self._scheduler.clock.imu_in_doubt:
+                prior = reader.finish()
+                self._scheduler.note_witness(arrival_ns, prior)
+                if wanted:
+                    self._estimator.add_prior(prior)
+            elif wanted:
                 self._estimator.add_prior(reader.finish())
         except wire.WireError as error:
             self.reject(error.reason, f"a prior of {neighbour}: {error}")

@@ -21,6 +21,7 @@ from ...core.errors import InputError
 from ...core.network import RULES, DetectionSource, Network
 from ...core.state import POSE
 from ...core.values import Estimate, Prior, Rejection, TrackState
+from ...diagnosis.inputs import TopicFault
 from ...files.network.reader import read_network
 from ...simulation.links import Links
 from ..parameters import declare
@@ -28,7 +29,7 @@ from ..processes import estimator_name
 from ..transport import diagnostics, topics, wire, wiring
 from ..transport.inputs import subscribe_camera_geometry, subscribe_detections
 from ..transport.twist import odometry_of
-from .health import HealthLogger, HealthMeter
+from .health import WINDOW_NS, HealthLogger, HealthMeter, Reading
 from .inbox import Inbox
 from .scheduler import EpochScheduler, Timing
 
@@ -118,6 +119,7 @@ class EstimatorNode(Node):
         self._sim_time = bool(clock.ros_time_is_active)
         self._read_clock: Callable[[], int] = (lambda: clock.now().nanoseconds) if self._sim_time else time.monotonic_ns
         self._inbox.read_clock = self._read_clock
+        self._scheduler.clock.computer_offset_ns = 0 if self._sim_time else time.time_ns() - time.monotonic_ns()
 
     def _connect(self) -> None:
         name, network = self._camera, self._network
@@ -221,7 +223,7 @@ class EstimatorNode(Node):
         now_s, stamp_ns = time.monotonic(), self.get_clock().now().nanoseconds
         waiting = self._simulated and self._simulation.phase == msg.Simulation.WAITING
         self._report_at_s = now_s + (REPORT_WHILE_WAITING_S if waiting else REPORT_EVERY_S)
-        self._choose_clock()  # use_sim_time may be set at any time
+        self._choose_clock()  # use_sim_time may be set at any time, and the wall clock stepped
         health = self._last_health or self._health(stamp_ns)
         if self._scheduler.is_over:
             self._last_health = health
@@ -232,9 +234,10 @@ class EstimatorNode(Node):
     def _health(self, stamp_ns: int) -> diagnostics.Health:
         faults = {name: fault for name, input_ in self._inputs.items() if (fault := wiring.fault(self, input_))}
         if self._sim_time and not stamp_ns and not self.count_publishers("/clock"):
-            faults = {"clock": "no publisher on /clock: use_sim_time is set, so time stands still", **faults}
-        estimator, lag_ns = self._scheduler.estimator, partial(self._scheduler.lag_ns, self._read_clock())
-        health = self._meter.measure(estimator.status(), self._read_clock(), lag_ns, faults)
+            faults["clock"] = TopicFault("/clock")
+        scheduler, estimator, clock_ns = self._scheduler, self._scheduler.estimator, self._read_clock()
+        reading = Reading(clock_ns, estimator.status(), self._inbox.sightings, scheduler.take_stall_s())
+        health = self._meter.measure(reading, scheduler.lags(clock_ns, WINDOW_NS), faults)
         if self._newest and estimator.state is TrackState.TRACKING:
             health = replace(health, position_sigma_m=math.sqrt(self._newest.pose_covariance[:3, :3].trace()))
         return health

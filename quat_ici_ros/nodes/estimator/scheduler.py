@@ -8,7 +8,8 @@ from typing import Protocol
 
 from ...core.network import Network
 from ...core.values import Estimate, Prior, Rejection
-from ...estimator.clock import StreamClock
+from ...diagnosis.timing import Lags
+from ...estimator.clock import WITNESS, StreamClock
 from ...estimator.estimator import JUMP_AHEAD_NS, JUMP_BACK_NS, Estimator
 from ...sensors.imu_mount import ImuMount
 
@@ -41,14 +42,16 @@ class EpochScheduler:
 
     def __init__(self, network: Network, camera: str, timing: Timing, outlet: Outlet) -> None:
         self.estimator = Estimator(network, camera)
-        self.clock = StreamClock()
         self.due_ns = 0
         self.last_ns: int | None = None  # no epoch that ends later is begun
+        self._planned_ns = 0  # `due_ns` as the last step left it
+        self._stall_ns = 0  # the worst lateness of a step since it was last asked for
         self._camera, self._outlet = camera, outlet
         self._time_offset_ns = network.cameras[camera].time_offset_ns
         self._imu_mount = ImuMount(network.target.imu)
         self._period_ns = period_ns = network.fusion.period_ns
         self._history_ns = round(network.fusion.history * 1e9)
+        self.clock = StreamClock(self._history_ns)
         self._share_delay_ns = round(timing.share_delay * period_ns)
         self._neighbour_wait_ns = round(timing.neighbour_wait * period_ns)
         # The estimator refuses input more than a history ahead of its epochs, so they must not fall that far behind.
@@ -104,14 +107,33 @@ class EpochScheduler:
             self._catch_up(stamp_ns, arrival_ns)
         return self.estimator.wants(camera, stamp_ns)
 
-    def lag_ns(self, clock_ns: int, kind: str, source: str) -> int | None:
-        """The clock knows nothing of a detector whose stamps never advance, such as one that leaves them at zero."""
-        lag_ns = self.clock.lag_ns(kind, source)
-        if lag_ns is None and kind == "detections" and self._last_image:
+    def note_witness(self, arrival_ns: int, prior: Prior) -> None:
+        """A neighbour that sees or tracks the target shows what time the cameras keep."""
+        if prior.belief is not None:
+            self.clock.observe(WITNESS, prior.camera, prior.stamp_ns + self._period_ns, arrival_ns)
+        elif prior.views:
+            self.clock.observe(WITNESS, prior.camera, prior.views[-1].stamp_ns, arrival_ns)
+
+    def lags(self, clock_ns: int, window_ns: int) -> Lags:
+        """Of the sources heard within the window."""
+        clock, since_ns = self.clock, clock_ns - window_ns
+        now_ns = clock.now(clock_ns)
+        imu, own, priors = (
+            {name: lag_ns / 1e9 for name, lag_ns in clock.lags_ns(kind, since_ns).items()}
+            for kind in ("imu", "detections", "prior")
+        )
+        if not own and now_ns is not None and self._last_image and self._last_image[1] > since_ns:
+            # The clock knows nothing of a detector whose stamps never advance, such as one that leaves them at zero.
             stamp_ns, arrival_ns = self._last_image
-            if (now_ns := self.clock.now(clock_ns)) is not None:
-                return now_ns - (clock_ns - arrival_ns) - stamp_ns
-        return lag_ns
+            own[self._camera] = (now_ns - (clock_ns - arrival_ns) - stamp_ns) / 1e9
+        computer = None if clock.computer_lag_ns is None else clock.computer_lag_ns / 1e9
+        outvoted_s = None if clock.imu_outvoted_ns is None else abs(clock_ns - clock.imu_outvoted_ns) / 1e9
+        return Lags(imu.get("imu"), own.get(self._camera), priors, computer, outvoted_s)
+
+    def take_stall_s(self) -> float:
+        """How late the latest step since the last call was, for want of the processor."""
+        stall_ns, self._stall_ns = self._stall_ns, 0
+        return stall_ns / 1e9
 
     @property
     def awaits_imu(self) -> bool:
@@ -137,6 +159,12 @@ class EpochScheduler:
     def advance(self, arrival_ns: int) -> None:
         """Takes the next step, if its time has come, and sets `due_ns`."""
         now_ns = self.clock.now(arrival_ns)
+        if self._end_ns is not None:  # before that, the wait was for input
+            self._stall_ns = max(self._stall_ns, arrival_ns - self._planned_ns)
+        self._step(arrival_ns, now_ns)
+        self._planned_ns = self.due_ns
+
+    def _step(self, arrival_ns: int, now_ns: int | None) -> None:
         self._awaited_ns = None
         if self._closing_ns is not None:
             self._close(self._closing_ns, arrival_ns, now_ns)
@@ -158,6 +186,7 @@ class EpochScheduler:
             self._awaited_ns = end_ns
             self.due_ns = arrival_ns + self._imu_wait_ns - behind_ns
         else:
+            self._stall_ns = max(self._stall_ns, behind_ns - self._imu_wait_ns)  # if each round takes too long
             self._share(end_ns, now_ns)
             self.due_ns = arrival_ns + (self._neighbour_wait_ns if behind_ns < self._history_ns // 3 else 0)
 
@@ -199,7 +228,13 @@ class EpochScheduler:
             # The next sample sets off the pose, which then lags it by a prediction alone.
             self._pose_owed = not self._pose_interval_ns
         else:
-            self._publish_pose(min(max(now_ns or closing_ns, closing_ns), closing_ns + self._period_ns))
+            stamp_ns = min(max(now_ns or closing_ns, closing_ns), closing_ns + self._period_ns)
+            self._publish_pose(stamp_ns + self._latency_ns())
+
+    def _latency_ns(self) -> int:
+        """How far the present is ahead of the data's time. Only stamps on the computer's clock can show it."""
+        latency_ns = -(self.clock.computer_lag_ns or 0)
+        return latency_ns if 0 < latency_ns <= self._history_ns else 0
 
     def _publish_pose(self, stamp_ns: int) -> None:
         if self._pose_stamp_ns is not None and stamp_ns <= self._pose_stamp_ns:

@@ -1,7 +1,8 @@
 """An estimator's health as `diagnostic_msgs`, and back.
 
 Keys are the field names below and those of `Status`; a table's entries are `<table>/<name>`, and a camera's
-are `sources/<camera>/<field>`. Values are JSON, but for text, which stands as it is.
+are `sources/<camera>/<field>`. Values are JSON, but for text, which stands as it is. A finding is an entry
+of findings.json.
 """
 
 import dataclasses
@@ -12,6 +13,7 @@ from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 
+from ...core.findings import Finding
 from ...core.values import SourceStatus, Status, TrackState
 
 TOPIC = "diagnostics"
@@ -25,7 +27,7 @@ class Health:
 
     camera: str
     status: Status
-    problems: tuple[str, ...] = ()  # in words, the likeliest cause first
+    problems: tuple[str, ...] = ()  # `findings` in words, and all that an older node says of them
     connected: bool = False  # every topic that it listens to has a publisher
     position_sigma_m: float | None = None  # the root of the trace: what the position error should be
     imu_hz: float = 0.0
@@ -35,12 +37,15 @@ class Health:
     detections_lag_s: float | None = None
     link_rates: Mapping[str, float] = field(default_factory=dict)  # by neighbour: priors heard per epoch
     link_lags_s: Mapping[str, float] = field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()  # the estimator's and the node's, the likeliest cause first
 
     @property
     def level(self) -> int:
+        """OK means that the pose can be trusted."""
         if self.status.state is TrackState.LOST:
             return ERROR
-        return WARN if self.problems or self.status.state is TrackState.SEARCHING else OK
+        troubled = self.problems or self.findings or self.status.findings
+        return WARN if troubled or self.status.state is TrackState.SEARCHING else OK
 
     @property
     def neighbours_heard(self) -> int:
@@ -53,7 +58,7 @@ def build(health: Health, stamp_ns: int = 0) -> DiagnosticArray:
         level=bytes([health.level]),
         name=NAME_PREFIX + health.camera,
         hardware_id=health.camera,
-        message=f"{state}: {'; '.join(health.problems)}" if health.problems else state,
+        message=f"{state}: {' '.join(health.problems)}" if health.problems else state,
         values=[KeyValue(key=key, value=value) for key, value in key_values(health)],
     )
     message = DiagnosticArray(status=[entry])
@@ -80,6 +85,9 @@ def key_values(health: Health) -> Iterator[tuple[str, str]]:
     yield from _scalars(status)
     tables: dict[str, Mapping[Any, Any]] = {
         "problems": dict(enumerate(health.problems)),
+        "findings": dict(enumerate(health.findings)),
+        "estimator_findings": dict(enumerate(status.findings)),
+        "past_findings": dict(enumerate(status.past_findings)),
         "link_rates": health.link_rates,
         "link_lags_s": health.link_lags_s,
         "rejections": status.rejections,
@@ -96,12 +104,17 @@ def _health(camera: str, values: Mapping[str, str]) -> Health:
     def table(name: str) -> dict[str, str]:
         return {key[len(name) + 1 :]: value for key, value in values.items() if key.startswith(f"{name}/")}
 
+    def findings(name: str) -> tuple[Finding, ...]:
+        return tuple(Finding.from_json(json.loads(entry)) for entry in table(name).values())
+
     cameras = dict.fromkeys(key.rpartition("/")[0] for key in table("sources"))
     status = Status(
         state=TrackState(values["state"]),
         rejections={reason: int(count) for reason, count in table("rejections").items()},
         last_rejections=table("last_rejections"),
         sources={name: SourceStatus(**_read_scalars(SourceStatus, values, f"sources/{name}/")) for name in cameras},
+        findings=findings("estimator_findings"),
+        past_findings=findings("past_findings"),
         **_read_scalars(Status, values),
     )
     return Health(
@@ -110,6 +123,7 @@ def _health(camera: str, values: Mapping[str, str]) -> Health:
         problems=tuple(table("problems").values()),
         link_rates={name: float(rate) for name, rate in table("link_rates").items()},
         link_lags_s={name: float(lag) for name, lag in table("link_lags_s").items()},
+        findings=findings("findings"),
         **_read_scalars(Health, values),
     )
 
@@ -130,6 +144,8 @@ def _scalars(record: Health | Status | SourceStatus, prefix: str = "") -> Iterat
 def _read_scalars(record: type[Health | Status | SourceStatus], values: Mapping[str, str], prefix: str = "") -> Any:
     found = {}
     for item in _SCALAR_FIELDS[record]:
+        if prefix + item.name not in values and item.default is not dataclasses.MISSING:
+            continue  # an older node does not send it
         value, kind = json.loads(values[prefix + item.name]), _SCALAR_TYPES[item.type]
         found[item.name] = None if value is None and item.type is not kind else kind(value)
     return found
@@ -138,4 +154,6 @@ def _read_scalars(record: type[Health | Status | SourceStatus], values: Mapping[
 def _text(value: Any) -> str:
     if isinstance(value, str):
         return value
+    if isinstance(value, Finding):
+        return json.dumps(value.as_json())
     return json.dumps(float(f"{value:.6g}") if isinstance(value, float) else value)

@@ -1,16 +1,13 @@
 """The report's figures on the estimates: their errors, and the uncertainty that they claimed."""
 
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Floats, Ints
 from ..page import BLUE, GREY, ORANGE, Page, Plot, quantity
-from .facts import Flight, settling_s
-
-MAX_WARNINGS = 8
+from .facts import Flight, rejection_notes, settling_s
 
 
 class _Part(NamedTuple):
@@ -23,7 +20,7 @@ class _Part(NamedTuple):
     scale: float  # from SI to the unit
 
 
-def add_summary(page: Page, flight: Flight, suspects: Mapping[str, str]) -> None:
+def add_summary(page: Page, flight: Flight, suspects: Collection[str]) -> None:
     if flight.shown is not None:
         scores = list(flight.scores.values())
         tiles = {"Time tracked": f"{np.mean([flight.tracked_share(name) for name in flight.estimates]):.1%}"}
@@ -40,10 +37,6 @@ def add_summary(page: Page, flight: Flight, suspects: Mapping[str, str]) -> None
         page.tiles(tiles)
         if flight.truth is not None and not flight.errors:
             page.warning("The ground truth covers none of the estimates: are both on one clock?")
-    for name, reason in list(suspects.items())[:MAX_WARNINGS]:
-        page.warning(f"{name} is suspect: {reason}. Check whether it was moved, and its clock.")
-    if len(suspects) > MAX_WARNINGS:
-        page.warning(f"{len(suspects) - MAX_WARNINGS} more cameras are suspect: see the table of residuals.")
 
 
 def add_accuracy(page: Page, flight: Flight) -> None:
@@ -78,11 +71,8 @@ def add_estimators(page: Page, flight: Flight) -> None:
     page.table(headers, [[row.get(header) for header in headers] for row in rows], untracked)
     if flight.scores and (skip_s := settling_s(flight.truth)):
         page.paragraph(f"Errors and NEES leave out the first {skip_s:g} s, while the filter settles. The plots do not.")
-    statuses = flight.statuses.values()
-    examples = {reason: text for status in statuses for reason, text in status.last_rejections.items()}
-    for reason, count in sum((Counter(status.rejections) for status in statuses), Counter[str]()).most_common():
-        example = f", such as {examples[reason]}" if reason in examples else ""
-        page.paragraph(f"Rejected as {reason}: {count:,} in all{example}.")
+    for note in rejection_notes(flight.statuses):
+        page.paragraph(note)
 
 
 def _row(flight: Flight, name: str) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """The report's figures on the cameras: where they stand, and how well each agrees with the estimate."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -13,36 +13,12 @@ from .residuals import Residuals, camera_poses
 
 MAX_RESIDUAL_PLOTS = 24
 ROBOT_PATH_POINTS = 6000  # for all robots together
-FEWEST_TO_JUDGE = 20
-SUSPECT_RATIO = 4.0  # of a camera's residuals, both to its pixel_sigma and to the other cameras'
-FAR_SIGMAS = 5.0
+FEWEST_TO_JUDGE = 20  # residuals, for a median that a few false detections do not move
+OUTSTANDING_RATIO = 4.0  # of a camera's residuals, both to its pixel_sigma and to the other cameras'
+FAR_SIGMAS = 5.0  # Gaussian noise puts four residuals in a million beyond this
 
 
-def find_suspects(flight: Flight, residuals: Mapping[str, Residuals]) -> dict[str, str]:
-    """Why each suspect camera is: the estimators said so during the flight, or its residuals stand out."""
-    cameras = flight.recording.network.cameras
-    ratios = {
-        name: (found.spread_px or 0.0) / cameras[name].pixel_sigma
-        for name, found in residuals.items()
-        if len(found.pixels) >= FEWEST_TO_JUDGE
-    }
-    suspects = {}
-    for name, camera in cameras.items():
-        verdicts = [status.sources[name] for status in flight.statuses.values() if name in status.sources]
-        reasons = []
-        if seconds := max((verdict.suspect_s for verdict in verdicts), default=0.0):
-            ending = "to the end" if any(verdict.suspect for verdict in verdicts) else "then agreed again"
-            reasons.append(f"it disagreed with the other cameras for {quantity(seconds, 's')}, {ending}")
-        others = [ratio for other, ratio in ratios.items() if other != name]
-        if others and ratios.get(name, 0.0) > SUSPECT_RATIO * max(float(np.median(others)), 1.0):
-            spread = quantity(residuals[name].spread_px, "px")
-            reasons.append(f"its residuals are {spread}, against a pixel_sigma of {camera.pixel_sigma:g}")
-        if reasons:
-            suspects[name] = "; ".join(reasons)
-    return suspects
-
-
-def add_scene(page: Page, flight: Flight, suspects: Mapping[str, str]) -> None:
+def add_scene(page: Page, flight: Flight, suspects: Collection[str]) -> None:
     cameras = flight.recording.network.cameras
     robots = {camera.robot.topic: camera for camera in cameras.values() if camera.robot}
     scene = Scene("The flight and the cameras", aspect=0.44)
@@ -64,7 +40,7 @@ def add_scene(page: Page, flight: Flight, suspects: Mapping[str, str]) -> None:
     page.figures(scene)
 
 
-def add_residuals(page: Page, flight: Flight, residuals: Mapping[str, Residuals], suspects: Mapping[str, str]) -> None:
+def add_residuals(page: Page, flight: Flight, residuals: Mapping[str, Residuals], suspects: Collection[str]) -> None:
     cameras = flight.recording.network.cameras
     page.heading("Residuals")
     page.paragraph(
@@ -73,8 +49,9 @@ def add_residuals(page: Page, flight: Flight, residuals: Mapping[str, Residuals]
         "points to its clock. Spread and offsets come from medians, so false detections do not move them."
     )
     headers = ["Camera", "Detections", "Compared", "pixel_sigma", "Spread", "Offset in u", "Offset in v"]
-    rows = [_row(camera, residuals[name], name in suspects) for name, camera in cameras.items()]
-    flagged = [i for i, name in enumerate(cameras) if name in suspects]
+    notes = dict.fromkeys(_outstanding(flight, residuals), "stands out") | dict.fromkeys(suspects, "suspect")
+    rows = [_row(camera, residuals[name], notes.get(name, "")) for name, camera in cameras.items()]
+    flagged = [i for i, name in enumerate(cameras) if name in notes]
     headers += [f"Beyond {FAR_SIGMAS:g}σ"] + ["Note"] * any(row[-1] for row in rows)
     page.table(headers, [row[: len(headers)] for row in rows], flagged)
 
@@ -88,6 +65,22 @@ def add_residuals(page: Page, flight: Flight, residuals: Mapping[str, Residuals]
     if compared:
         page.figures(*(_plot(flight, cameras[name], residuals[name], name in suspects) for name in compared), columns=3)
         page.paragraph("The grey band is three times pixel_sigma. Residuals beyond a plot are drawn on its edge.")
+
+
+def _outstanding(flight: Flight, residuals: Mapping[str, Residuals]) -> list[str]:
+    """Large residuals may be another part's fault, so they are only pointed out: blame is for the findings."""
+    cameras = flight.recording.network.cameras
+    ratios = {
+        name: (found.spread_px or 0.0) / cameras[name].pixel_sigma
+        for name, found in residuals.items()
+        if len(found.pixels) >= FEWEST_TO_JUDGE
+    }
+    others = {name: [ratio for other, ratio in ratios.items() if other != name] for name in ratios}
+    return [
+        name
+        for name, ratio in ratios.items()
+        if others[name] and ratio > OUTSTANDING_RATIO * max(float(np.median(others[name])), 1.0)
+    ]
 
 
 def _path(flight: Flight, poses: PoseTable) -> Floats:
@@ -106,7 +99,7 @@ def _last_pose(flight: Flight, camera: Camera) -> tuple[Floats, Floats] | None:
     return (positions[0], orientations[0]) if len(positions) else None
 
 
-def _row(camera: Camera, residuals: Residuals, suspect: bool) -> list[str | None]:
+def _row(camera: Camera, residuals: Residuals, note: str) -> list[str | None]:
     counts = [camera.name, f"{residuals.detections:,}", f"{len(residuals.pixels):,}", f"{camera.pixel_sigma:g} px"]
     if not len(residuals.pixels):
         missing = "no lens" if camera.lens is None else "no estimate, or no pose of its robot" if camera.robot else ""
@@ -114,7 +107,7 @@ def _row(camera: Camera, residuals: Residuals, suspect: bool) -> list[str | None
         return [*counts, None, None, None, None, note]
     offsets = [f"{round(offset, 2) + 0.0:+.2f} px" for offset in np.median(residuals.pixels, axis=0)]
     far = np.mean(np.linalg.norm(residuals.pixels, axis=1) > FAR_SIGMAS * camera.pixel_sigma)
-    return [*counts, quantity(residuals.spread_px, "px"), *offsets, f"{far:.1%}", "suspect" if suspect else ""]
+    return [*counts, quantity(residuals.spread_px, "px"), *offsets, f"{far:.1%}", note]
 
 
 def _plot(flight: Flight, camera: Camera, residuals: Residuals, suspect: bool) -> Plot:

@@ -1,6 +1,7 @@
 """What a report is made from, and the facts that its sections share."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +22,16 @@ def settling_s(truth: PoseTable | None) -> float:
     """How much of a flight's start its error figures leave out: none, unless the flight is much longer."""
     is_long = truth is not None and len(truth.stamps_ns) > 0 and np.ptp(truth.stamps_ns) / 1e9 > 3 * SETTLING_S
     return SETTLING_S if is_long else 0.0
+
+
+def rejection_notes(statuses: Mapping[str, Status]) -> Iterator[str]:
+    """All that was refused, be it enough for a finding or not."""
+    examples = {reason: text for status in statuses.values() for reason, text in status.last_rejections.items()}
+    for reason, count in sum(
+        (Counter(status.rejections) for status in statuses.values()), Counter[str]()
+    ).most_common():
+        example = f", such as {examples[reason]}" if reason in examples else ""
+        yield f"Rejected as {reason}: {count:,} in all{example}."
 
 
 @dataclass(frozen=True)

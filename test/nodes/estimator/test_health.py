@@ -12,14 +12,18 @@ require_ros()
 from diagnostic_msgs.msg import DiagnosticStatus
 from rclpy.serialization import deserialize_message, serialize_message
 
+from quat_ici_ros.core.findings import Finding
 from quat_ici_ros.core.values import TrackState
+from quat_ici_ros.diagnosis.inputs import TopicFault
+from quat_ici_ros.diagnosis.timing import Lags
 from quat_ici_ros.estimator.estimator import Estimator
-from quat_ici_ros.nodes.estimator.health import HealthLogger, HealthMeter
+from quat_ici_ros.nodes.estimator.health import HealthLogger, HealthMeter, Reading
 from quat_ici_ros.nodes.transport import diagnostics
 from quat_ici_ros.simulation.layouts import ring
 
 NETWORK = ring(3)
 BLANK = replace(Estimator(NETWORK, "cam0").status(), imu_silent=False)
+TURNED = Finding("imu", "drone", "imu_turned", "It is turned by 90°.", "Turn it.", {"target.imu.x": [0, 0, 90]})
 
 
 def after(seconds, state=TrackState.TRACKING, sources=None, **totals):
@@ -30,10 +34,10 @@ def after(seconds, state=TrackState.TRACKING, sources=None, **totals):
     return replace(BLANK, state=state, sources=sources, **totals)
 
 
-def measure(status, lags=None, wiring=None):
-    meter, lags = HealthMeter(NETWORK, NETWORK.cameras["cam0"]), {"imu": 0, **(lags or {})}
-    meter.measure(after(1), 10**9, lambda kind, source: None, {})
-    return meter.measure(status, 3 * 10**9, lambda kind, source: lags.get(source), wiring or {})
+def measure(status, lags=None, wiring=None, seeing=True):
+    meter = HealthMeter(NETWORK, NETWORK.cameras["cam0"])
+    meter.measure(Reading(10**9, after(1), 30 * seeing), Lags(), {})
+    return meter.measure(Reading(3 * 10**9, status, status.images * seeing), Lags(0.0, **lags or {}), wiring or {})
 
 
 class Log(list):
@@ -41,7 +45,7 @@ class Log(list):
 
 
 def test_rates_and_lags():
-    health = measure(after(3), {"cam0": 30_000_000, "cam1": 5_000_000})
+    health = measure(after(3), {"detections": 0.03, "priors": {"cam1": 0.005}})
     assert (health.imu_hz, health.images_hz, health.epochs_hz) == (200, 30, 20)
     assert (health.link_rates, health.link_lags_s) == ({"cam1": 1, "cam2": 0.25}, {"cam1": 0.005})
     assert (health.detections_lag_s, health.problems, health.level) == (0.03, (), diagnostics.OK)
@@ -55,20 +59,28 @@ def test_rates_and_lags():
         ({"epochs": 20}, {}, "time stands still"),
         ({"imu_silent": True}, {}, "no IMU"),
         ({"sources": {"cam1": {"priors": 20}, "cam2": {"priors": 5}}}, {}, "no neighbour heard"),
-        (
-            {"rejections": {"future": 9}},
-            {"cam2": -4 * 10**9},
-            "stamps of cam2's priors are far from the IMU's: 4 s ahead",
-        ),
-        ({"rejections": {"no_lens": 9}, "last_rejections": {"no_lens": "why"}}, {}, "rejected as no_lens: why"),
-        ({"sources": {"cam2": {"suspect": True, "bias_deg": 3.0}}}, {}, "cam2 is suspect: its rays are 3°"),
-        ({"rejections": {"duplicate": 9}}, {}, "no pose fits"),
+        ({"rejections": {"future": 9}}, {"priors": {"cam2": -4}}, "cam2's priors are 4.0 s ahead of the IMU's"),
+        ({"rejections": {"no_lens": 30}, "last_rejections": {"no_lens": "why"}}, {}, "as no_lens, such as why"),
+        ({"sources": {"cam2": {"suspect": True, "bias_deg": 3.0}}}, {}, "its rays are 3° off"),
+        ({"rejections": {"duplicate": 90}}, {}, "no pose fits"),
+        ({"findings": (TURNED,), "sources": {"cam2": {"suspect": True}}}, {}, "turned by 90°"),
     ],
 )
 def test_the_likeliest_reason_comes_first(changes, lags, first):
     health = measure(after(3, TrackState.LOST, **changes), lags)
-    assert health.problems[0].startswith(first)
+    assert first in health.problems[0]
+    assert health.problems == tuple(map(str, health.findings))
     assert health.level == diagnostics.ERROR
+
+
+def test_a_target_that_left_the_view_is_no_finding_and_not_ok_either():
+    health = measure(after(3, TrackState.LOST, {"cam0": {"rays_used": 80}}), seeing=False)
+    assert (health.findings, health.level) == ((), diagnostics.ERROR)
+
+
+@pytest.mark.parametrize("changes", [{"findings": (TURNED,)}, {"epochs": 20}])
+def test_a_track_that_cannot_be_trusted_is_not_ok(changes):
+    assert measure(after(3, **changes)).level == diagnostics.WARN
 
 
 def test_changes_are_logged_once_and_by_name():
@@ -83,32 +95,51 @@ def test_changes_are_logged_once_and_by_name():
         "the clock jumped",
         "lost the target",
         "found the target again",
-        "cam2 is trusted again",
+        "cleared",
     ]
+    assert log[-1] == "cleared: camera_disagrees of cam2"
 
 
 def test_rejections_and_problems_are_logged_every_ten_seconds():
     health_logger = HealthLogger(log := Log())
     for second in range(25):
-        status = after(3, TrackState.SEARCHING, rejections={"not_finite": 100 * second + 1}, images=30)
-        health_logger.note(measure(status, wiring={"detections": "no publisher on /x: look"}), second)
-    assert [line.split()[1] for line in log if "not_finite" in line] == ["1", "1000", "1000"]
-    assert log.count("not tracking: no publisher on /x: look") == 3
+        status = after(3, TrackState.SEARCHING, rejections={"duplicate": 100 * second + 1}, images=30)
+        health_logger.note(measure(status, wiring={"detections": TopicFault("/x")}), second)
+    assert [line.split()[1] for line in log if "duplicate" in line] == ["1", "1000", "1000"]
+    assert sum(line.startswith("not tracking: There is no publisher on /x. Check") for line in log) == 3
     assert len(log) == 6
 
 
 def test_a_report_survives_the_wire():
     status = after(
         3,
+        findings=(TURNED,),
+        past_findings=(replace(TURNED, name=None, settings={}),),
         rejections={"future": 2},
         last_rejections={"future": 'a/b: "c"'},
         sources={"cam1": {"last_heard_ns": 2**60 + 1}},
     )
-    health = replace(measure(status, {"cam1": 5_000_000}), position_sigma_m=0.25)
+    health = replace(measure(status, {"priors": {"cam1": 0.005}}), position_sigma_m=0.25)
     message = diagnostics.build(health, 5)
     assert diagnostics.parse(deserialize_message(serialize_message(message), type(message))) == [health]
     assert message.status[0].level == DiagnosticStatus.WARN
-    assert message.status[0].message.startswith("tracking: rejected as future")
+    assert message.status[0].message == "tracking: It is turned by 90°. Turn it."
+
+
+def test_an_older_nodes_report_is_read_with_its_problems():
+    message = diagnostics.build(measure(after(3, findings=(TURNED,))))
+    message.status[0].values = [pair for pair in message.status[0].values if "findings" not in pair.key]
+    (health,) = diagnostics.parse(message)
+    assert (health.problems, health.findings, health.level) == ((str(TURNED),), (), diagnostics.WARN)
+
+
+@pytest.mark.parametrize(
+    "entry", ["[]", "{}", "7", '{"part": "imu", "name": [1], "code": "", "message": "", "cure": ""}']
+)
+def test_a_report_with_a_broken_finding_is_passed_over(entry):
+    message = diagnostics.build(measure(after(3, findings=(TURNED,))))
+    next(pair for pair in message.status[0].values if pair.key == "findings/0").value = entry
+    assert diagnostics.parse(message) == []
 
 
 def test_other_nodes_reports_and_broken_ones_are_passed_over():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from quat_ici_ros.core.tables import PoseTable
+from quat_ici_ros.diagnosis.timing import timing_findings
 from quat_ici_ros.evaluation.errors import score
 from quat_ici_ros.nodes.estimator.scheduler import EpochScheduler, Timing
 from quat_ici_ros.simulation.layouts import DRONE, ring
@@ -33,10 +34,12 @@ class Camera:
     def send_prior(self, prior):
         self.priors.append((self.bench.now_ns, prior))
         for other in self.bench.cameras:
-            if other is not self and other.scheduler.offer_prior(
-                self.bench.now_ns - BOOTED_NS, self.name, prior.stamp_ns
-            ):
-                other.scheduler.estimator.add_prior(prior)
+            if other is not self:
+                scheduler, arrival_ns = other.scheduler, self.bench.now_ns - BOOTED_NS
+                if scheduler.offer_prior(arrival_ns, self.name, prior.stamp_ns):
+                    scheduler.estimator.add_prior(prior)
+                if scheduler.clock.imu_in_doubt:
+                    scheduler.note_witness(arrival_ns, prior)
 
     def send_epoch(self, estimate):
         self.epochs.append((self.bench.now_ns, estimate))
@@ -46,15 +49,29 @@ class Camera:
 
 
 class Bench:
-    """Three cameras. `arrival(kind, stamp)` says when an input arrives, or None; `asleep` is a span with no ticks."""
+    """Three cameras. `arrival(kind, stamp)` says when an input arrives, or None; `asleep` is a span with no ticks.
 
-    def __init__(self, timing=Timing(), arrival=lambda kind, stamp_ns: stamp_ns, asleep=range(0), extra=(), **network):  # noqa: B008
+    `live` puts the stamps on the computer's clock, not a bag's; `imu_off_ns` takes the IMU's off it.
+    """
+
+    def __init__(
+        self,
+        timing=Timing(),  # noqa: B008
+        arrival=lambda kind, stamp_ns: stamp_ns,
+        asleep=range(0),
+        extra=(),
+        live=False,
+        imu_off_ns=0,
+        **network,
+    ):
         self.recording, self.truth = recording, _ = simulate(ring(3, **network), 5, seed=1, start_ns=START_NS)
         self.cameras = [Camera(self, name, timing) for name in recording.network.cameras]
+        for camera in self.cameras:
+            camera.scheduler.clock.computer_offset_ns = BOOTED_NS if live else BOOTED_NS + 10**18
         inputs = [(when_ns, "add_imu", None, values) for when_ns, values in extra]
         if imu := recording.imu:
-            samples = zip(imu.stamps_ns.tolist(), imu.angular_rates, imu.specific_forces, strict=True)
-            inputs += [(arrival("imu", sample[0]), "add_imu", None, sample) for sample in samples]
+            samples = zip((imu.stamps_ns + imu_off_ns).tolist(), imu.angular_rates, imu.specific_forces, strict=True)
+            inputs += [(arrival("imu", sample[0] - imu_off_ns), "add_imu", None, sample) for sample in samples]
         for name, table in recording.detections.items():
             inputs += [(arrival("image", image[0]), "add_image", name, image) for image in table.images()]
         inputs = sorted((item for item in inputs if item[0] is not None), key=lambda item: item[0])[::-1]
@@ -70,6 +87,11 @@ class Bench:
                 if self.now_ns - BOOTED_NS >= camera.scheduler.due_ns:
                     camera.scheduler.advance(self.now_ns - BOOTED_NS)
         self.first, self.status = self.cameras[0], self.cameras[0].scheduler.estimator.status()
+
+    def findings(self):
+        network, scheduler = self.recording.network, self.first.scheduler
+        lags, stalls_s = scheduler.lags(self.now_ns - BOOTED_NS, 3 * SECOND), [scheduler.take_stall_s()]
+        return list(timing_findings(network, network.cameras["cam0"], lags, stalls_s, bool(self.status.rejections)))
 
     def error(self, sent):
         return score(PoseTable.of([estimate for _, estimate in sent]), self.truth, True, skip_s=1)
@@ -93,6 +115,7 @@ def test_a_round_shares_then_closes_at_the_set_times(usual):
     assert delays(usual.first.epochs[2:]) == pytest.approx(25 * MS, abs=MS)
     assert set(np.diff(stamps(usual.first.epochs))) == {PERIOD_NS}
     assert usual.status.rejections == {}
+    assert usual.first.scheduler.take_stall_s() < 0.002
     assert usual.status.late <= 1  # a neighbour's first prior, while the clocks settle
 
 
@@ -144,12 +167,32 @@ def test_a_target_with_no_imu_has_a_fresh_pose_every_epoch():
     assert bench.error(bench.first.poses).median_m < 0.03
 
 
+@pytest.mark.parametrize(("live", "age_ns"), [(True, 0), (False, 200 * MS)], ids=["live", "a bag"])
+def test_with_no_imu_a_detectors_latency_is_predicted_over_where_the_computers_clock_shows_it(live, age_ns):
+    target = replace(DRONE, motion="constant_velocity", imu=None, acceleration_noise_density=2.0)
+    bench = Bench(arrival=lambda kind, stamp_ns: stamp_ns + 200 * MS, live=live, target=target)
+    assert len(bench.first.poses) > 85
+    assert delays(bench.first.poses) == pytest.approx(age_ns, abs=2 * MS)
+    assert bench.error(bench.first.poses).nees_position < 3
+    assert bench.findings() == []
+
+
+@pytest.mark.parametrize(("live", "off_ns"), [(True, 42 * SECOND - START_NS), (False, -START_NS), (True, 5 * SECOND)])
+def test_an_imu_on_its_own_clock_is_named_and_the_cameras_track_alone(live, off_ns):
+    bench = Bench(live=live, imu_off_ns=off_ns)
+    assert all(len(camera.poses) > 80 for camera in bench.cameras)
+    assert bench.error(bench.first.poses).median_m < 0.05
+    (finding,) = bench.findings()
+    assert finding.settings == {"target.imu.time_offset": pytest.approx(-off_ns / 1e9, abs=0.005)}
+
+
 def test_a_backlog_longer_than_the_history_is_all_used():
     bench = Bench(asleep=range(START_NS + 2 * SECOND, START_NS + 3800 * MS))
     assert set(np.diff(stamps(bench.first.epochs))) == {PERIOD_NS}
     assert (bench.status.resets, bench.status.losses, bench.status.imu_samples) == (0, 0, 1000)
     assert bench.error(bench.first.epochs).rmse_m < 0.05
     assert delays(bench.first.epochs)[-1] < PERIOD_NS
+    assert bench.first.scheduler.take_stall_s() == pytest.approx(1.8, abs=0.06)
 
 
 @pytest.mark.parametrize("off_ns", [-START_NS, -300 * MS, 700 * MS, 5 * SECOND, 10**18])
@@ -170,4 +213,4 @@ def test_unusable_samples_do_not_set_the_clock(usual):
 def test_a_detector_that_leaves_its_stamps_at_zero_has_a_lag():
     bench = Bench(arrival=lambda kind, stamp_ns: stamp_ns if kind == "imu" else None)
     bench.first.add_image(bench.now_ns - BOOTED_NS, 0, [0], np.zeros((1, 2)))
-    assert bench.first.scheduler.lag_ns(bench.now_ns - BOOTED_NS, "detections", "cam0") == bench.now_ns
+    assert bench.first.scheduler.lags(bench.now_ns - BOOTED_NS, SECOND).detections == bench.now_ns / 1e9

@@ -42,7 +42,7 @@ PARTS = {
 }
 MOTION_OF_PART = {"filter": "constant_velocity", "smoother": "imu", "replay": "imu"}
 HEADERS = ("What", "Measured", "Beside", "", "Ratio")
-DEFAULT_SECONDS = 15.0
+DEFAULT_SECONDS = 15.0  # of each live measurement: some hundred epochs
 NOTHING_MEASURED = 1
 
 Job = tuple[str, Callable[[], list[Figure]]]

@@ -21,7 +21,7 @@ from ..simulation.runner import epoch_spans, run_network
 from .options import number, progress_bar
 from .terminal.summary import print_summary
 
-MAX_DELAY_S = 60
+MAX_DELAY_S = 60  # the longest fusion.history
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

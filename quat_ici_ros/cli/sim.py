@@ -30,9 +30,9 @@ from .terminal.sim_display import Display
 from .terminal.summary import print_summary
 
 CHILD_DIED, INTERRUPTED = 1, 130
-LOOK_EVERY_S = 0.1
+LOOK_EVERY_S = 0.1  # at the keys, the signals and the children: no delay that a person feels
 DISCOVERY_S = 0.4  # usually finds a running simulation before any node disturbs it; the simulator looks again
-LAST_EPOCH_WITHIN_S = 3.0
+LAST_EPOCH_WITHIN_S = 3.0  # after the flight's end, even on a loaded computer
 SCORED_S = 300  # without --out, a flight without end keeps only this much
 
 

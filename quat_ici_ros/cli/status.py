@@ -21,7 +21,7 @@ from .terminal.health import health_view, is_tracking, printable
 if TYPE_CHECKING:
     from ..nodes.transport.monitor import Monitor
 
-REFRESH_S = 0.5
+REFRESH_S = 0.5  # twice in each of the estimators' reports
 ONE_ROUND_S = 1.5  # every estimator reports within this of the first
 PIPED_WIDTH = 160  # room for every column
 NOT_ALL_TRACKING = 1

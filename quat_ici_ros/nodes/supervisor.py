@@ -13,8 +13,8 @@ from typing import IO, NamedTuple
 from .processes import PARENT_VARIABLE, Process, simulation_environment
 
 GRACE_S = 1.0  # between asking a process to end and killing it
-LAST_LINES = 15
-LAST_BYTES = 16_384
+LAST_LINES = 15  # of a dead process's output: enough for a traceback
+LAST_BYTES = 16_384  # read to find those lines
 
 
 class Ending(NamedTuple):

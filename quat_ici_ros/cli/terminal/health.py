@@ -17,7 +17,7 @@ if TYPE_CHECKING:  # these import ROS
 
 STATE_STYLES = {"tracking": "green", "searching": "yellow", "lost": "bold red", "silent": "bold red"}
 DROPPED_FIRST = ("Lag", "Rejected", "IMU", "Links", "Images", "Residual")  # when the terminal is narrow
-MAX_NAMES = 6
+MAX_NAMES = 6  # before a note, so that they take less than a line
 FRAME_LINES = 3  # the headline, and the table's header and rule
 
 

@@ -24,7 +24,7 @@ from .health import health_view, is_tracking
 if TYPE_CHECKING:  # this imports ROS
     from ...nodes.simulator.observer import Observer
 
-REDRAW_S = 0.5
+REDRAW_S = 0.5  # twice in each of the estimators' reports
 REPRINT_S = 5.0  # into a file or a pipe
 RATE_STEPS = {"+": 0.1, "=": 0.1, "-": -0.1}
 

@@ -23,7 +23,7 @@ from ..transport import topics
 from ..transport.cdr import Reader
 from .probe import Sample, Trace, trace
 
-FLEET, PER_PROCESS = 32, 8
+FLEET, PER_PROCESS = 32, 8  # cameras: a large network, in few enough processes for DDS to discover
 FLEET_RATE_HZ, FLEET_IMU_HZ = 10.0, 50.0  # what two cores can hold: rclpy's cost is per message and node
 SPARE_FLIGHT_S = 40.0  # for the start and the settling
 EMPTY_NODES = {"empty node": True, "empty node, bytes only": False}  # whether it decodes

@@ -21,10 +21,10 @@ from ..supervisor import Supervisor
 from ..transport import topics
 from ..transport.cdr import Reader
 
-POLL_S = 0.1
-PATIENCE_S = 120.0
-SETTLING_S = 2.0
-DEPTH = 1000
+POLL_S = 0.1  # seldom enough to cost the measured nodes nothing
+PATIENCE_S = 120.0  # for a fleet to start on a loaded computer
+SETTLING_S = 2.0  # left unmeasured, while tracks start and caches fill
+DEPTH = 1000  # messages: so that the probe loses none
 
 
 class Sample(NamedTuple):

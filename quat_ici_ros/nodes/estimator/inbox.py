@@ -11,7 +11,7 @@ from ...files.messages import DetectionReader, Image, UnusableMessage
 from ..transport import wire
 from .scheduler import EpochScheduler
 
-MAX_WAITING = 64
+MAX_WAITING = 64  # messages: bounds the memory that a flood takes, and is more than a usual epoch holds
 
 
 class Inbox:

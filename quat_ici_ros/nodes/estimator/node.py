@@ -33,7 +33,7 @@ from .health import WINDOW_NS, HealthLogger, HealthMeter, Reading
 from .inbox import Inbox
 from .scheduler import EpochScheduler, Timing
 
-REPORT_EVERY_S = 1.0
+REPORT_EVERY_S = 1.0  # as ROS's diagnostic aggregator expects
 REPORT_WHILE_WAITING_S = 0.25  # the simulator starts on these reports
 
 

@@ -13,7 +13,7 @@ from ...estimator.clock import WITNESS, StreamClock
 from ...estimator.estimator import JUMP_AHEAD_NS, JUMP_BACK_NS, Estimator
 from ...sensors.imu_mount import ImuMount
 
-GYROSCOPE_SAMPLES_KEPT = 1024
+GYROSCOPE_SAMPLES_KEPT = 1024  # a second at 1 kHz, so that a late epoch still finds its rate
 _TELLS_THE_TIME = (None, Rejection.TOO_OLD, Rejection.FUTURE, Rejection.DUPLICATE)  # of an IMU sample
 
 

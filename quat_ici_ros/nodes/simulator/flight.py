@@ -13,7 +13,7 @@ from ...core.tables import DetectionTable, ImuTable, PoseTable, Recording
 from ...files.network.reader import read_network
 from ..transport.cdr import NS_PER_S, STAMP_RANGE_NS
 
-CHUNK_NS = NS_PER_S
+CHUNK_NS = NS_PER_S  # of flight made at a time: short, so that making it does not hold up the messages
 LONGEST_GAP_NS = 60 * NS_PER_S  # a longer silence in a recording is skipped, so one wild stamp cannot stall it
 MARGIN_NS = 3600 * NS_PER_S  # estimators run on after a flight, and their stamps must fit too
 

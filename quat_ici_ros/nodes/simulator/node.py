@@ -22,9 +22,9 @@ from .sensors import Event, Sensors
 Act = tuple[int, int, Iterator[Event]]  # a span of the flight, and its messages in order
 
 UNIT = (0.0, 1.0)
-POLL_S = 0.05
+POLL_S = 0.05  # while it waits for the estimators: adds nothing noticeable to the start
 RUN_ON_EPOCHS = 2  # after the last sample, for the estimators to close the last epoch
-RUN_ON_NS = 300_000_000
+RUN_ON_NS = 300_000_000  # and this much more, since an epoch waits up to `imu_wait` for samples
 LINGER_S = 0.3  # for the last messages to be delivered
 LONGEST_BURST = 50  # messages between two looks at the signals and the services
 LONGEST_DELAY_S = 0.5  # further behind than this, the flight is delayed, not hurried

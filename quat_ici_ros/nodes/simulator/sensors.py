@@ -24,7 +24,7 @@ from .flight import Chunk
 
 Event = tuple[int, Any, Any]  # when on the flight's own clock, the publisher, and the message or its bytes
 
-TRUTH_INTERVAL_NS = 10_000_000
+TRUTH_INTERVAL_NS = 10_000_000  # dense enough to interpolate, and far cheaper than an IMU's rate
 CLOCK_TICKS_PER_EPOCH = 5  # each tick wakes every node
 _NO_COVARIANCE = np.zeros((6, 6))
 

@@ -13,7 +13,7 @@ from ...core.values import Rejection
 NS_PER_S = 1_000_000_000
 STAMP_RANGE_NS = range(-(2**31) * NS_PER_S, 2**31 * NS_PER_S)  # the seconds are an int32
 LITTLE_ENDIAN = b"\0\1\0\0"
-MAX_TEXT_BYTES = 1024
+MAX_TEXT_BYTES = 1024  # beyond any frame's or camera's name
 
 _BYTE_ORDERS = {b"\0\1": "<", b"\0\0": ">"}
 layout = lru_cache(maxsize=1024)(struct.Struct)

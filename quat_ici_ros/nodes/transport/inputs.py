@@ -21,7 +21,7 @@ from .topics import LATCHED_QOS
 
 # Best-effort and volatile match every publisher, whatever it offers.
 STREAM_QOS = QoSProfile(depth=50, reliability=ReliabilityPolicy.BEST_EFFORT)
-LATCH_SEARCH_S = 0.5
+LATCH_SEARCH_S = 0.5  # between looks for a latched CameraInfo: about the time that discovery takes
 STAMP_END = 12  # bytes into a serialised message that starts with a header
 
 

@@ -16,7 +16,7 @@ from . import diagnostics
 from .diagnostics import Health
 
 SILENT_AFTER_S = 3.5  # estimators report every second
-MAX_CAMERAS = 4096
+MAX_CAMERAS = 4096  # bounds the memory that made-up names could take
 # Best-effort, so that a watcher on a poor link never makes an estimator resend or wait.
 WATCHING_QOS = QoSProfile(depth=300, reliability=ReliabilityPolicy.BEST_EFFORT)
 

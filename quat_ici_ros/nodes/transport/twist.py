@@ -19,7 +19,7 @@ from ...core.state import (
 from ...core.values import Estimate
 from .wire import Odometry
 
-UNKNOWN_VARIANCE = 1e6
+UNKNOWN_VARIANCE = 1e6  # ROS's custom for a value that is not measured
 
 
 def odometry_of(estimate: Estimate, target: Target, gyroscope: tuple[Sequence[float], float] | None) -> Odometry:

@@ -18,7 +18,7 @@ from .cdr import NS_PER_S, Reader, WireError, layout, pad, split_stamp, start_me
 
 __all__ = ["WireError"]
 
-MAX_STATE_SIZE = 64
+MAX_STATE_SIZE = 64  # numbers: four times the IMU's state, and it bounds what a prior may allocate
 _RAY = "i9f"
 _FLOATS = {order: np.dtype(order + "f4") for order in "<>"}
 _STAMPS = {order: layout(order + "iI").unpack_from for order in "<>"}

@@ -14,7 +14,7 @@ from ...core import rotations
 from ...core.arrays import Floats
 
 TRAIL_GAP_NS = 1_000_000_000  # a path is broken where poses are further apart than this
-TRAIL_PIECES = 8
+TRAIL_PIECES = 8  # the newest of a broken path: each is a marker of its own
 THINNEST_M = 1e-4  # rviz warns of a scale of zero
 WIDEST_ANGLE = 1.0  # radians: an unknown heading is drawn as this
 

@@ -33,9 +33,9 @@ MARKERS_TOPIC = "markers"
 # Best-effort, so that no estimator ever resends to this node or waits for it.
 LISTENING_QOS = QoSProfile(depth=5, reliability=ReliabilityPolicy.BEST_EFFORT)
 PATHS_PERIOD_S = 0.5  # paths are most of the bytes
-SIGMA_LIMITS = (0.1, 1e4)
+SIGMA_LIMITS = (0.1, 1e4)  # standard deviations: many, to make millimetres visible in a room
 LARGEST = 1e12  # of any number to draw: rviz's are single precision
-WARNING_PERIOD_S = 10.0
+WARNING_PERIOD_S = 10.0  # as the estimators repeat theirs
 
 
 class Visualiser(Node):

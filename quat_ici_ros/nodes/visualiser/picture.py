@@ -20,11 +20,11 @@ from .markers import Canvas, Trail, colour, ellipsoids, frustum_edges, points
 WHITE = "#f0f0f0"
 STATE_COLOURS = {TrackState.TRACKING: GREEN, TrackState.SEARCHING: ORANGE, TrackState.LOST: RED}
 AXIS_COLOURS = [colour(code) for code in ("#ff3030", "#30d030", "#4060ff") for _ in range(2)]
-TRAIL_POINTS, ALL_TRAILS_POINTS = 500, 5000
-MAX_LINKS = 1024
-MAX_RAYS_PER_CAMERA = 16
+TRAIL_POINTS, ALL_TRAILS_POINTS = 500, 5000  # of one path and of all: these bound a message's size
+MAX_LINKS = 1024  # lines: more could not be told apart
+MAX_RAYS_PER_CAMERA = 16  # more would hide the target
 FRESH_NS = 500_000_000  # or three epochs, if that is longer
-LIFETIME_S = 3
+LIFETIME_S = 3  # until rviz drops a marker, so that a dead visualiser leaves no picture
 
 
 @dataclass

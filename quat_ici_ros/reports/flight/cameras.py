@@ -11,7 +11,7 @@ from ..page import BLUE, GREEN, GREY, INK, ORANGE, RED, Page, Plot, Scene, quant
 from .facts import Flight
 from .residuals import Residuals, camera_poses
 
-MAX_RESIDUAL_PLOTS = 24
+MAX_RESIDUAL_PLOTS = 24  # keeps the page to about a megabyte
 ROBOT_PATH_POINTS = 6000  # for all robots together
 FEWEST_TO_JUDGE = 20  # residuals, for a median that a few false detections do not move
 OUTSTANDING_RATIO = 4.0  # of a camera's residuals, both to its pixel_sigma and to the other cameras'

@@ -14,8 +14,8 @@ from ...evaluation.errors import PoseErrors, Score, pose_errors, score
 from ...filtering.motion import motion_of
 from ..page import GREY, Plot
 
-WILD_STAMP_MARGIN_NS = 60_000_000_000
-SETTLING_S = 5.0
+WILD_STAMP_MARGIN_NS = 60_000_000_000  # beyond the flight's own length, before a stamp is left out
+SETTLING_S = 5.0  # about what the IMU's biases take to be learnt
 
 
 def settling_s(truth: PoseTable | None) -> float:

@@ -16,6 +16,7 @@ SYMPTOMS = {
     "detector_silent": frozenset({"detector", "computer"}),
     "neighbours_silent": frozenset({"clock", "computer"}),
     "neighbour_late": _TIMING,
+    "stamps_frozen": frozenset({"clock", "computer"}),
     "clock_jumped": frozenset({"clock", "computer"}),
     "rejected_too_old": _TIMING,
     "rejected_future": _TIMING,
@@ -23,8 +24,8 @@ SYMPTOMS = {
 # The last link of the chain, which a symptom explains as well as a cause does.
 OUTCOMES = {
     "pose_withheld": _GEOMETRY | {"computer"},
-    "detections_gated": _GEOMETRY,
-    "no_pose_fits": _GEOMETRY,
+    "detections_gated": _GEOMETRY | {"computer"},
+    "no_pose_fits": _GEOMETRY | {"computer"},
     "target_unseen": frozenset({"detector"}),
     "target_never_found": _GEOMETRY | _TIMING,
 }

@@ -34,7 +34,8 @@ def timing_findings(
     """`stalls_s` is the node's worst lateness in each of the last seconds; `refused`, whether a stamp was."""
     near_s = network.fusion.history / 2
     long_stalls = [stall_s for stall_s in stalls_s if stall_s > min(near_s, LONGEST_STALL_S)]
-    busy = len(long_stalls) >= (1 if refused else 2)  # one stall that cost no input is no fault
+    # One short stall that cost no input is no fault.
+    busy = bool(long_stalls) and (refused or len(long_stalls) > 1 or long_stalls[0] > network.fusion.history)
     if busy:
         yield _computer_busy(camera, max(long_stalls))
     if lags.imu_outvoted_s is None or lags.imu_outvoted_s >= SETTLING_S:

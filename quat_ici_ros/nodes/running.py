@@ -40,7 +40,8 @@ def run(make_nodes: Callable[[], Sequence[Any]], argv: Sequence[str] | None = No
 
     A node may have `tick(drain) -> seconds`. It is called after every callback, and at the latest after the seconds
     it returned, which spares the node a timer's wake-ups. `drain()` runs the waiting callbacks. An executor does not
-    say whether it ran one, so that goes on while some node's `activity()` changes.
+    say whether it ran one, so that goes on while some node's `activity()` changes. On a computer that cannot keep up
+    that takes long, so a node's `report_if_due()` is called meanwhile.
     """
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: os._exit(0))  # nothing to tidy yet
@@ -107,6 +108,7 @@ def _executor() -> Any:
 def _spin(executor: Any, nodes: Sequence[Any], signals: list[int]) -> None:
     ticks = [node.tick for node in nodes if hasattr(node, "tick")]
     activities = [node.activity for node in nodes if hasattr(node, "activity")]
+    reports = [node.report_if_due for node in nodes if hasattr(node, "report_if_due")]
     parent = int(os.environ.get(PARENT_VARIABLE, "0"))
     spin_once = executor.spin_once  # `spin` runs no callback on some builds of the events executor
 
@@ -118,6 +120,8 @@ def _spin(executor: Any, nodes: Sequence[Any], signals: list[int]) -> None:
             if after == before or signals:
                 return
             before = after
+            for report in reports:
+                report()
 
     while not signals and (not parent or os.getppid() == parent):
         wait_s = LONGEST_WAIT_S

@@ -56,7 +56,8 @@ def test_a_busy_computer_is_not_told_that_its_queues_are_wrong_clocks():
     assert [finding.key for finding in found(Lags(0, 37, PROMPT, 0), [0, 2])] == [BUSY, OWN_CLOCK]
 
 
-def test_one_stall_that_costs_no_input_is_no_finding_but_two_are():
+def test_one_short_stall_that_costs_no_input_is_no_finding():
     sound = CASES["sound"][0]
     assert found(sound, [0, 0.6], refused=False) == []
-    assert [finding.key for finding in found(sound, [0.6, 0.6], refused=False)] == [BUSY]
+    for stalls_s in ([0.6, 0.6], [0, 1.2]):
+        assert [finding.key for finding in found(sound, stalls_s, refused=False)] == [BUSY]

@@ -26,6 +26,7 @@ from ...files.network.reader import read_network
 from ...simulation.links import Links
 from ..parameters import declare
 from ..processes import estimator_name
+from ..running import LONGEST_WAIT_S
 from ..transport import diagnostics, topics, wire, wiring
 from ..transport.inputs import subscribe_camera_geometry, subscribe_detections
 from ..transport.twist import odometry_of
@@ -61,6 +62,8 @@ class EstimatorNode(Node):
         self._meter = HealthMeter(self._network, self._network.cameras[self._camera])
         self._health_logger = HealthLogger(self.get_logger())
         self._report_at_s = 0.0
+        self._ticked_s = math.inf  # when a tick last ended
+        self._stall_s = 0.0  # the longest that the next one was overdue, since the last report
         self._newest: Estimate | None = None
         self._last_health: diagnostics.Health | None = None  # at the end of a simulated flight
         self._links: Links | None = None
@@ -212,15 +215,22 @@ class EstimatorNode(Node):
             self._health_logger.note_state(scheduler.estimator.state)
             if scheduler.is_over and not self._last_health:
                 self._report_at_s = 0.0
-        if time.monotonic() >= self._report_at_s:
-            self._report()
+        self._ticked_s = self.report_if_due()
         wait_ns = scheduler.due_ns - clock_ns
         if wait_ns <= 0:
             return 0.0
         return math.inf if self._sim_time else (wait_ns + self._slack_ns) / 1e9  # /clock wakes the node
 
-    def _report(self) -> None:
-        now_s, stamp_ns = time.monotonic(), self.get_clock().now().nanoseconds
+    def report_if_due(self) -> float:
+        """Returns the time. Stalls are measured on the steady clock, since a simulated one may leap."""
+        now_s = time.monotonic()
+        self._stall_s = max(self._stall_s, now_s - self._ticked_s - LONGEST_WAIT_S)
+        if now_s >= self._report_at_s:
+            self._report(now_s)
+        return now_s
+
+    def _report(self, now_s: float) -> None:
+        stamp_ns = self.get_clock().now().nanoseconds
         waiting = self._simulated and self._simulation.phase == msg.Simulation.WAITING
         self._report_at_s = now_s + (REPORT_WHILE_WAITING_S if waiting else REPORT_EVERY_S)
         self._choose_clock()  # use_sim_time may be set at any time, and the wall clock stepped
@@ -236,7 +246,8 @@ class EstimatorNode(Node):
         if self._sim_time and not stamp_ns and not self.count_publishers("/clock"):
             faults["clock"] = TopicFault("/clock")
         scheduler, estimator, clock_ns = self._scheduler, self._scheduler.estimator, self._read_clock()
-        reading = Reading(clock_ns, estimator.status(), self._inbox.sightings, scheduler.take_stall_s())
+        stall_s, self._stall_s = max(self._stall_s, scheduler.take_stall_s()), 0.0
+        reading = Reading(clock_ns, estimator.status(), self._inbox.sightings, stall_s)
         health = self._meter.measure(reading, scheduler.lags(clock_ns, WINDOW_NS), faults)
         if self._newest and estimator.state is TrackState.TRACKING:
             health = replace(health, position_sigma_m=math.sqrt(self._newest.pose_covariance[:3, :3].trace()))

@@ -44,8 +44,7 @@ class EpochScheduler:
         self.estimator = Estimator(network, camera)
         self.due_ns = 0
         self.last_ns: int | None = None  # no epoch that ends later is begun
-        self._planned_ns = 0  # `due_ns` as the last step left it
-        self._stall_ns = 0  # the worst lateness of a step since it was last asked for
+        self._stall_ns = 0  # how far the rounds have fallen behind, at worst, since it was last asked for
         self._camera, self._outlet = camera, outlet
         self._time_offset_ns = network.cameras[camera].time_offset_ns
         self._imu_mount = ImuMount(network.target.imu)
@@ -131,7 +130,7 @@ class EpochScheduler:
         return Lags(imu.get("imu"), own.get(self._camera), priors, computer, outvoted_s)
 
     def take_stall_s(self) -> float:
-        """How late the latest step since the last call was, for want of the processor."""
+        """How far the rounds fell behind the data since the last call, beyond any wait for the IMU."""
         stall_ns, self._stall_ns = self._stall_ns, 0
         return stall_ns / 1e9
 
@@ -159,12 +158,6 @@ class EpochScheduler:
     def advance(self, arrival_ns: int) -> None:
         """Takes the next step, if its time has come, and sets `due_ns`."""
         now_ns = self.clock.now(arrival_ns)
-        if self._end_ns is not None:  # before that, the wait was for input
-            self._stall_ns = max(self._stall_ns, arrival_ns - self._planned_ns)
-        self._step(arrival_ns, now_ns)
-        self._planned_ns = self.due_ns
-
-    def _step(self, arrival_ns: int, now_ns: int | None) -> None:
         self._awaited_ns = None
         if self._closing_ns is not None:
             self._close(self._closing_ns, arrival_ns, now_ns)
@@ -186,7 +179,7 @@ class EpochScheduler:
             self._awaited_ns = end_ns
             self.due_ns = arrival_ns + self._imu_wait_ns - behind_ns
         else:
-            self._stall_ns = max(self._stall_ns, behind_ns - self._imu_wait_ns)  # if each round takes too long
+            self._stall_ns = max(self._stall_ns, behind_ns - self._imu_wait_ns)
             self._share(end_ns, now_ns)
             self.due_ns = arrival_ns + (self._neighbour_wait_ns if behind_ns < self._history_ns // 3 else 0)
 

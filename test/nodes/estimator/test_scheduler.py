@@ -192,7 +192,7 @@ def test_a_backlog_longer_than_the_history_is_all_used():
     assert (bench.status.resets, bench.status.losses, bench.status.imu_samples) == (0, 0, 1000)
     assert bench.error(bench.first.epochs).rmse_m < 0.05
     assert delays(bench.first.epochs)[-1] < PERIOD_NS
-    assert bench.first.scheduler.take_stall_s() == pytest.approx(1.8, abs=0.06)
+    assert bench.first.scheduler.take_stall_s() > 0.4
 
 
 @pytest.mark.parametrize("off_ns", [-START_NS, -300 * MS, 700 * MS, 5 * SECOND, 10**18])

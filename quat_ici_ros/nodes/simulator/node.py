@@ -89,9 +89,13 @@ class SimulatorNode(Node):
         if missing and patience_s:
             self.get_logger().warning(f"flying without {', '.join(missing)}: not connected after {patience_s:g} s")
         self.destroy_subscription(self._reports)
-        self._state.shift_ns = shift_ns = self._flight.shift_ns(time.time_ns())
+        wall_ns, now_s = time.time_ns(), time.monotonic()
+        self._state.shift_ns = shift_ns = self._flight.shift_ns(wall_ns)
+        # Estimators take stamps that are a little behind the wall clock for late, so a flight on it keeps to it.
+        behind_ns = wall_ns - self._flight.spans[0][0] - shift_ns
+        start_s = now_s - behind_ns / 1e9 if 0 <= behind_ns < self._flight.network.fusion.period_ns else None
         self._announce(msg.Simulation.FLYING, "flying")
-        yield from self._play(self._acts(shift_ns))
+        yield from self._play(self._acts(shift_ns), start_s)
         while self._loop:
             yield from self._play(self._acts(shift_ns))
         self._state.end_ns = end_ns = self._flight.spans[-1][1]
@@ -113,12 +117,13 @@ class SimulatorNode(Node):
         self._announcer.publish(self._state)
         self.get_logger().info(words)
 
-    def _play(self, acts: Iterator[Act]) -> Iterator[float]:
+    def _play(self, acts: Iterator[Act], start_s: float | None = None) -> Iterator[float]:
+        """The first act begins at `start_s`, or when it is ready."""
         seconds_per_ns = 1e-9 / self._speed
         origin_ns, origin_s, reached_ns = 0, 0.0, None
         for start_ns, end_ns, events in acts:
             if start_ns != reached_ns:
-                origin_ns, origin_s = start_ns, time.monotonic()
+                origin_ns, origin_s, start_s = start_ns, start_s or time.monotonic(), None
             reached_ns = end_ns
             for due_ns, publisher, message in events:
                 due_s = origin_s + (due_ns - origin_ns) * seconds_per_ns

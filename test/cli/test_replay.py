@@ -72,13 +72,21 @@ def test_the_summary_names_a_bumped_camera(tmp_path, capsys):
     assert html.escape(words) in (tmp_path / "out" / "report.html").read_text("utf-8").partition("<figure")[0]
 
 
-def test_an_imu_on_its_boot_clock_is_the_first_finding(tmp_path):
+def test_an_imu_on_its_boot_clock_is_named_and_the_cure_ends_the_finding(tmp_path):
     recording = flight(seconds=2)[0]
     since_boot = replace(recording.imu, stamps_ns=recording.imu.stamps_ns - recording.imu.stamps_ns[0] + 10**15)
     write_recording(tmp_path / "flight", replace(recording, imu=since_boot))
     replay(tmp_path / "flight", tmp_path / "out")
     (finding,) = json.loads((tmp_path / "out" / "findings.json").read_text())
     assert (finding["part"], finding["name"], *finding["settings"]) == ("clock", "drone", "target.imu.time_offset")
+
+    target = recording.network.target
+    target = replace(target, imu=replace(target.imu, time_offset=finding["settings"]["target.imu.time_offset"]))
+    write_recording(
+        tmp_path / "flight", replace(recording, imu=since_boot, network=replace(recording.network, target=target))
+    )
+    replay(tmp_path / "flight", tmp_path / "out")
+    assert json.loads((tmp_path / "out" / "findings.json").read_text()) == []
 
 
 def test_the_summary_says_when_nothing_was_found(tmp_path, capsys):

@@ -1,4 +1,4 @@
-"""Noisy sensors. Each draws a fixed count of numbers per sample, so a flight is the same however it is cut up."""
+"""Noisy sensors. Each draws its numbers sample by sample, so a flight is the same however it is cut up."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ from ..core import rotations
 from ..core.arrays import Floats, Ints
 from ..core.network import Camera, ImuNoise, Target
 from ..core.tables import DetectionTable, ImuTable, PoseTable
+from ..sensors.imu_mount import ImuMount
 from .coverage import sees
 from .paths import Kinematics
 
@@ -33,30 +34,39 @@ class Imu:
     """
 
     def __init__(self, noise: ImuNoise, rate_hz: float, random: np.random.Generator) -> None:
-        self._random = random
+        self._random, self._mount = random, ImuMount(noise)
         self._white = np.repeat([noise.gyroscope_noise_density, noise.accelerometer_noise_density], 3) * rate_hz**0.5
         self._walk = np.repeat([noise.gyroscope_random_walk, noise.accelerometer_random_walk], 3) / rate_hz**0.5
         switch_on = np.repeat([noise.gyroscope_bias_sigma, noise.accelerometer_bias_sigma], 3) * self._walk.any()
         self.biases: Floats = random.standard_normal(6) * switch_on  # gyroscope, accelerometer: the newest sample's
 
     def measure(self, stamps_ns: Ints, motion: Kinematics) -> tuple[ImuTable, Floats]:
-        """The samples, and the true biases (n, 6) in them."""
+        """The samples as the driver reports them, and their true biases (n, 6) in SI along the target's axes."""
         draws = self._random.standard_normal((len(stamps_ns), 2, 6))
         biases = np.cumsum(np.vstack([self.biases, draws[:, 0] * self._walk]), axis=0)
         self.biases = biases[-1]
         errors = biases[1:] + draws[:, 1] * self._white
         table = ImuTable(stamps_ns, motion.angular_rates + errors[:, :3], motion.specific_forces + errors[:, 3:])
-        return table, biases[1:]
+        return self._mount.raw(table), biases[1:]
 
 
 class Detector:
     """A camera that finds the target's keypoints. Nothing hides one: range and field of view alone decide."""
 
     def __init__(
-        self, camera: Camera, target: Target, miss_rate: float, false_rate: float, seed: np.random.SeedSequence
+        self,
+        camera: Camera,
+        target: Target,
+        miss_rate: float,
+        false_rate: float,
+        clutter_rate: float,
+        seed: np.random.SeedSequence,
     ) -> None:
         self._camera, self._miss_rate, self._false_rate = camera, miss_rate, false_rate
-        self._noise, self._chance = (np.random.default_rng(child) for child in seed.spawn(2))
+        self._clutter_rate = clutter_rate
+        self._noise, self._chance, self._clutter_counts, self._clutter_places = map(
+            np.random.default_rng, seed.spawn(4)
+        )
         ids = detectable_keypoints(camera, target)
         self._ids = np.array(ids, dtype=np.int64)
         self._points_body = np.array([target.keypoints[key] for key in ids], dtype=float)
@@ -91,7 +101,25 @@ class Detector:
         pixels[fooled, mistaken] = chance[fooled, 2:4] * (size - 1)
         found[fooled, mistaken] |= ~np.isin(mistaken, self._tags)  # but a corner alone is no tag
         images, columns = np.nonzero(found)
-        return DetectionTable(stamps_ns[images] - camera.time_offset_ns, self._ids[columns], pixels[found])
+        pixels = pixels[found]
+        if self._clutter_rate:
+            more_images, more_columns, places = self._clutter(len(stamps_ns))
+            images, columns, pixels = (
+                np.r_[images, more_images],
+                np.r_[columns, more_columns],
+                np.r_[pixels, places * (size - 1)],
+            )
+            order = np.lexsort((pixels[:, 0], columns, images))  # so that the order does not give the true one away
+            images, columns, pixels = images[order], columns[order], pixels[order]
+        return DetectionTable(stamps_ns[images] - camera.time_offset_ns, self._ids[columns], pixels)
+
+    def _clutter(self, image_count: int) -> tuple[Ints, Ints, Floats]:
+        """Each extra candidate's image, keypoint's column and place in the unit square. Counts are Poisson."""
+        counts = self._clutter_counts.poisson(self._clutter_rate, (image_count, len(self._ids)))
+        for corners in self._tags:
+            counts[:, corners] = counts[:, corners[:1]]
+        images, columns = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), len(self._ids))
+        return images, columns, self._clutter_places.random((len(images), 2))
 
 
 class Localiser:

@@ -12,6 +12,7 @@ from quat_ici_ros.files.locations import config_dir
 from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.simulation.layouts import DRONE, PLAIN_LENS, ring
 from quat_ici_ros.simulation.scene import Scene, SceneSettings, simulate
+from support.mounts import POSITION, as_reported, assert_same_samples, mounted
 
 START_NS = 1_800_000_000_123_456_789
 CLEAN = {"miss_rate": 0.0, "false_rate": 0.0}
@@ -151,9 +152,31 @@ def test_cameras_on_one_robot_share_its_poses_and_a_bare_pose_is_exact():
     np.testing.assert_array_equal(first.positions, scene.robot_motion("cam0", first.stamps_ns).positions)
 
 
+@pytest.mark.parametrize("gravity_removed", [False, True])
+def test_the_imu_reports_as_the_network_describes_it(gravity_removed):
+    plain, at_imu = simulate(ring(2), 1, 1, START_NS)
+    recording, truth = simulate(ring(2, target=mounted(gravity_removed=gravity_removed)), 1, 1, START_NS)
+    attitudes = Rotation.from_quat(truth.orientations_xyzw)
+    forces = plain.imu.specific_forces - gravity_removed * attitudes.inv().apply([0, 0, 9.81])
+    assert_same_samples(recording.imu, as_reported(replace(plain.imu, specific_forces=forces)))
+    np.testing.assert_allclose(truth.positions + attitudes.apply(POSITION), at_imu.positions, atol=1e-12)
+    np.testing.assert_allclose(np.gradient(truth.positions, 0.005, axis=0)[1:-1], truth.velocities[1:-1], atol=1e-4)
+
+
+def test_clutter_is_added_to_the_same_detections():
+    plain, cluttered = (simulate(ring(2), 5, 3, clutter_rate=rate)[0].detections["cam0"] for rate in (0, 1.5))
+    before, after = ({*map(tuple, np.c_[each.stamps_ns, each.keypoints, each.pixels])} for each in (plain, cluttered))
+    assert before < after
+    added = np.array(list(after - before))
+    assert len(added) == pytest.approx(1.5 * 100 * len(DRONE.keypoints), rel=0.15)
+    assert set(added[:, 1]) == set(DRONE.keypoints)
+    np.testing.assert_allclose(added[:, 2:].mean(axis=0), [PLAIN_LENS.width / 2, PLAIN_LENS.height / 2], rtol=0.1)
+    assert np.all(np.diff(cluttered.stamps_ns) >= 0)
+
+
 def test_chunks_join_into_the_same_flight():
     network = read_network(config_dir() / "moving_cameras.yaml")
-    settings = SceneSettings(imu_rate_hz=333.0, false_rate=0.2)
+    settings = SceneSettings(imu_rate_hz=333.0, false_rate=0.2, clutter_rate=0.5)
     scene = Scene(network, 6, START_NS, settings)
     chunks = [scene.next(duration_s) for duration_s in (0.5, 0.0, 0.0013, 1.2, 0.2987)]
 
@@ -189,6 +212,7 @@ def test_a_target_without_an_imu_and_a_camera_without_a_lens():
         {"imu_rate_hz": 0},
         {"camera_rates_hz": ()},
         {"miss_rate": 2},
+        {"clutter_rate": -1},
         {"hover_s": -1},
         {"imu_mount_xyzw": (0, 0, 0, 0)},
     ],

@@ -21,18 +21,20 @@ from ...core.errors import InputError
 from ...core.network import RULES, DetectionSource, Network
 from ...core.state import POSE
 from ...core.values import Estimate, Prior, Rejection, TrackState
+from ...diagnosis.inputs import TopicFault
 from ...files.network.reader import read_network
 from ...simulation.links import Links
 from ..parameters import declare
 from ..processes import estimator_name
+from ..running import LONGEST_WAIT_S
 from ..transport import diagnostics, topics, wire, wiring
-from ..transport.inputs import subscribe_camera_inputs
+from ..transport.inputs import subscribe_camera_geometry, subscribe_detections
 from ..transport.twist import odometry_of
-from .health import HealthLogger, HealthMeter
+from .health import WINDOW_NS, HealthLogger, HealthMeter, Reading
 from .inbox import Inbox
 from .scheduler import EpochScheduler, Timing
 
-REPORT_EVERY_S = 1.0
+REPORT_EVERY_S = 1.0  # as ROS's diagnostic aggregator expects
 REPORT_WHILE_WAITING_S = 0.25  # the simulator starts on these reports
 
 
@@ -53,13 +55,15 @@ class EstimatorNode(Node):
         super().__init__("estimator", cli_args=renaming, parameter_overrides=inherited)
         self._network, self._camera, timing = self._configure(networks, further=bool(camera))
         self._scheduler = EpochScheduler(self._network, self._camera, timing, self)
-        self._inbox = Inbox(self._network, self._scheduler)
+        self._inbox = Inbox(self._network, self._camera, self._scheduler)
         self._choose_clock()
         self._longest_wait_ns = self._network.fusion.period_ns + round(self._network.fusion.history * 1e9)
         self._slack_ns = 0
         self._meter = HealthMeter(self._network, self._network.cameras[self._camera])
         self._health_logger = HealthLogger(self.get_logger())
         self._report_at_s = 0.0
+        self._ticked_s = math.inf  # when a tick last ended
+        self._stall_s = 0.0  # the longest that the next one was overdue, since the last report
         self._newest: Estimate | None = None
         self._last_health: diagnostics.Health | None = None  # at the end of a simulated flight
         self._links: Links | None = None
@@ -118,6 +122,7 @@ class EstimatorNode(Node):
         self._sim_time = bool(clock.ros_time_is_active)
         self._read_clock: Callable[[], int] = (lambda: clock.now().nanoseconds) if self._sim_time else time.monotonic_ns
         self._inbox.read_clock = self._read_clock
+        self._scheduler.clock.computer_offset_ns = 0 if self._sim_time else time.time_ns() - time.monotonic_ns()
 
     def _connect(self) -> None:
         name, network = self._camera, self._network
@@ -136,15 +141,15 @@ class EstimatorNode(Node):
         self._inputs = {}
         if target.motion == "imu":
             self._inputs["imu"] = self.create_subscription(
-                Imu, topics.imu(target), self._inbox.add_imu, raw=True, **overridable(topics.IMU_QOS)
+                Imu, topics.imu(target), self._inbox.on_imu, raw=True, **overridable(topics.IMU_QOS)
             )
-        detections, *others = subscribe_camera_inputs(self, camera, target, self._inbox, network.world_frame)
-        self._inputs |= {"detections": detections, **{other.topic_name: other for other in others}}
+        self._inputs["detections"] = subscribe_detections(self, camera, self._inbox.on_detections)
+        self._inputs |= subscribe_camera_geometry(self, camera, self._inbox, network.world_frame)
         for neighbour in camera.neighbours:
             self._inputs[f"prior/{neighbour}"] = self.create_subscription(
                 msg.Prior,
                 topics.prior(neighbour),
-                partial(self._inbox.add_prior, neighbour),
+                partial(self._inbox.on_prior, neighbour),
                 topics.PRIOR_QOS,
                 raw=True,
             )
@@ -210,18 +215,25 @@ class EstimatorNode(Node):
             self._health_logger.note_state(scheduler.estimator.state)
             if scheduler.is_over and not self._last_health:
                 self._report_at_s = 0.0
-        if time.monotonic() >= self._report_at_s:
-            self._report()
+        self._ticked_s = self.report_if_due()
         wait_ns = scheduler.due_ns - clock_ns
         if wait_ns <= 0:
             return 0.0
         return math.inf if self._sim_time else (wait_ns + self._slack_ns) / 1e9  # /clock wakes the node
 
-    def _report(self) -> None:
-        now_s, stamp_ns = time.monotonic(), self.get_clock().now().nanoseconds
+    def report_if_due(self) -> float:
+        """Returns the time. Stalls are measured on the steady clock, since a simulated one may leap."""
+        now_s = time.monotonic()
+        self._stall_s = max(self._stall_s, now_s - self._ticked_s - LONGEST_WAIT_S)
+        if now_s >= self._report_at_s:
+            self._report(now_s)
+        return now_s
+
+    def _report(self, now_s: float) -> None:
+        stamp_ns = self.get_clock().now().nanoseconds
         waiting = self._simulated and self._simulation.phase == msg.Simulation.WAITING
         self._report_at_s = now_s + (REPORT_WHILE_WAITING_S if waiting else REPORT_EVERY_S)
-        self._choose_clock()  # use_sim_time may be set at any time
+        self._choose_clock()  # use_sim_time may be set at any time, and the wall clock stepped
         health = self._last_health or self._health(stamp_ns)
         if self._scheduler.is_over:
             self._last_health = health
@@ -232,9 +244,11 @@ class EstimatorNode(Node):
     def _health(self, stamp_ns: int) -> diagnostics.Health:
         faults = {name: fault for name, input_ in self._inputs.items() if (fault := wiring.fault(self, input_))}
         if self._sim_time and not stamp_ns and not self.count_publishers("/clock"):
-            faults = {"clock": "no publisher on /clock: use_sim_time is set, so time stands still", **faults}
-        estimator, lag_ns = self._scheduler.estimator, partial(self._scheduler.lag_ns, self._read_clock())
-        health = self._meter.measure(estimator.status(), self._read_clock(), lag_ns, faults)
+            faults["clock"] = TopicFault("/clock")
+        scheduler, estimator, clock_ns = self._scheduler, self._scheduler.estimator, self._read_clock()
+        stall_s, self._stall_s = max(self._stall_s, scheduler.take_stall_s()), 0.0
+        reading = Reading(clock_ns, estimator.status(), self._inbox.sightings, stall_s)
+        health = self._meter.measure(reading, scheduler.lags(clock_ns, WINDOW_NS), faults)
         if self._newest and estimator.state is TrackState.TRACKING:
             health = replace(health, position_sigma_m=math.sqrt(self._newest.pose_covariance[:3, :3].trace()))
         return health

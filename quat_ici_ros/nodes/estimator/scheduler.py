@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from ...core.arrays import Floats
 from ...core.network import Network
 from ...core.values import Estimate, Prior, Rejection
-from ...estimator.clock import StreamClock
+from ...diagnosis.timing import Lags
+from ...estimator.clock import WITNESS, StreamClock
 from ...estimator.estimator import JUMP_AHEAD_NS, JUMP_BACK_NS, Estimator
+from ...sensors.imu_mount import ImuMount
 
-GYROSCOPE_SAMPLES_KEPT = 1024
+GYROSCOPE_SAMPLES_KEPT = 1024  # a second at 1 kHz, so that a late epoch still finds its rate
 _TELLS_THE_TIME = (None, Rejection.TOO_OLD, Rejection.FUTURE, Rejection.DUPLICATE)  # of an IMU sample
 
 
@@ -41,13 +42,15 @@ class EpochScheduler:
 
     def __init__(self, network: Network, camera: str, timing: Timing, outlet: Outlet) -> None:
         self.estimator = Estimator(network, camera)
-        self.clock = StreamClock()
         self.due_ns = 0
         self.last_ns: int | None = None  # no epoch that ends later is begun
+        self._stall_ns = 0  # how far the rounds have fallen behind, at worst, since it was last asked for
         self._camera, self._outlet = camera, outlet
         self._time_offset_ns = network.cameras[camera].time_offset_ns
+        self._imu_mount = ImuMount(network.target.imu)
         self._period_ns = period_ns = network.fusion.period_ns
         self._history_ns = round(network.fusion.history * 1e9)
+        self.clock = StreamClock(self._history_ns)
         self._share_delay_ns = round(timing.share_delay * period_ns)
         self._neighbour_wait_ns = round(timing.neighbour_wait * period_ns)
         # The estimator refuses input more than a history ahead of its epochs, so they must not fall that far behind.
@@ -65,12 +68,12 @@ class EpochScheduler:
         self._pose_stamp_ns: int | None = None
 
     def add_imu(
-        self, arrival_ns: int, stamp_ns: int, angular_rate: Sequence[float], specific_force: Sequence[float]
+        self, arrival_ns: int, raw_stamp_ns: int, angular_rate: Sequence[float], specific_force: Sequence[float]
     ) -> None:
-        samples = self._gyroscope
+        samples, stamp_ns = self._gyroscope, raw_stamp_ns + self._imu_mount.offset_ns
         if stamp_ns > self._far_ahead_ns:
             self._catch_up(stamp_ns, arrival_ns)
-        rejection = self.estimator.add_imu(stamp_ns, angular_rate, specific_force)
+        rejection = self.estimator.add_imu(raw_stamp_ns, angular_rate, specific_force)
         if rejection in _TELLS_THE_TIME:
             self.clock.observe("imu", "imu", stamp_ns, arrival_ns)
         if rejection:
@@ -88,13 +91,13 @@ class EpochScheduler:
         if self._pose_owed or (interval_ns and stamp_ns // interval_ns != (self._pose_stamp_ns or 0) // interval_ns):
             self._publish_pose(stamp_ns)
 
-    def add_detections(self, arrival_ns: int, stamp_ns: int, keypoints: Sequence[int], pixels: Floats) -> None:
+    def note_image(self, arrival_ns: int, stamp_ns: int) -> None:
+        """Call it before the estimator gets the image, whose epoch may have to be reached first."""
         shared_ns = stamp_ns + self._time_offset_ns
         self.clock.observe("detections", self._camera, shared_ns, arrival_ns)
         self._last_image = shared_ns, arrival_ns
         if shared_ns > self._far_ahead_ns:
             self._catch_up(shared_ns, arrival_ns)
-        self.estimator.add_detections(stamp_ns, keypoints, pixels)
 
     def offer_prior(self, arrival_ns: int, camera: str, stamp_ns: int) -> bool:
         """Notes a prior's arrival, and says whether it is worth decoding."""
@@ -103,14 +106,33 @@ class EpochScheduler:
             self._catch_up(stamp_ns, arrival_ns)
         return self.estimator.wants(camera, stamp_ns)
 
-    def lag_ns(self, clock_ns: int, kind: str, source: str) -> int | None:
-        """The clock knows nothing of a detector whose stamps never advance, such as one that leaves them at zero."""
-        lag_ns = self.clock.lag_ns(kind, source)
-        if lag_ns is None and kind == "detections" and self._last_image:
+    def note_witness(self, arrival_ns: int, prior: Prior) -> None:
+        """A neighbour that sees or tracks the target shows what time the cameras keep."""
+        if prior.belief is not None:
+            self.clock.observe(WITNESS, prior.camera, prior.stamp_ns + self._period_ns, arrival_ns)
+        elif prior.views:
+            self.clock.observe(WITNESS, prior.camera, prior.views[-1].stamp_ns, arrival_ns)
+
+    def lags(self, clock_ns: int, window_ns: int) -> Lags:
+        """Of the sources heard within the window."""
+        clock, since_ns = self.clock, clock_ns - window_ns
+        now_ns = clock.now(clock_ns)
+        imu, own, priors = (
+            {name: lag_ns / 1e9 for name, lag_ns in clock.lags_ns(kind, since_ns).items()}
+            for kind in ("imu", "detections", "prior")
+        )
+        if not own and now_ns is not None and self._last_image and self._last_image[1] > since_ns:
+            # The clock knows nothing of a detector whose stamps never advance, such as one that leaves them at zero.
             stamp_ns, arrival_ns = self._last_image
-            if (now_ns := self.clock.now(clock_ns)) is not None:
-                return now_ns - (clock_ns - arrival_ns) - stamp_ns
-        return lag_ns
+            own[self._camera] = (now_ns - (clock_ns - arrival_ns) - stamp_ns) / 1e9
+        computer = None if clock.computer_lag_ns is None else clock.computer_lag_ns / 1e9
+        outvoted_s = None if clock.imu_outvoted_ns is None else abs(clock_ns - clock.imu_outvoted_ns) / 1e9
+        return Lags(imu.get("imu"), own.get(self._camera), priors, computer, outvoted_s)
+
+    def take_stall_s(self) -> float:
+        """How far the rounds fell behind the data since the last call, beyond any wait for the IMU."""
+        stall_ns, self._stall_ns = self._stall_ns, 0
+        return stall_ns / 1e9
 
     @property
     def awaits_imu(self) -> bool:
@@ -122,13 +144,14 @@ class EpochScheduler:
         return bool(self._gyroscope) and 0 <= arrival_ns - self._imu_arrival_ns < self._period_ns
 
     def angular_rate(self, stamp_ns: int) -> tuple[Sequence[float], float] | None:
-        """The gyroscope's last reading by a stamp and its sampling interval in seconds; None if it was silent."""
+        """The last rate by a stamp, about the target's axes, and the sampling interval in seconds; None if silent."""
         samples = self._gyroscope
         for index in range(len(samples) - 1, 0, -1):
             sample_ns, rate = samples[index]
             if sample_ns <= stamp_ns:
                 span = min(index, 8)  # several intervals, since stamps jitter
                 interval_ns = (sample_ns - samples[index - span][0]) / span
+                rate = self._imu_mount.readings(rate[0], rate[1], rate[2], 0.0, 0.0, 0.0)[:3]
                 return (rate, interval_ns / 1e9) if stamp_ns - sample_ns <= 3 * interval_ns else None
         return None
 
@@ -156,6 +179,7 @@ class EpochScheduler:
             self._awaited_ns = end_ns
             self.due_ns = arrival_ns + self._imu_wait_ns - behind_ns
         else:
+            self._stall_ns = max(self._stall_ns, behind_ns - self._imu_wait_ns)
             self._share(end_ns, now_ns)
             self.due_ns = arrival_ns + (self._neighbour_wait_ns if behind_ns < self._history_ns // 3 else 0)
 
@@ -197,7 +221,13 @@ class EpochScheduler:
             # The next sample sets off the pose, which then lags it by a prediction alone.
             self._pose_owed = not self._pose_interval_ns
         else:
-            self._publish_pose(min(max(now_ns or closing_ns, closing_ns), closing_ns + self._period_ns))
+            stamp_ns = min(max(now_ns or closing_ns, closing_ns), closing_ns + self._period_ns)
+            self._publish_pose(stamp_ns + self._latency_ns())
+
+    def _latency_ns(self) -> int:
+        """How far the present is ahead of the data's time. Only stamps on the computer's clock can show it."""
+        latency_ns = -(self.clock.computer_lag_ns or 0)
+        return latency_ns if 0 < latency_ns <= self._history_ns else 0
 
     def _publish_pose(self, stamp_ns: int) -> None:
         if self._pose_stamp_ns is not None and stamp_ns <= self._pose_stamp_ns:

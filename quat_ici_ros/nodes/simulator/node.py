@@ -22,9 +22,9 @@ from .sensors import Event, Sensors
 Act = tuple[int, int, Iterator[Event]]  # a span of the flight, and its messages in order
 
 UNIT = (0.0, 1.0)
-POLL_S = 0.05
+POLL_S = 0.05  # while it waits for the estimators: adds nothing noticeable to the start
 RUN_ON_EPOCHS = 2  # after the last sample, for the estimators to close the last epoch
-RUN_ON_NS = 300_000_000
+RUN_ON_NS = 300_000_000  # and this much more, since an epoch waits up to `imu_wait` for samples
 LINGER_S = 0.3  # for the last messages to be delivered
 LONGEST_BURST = 50  # messages between two looks at the signals and the services
 LONGEST_DELAY_S = 0.5  # further behind than this, the flight is delayed, not hurried
@@ -89,9 +89,13 @@ class SimulatorNode(Node):
         if missing and patience_s:
             self.get_logger().warning(f"flying without {', '.join(missing)}: not connected after {patience_s:g} s")
         self.destroy_subscription(self._reports)
-        self._state.shift_ns = shift_ns = self._flight.shift_ns(time.time_ns())
+        wall_ns, now_s = time.time_ns(), time.monotonic()
+        self._state.shift_ns = shift_ns = self._flight.shift_ns(wall_ns)
+        # Estimators take stamps that are a little behind the wall clock for late, so a flight on it keeps to it.
+        behind_ns = wall_ns - self._flight.spans[0][0] - shift_ns
+        start_s = now_s - behind_ns / 1e9 if 0 <= behind_ns < self._flight.network.fusion.period_ns else None
         self._announce(msg.Simulation.FLYING, "flying")
-        yield from self._play(self._acts(shift_ns))
+        yield from self._play(self._acts(shift_ns), start_s)
         while self._loop:
             yield from self._play(self._acts(shift_ns))
         self._state.end_ns = end_ns = self._flight.spans[-1][1]
@@ -113,12 +117,13 @@ class SimulatorNode(Node):
         self._announcer.publish(self._state)
         self.get_logger().info(words)
 
-    def _play(self, acts: Iterator[Act]) -> Iterator[float]:
+    def _play(self, acts: Iterator[Act], start_s: float | None = None) -> Iterator[float]:
+        """The first act begins at `start_s`, or when it is ready."""
         seconds_per_ns = 1e-9 / self._speed
         origin_ns, origin_s, reached_ns = 0, 0.0, None
         for start_ns, end_ns, events in acts:
             if start_ns != reached_ns:
-                origin_ns, origin_s = start_ns, time.monotonic()
+                origin_ns, origin_s, start_s = start_ns, start_s or time.monotonic(), None
             reached_ns = end_ns
             for due_ns, publisher, message in events:
                 due_s = origin_s + (due_ns - origin_ns) * seconds_per_ns

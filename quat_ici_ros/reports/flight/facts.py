@@ -1,6 +1,7 @@
 """What a report is made from, and the facts that its sections share."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,14 +14,24 @@ from ...evaluation.errors import PoseErrors, Score, pose_errors, score
 from ...filtering.motion import motion_of
 from ..page import GREY, Plot
 
-WILD_STAMP_MARGIN_NS = 60_000_000_000
-SETTLING_S = 5.0
+WILD_STAMP_MARGIN_NS = 60_000_000_000  # beyond the flight's own length, before a stamp is left out
+SETTLING_S = 5.0  # about what the IMU's biases take to be learnt
 
 
 def settling_s(truth: PoseTable | None) -> float:
     """How much of a flight's start its error figures leave out: none, unless the flight is much longer."""
     is_long = truth is not None and len(truth.stamps_ns) > 0 and np.ptp(truth.stamps_ns) / 1e9 > 3 * SETTLING_S
     return SETTLING_S if is_long else 0.0
+
+
+def rejection_notes(statuses: Mapping[str, Status]) -> Iterator[str]:
+    """All that was refused, be it enough for a finding or not."""
+    examples = {reason: text for status in statuses.values() for reason, text in status.last_rejections.items()}
+    for reason, count in sum(
+        (Counter(status.rejections) for status in statuses.values()), Counter[str]()
+    ).most_common():
+        example = f", such as {examples[reason]}" if reason in examples else ""
+        yield f"Rejected as {reason}: {count:,} in all{example}."
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,197 @@
+"""Puts what was found of the cameras and the target's shape into words and settings."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+
+from ...core import rotations
+from ...core.findings import Finding
+from ...core.network import Target
+from .agreement import CLOCK, FOCAL, IMAGE_SCALE, ORDINARY, PER_CAMERA, RADIAL, ROUGH, SHIFT, TURN, Agreement, Fit, cross
+from .camera_causes import Cause, Explanation
+from .evidence import cured, either, listed, rounded, snapped
+
+USUAL_IMAGE_SCALES = (1 / 8, 1 / 4, 1 / 3, 3 / 8, 1 / 2, 2 / 3, 3 / 4, 1, 4 / 3, 3 / 2, 2, 8 / 3, 3, 4, 8)
+USUAL_SIZES = (0.001, 0.01, 0.0254, 0.5, 0.6, 0.75, 0.8, 1, 1.25, 2, 10)  # units, half edges, and tags' margins
+FROZEN_S = 0.7  # for which a picture must stand while the others move
+NOISIEST = 3.0  # times `pixel_sigma`
+MOST_REORDERED = 6  # keypoints, whose every order is tried
+
+
+def camera_findings(agreement: Agreement, target: Target, explanation: Explanation) -> list[Finding]:
+    rivals = [_describe(agreement, target, *pair) for pair in zip(*explanation, strict=True)]
+    kind, cameras = explanation.causes[0]
+    if kind in ("turned", "moved") and agreement.tracks[cameras[0]].is_still():
+        rivals.append([_still(agreement, cameras[0])])  # any one point fits some pose
+    if len(rivals) == 1 or not rivals[0]:
+        return rivals[0]
+    return [either([findings[0] for findings in rivals if findings]), *rivals[0][1:]]
+
+
+def faulty_cameras(agreement: Agreement, explanation: Explanation) -> set[str]:
+    """Those whose rays are wrong whichever of the causes is the true one."""
+    blamed = [
+        set(_off_clocks(fit, cause.cameras) if cause.kind == "clocks" else cause.cameras)
+        for cause, fit in zip(*explanation, strict=True)
+    ]
+    return {agreement.cameras[index].name for index in set.intersection(*blamed)}
+
+
+def disagreement(agreement: Agreement, index: int | None = None) -> Finding:
+    """When no explanation fits: of one camera with the others, or of all."""
+    rays = agreement.rays(agreement.as_filed)
+    crossing = cross(rays, ROUGH)
+    judged = np.isfinite(rays.variances) & (crossing.counts > 0)[..., None]
+    if index is not None:
+        judged &= np.arange(judged.shape[2]) == index
+    degrees = np.degrees(np.median(np.linalg.norm(crossing.misses[judged], axis=1)))
+    name = None if index is None else agreement.cameras[index].name
+    whose = f"The rays of {name} miss what the other cameras see" if name else "The cameras' rays miss each other"
+    message = f"{whose} by {degrees:.2g}°, and no one mistake explains it."
+    cure = "Check the lens files, poses and clocks, and that the detectors find this target. Then `quat-ici calibrate`."
+    return Finding("camera", name, "cameras_disagree", message, cure)
+
+
+def noise_findings(agreement: Agreement) -> Iterator[Finding]:
+    for camera, track in zip(agreement.cameras, agreement.tracks, strict=True):
+        if track.noise_ratio > NOISIEST and camera.robot is None:  # a robot's own jitter looks the same
+            pixels = float(f"{track.noise_ratio * camera.pixel_sigma:.2g}")
+            message = f"The pixels of {camera.name} scatter by {pixels:g}, but its pixel_sigma is {camera.pixel_sigma:g}."
+            yield cured("detector", camera.name, "pixel_noise", message, {f"cameras.{camera.name}.pixel_sigma": pixels})
+
+
+def size_finding(target: Target, scale: float, sigma: float) -> Finding:
+    total = snapped(scale * target.scale, sigma * target.scale, USUAL_SIZES)
+    message = f"The target is {scale:.3g} times as large as the network file says."
+    return cured("target", target.name, "target_scale", message, {"target.scale": total})
+
+
+def _describe(agreement: Agreement, target: Target, cause: Cause, fit: Fit) -> list[Finding]:
+    kind, indices = cause
+    if kind == "size":
+        scale = float(np.exp(fit.hypothesis.values[-1]))
+        return [size_finding(target, scale, scale * fit.sigmas()[-1])]
+    if kind == "shape":
+        return [_shape(agreement, target, fit)]
+    if kind == "swapped":
+        names = listed(agreement.cameras[index].name for index in indices)
+        cure = "Exchange their topics or devices, or their names in the network file."
+        return [Finding("camera", None, "cameras_swapped", f"{names} have each other's detections.", cure)]
+    if kind in ("clock", "clocks"):
+        offsets = fit.hypothesis.corrections[:, CLOCK]
+        offsets = offsets - (np.median(offsets[list(indices)]) if kind == "clocks" else 0)
+        named = _off_clocks(fit, indices) if kind == "clocks" else indices
+        return [_clock(agreement, index, float(offsets[index])) for index in named]
+    if kind in ("turned", "moved"):
+        return [_pose(agreement, indices[0], fit, kind == "moved")]
+    if kind == "unexplained":
+        track = agreement.tracks[indices[0]]
+        is_still = track.is_still(track.times.max() - FROZEN_S) or track.is_still()
+        others_move = any(not other.is_still() for other in agreement.tracks if other is not track)
+        return [_still(agreement, indices[0]) if is_still and others_move else disagreement(agreement, indices[0])]
+    return [_lens(agreement, cause, fit)]
+
+
+def _off_clocks(fit: Fit, indices: Sequence[int]) -> list[int]:
+    """Pixels show only differences of clocks, so the middle one is taken as right."""
+    offsets = fit.hypothesis.corrections[list(indices), CLOCK]
+    errors = np.abs(offsets - np.median(offsets))
+    return [indices[rank] for rank in np.argsort(-errors) if errors[rank] >= min(2 * ORDINARY[CLOCK], errors.max())]
+
+
+def _clock(agreement: Agreement, index: int, offset: float) -> Finding:
+    camera = agreement.cameras[index]
+    way = "later" if offset < 0 else "earlier"
+    message = f"The stamps of {camera.name} are {abs(offset) * 1e3:.0f} ms {way} than the other cameras'."
+    settings = {f"cameras.{camera.name}.time_offset": round(camera.time_offset + offset, 4)}
+    return cured("clock", camera.name, "camera_clock", message, settings)
+
+
+def _still(agreement: Agreement, index: int) -> Finding:
+    name = agreement.cameras[index].name
+    message = f"What {name} detects stands still, and is not where the other cameras see the target."
+    cure = f"Check that the picture of {name} is not frozen, and cover any reflection or copy of the target in its view."
+    return Finding("detector", name, "detections_still", message, cure)
+
+
+def _pose(agreement: Agreement, index: int, fit: Fit, is_moved: bool) -> Finding:
+    camera, corrections = agreement.cameras[index], fit.hypothesis.corrections[index]
+    amount = f"turned by {np.degrees(np.linalg.norm(corrections[TURN])):.1f}°"
+    amount += f" and moved by {np.linalg.norm(corrections[SHIFT]):.2f} m" if is_moved else ""
+    if camera.robot:
+        message = f"{camera.name} is {amount} from where its robot's pose and its mount put it."
+        return Finding("robot", camera.name, "robot_pose", message, "Check the robot's localisation, and the mount.")
+    message = f"{camera.name} is {amount} from its pose in the network file."
+    if np.any(fit.sigmas()[index * PER_CAMERA :][:6] > 3 * ORDINARY[:6]):
+        return Finding("camera", camera.name, "camera_pose", message, "Fasten it, and run `quat-ici calibrate`.")
+    turned = rotations.multiply(rotations.exp(corrections[TURN]), np.array(camera.orientation_xyzw))
+    settings = {
+        f"cameras.{camera.name}.position": rounded(camera.position + corrections[SHIFT], 4),
+        f"cameras.{camera.name}.orientation_xyzw": rounded(rotations.normalised(turned), 6),
+    }
+    finding = cured("camera", camera.name, "camera_pose", message, settings)
+    return replace(finding, cure=f"Fasten it, and run `quat-ici calibrate`. Or, for now: {finding.cure}")
+
+
+def _lens(agreement: Agreement, cause: Cause, fit: Fit) -> Finding:
+    cameras = [agreement.cameras[index] for index in cause.cameras]
+    name = cameras[0].name if len(cameras) == 1 else None
+    whose, corrections = listed(camera.name for camera in cameras), fit.hypothesis.corrections[cause.cameras[0]]
+    settings: dict[str, Any]
+    if cause.kind == "rectified":
+        kinds = ["raw" if camera.detections.rectified else "rectified" for camera in cameras]
+        settings = {f"cameras.{c.name}.detections.pixels": kind for c, kind in zip(cameras, kinds, strict=True)}
+        message = f"The pixels of {whose} are {listed(sorted(set(kinds)), 'or')}, though the network file says not."
+        return cured("lens", name, "lens_rectification", message, settings)
+    if cause.kind == "image_scale":
+        scale = float(np.exp(corrections[IMAGE_SCALE]))
+        sigma = scale * max(fit.sigmas()[cause.cameras[0] * PER_CAMERA + IMAGE_SCALE], 0.002)
+        settings = {
+            f"cameras.{c.name}.image_scale": snapped(scale * c.image_scale, sigma * c.image_scale, USUAL_IMAGE_SCALES)
+            for c in cameras
+        }
+        message = f"The images of {whose} are {scale:.3g} times the size that the lens was calibrated at."
+        return cured("lens", name, "image_scale", message, settings)
+    cure = "Calibrate the lens again, at the resolution, zoom and focus in use."
+    if cause.kind == "focal":
+        message = f"The focal length of {whose} is {np.exp(corrections[FOCAL]):.3g} times that in the lens file."
+        return Finding("lens", name, "lens_focal_length", message, cure)
+    message = f"The distortion of {whose} differs from the lens file's, by about {corrections[RADIAL]:+.2f} in k1."
+    return Finding("lens", name, "lens_distortion", message, cure)
+
+
+def _shape(agreement: Agreement, target: Target, fit: Fit) -> Finding:
+    ids, body, found = sorted(target.keypoints), agreement.body, np.isfinite(fit.distances)
+    ends = np.stack([agreement.keypoints[:, side][found] for side in agreement.pairs], axis=1)
+    pairs, which = np.unique(ends, axis=0, return_inverse=True)
+    measured = np.array([np.median(fit.distances[found][which.ravel() == row]) for row in range(len(pairs))])
+
+    def errors(order: Sequence[int]) -> Any:
+        points = body[list(order)]
+        return np.abs(measured - np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1))
+
+    filed = errors(range(len(ids)))
+    worst = int(np.argmax(filed))
+    first, second = pairs[worst]
+    message = (
+        f"Keypoints {ids[first]} and {ids[second]} are {measured[worst]:.3f} m apart, but "
+        f"{np.linalg.norm(body[first] - body[second]):.3f} m in the network file."
+    )
+    orders = permutations(range(len(ids))) if len(ids) <= MOST_REORDERED else ()
+    if fitting := [order for order in orders if errors(order).max() < 0.2 * filed.max()]:
+        order = min(fitting, key=lambda order: np.count_nonzero(np.arange(len(ids)) != order))
+        moves = listed(f"{ids[own]} is at the place of {ids[other]}" for own, other in enumerate(order) if own != other)
+        cure = f"Put target.keypoints in the detector's order: {moves}."
+        return Finding("target", target.name, "keypoint_order", message, cure)
+    return Finding("target", target.name, "target_shape", message, "Measure target.keypoints again, and check the ids.")
+
+
+def misshapen(agreement: Agreement, sigmas: float) -> Finding:
+    """With no second camera, a wrong lens and a wrong shape look the same."""
+    pixels = sigmas * max(camera.pixel_sigma for camera in agreement.cameras)
+    message = f"No pose of the target explains its keypoints: they miss by {pixels:.0f} px."
+    cure = "Check target.keypoints and their order, and the lens file against the images' size and rectification."
+    return Finding("target", None, "shape_or_lens", message, cure)

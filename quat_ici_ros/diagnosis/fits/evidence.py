@@ -1,0 +1,51 @@
+"""How explanations compete, and how their values are told. Costs are in units of χ²."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...core.arrays import Floats
+from ...core.findings import Finding, Part, cure_by
+
+MISTAKE_COST = 12.0  # of supposing any mistake: chance gains as much once in two thousand times
+PARAMETER_COST = 3.0  # more, for each value that the explanation is free to choose
+RIVAL_MARGIN = 5.0  # an explanation within this of the best is at most twelve times less likely, so it is named too
+WORST_MISFIT = 2.5  # χ² per degree of freedom above which an explanation explains nothing
+SNAP_SIGMAS = 3.0
+MOST_RIVALS = 3  # that a message names
+
+
+def penalty(parameters: float) -> float:
+    return MISTAKE_COST + PARAMETER_COST * parameters
+
+
+def snapped(value: float, sigma: float, obvious: Iterable[float]) -> float:
+    """The nearest obvious value if it is within the fit's uncertainty, or else the value itself."""
+    nearest = min(obvious, key=lambda candidate: abs(candidate - value))
+    return float(f"{nearest:.6g}" if abs(nearest - value) <= SNAP_SIGMAS * sigma else f"{value:.4g}")
+
+
+def rounded(values: Floats, digits: int) -> list[float]:
+    """Plain floats, with no negative zero."""
+    return [round(float(value), digits) + 0.0 for value in np.ravel(values)]
+
+
+def listed(names: Iterable[str], word: str = "and") -> str:
+    *others, last = names
+    return f"{', '.join(others)} {word} {last}" if others else last
+
+
+def either(rivals: Sequence[Finding]) -> Finding:
+    """One finding for causes that the data cannot tell apart. It has no settings, since they might be wrong."""
+    first, *others = rivals[:MOST_RIVALS]
+    if not others:
+        return first
+    message = " Or else: ".join(dict.fromkeys(rival.message for rival in (first, *others)))
+    name = first.name if all(rival.name == first.name for rival in rivals) else None
+    cure = "Check each. The data so far cannot tell which it is: moving and turning the target more may."
+    return Finding(first.part, name, first.code, message, cure)
+
+
+def cured(part: Part, name: str | None, code: str, message: str, settings: dict[str, Any]) -> Finding:
+    return Finding(part, name, code, message, cure_by(settings), settings)

@@ -1,0 +1,273 @@
+"""Searches the IMU's turns, gains and delays for what best explains a path with attitudes."""
+
+from dataclasses import dataclass, field, replace
+from itertools import permutations, product
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core import rotations
+from ...core.arrays import Floats
+from ...core.network import ImuNoise, Target
+from .evidence import MISTAKE_COST, RIVAL_MARGIN, WORST_MISFIT, penalty
+from .inertial import (
+    ACCELEROMETER,
+    BIAS,
+    COLUMNS,
+    GRAVITY,
+    GYROSCOPE,
+    LEVER,
+    MATRIX,
+    ORDINARY_DELAY_S,
+    Readings,
+    Regressions,
+    regress,
+)
+from .poses import LEAST_POSES, Poses
+
+LONGEST_DELAY_S, COARSE_STEP_S = 1.0, 0.03
+FINE_DELAYS_S = np.linspace(-0.06, 0.06, 21)
+VAGUEST_DELAY_S = 0.015  # sigma, beyond which a delay is not given
+STANDARD_GRAVITY = 9.81
+UNITS = (np.pi / 180, STANDARD_GRAVITY)  # in which drivers report instead of SI
+SIGNS = np.array(list(product([1.0, -1.0], repeat=3)))
+_SIGNED_ORDERS = np.array([np.eye(3)[list(order)] * signs for order in permutations(range(3)) for signs in SIGNS])
+RIGHT_ANGLES = _SIGNED_ORDERS[np.linalg.det(_SIGNED_ORDERS) > 0]  # the identity first
+APART_COST = 8.0  # of supposing that the two sensors of one chip differ in their turn or their delay
+# What an explanation may set free besides the gains: its columns, their sigma for each sensor, and its parameters.
+LOOSENED = {
+    "bias": (BIAS, (0.3, 1.0), 3),
+    "lever": (LEVER, (0.0, 0.5), 3),
+    "gravity": (slice(GRAVITY.stop - 1, GRAVITY.stop), (0.0, 10.0), 2),
+    "up": (GRAVITY, (0.0, 10.0), 3),
+}
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What makes one sensor right: `true = turn @ (gains * reading)`. The defaults change nothing."""
+
+    turn: Floats = field(default_factory=lambda: np.eye(3))
+    gains: Floats = field(default_factory=lambda: np.ones(3))
+    gravity: float = 0.0  # m/s² that the accelerometer reads at rest, more than the file says
+    loosened: str = ""  # a key of LOOSENED, or "size" for a path that is too large or small as a whole
+    amount: Floats = field(default_factory=lambda: np.zeros(3))  # by which that differs from the file
+    delay: float = 0.0  # of the cameras' stamps after this sensor's, if it is not the one that both sensors share
+
+
+class ImuFit(NamedTuple):
+    rivals: list[tuple[Correction, Correction]]  # of gyroscope and accelerometer: the likeliest first
+    misfits: Floats  # of each sensor under its best explanation: χ² per degree of freedom
+    delay: tuple[float, float] | None
+    is_late: bool  # whether that delay is more than ordinary
+    is_tested: bool  # whether the motion would have shown a turned IMU
+
+
+class Choice(NamedTuple):
+    """Indices into a `Table`, for each sensor."""
+
+    cost: float
+    turns: tuple[int, int]
+    delays: tuple[int, int]
+
+
+def explain_imu(poses: Poses, readings: Readings, target: Target, is_sized: bool) -> ImuFit | None:
+    """`is_sized` says that the path's depth rests on the target's size. None if too little of it has samples."""
+    assert target.imu is not None
+    reach = int(min(LONGEST_DELAY_S, np.ptp(poses.times) / 4) / COARSE_STEP_S + 0.7)
+    delays, search = COARSE_STEP_S * np.arange(-reach, reach + 1), None
+    for is_fine in (False, True):
+        covered = poses.take(readings.covers(poses.times, delays[[10, -11]] if is_fine else delays))
+        if len(covered.times) < LEAST_POSES:
+            if is_fine:
+                return None
+            delays = FINE_DELAYS_S
+            continue
+        search = Search(regress(covered, readings, target.imu, target.gravity, delays), target, poses.point, is_sized)
+        first, second = delays[list(search.choices[0].delays)]
+        centres = [first] if first == second else sorted([first, second])
+        delays = np.unique(np.add.outer(centres, FINE_DELAYS_S).round(3))
+    assert search is not None
+    return search.fit()
+
+
+class Table:
+    """One sensor's costs by turn, delay and option. An option is gains, gravity, and what else is set free."""
+
+    def __init__(self, forms: Floats, sensor: int, target: Target, lever: Floats, is_sized: bool) -> None:
+        self.forms, self.sensor, self.is_sized = forms, sensor, is_sized and sensor == ACCELEROMETER
+        self._lever, self._gravity = lever, target.sensed_gravity
+        units = [(1.0, 0.0), (UNITS[sensor], penalty(0))]
+        gravities = [(0.0, 0.0)]
+        if sensor == ACCELEROMETER:
+            gravities.append((target.gravity - 2 * target.sensed_gravity, penalty(0)))
+        signs = [(SIGNS[0], 0.0), *((row, penalty(1)) for row in SIGNS[1:])]
+        options = list(product(signs, units, gravities))
+        self._fixed = np.array([[*(sign * unit), gravity, 1] for (sign, _), (unit, _), (gravity, _) in options])
+        prices = [sum(price for _, price in option) for option in options] + [penalty(1), penalty(4)]
+        self._kinds = ["", *(kind for kind, (_, sigmas, _) in LOOSENED.items() if sigmas[sensor])]
+        self._loose_forms = np.stack([forms, *(forms - self._loosening(kind)[0] for kind in self._kinds[1:])])
+        extras = [penalty(LOOSENED[kind][2]) if kind else 0.0 for kind in self._kinds]
+        self.prices = np.add.outer(extras, prices + [penalty(1)] * self.is_sized)
+
+    def costs(self, turns: Floats, delays: slice = slice(None)) -> tuple[Floats, Floats]:
+        """The costs (turn, delay, loosened, option), and the free options' `[gains, gravity, 1]`."""
+        maps = self._maps(turns)[:, None, None]
+        forms = maps.swapaxes(-1, -2) @ self._loose_forms[:, delays].swapaxes(0, 1) @ maps
+        fixed = forms.reshape(*forms.shape[:3], 25) @ (self._fixed[:, None] * self._fixed[..., None]).reshape(-1, 25).T
+        # One gain, three gains, and the gain that a path of the wrong size gives to readings and gravity alike.
+        free = [np.c_[[1.0, 1, 1, 0, 0]], np.eye(5, 3), np.c_[[1, 1, 1, self._gravity, 0]]][: 2 + self.is_sized]
+        values = np.stack([_best_along(forms, self._fixed[0], directions) for directions in free], axis=-2)
+        return np.concatenate([fixed, np.sum(values @ forms * values, axis=-1)], axis=-1), values
+
+    def correction(self, turn: Floats, delay: int, option: int) -> tuple[Correction, Floats]:
+        """The option with this flat index, and its cost at each delay."""
+        loosened, which = divmod(option, self.prices.shape[1])
+        values = np.r_[self._fixed, self.costs(turn[None], slice(delay, delay + 1))[1][0, 0, loosened]][which]
+        x, kind = self._maps(turn[None])[0] @ values, self._kinds[loosened]
+        correction = Correction(turn, values[:3], float(values[3]))
+        if which == len(self._fixed) + 2:
+            correction = Correction(turn, loosened="size", amount=1 / np.maximum(values[:3], 1e-6))
+        elif kind == "gravity":
+            correction = replace(correction, gravity=float(values[3] + (self._loosening(kind)[1][delay] @ x)[0]))
+        elif kind:
+            correction = replace(correction, loosened=kind, amount=-self._loosening(kind)[1][delay] @ x)
+        return correction, self._loose_forms[loosened] @ x @ x
+
+    def turn_terms(self, turn: Floats, delay: int, option: int) -> tuple[Floats, Floats]:
+        """The Hessian and gradient of an option's cost, by a further turn."""
+        loosened, which = divmod(option, self.prices.shape[1])
+        values = np.r_[self._fixed, self.costs(turn[None], slice(delay, delay + 1))[1][0, 0, loosened]][which]
+        form, by_turn = self._loose_forms[loosened, delay], (rotations.skew(np.eye(3)) @ turn * values[:3]).reshape(3, 9)
+        return by_turn @ form[MATRIX, MATRIX] @ by_turn.T, by_turn @ form[MATRIX] @ self._maps(turn[None])[0] @ values
+
+    def _maps(self, turns: Floats) -> Floats:
+        """From `[gains, gravity, 1]` to the regression's `[x, −1]`."""
+        maps = np.zeros((len(turns), COLUMNS, 5))
+        maps[:, MATRIX, :3] = (turns[..., None] * np.eye(3)).reshape(-1, 9, 3)
+        maps[:, GRAVITY.stop - 1, 3:], maps[:, LEVER, 4], maps[:, -1, 4] = (-1, -self._gravity), self._lever, -1
+        return maps
+
+    def _loosening(self, kind: str) -> tuple[Floats, Floats]:
+        """What the forms lose when these columns are fitted, and the gain that gives their change."""
+        columns, sigmas, _ = LOOSENED[kind]
+        prior = np.eye(columns.stop - columns.start) / sigmas[self.sensor] ** 2
+        gain = np.linalg.solve(self.forms[:, columns, columns] + prior, self.forms[:, columns])
+        return self.forms[:, :, columns] @ gain, gain
+
+
+def _best_along(forms: Floats, start: Floats, directions: Floats) -> Floats:
+    """The least of quadratic forms along some directions. What they leave open stays at `start`."""
+    slopes = directions.T @ forms
+    hessians = slopes @ directions + 1e-3 * np.eye(directions.shape[1])
+    gradients = (slopes @ start)[..., None]
+    steps = gradients / hessians if directions.shape[1] == 1 else np.linalg.solve(hessians, gradients)
+    return np.asarray(start - steps[..., 0] @ directions.T)
+
+
+class Search:
+    """Every explanation at some delays, ranked."""
+
+    def __init__(self, regressions: Regressions, target: Target, point: Floats, is_sized: bool) -> None:
+        imu: ImuNoise | None = target.imu
+        assert imu is not None
+        self.delays, forms, freedom = regressions
+        self._delay_prices = np.minimum((self.delays / ORDINARY_DELAY_S) ** 2, penalty(1))
+        self.tables = [Table(form, sensor, target, point - imu.position, is_sized) for sensor, form in enumerate(forms)]
+        self.turns, self._weights = RIGHT_ANGLES, np.ones(2)
+        self._turn_prices = np.r_[0, np.full(len(RIGHT_ANGLES) - 1, penalty(0.5))]
+        self._raw = [table.costs(self.turns)[0] for table in self.tables]
+        self._weigh(freedom)
+        turns = np.array([self._fitted_turn(sensors) for sensors in ((0, 1), (0,), (1,))])
+        self.turns, self._turn_prices = np.r_[self.turns, turns], np.r_[self._turn_prices, [penalty(3)] * len(turns)]
+        self._raw = [np.r_[raw, table.costs(turns)[0]] for raw, table in zip(self._raw, self.tables, strict=True)]
+        self._weigh(freedom)
+
+    def fit(self) -> ImuFit:
+        best = self.choices[0]
+        options = [int(np.argmin(self._priced[s][best.turns[s], best.delays[s]])) for s in (0, 1)]
+        first, curve = self._corrections(best, options)
+        rivals = [(best.cost, first)]
+        for choice in self.choices[1:]:
+            if choice.cost < best.cost + RIVAL_MARGIN:
+                picked = [int(np.argmin(self._priced[s][choice.turns[s], choice.delays[s]])) for s in (0, 1)]
+                rivals.append((choice.cost, self._corrections(choice, picked)[0]))
+        for sensor in (0, 1):
+            costs = self._priced[sensor][best.turns[sensor], best.delays[sensor]]
+            for option in np.flatnonzero(costs < costs.min() + RIVAL_MARGIN).tolist():
+                picked = [option if s == sensor else options[s] for s in (0, 1)]
+                rivals.append((best.cost + costs[option] - costs.min(), self._corrections(best, picked)[0]))
+        rivals.sort(key=lambda rival: rival[0])
+        delay = _least(self.delays, curve) if best.delays[0] == best.delays[1] else None
+        is_late = np.min(curve + (self.delays / ORDINARY_DELAY_S) ** 2) - curve.min() > penalty(1)
+        turned = sum(costs[: len(RIGHT_ANGLES), :, 0].min(axis=1) for costs in self._priced)
+        is_tested = bool(np.min(turned[1:]) > turned[0] + MISTAKE_COST)
+        return ImuFit([rival for _, rival in rivals], self.misfits, delay, bool(is_late), is_tested)
+
+    def _weigh(self, freedom: int) -> None:
+        """A misfit that no explanation removes is noise of its own, and of few degrees of freedom."""
+        least = np.array([raw.min() for raw in self._raw])
+        self.misfits = least / freedom
+        excess = np.maximum(least - freedom - 2 * np.sqrt(2 * freedom), 0)
+        self._weights = (self.misfits < WORST_MISFIT) / (1 + excess / 20)
+        self._priced = [
+            (weight * raw + table.prices).reshape(*raw.shape[:2], -1)
+            for weight, raw, table in zip(self._weights, self._raw, self.tables, strict=True)
+        ]
+        gyroscope, accelerometer = (costs.min(axis=2) for costs in self._priced)
+        prices, each = self._turn_prices, np.arange(len(self.turns))
+        # Both sensors turned alike, or one alone.
+        turns = np.r_[np.c_[each, each], np.c_[each, 0 * each][1:], np.c_[0 * each, each][1:]]
+        prices = np.r_[prices, np.tile(prices[1:] + APART_COST, 2)]
+        costs = gyroscope[turns[:, 0]], accelerometer[turns[:, 1]]
+        together = costs[0] + costs[1] + self._delay_prices
+        apart = [own + self._delay_prices for own in costs]
+        apart_costs = apart[0].min(axis=1) + apart[1].min(axis=1) + APART_COST
+        totals = prices + np.minimum(together.min(axis=1), apart_costs)
+        delays = np.where(
+            apart_costs < together.min(axis=1), [own.argmin(axis=1) for own in apart], together.argmin(axis=1)
+        )
+        self.choices = [Choice(totals[i], tuple(turns[i]), tuple(delays[:, i])) for i in np.argsort(totals)[:8]]
+
+    def _fitted_turn(self, sensors: tuple[int, ...]) -> Floats:
+        """Gauss-Newton from the best right angle."""
+        weights = {sensor: max(self._weights[sensor], 1 / self._raw[sensor].min()) for sensor in sensors}
+        priced = {s: (w * self._raw[s] + self.tables[s].prices)[:, :, 0, :4] for s, w in weights.items()}
+        total = sum(costs.min(axis=2) for costs in priced.values()) + self._delay_prices
+        index, delay = np.unravel_index(np.argmin(total), total.shape)
+        turn = self.turns[index]
+        for _ in range(2):
+            for _ in range(4):
+                hessian, gradient = np.eye(3), np.zeros(3)
+                for sensor, weight in weights.items():
+                    terms = self.tables[sensor].turn_terms(turn, delay, int(np.argmin(priced[sensor][index, delay])))
+                    hessian, gradient = hessian + weight * terms[0], gradient + weight * terms[1]
+                turn = rotations.to_matrix(rotations.exp(-np.linalg.solve(hessian, gradient))) @ turn
+            costs = [w * self.tables[s].costs(turn[None])[0][0, :, 0, :4].min(axis=1) for s, w in weights.items()]
+            delay = np.argmin(sum(costs) + self._delay_prices)
+        return np.asarray(turn)
+
+    def _corrections(self, choice: Choice, options: list[int]) -> tuple[tuple[Correction, Correction], Floats]:
+        """And their joint cost at each delay."""
+        found, curve = [], np.zeros(len(self.delays))
+        for sensor in (GYROSCOPE, ACCELEROMETER):
+            index = choice.delays[sensor]
+            correction, costs = self.tables[sensor].correction(self.turns[choice.turns[sensor]], index, options[sensor])
+            is_apart = choice.delays[0] != choice.delays[1]
+            found.append(replace(correction, delay=float(self.delays[index])) if is_apart else correction)
+            curve += self._weights[sensor] * costs
+        return (found[0], found[1]), curve
+
+
+def _least(delays: Floats, costs: Floats) -> tuple[float, float] | None:
+    """The delay and its sigma. The spread of the likelihood judges it, since noise alone gives a curve small dips."""
+    weights = np.exp((costs.min() - costs) / 2)
+    mean = float(np.average(delays, weights=weights))
+    spread, best = float(np.sqrt(np.average((delays - mean) ** 2, weights=weights))), int(np.argmin(costs))
+    if spread > VAGUEST_DELAY_S or min(costs[0], costs[-1]) < costs.min() + RIVAL_MARGIN:
+        return None
+    near = slice(max(best - 2, 0), best + 3)
+    curvature, slope, _ = np.polyfit(delays[near] - delays[best], costs[near], 2)
+    if curvature <= 0 or spread > delays[1] - delays[0]:
+        return mean, max(spread, float(delays[1] - delays[0]))
+    return float(delays[best] - slope / (2 * curvature)), max(float(curvature**-0.5), spread)

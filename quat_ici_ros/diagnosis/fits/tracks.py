@@ -1,0 +1,176 @@
+"""Each camera's rays as tracks in time, without false detections, so that they can be read at common instants."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Flags, Floats, Ints
+from ...core.values import RAY_COVARIANCE, RAY_DIRECTION, RAY_KEYPOINT, View
+
+LONGEST_GAP_S = 0.6  # that is interpolated
+NOISE_REACH = 5.0  # sigmas within which two rays are the same
+SLOWEST_JUMP = 0.5  # rad/s: a ray that moves less than this from its neighbours in time is never false
+LEAST_ACCELERATION = 0.05  # rad/s², of a ray
+MANOEUVRE_S = 0.15  # over which a ray's acceleration shows above its noise
+VAGUEST_POSE = 0.1  # rad or m: a view whose declared pose is worse says nothing
+MOST_KEYPOINTS = 8  # per instant
+KEY_STRIDE_S = 1e6  # longer than any window, so that one sorted key orders rays by keypoint and then by time
+
+
+class Rays(NamedTuple):
+    """By instant and keypoint, and after stacking by camera. Where there is no ray, its variance is infinite."""
+
+    directions: Floats
+    origins: Floats
+    variances: Floats  # rad² per axis
+
+
+@dataclass(frozen=True)
+class Track:
+    """One camera's rays, at most one for a keypoint in an image, sorted by keypoint and then by time."""
+
+    keypoints: Ints  # indices into the target's sorted ids
+    times: Floats
+    directions: Floats
+    origins: Floats
+    sigmas: Floats  # rad per axis, as the file states them
+    declared: Floats  # (7,) sigmas of the camera's orientation, position and clock
+    noise_ratio: float  # the measured noise over the stated, at least 1
+    acceleration: float  # rad/s²
+
+    def at(self, times: Floats, keypoints: Ints) -> Rays:
+        """Linear in time, which errs by `a (t − t₀)(t₁ − t) / 2`. `keypoints` has a row for each time."""
+        times = times[:, None]
+        after = np.searchsorted(self.keypoints * KEY_STRIDE_S + self.times, keypoints * KEY_STRIDE_S + times)
+        before, after = np.maximum(after - 1, 0), np.minimum(after, len(self.times) - 1)
+        # A ray at nearly the very instant needs no second one.
+        for one, other in ((before, after), (after, before)):
+            exact = (self.keypoints[one] == keypoints) & (np.abs(self.times[one] - times) < 1e-3)
+            other[exact] = one[exact]
+        since, until = times - self.times[before], self.times[after] - times
+        found = (self.keypoints[before] == keypoints) & (self.keypoints[after] == keypoints)
+        found &= (np.minimum(since, until) > -1e-3) & (since + until < LONGEST_GAP_S)
+        share = np.clip(since / np.maximum(since + until, 1e-9), 0, 1)[..., None]
+        directions = self.directions[before] + share * (self.directions[after] - self.directions[before])
+        origins = self.origins[before] + share * (self.origins[after] - self.origins[before])
+        variances = (self.noise_ratio * self.sigmas[before]) ** 2 + (self.acceleration * since * until / 2) ** 2
+        return Rays(unit(directions), origins, np.where(found, variances, np.inf))
+
+    def is_still(self, since: float = -np.inf) -> bool:
+        """Whether nearly all rays from then on stay within the noise of their keypoint's usual place."""
+        rows = self.times >= since
+        if len(np.unique(self.times[rows])) < 3:
+            return False
+        directions, keypoints = self.directions[rows], self.keypoints[rows]
+        for keypoint in np.unique(keypoints):
+            directions[keypoints == keypoint] -= np.median(directions[keypoints == keypoint], axis=0)
+        return bool(np.mean(length(directions) < NOISE_REACH * self.noise_ratio * self.sigmas[rows]) > 0.9)
+
+
+def length(vectors: Floats) -> Floats:
+    """Several times quicker than `np.linalg.norm` at these sizes."""
+    return np.asarray(np.sqrt(np.einsum("...i,...i", vectors, vectors)))
+
+
+def unit(vectors: Floats) -> Floats:
+    return vectors / np.maximum(length(vectors), 1e-12)[..., None]
+
+
+def read_track(views: Sequence[View], ids: Ints, origin_ns: int) -> Track | None:
+    """None if the views hold no track of the keypoints with these sorted ids."""
+    if not views:
+        return None
+    spreads = np.array([np.zeros(6) if v.pose_covariance is None else v.pose_covariance.diagonal() for v in views])
+    spreads = np.sqrt(np.maximum(spreads, 0))
+    usable = spreads.max(axis=1) < VAGUEST_POSE
+    image = np.repeat(np.arange(len(views)), [len(view.rays) for view in views])
+    rays = np.concatenate([view.rays for view in views])
+    times = np.array([(view.stamp_ns - origin_ns) * 1e-9 for view in views])[image]
+    keypoints, directions = np.searchsorted(ids, rays[:, RAY_KEYPOINT]), rays[:, RAY_DIRECTION]
+    sigmas = np.sqrt(np.maximum(rays[:, RAY_COVARIANCE.diagonal()].sum(axis=1) / 2, 1e-12))
+    rows = np.flatnonzero(np.isin(rays[:, RAY_KEYPOINT], ids) & usable[image] & np.isfinite(rays).all(axis=1))
+    rows = rows[np.lexsort((times[rows], keypoints[rows]))]
+    for is_kept in (_is_steady, _is_foreground, _is_alone):
+        if len(rows) < 2:
+            return None
+        rows = rows[is_kept(keypoints[rows], times[rows], directions[rows], sigmas[rows])]
+    if len(rows) < 2:
+        return None
+    columns = keypoints[rows], times[rows], directions[rows]
+    declared = np.r_[np.median(spreads[usable], axis=0)[[3, 4, 5, 0, 1, 2]], views[-1].clock_variance ** 0.5]
+    origins = np.array([view.origin for view in views])[image[rows]]
+    return Track(*columns, origins, sigmas[rows], declared, *_roughness(*columns, sigmas[rows]))
+
+
+def _is_alone(keypoints: Ints, times: Floats, *_: Floats) -> Flags:
+    """Of two lasting candidates nothing here tells the true one, so neither is used."""
+    same = (np.diff(keypoints) == 0) & (np.diff(times) == 0)
+    return np.asarray(~(np.r_[same, False] | np.r_[False, same]))
+
+
+def _is_steady(keypoints: Ints, times: Floats, directions: Floats, sigmas: Floats) -> Flags:
+    """A false detection jumps from its neighbours in time far faster than the target moves."""
+    first = np.flatnonzero(np.r_[True, (np.diff(keypoints) != 0) | (np.diff(times) != 0)])
+    candidates = min(round(len(times) / len(first) + 0.4), 6)
+    lags = range(1, min(3 * candidates, len(times) - 1) + 1)
+    speeds = np.full((2 * len(lags), len(times)), np.inf)
+    for lag in lags:
+        elapsed = times[lag:] - times[:-lag]
+        paired = (keypoints[lag:] == keypoints[:-lag]) & (elapsed > 0) & (elapsed < LONGEST_GAP_S)
+        jump = length(directions[lag:] - directions[:-lag]) - NOISE_REACH * sigmas[lag:]
+        speeds[2 * lag - 2, lag:] = speeds[2 * lag - 1, :-lag] = np.where(paired, jump / (elapsed + 1e-9), np.inf)
+    speed = np.sort(speeds, axis=0)[int(candidates > 1)]  # amid clutter, one close neighbour may be chance
+    slowest = np.minimum.reduceat(speed, first)
+    usual = np.quantile(slowest[np.isfinite(slowest)], 0.75) if np.isfinite(slowest).any() else 0.0
+    return np.asarray(speed < max(SLOWEST_JUMP, 4 * usual))
+
+
+def _is_foreground(keypoints: Ints, times: Floats, directions: Floats, sigmas: Floats) -> Flags:
+    """Where a keypoint often has two candidates, one that stays in its place is a reflection or a copy."""
+    kept, doubled = np.ones(len(times), dtype=bool), ~_is_alone(keypoints, times)
+    if doubled.mean() < 0.05:
+        return kept
+    for keypoint in np.unique(keypoints[doubled]):
+        own = keypoints == keypoint
+        rivals = directions[own & doubled]
+        rivals = rivals[np.linspace(0, len(rivals) - 1, min(len(rivals), 61)).astype(int)]
+        near = length(directions[own, None] - rivals) < NOISE_REACH * sigmas[own, None]
+        kept[own] = near.sum(axis=1) < max(0.25 * len(rivals), 3)
+    return kept
+
+
+def _roughness(keypoints: Ints, times: Floats, directions: Floats, sigmas: Floats) -> tuple[float, float]:
+    """The noise ratio and the acceleration, from how far rays lie off the chord between their neighbours."""
+
+    def off_chord(lag: int) -> tuple[Floats, Floats]:
+        middle = np.arange(lag, len(times) - lag)
+        middle = middle[keypoints[middle - lag] == keypoints[middle + lag]]
+        since, until = times[middle] - times[middle - lag], times[middle + lag] - times[middle]
+        share = since / (since + until)
+        chord = directions[middle - lag] + share[:, None] * (directions[middle + lag] - directions[middle - lag])
+        off = length(directions[middle] - chord)
+        return off / sigmas[middle] / np.sqrt(1 + share**2 + (1 - share) ** 2), 2 * off / (since * until)
+
+    steps = np.diff(times)[np.diff(keypoints) == 0]
+    accelerations = off_chord(max(round(MANOEUVRE_S / np.median(steps)), 1) if len(steps) else 1)[1]
+    acceleration = np.quantile(accelerations, 0.8) if len(accelerations) > 2 else 1.0
+    # Noise is as large over two steps as over one, while motion grows. 1.177 is the median length of unit noise.
+    near, far = (np.median(off) / 1.177 if len(off) > 20 else np.nan for off, _ in map(off_chord, (1, 2)))
+    return float(max(near, 1.0) if far < 1.3 * near else 1.0), float(max(acceleration, LEAST_ACCELERATION))
+
+
+def common_instants(tracks: Sequence[Track], keypoint_count: int, most: int, shortest_s: float) -> tuple[Floats, Ints]:
+    """Evenly spread instants that need the least interpolation, and the keypoints best seen at each."""
+    stamps = np.unique(np.concatenate([track.times for track in tracks]))
+    stamps = stamps[:: len(stamps) // (4 * most) + 1]
+    every = np.tile(np.arange(keypoint_count), (len(stamps), 1))
+    worth = np.zeros(every.shape)
+    for track in tracks:
+        worth += (track.noise_ratio * track.sigmas.mean()) / np.sqrt(track.at(stamps, every).variances)
+    slots = np.floor((stamps - stamps[0]) / max(np.ptp(stamps) / (most - 1e-6), shortest_s))
+    order = np.lexsort((-np.sum(worth**2, axis=1), slots))
+    chosen = order[np.unique(slots[order], return_index=True)[1]]
+    best_seen = np.argsort(-worth[chosen].round(1), axis=1, kind="stable")[:, :MOST_KEYPOINTS]
+    return stamps[chosen], np.sort(best_seen, axis=1)

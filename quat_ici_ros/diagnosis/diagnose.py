@@ -17,12 +17,12 @@ from .fits.imu_causes import explain_imu
 from .fits.imu_findings import delay_finding, imu_findings
 from .fits.inertial import Readings
 from .fits.poses import Path, path_of
-from .fits.strapdown import explain_imu_by_point
-from .fits.tracks import Track, common_instants, length, read_track
+from .fits.strapdown import explain_imu_by_point, sharpened
+from .fits.tracks import Track, common_instants, length, read_tracks
 from .window import Diagnosis, Window
 
 MOST_CAMERAS = 12  # those with the most rays: the cost grows with the cube of this
-CAMERA_INSTANTS, PATH_INSTANTS, SHORTEST_STEP_S = 24, 90, 0.04
+CAMERA_INSTANTS, PATH_INSTANTS, SHORTEST_STEP_S = 32, 90, 0.03
 LEAST_FREEDOM = 4.0  # of the rays' misses, to judge the cameras
 VAGUEST_SCALE = 0.03  # relative sigma, beyond which a scale is not given
 WORST_MISS = 8.0  # sigmas by which one camera's keypoints may miss the target's shape
@@ -42,8 +42,7 @@ def diagnose(network: Network, window: Window) -> Diagnosis:
     origin_ns, target = max(stamps_ns), network.target
     ids = np.array(sorted(target.keypoints))
     body = np.array([target.keypoints[key] for key in ids.tolist()], dtype=float)
-    read = {name: read_track(window.views.get(name, ()), ids, origin_ns) for name in network.cameras}
-    found = {name: track for name, track in read.items() if track}
+    found = read_tracks({name: window.views.get(name, ()) for name in network.cameras}, ids, origin_ns)
     kept = sorted(found, key=lambda name: -len(found[name].times))[:MOST_CAMERAS]
     tracks = [track for name, track in found.items() if name in kept]
     if not tracks:
@@ -100,10 +99,10 @@ def _judge_cameras(network: Network, agreement: Agreement) -> CameraVerdict:
     scale = None
     if hypothesis.shaped and np.isfinite(fit.distances).any() and used.sum() > 1:
         freed = replace(hypothesis, used=used).freed(np.eye(len(hypothesis.centre))[:, -1:] * 100 * ORDINARY_SIZE)
-        sized = agreement.fit(replace(freed, z=np.r_[hypothesis.z, 0]))
+        sized = agreement.fit(freed)
         size, sigma = float(np.exp(sized.hypothesis.values[-1])), float(sized.sigmas()[-1])
         if sigma < VAGUEST_SCALE and sized.shape_misfit < WORST_MISFIT:
-            scale = size, size * sigma * max(sized.shape_misfit, 1) ** 0.5
+            scale = size, size * sigma * max(sized.shape_misfit, 0.25) ** 0.5
     diagnosis = Diagnosis(tuple(distinct([*findings, *noisy])), is_sound, faulty, scale=scale)
     return CameraVerdict(diagnosis, replace(hypothesis, used=used) if hypothesis.shaped and used.any() else None)
 
@@ -118,6 +117,7 @@ def _judge_imu(
         fit = explain_imu_by_point(poses, readings, target)
     else:
         fit = explain_imu(poses, readings, target, is_sized=diagnosis.scale is None)
+        fit = fit and sharpened(fit, poses, readings, target)
     if fit is None:
         return diagnosis
     findings = imu_findings(fit, readings, target)

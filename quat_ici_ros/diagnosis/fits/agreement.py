@@ -51,8 +51,8 @@ class Hypothesis:
 
     def freed(self, directions: Floats, start: Floats | float = 0.0) -> "Hypothesis":
         """With more columns in its basis, and `start` added to its centre."""
-        z = np.zeros(len(self.z) + directions.shape[1])
-        return replace(self, centre=self.centre + start, basis=np.c_[self.basis, directions], z=z)
+        z = np.concatenate([self.z, np.zeros(directions.shape[1])])
+        return replace(self, centre=self.centre + start, basis=np.hstack([self.basis, directions]), z=z)
 
 
 class Fit(NamedTuple):
@@ -61,9 +61,16 @@ class Fit(NamedTuple):
     freedom: float  # degrees of freedom of the misses
     misfit: float  # χ² per degree of freedom of the misses
     shape_misfit: float
+    camera_misfits: Floats  # χ² per coordinate of each camera's rays
     information: Floats  # of all the corrections, from the data alone
     gradient: Floats
     distances: Floats  # (instants, pairs) between the triangulated keypoints; NaN where there is none
+
+    def gain(self, freed: Hypothesis) -> float:
+        """By how much one Gauss-Newton step would lower the cost, with the further columns of that basis."""
+        basis, z = freed.basis, freed.z
+        slope = basis.T @ self.gradient + z
+        return float(slope @ np.linalg.solve(basis.T @ self.information @ basis + np.eye(len(z)), slope))
 
     def sigmas(self) -> Floats:
         basis = self.hypothesis.basis
@@ -122,6 +129,8 @@ class Agreement:
             replace(camera, detections=replace(camera.detections, rectified=not camera.detections.rectified))
             for camera in cameras
         ]
+        centres = [(c.pixel_lens.cx / c.pixel_lens.fx, c.pixel_lens.cy / c.pixel_lens.fy) if c.pixel_lens else (0, 0) for c in cameras]
+        self._centres = (self.orientations[..., :2] @ np.array(centres)[..., None])[..., 0]  # from the image's corner
         self._sampled: dict[tuple[int, float], tuple[Rays, Floats]] = {}
         self._pixels: dict[tuple[int, float], Floats] = {}
         ordinary = np.zeros((len(cameras), PER_CAMERA))
@@ -132,15 +141,22 @@ class Agreement:
             0 * sigmas, basis, np.zeros(basis.shape[1]), np.arange(len(cameras)), ~everyone, everyone
         )
         # The keypoints of one image share their errors of lens and of interpolation, so they count as one.
-        seen = np.isfinite(self.rays(self.as_filed).variances).sum(axis=2) > 1
+        found = np.isfinite(self.rays(self.as_filed).variances)
+        seen = found.sum(axis=2) > 1
+        self.shared_instants = (found & seen[..., None]).any(axis=1).sum(axis=0)  # of each camera with any other
         self._shares = 1 / np.maximum(seen.sum(axis=1), 1)[:, None]
         self._pair_shares = np.minimum(4 * self._shares**2, 1)
         self._pair_freedom = float(np.sum(self._pair_shares * (seen[:, self.pairs[0]] & seen[:, self.pairs[1]])))
-        self.freedom = self._freedom(np.isfinite(self.rays(self.as_filed).variances).sum(axis=2))
+        self.freedom = self._freedom(found.sum(axis=2))
 
     def has_pixels(self, index: int) -> bool:
         """A view does not say how a robot was turned, so its rays cannot be taken back to pixels."""
         return self.cameras[index].lens is not None and self.cameras[index].robot is None
+
+    def is_curved(self, index: int) -> bool:
+        """Whether rectifying would change the camera's pixels."""
+        lens = self.cameras[index].lens
+        return lens is not None and (lens.is_fisheye or any(lens.distortion) or lens.rectified().fx != lens.fx)
 
     def rays(self, hypothesis: Hypothesis) -> Rays:
         corrections = hypothesis.corrections
@@ -150,9 +166,9 @@ class Agreement:
         directions = unit((turns @ directions[..., None])[..., 0])
         return Rays(directions, origins + corrections[:, SHIFT], np.where(hypothesis.used, variances, np.inf))
 
-    def rough_cost(self, rays: Rays, floor: float) -> tuple[float, float]:
+    def rough_cost(self, rays: Rays) -> tuple[float, float]:
         """Quick, with nothing fitted: the cost of the misses, and their degrees of freedom."""
-        crossing = cross(rays, floor, rounds=2)
+        crossing = cross(rays, ROUGH, rounds=2)
         return float(np.sum(self._shares * robust(crossing.squares).sum(axis=2))), self._freedom(crossing.counts)
 
     def fit(self, hypothesis: Hypothesis, to_beat: float = np.inf) -> Fit:
@@ -217,19 +233,19 @@ class Agreement:
         return Rays(directions, origins, variances.reshape(rays.variances.shape))
 
     def _by_corrections(self, hypothesis: Hypothesis, rays: Rays, ranges: Floats, across: Floats) -> Floats:
-        """The derivatives (instants, keypoints, cameras, 3, PER_CAMERA) of the misses, with the points held."""
+        """The derivatives (instants, keypoints, cameras, 3, PER_CAMERA) of the misses, with the points held.
+
+        Those by the lens are a pinhole's. Their error slows the fit a little, and hardly moves where it ends.
+        """
         jacobian = np.zeros((*rays.directions.shape, PER_CAMERA))
         jacobian[..., TURN], jacobian[..., SHIFT] = rotations.skew(rays.directions), -across / ranges[..., None, None]
-        free = hypothesis.basis[:-1].any(axis=1).reshape(-1, PER_CAMERA)
-        for index, own in enumerate(hypothesis.corrections):
-            if hypothesis.sources[index] == index:
-                jacobian[:, :, index, :, CLOCK] = self._sample(hypothesis, index)[2]
-            for column in IMAGE_SCALE + np.flatnonzero(free[index, IMAGE_SCALE:]):
-                moved = self._camera_rays(hypothesis, index, own + 1e-4 * np.eye(PER_CAMERA)[column])
-                change = (rays.directions[:, :, index] @ rotations.to_matrix(rotations.exp(own[TURN]))) - unit(
-                    moved.directions
-                )
-                jacobian[:, :, index, :, column] = np.isfinite(moved.variances)[..., None] * change / 1e-4
+        for index in np.flatnonzero(hypothesis.sources == np.arange(len(self.cameras))):
+            jacobian[:, :, index, :, CLOCK] = self._sample(hypothesis, index)[2]
+        axes = self.orientations[..., 2]
+        depths = np.maximum(np.sum(rays.directions * axes, axis=-1, keepdims=True), 0.3)
+        outwards = depths * (depths * rays.directions - axes)
+        jacobian[..., IMAGE_SCALE] = outwards + depths * (across @ self._centres[..., None])[..., 0]
+        jacobian[..., FOCAL], jacobian[..., RADIAL] = outwards, outwards * (depths**-2 - 1)
         return jacobian
 
     def _linearise(self, hypothesis: Hypothesis) -> tuple[Fit, float]:
@@ -265,7 +281,8 @@ class Agreement:
         miss_cost, shape_cost = (float(np.sum(share * np.minimum(cost, OUTLIER_COST))) for share, cost in terms)
         rest = float(hypothesis.z @ hypothesis.z)
         rest += UNEXPLAINED_COST * (max(self.freedom - freedom, 0) + max(self._pair_freedom - pair_freedom, 0))
-        misfits = miss_cost / max(freedom, 1), shape_cost / max(pair_freedom, 1)
+        own = np.minimum(terms[0][1], OUTLIER_COST).sum(axis=(0, 1)) / (2 * (crossing.weights > 0).sum(axis=(0, 1)) + 1)
+        misfits = miss_cost / max(freedom, 1), shape_cost / max(pair_freedom, 1), own
         fit = Fit(hypothesis, miss_cost + shape_cost + rest, freedom, *misfits, information, gradient, distances)
         return fit, rest + sum(float(np.sum(share * cost)) for share, cost in terms)
 

@@ -22,15 +22,16 @@ from .agreement import (
     Hypothesis,
     cross,
 )
-from .evidence import RIVAL_MARGIN, penalty
+from .evidence import MISTAKE_COST, RIVAL_MARGIN, WORST_MISFIT, penalty
 from .tracks import unit
 
-MOST_MISTAKES = 4
+MOST_MISTAKES = 5
 LEAST_INSTANTS = 4  # that a camera must share with others, to be judged
-ROUGHLY_SOUND = 1.5  # rough cost per degree of freedom
+MOST_TRIED = 5  # of the causes that a linear step ranks
+ROUGHLY_SOUND = 1.0  # rough cost per degree of freedom
 # Where a fit starts if nothing near the file's value will do.
-ZOOMS = np.log([1 / 4, 1 / 3, 1 / 2, 2 / 3, 3 / 2, 2, 3])
-CLOCK_OFFSETS_S = np.outer([-1, 1], [0.06, 0.12, 0.2, 0.3, 0.4, 0.55, 0.7, 0.85, 1.0]).ravel()
+ZOOMS = np.log([0.3, 1 / 2, 2 / 3, 3 / 2, 2])
+CLOCK_OFFSETS_S = np.outer([-1, 1], [0.15, 0.4, 0.65, 0.9]).ravel()
 # What each cause frees, and the sigma of each: wide, yet enough to hold what a window leaves open.
 FREED = {
     "turned": dict.fromkeys(range(3), 0.5),
@@ -40,6 +41,8 @@ FREED = {
     "focal": {FOCAL: 0.5},
     "distortion": {RADIAL: 0.3},
 }
+VAGUER = {"rectified": ("distortion", "focal"), "turned": ("moved",), "size": ("shape",)}
+PRICED_AS = {"clock": 1, "turned": 2, "image_scale": 2, "moved": 5}  # parameters, for one camera: rarer causes cost more
 
 
 class Cause(NamedTuple):
@@ -57,7 +60,7 @@ class Explanation(NamedTuple):
 class Proposal(NamedTuple):
     cause: Cause
     hypothesis: Hypothesis
-    parameters: float
+    price: float
 
 
 def explain_cameras(agreement: Agreement) -> tuple[Fit, list[Explanation]]:
@@ -65,32 +68,43 @@ def explain_cameras(agreement: Agreement) -> tuple[Fit, list[Explanation]]:
     outcasts = _outcasts(agreement)
     current = agreement.fit(_using(agreement.as_filed, outcasts, False))
     found: list[Explanation] = []
-    for _ in range(MOST_MISTAKES):
-        # Taking an outcast back is no new mistake: it was one already.
+    for _ in range(MOST_MISTAKES + len(outcasts)):
         to_beat, tried = current.cost, []
-        for cause, hypothesis, parameters in _proposals(agreement, current, outcasts, found):
-            price = penalty(parameters) - penalty(1) * len(set(cause.cameras) & set(outcasts))
+        for cause, hypothesis, full_price in Proposer(agreement, current, outcasts, found).proposals():
+            price = full_price - penalty(1) * len(set(cause.cameras) & set(outcasts))  # those were a mistake already
             fit = agreement.fit(hypothesis, to_beat + RIVAL_MARGIN - price)
             if cause.kind in ("clock", "clocks") and fit.cost + price < to_beat + RIVAL_MARGIN:
                 fit = agreement.fit(_resampled(fit.hypothesis, cause.cameras))
             tried.append((fit.cost + price, cause, fit))
             to_beat = min(to_beat, fit.cost + price)
-        if to_beat >= current.cost:
+        if to_beat < current.cost:
+            (_, best, current), *others = sorted(tried, key=lambda entry: entry[0])
+            rivals = [(cause, fit) for cost, cause, fit in others if cost < to_beat + RIVAL_MARGIN]
+            if best.kind != "sound":
+                found.append(Explanation(*zip((best, current), *rivals, strict=True)))
+            outcasts = [index for index in outcasts if index not in best.cameras]
+        elif outcasts:
+            found.append(Explanation((Cause("unexplained", (outcasts.pop(0),)),), (current,)))
+        else:
             break
-        tried.sort(key=lambda entry: entry[0])
-        _, best, current = tried[0]
-        back = set(best.cameras) & set(outcasts)
-        # Another outcast's cause is a second mistake, and no rival.
-        rivals = [
-            entry
-            for entry in tried
-            if entry[0] < to_beat + RIVAL_MARGIN and (not back or back & set(entry[1].cameras))
-        ]
-        outcasts = [index for index in outcasts if index not in back]
-        if best.kind != "sound":
-            _, causes, fits = zip(*(entry for entry in rivals if entry[1].kind != "sound"), strict=True)
-            found.append(Explanation(causes, fits))
-    return current, found + [Explanation((Cause("unexplained", (index,)),), (current,)) for index in outcasts]
+    needed = [explanation for explanation in found if _is_needed(explanation.causes[0], current)]
+    return current, [_settled(explanation, needed, current) for explanation in needed]
+
+
+def _is_needed(cause: Cause, last: Fit) -> bool:
+    """A cause that was the best for several mistakes at once may have shrunk to nothing, now that each is mended."""
+    rows = [PER_CAMERA * cause.cameras[0] + row for row in FREED.get(cause.kind, ())] if cause.cameras else []
+    rows = [-1] if cause.kind == "size" else rows
+    return not rows or np.sum((last.hypothesis.values[rows] / last.sigmas()[rows]) ** 2) > MISTAKE_COST
+
+
+def _settled(explanation: Explanation, found: Sequence[Explanation], last: Fit) -> Explanation:
+    """Without false rivals: a second mistake that was found later, or a vaguer form of the best cause."""
+    (best, *causes), (_, *fits) = explanation
+    blamed = {other.causes[0].cameras for other in found} - {best.cameras}
+    vaguer = [Cause(kind, best.cameras) for kind in ("sound", "unexplained", *VAGUER.get(best.kind, ()))]
+    rivals = [pair for pair in zip(causes, fits, strict=True) if pair[0] not in vaguer and pair[0].cameras not in blamed]
+    return Explanation(*zip((best, last), *rivals, strict=True))
 
 
 def _using(hypothesis: Hypothesis, cameras: Iterable[int], used: bool) -> Hypothesis:
@@ -107,105 +121,143 @@ def _resampled(hypothesis: Hypothesis, cameras: Sequence[int]) -> Hypothesis:
     return replace(hypothesis, centre=centre, z=hypothesis.z * ~hypothesis.basis[rows].any(axis=0))
 
 
-def _by_suspicion(agreement: Agreement, hypothesis: Hypothesis, floor: float) -> list[int]:
-    """The cameras that can be judged: first the one without which the others agree best."""
-    rays = agreement.rays(hypothesis)
-    seen = np.isfinite(rays.variances)
-    shared = (seen & (seen.sum(axis=2, keepdims=True) > 1)).any(axis=1).sum(axis=0)
+def _misfits_without(agreement: Agreement, hypothesis: Hypothesis) -> dict[int, float]:
+    """For each camera that can be judged, the rough misfit of the others: the least first."""
+    rays, misfits = agreement.rays(hypothesis), {}
+    for index in np.flatnonzero(hypothesis.used & (agreement.shared_instants >= LEAST_INSTANTS)).tolist():
+        variances = np.where(np.arange(len(hypothesis.used)) == index, np.inf, rays.variances)
+        cost, freedom = agreement.rough_cost(rays._replace(variances=variances))
+        misfits[index] = cost / max(freedom, 1)
+    return dict(sorted(misfits.items(), key=lambda item: item[1]))
 
-    def misfit_without(index: int) -> float:
-        variances = np.where(np.arange(len(shared)) == index, np.inf, rays.variances)
-        cost, freedom = agreement.rough_cost(rays._replace(variances=variances), floor)
-        return cost / max(freedom, 1)
 
-    return sorted(np.flatnonzero(shared >= LEAST_INSTANTS).tolist(), key=misfit_without)
+def _is_gross(agreement: Agreement, hypothesis: Hypothesis) -> bool:
+    cost, freedom = agreement.rough_cost(agreement.rays(hypothesis))
+    return cost > ROUGHLY_SOUND * max(freedom, 1)
 
 
 def _outcasts(agreement: Agreement) -> list[int]:
     """The few cameras that are far from a majority of three or more. They would spoil the fit of any other mistake."""
     outcasts: list[int] = []
-    while True:
-        hypothesis = _using(agreement.as_filed, outcasts, False)
-        cost, freedom = agreement.rough_cost(agreement.rays(hypothesis), ROUGH)
-        if cost < ROUGHLY_SOUND * max(freedom, 1):
-            return outcasts
-        suspects = _by_suspicion(agreement, hypothesis, ROUGH)
-        if len(suspects) - 1 < max(3, len(outcasts) + 1):
+    while _is_gross(agreement, hypothesis := _using(agreement.as_filed, outcasts, False)):
+        if np.sum(hypothesis.used & (agreement.shared_instants >= LEAST_INSTANTS)) - 1 < max(3, len(outcasts) + 1):
             return []
-        outcasts.append(suspects[0])
+        outcasts.append(next(iter(_misfits_without(agreement, hypothesis))))
+    return outcasts
 
 
-def _proposals(
-    agreement: Agreement, current: Fit, outcasts: Sequence[int], found: Sequence[Explanation]
-) -> Iterator[Proposal]:
-    if not outcasts and current.cost < penalty(0):
-        return
-    hypothesis = replace(current.hypothesis, z=0 * current.hypothesis.z)
-    done = {cause for explanation in found for cause in explanation.causes[:1]}
-    blamed = {index for cause in done for index in cause.cameras if len(cause.cameras) < 3}
-    everyone = tuple(index for index in range(len(agreement.cameras)) if hypothesis.used[index] or index in outcasts)
-    cost, freedom = agreement.rough_cost(agreement.rays(hypothesis), ROUGH)
-    is_gross = bool(outcasts) or cost > 0.5 * ROUGHLY_SOUND * freedom
-    suspects = list(outcasts)
-    if not suspects:
-        ranked = _by_suspicion(agreement, hypothesis, ROUGH if is_gross else ROUGH / 5)
-        suspects = [index for index in ranked if index not in blamed][: 3 if len(ranked) <= 3 else 2]
+class Proposer:
+    """The next mistakes that are worth a fit, each with a start from which that fit converges."""
 
-    def likeliest(starts: Iterable[Hypothesis]) -> Hypothesis:
+    def __init__(self, agreement: Agreement, current: Fit, outcasts: Sequence[int], found: Sequence[Explanation]):
+        self.agreement, self.current, self.outcasts = agreement, current, outcasts
+        self.hypothesis = current.hypothesis
+        self._done = {explanation.causes[0] for explanation in found}
+        self._everyone = tuple(sorted([*np.flatnonzero(self.hypothesis.used).tolist(), *outcasts]))
+        self._is_gross = bool(outcasts) or (current.misfit > 1 and _is_gross(agreement, self.hypothesis))
+        if self._is_gross:  # the ordinary errors were bent to the mistake
+            self.hypothesis = replace(self.hypothesis, z=self.hypothesis.z * bool(found))
+
+    def proposals(self) -> Iterator[Proposal]:
+        found = self._from_afar() if self._is_gross else self._from_near()
+        return (proposal for proposal in found if proposal.cause not in self._done)
+
+    def _from_near(self) -> Iterator[Proposal]:
+        """One linear step tells which causes could pay their price. Under robust weights it promises too little."""
+        current, blamed = self.current, {cause.cameras for cause in self._done}
+        judged = [index for index in self._everyone if self.agreement.shared_instants[index] >= LEAST_INSTANTS]
+        judged = [index for index in judged if (index,) not in blamed]
+        linear = [*self._size(), *self._clocks(), *self._lenses(self._everyone)]
+        for index in judged:
+            linear += [*(self._freeing(kind, (index,)) for kind in ("turned", "moved", "clock")), *self._lenses((index,))]
+        gains = {proposal.cause: current.gain(proposal.hypothesis) for proposal in linear if proposal.cause not in self._done}
+        for cause in gains:
+            if cause.kind == "rectified":
+                gains[cause] = 2 * max(gains.get(Cause(kind, cause.cameras), 0) for kind in ("distortion", "focal"))
+        hopes = [proposal for proposal in linear if 2 * gains.get(proposal.cause, 0) > proposal.price - RIVAL_MARGIN]
+        yield from sorted(hopes, key=lambda proposal: proposal.price - 1.5 * gains[proposal.cause])[:MOST_TRIED]
+        if current.shape_misfit > WORST_MISFIT:
+            yield from self._size(is_far=True)
+        ranked = sorted(judged, key=lambda index: -current.camera_misfits[index])[: 2 + (len(judged) == 3)]
+        for index in ranked:
+            if current.camera_misfits[index] > 0.5:
+                yield Proposal(Cause("unexplained", (index,)), _using(self.hypothesis, [index], False), penalty(1))
+
+    def _from_afar(self) -> Iterator[Proposal]:
+        suspects = list(self.outcasts[:1])
+        if not suspects:
+            misfits = _misfits_without(self.agreement, self.hypothesis)
+            suspects = [index for index, misfit in misfits.items() if misfit < ROUGHLY_SOUND][:3] or list(misfits)[:1]
+        if self.outcasts:
+            yield Proposal(Cause("sound", tuple(suspects)), _using(self.hypothesis, suspects, True), 0.0)
+        yield from self._swap(self.outcasts if len(self.outcasts) > 1 else self._everyone, suspects)
+        yield from self._lenses(self._everyone, zooms=() if self.outcasts else ZOOMS)
+        yield from self._clocks()
+        for index in suspects:
+            turns = _turns_to_target(self.agreement, self.hypothesis, index)
+            yield self._freeing("turned", (index,), turns)
+            yield from self._lenses((index,), ZOOMS)
+            yield self._freeing("clock", (index,), CLOCK_OFFSETS_S)
+            yield self._freeing("moved", (index,), [np.r_[turn, np.zeros(3)] for turn in turns])
+            if not self.outcasts:
+                yield Proposal(Cause("unexplained", (index,)), _using(self.hypothesis, [index], False), penalty(1))
+
+    def _likeliest(self, starts: Sequence[Hypothesis]) -> Hypothesis:
         def rough(start: Hypothesis) -> float:
-            cost, freedom = agreement.rough_cost(agreement.rays(start), ROUGH)
+            cost, freedom = self.agreement.rough_cost(self.agreement.rays(start))
             return cost - UNEXPLAINED_COST * freedom
 
-        return min(starts, key=rough)
+        return min(starts, key=rough) if len(starts) > 1 else starts[0]
 
-    def freeing(kind: str, cameras: tuple[int, ...], starts: Iterable[Floats | float] = ()) -> Proposal:
-        directions = np.zeros((len(hypothesis.centre), len(FREED[kind])))
+    def _freeing(self, kind: str, cameras: tuple[int, ...], starts: Iterable[Floats | float] = ()) -> Proposal:
+        directions = np.zeros((len(self.hypothesis.centre), len(FREED[kind])))
         for column, (row, sigma) in enumerate(FREED[kind].items()):
-            directions[PER_CAMERA * np.array(cameras) + row, column] = sigma
-        base = _using(hypothesis, cameras, True)
-        offsets = [np.zeros(directions.shape[1]), *(starts if is_gross else ())]
-        options = [base.freed(directions, np.sign(directions) @ np.atleast_1d(offset)) for offset in offsets]
-        return Proposal(Cause(kind, cameras), likeliest(options) if is_gross else options[0], directions.shape[1])
+            directions[[PER_CAMERA * index + row for index in cameras], column] = sigma
+        base = _using(self.hypothesis, cameras, True)
+        offsets = [0.0, *(np.sign(directions) @ np.atleast_1d(start) for start in starts)]
+        best = self._likeliest([base.freed(directions, offset) for offset in offsets])
+        return Proposal(Cause(kind, cameras), best, penalty(1 if len(cameras) > 1 else PRICED_AS.get(kind, 3)))
 
-    def lenses(cameras: tuple[int, ...]) -> Iterator[Proposal]:
-        if cameras := tuple(filter(agreement.has_pixels, cameras)):
-            toggled = hypothesis.toggled ^ np.isin(np.arange(len(hypothesis.used)), cameras)
-            yield Proposal(Cause("rectified", cameras), replace(_using(hypothesis, cameras, True), toggled=toggled), 0)
-            yield freeing("image_scale", cameras, ZOOMS)
-            yield freeing("focal", cameras, ZOOMS[[2, 5]])
-            yield freeing("distortion", cameras)
+    def _lenses(self, cameras: tuple[int, ...], zooms: Iterable[float] = ()) -> Iterator[Proposal]:
+        if cameras := tuple(filter(self.agreement.has_pixels, cameras)):
+            base = _using(self.hypothesis, cameras, True)
+            if curved := [index for index in cameras if self.agreement.is_curved(index)]:
+                toggled = base.toggled.copy()
+                toggled[curved] ^= True
+                yield Proposal(Cause("rectified", cameras), replace(base, toggled=toggled), penalty(len(cameras) == 1))
+            yield self._freeing("image_scale", cameras, zooms)
+            yield self._freeing("focal", cameras)
+            yield self._freeing("distortion", cameras)
 
-    def swapped(pair: tuple[int, ...]) -> Hypothesis:
-        sources = hypothesis.sources.copy()
-        sources[list(pair)] = sources[list(pair[::-1])]
-        return replace(_using(hypothesis, pair, True), sources=sources)
+    def _clocks(self) -> Iterator[Proposal]:
+        if len(everyone := self._everyone) > 2:
+            rows = PER_CAMERA * np.array(everyone) + CLOCK
+            directions = FREED["clock"][CLOCK] * np.eye(len(self.hypothesis.centre))[:, rows]
+            freed = _using(self.hypothesis, everyone, True).freed(directions)
+            yield Proposal(Cause("clocks", everyone), freed, penalty(len(everyone)))
 
-    def proposals() -> Iterator[Proposal]:
-        if np.isfinite(current.distances).any() and hypothesis.shaped:
-            ratio = np.nanmedian(current.distances / np.maximum(agreement.lengths, 1e-6))
+    def _size(self, is_far: bool = False) -> Iterator[Proposal]:
+        """A size that is far off is started from the median of the distances, and has another shape for a rival."""
+        hypothesis, distances = self.hypothesis, self.current.distances
+        if hypothesis.shaped and np.isfinite(distances).any() and is_far == (self.current.shape_misfit > WORST_MISFIT):
+            ratio = np.nanmedian(distances / np.maximum(self.agreement.lengths, 1e-6)) if is_far else 1.0
             scale = np.eye(len(hypothesis.centre))[:, -1:]
-            yield Proposal(Cause("size"), hypothesis.freed(scale, scale[:, 0] * np.log(max(ratio, 1e-6))), 1)
-            yield Proposal(Cause("shape"), replace(hypothesis, shaped=False), 1)
-        pairs = [pair for pair in combinations(filter(agreement.has_pixels, everyone), 2) if set(pair) & set(suspects)]
-        if pairs and is_gross:
-            best = likeliest(map(swapped, pairs))
-            yield Proposal(Cause("swapped", tuple(np.flatnonzero(best.sources != hypothesis.sources).tolist())), best, 0)
-        yield from lenses(everyone)
-        if len(everyone) > 2:
-            clocks = FREED["clock"][CLOCK] * np.eye(len(hypothesis.centre))[:, PER_CAMERA * np.array(everyone) + CLOCK]
-            yield Proposal(Cause("clocks", everyone), _using(hypothesis, everyone, True).freed(clocks), len(everyone))
-        for index in suspects:
-            if index in outcasts:
-                yield Proposal(Cause("sound", (index,)), _using(hypothesis, [index], True), -4)
-            turns = _turns_to_target(agreement, hypothesis, index) if is_gross else []
-            yield freeing("turned", (index,), turns)
-            yield from lenses((index,))
-            yield freeing("clock", (index,), CLOCK_OFFSETS_S)
-            yield freeing("moved", (index,), [np.r_[turn, np.zeros(3)] for turn in turns])
-            if index not in outcasts:
-                yield Proposal(Cause("unexplained", (index,)), _using(hypothesis, [index], False), 1)
+            start = replace(hypothesis, z=0 * hypothesis.z) if is_far and not self._done else hypothesis
+            yield Proposal(Cause("size"), start.freed(scale, scale[:, 0] * np.log(max(ratio, 1e-6))), penalty(1))
+            if is_far:
+                yield Proposal(Cause("shape"), replace(hypothesis, shaped=False), penalty(1))
 
-    yield from (proposal for proposal in proposals() if proposal.cause not in done)
+    def _swap(self, among: Sequence[int], suspects: Sequence[int]) -> Iterator[Proposal]:
+        starts = []
+        for pair in combinations(filter(self.agreement.has_pixels, among), 2):
+            if set(pair) & set(suspects):
+                sources = self.hypothesis.sources.copy()
+                sources[list(pair)] = sources[list(pair[::-1])]
+                starts.append(replace(_using(self.hypothesis, pair, True), sources=sources))
+        if starts:
+            best = self._likeliest(starts)
+            pair = tuple(np.flatnonzero(best.sources != self.hypothesis.sources).tolist())
+            yield Proposal(Cause("swapped", pair), best, penalty(0))
 
 
 def _turns_to_target(agreement: Agreement, hypothesis: Hypothesis, index: int) -> list[Floats]:

@@ -24,8 +24,10 @@ MOST_REORDERED = 6  # keypoints, whose every order is tried
 def camera_findings(agreement: Agreement, target: Target, explanation: Explanation) -> list[Finding]:
     rivals = [_describe(agreement, target, *pair) for pair in zip(*explanation, strict=True)]
     kind, cameras = explanation.causes[0]
-    if kind in ("turned", "moved") and agreement.tracks[cameras[0]].is_still():
-        rivals.append([_still(agreement, cameras[0])])  # any one point fits some pose
+    if len(cameras) == 1 and kind != "unexplained" and agreement.tracks[cameras[0]].is_still():
+        rivals.append([_still(agreement, cameras[0])])  # one point fits some pose or lens, whatever it is of
+        if _others_move(agreement, cameras[0]):
+            return rivals[-1]
     if len(rivals) == 1 or not rivals[0]:
         return rivals[0]
     return [either([findings[0] for findings in rivals if findings]), *rivals[0][1:]]
@@ -90,9 +92,13 @@ def _describe(agreement: Agreement, target: Target, cause: Cause, fit: Fit) -> l
     if kind == "unexplained":
         track = agreement.tracks[indices[0]]
         is_still = track.is_still(track.times.max() - FROZEN_S) or track.is_still()
-        others_move = any(not other.is_still() for other in agreement.tracks if other is not track)
-        return [_still(agreement, indices[0]) if is_still and others_move else disagreement(agreement, indices[0])]
+        is_frozen = is_still and _others_move(agreement, indices[0])
+        return [_still(agreement, indices[0]) if is_frozen else disagreement(agreement, indices[0])]
     return [_lens(agreement, cause, fit)]
+
+
+def _others_move(agreement: Agreement, index: int) -> bool:
+    return any(not track.is_still() for other, track in enumerate(agreement.tracks) if other != index)
 
 
 def _off_clocks(fit: Fit, indices: Sequence[int]) -> list[int]:
@@ -142,6 +148,8 @@ def _lens(agreement: Agreement, cause: Cause, fit: Fit) -> Finding:
     whose, corrections = listed(camera.name for camera in cameras), fit.hypothesis.corrections[cause.cameras[0]]
     settings: dict[str, Any]
     if cause.kind == "rectified":
+        cameras = [agreement.cameras[index] for index in cause.cameras if agreement.is_curved(index)]
+        whose = listed(camera.name for camera in cameras)
         kinds = ["raw" if camera.detections.rectified else "rectified" for camera in cameras]
         settings = {f"cameras.{c.name}.detections.pixels": kind for c, kind in zip(cameras, kinds, strict=True)}
         message = f"The pixels of {whose} are {listed(sorted(set(kinds)), 'or')}, though the network file says not."

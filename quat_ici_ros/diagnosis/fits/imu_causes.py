@@ -9,7 +9,7 @@ import numpy as np
 from ...core import rotations
 from ...core.arrays import Floats
 from ...core.network import ImuNoise, Target
-from .evidence import MISTAKE_COST, RIVAL_MARGIN, WORST_MISFIT, penalty
+from .evidence import MISTAKE_COST, RIVAL_MARGIN, penalty
 from .inertial import (
     ACCELEROMETER,
     BIAS,
@@ -28,11 +28,13 @@ from .poses import LEAST_POSES, Poses
 LONGEST_DELAY_S, COARSE_STEP_S = 1.0, 0.03
 FINE_DELAYS_S = np.linspace(-0.06, 0.06, 21)
 VAGUEST_DELAY_S = 0.015  # sigma, beyond which a delay is not given
+LOUDNESS = np.array([1, 3, 10, 30])  # factors on the IMU's noise: the second is still ordinary
 STANDARD_GRAVITY = 9.81
 UNITS = (np.pi / 180, STANDARD_GRAVITY)  # in which drivers report instead of SI
 SIGNS = np.array(list(product([1.0, -1.0], repeat=3)))
 _SIGNED_ORDERS = np.array([np.eye(3)[list(order)] * signs for order in permutations(range(3)) for signs in SIGNS])
 RIGHT_ANGLES = _SIGNED_ORDERS[np.linalg.det(_SIGNED_ORDERS) > 0]  # the identity first
+GENERATORS = rotations.skew(np.eye(3))
 APART_COST = 8.0  # of supposing that the two sensors of one chip differ in their turn or their delay
 # What an explanation may set free besides the gains: its columns, their sigma for each sensor, and its parameters.
 LOOSENED = {
@@ -57,7 +59,7 @@ class Correction:
 
 class ImuFit(NamedTuple):
     rivals: list[tuple[Correction, Correction]]  # of gyroscope and accelerometer: the likeliest first
-    misfits: Floats  # of each sensor under its best explanation: χ² per degree of freedom
+    misfits: Floats  # χ² per degree of freedom of each sensor, under its best explanation and ordinary noise
     delay: tuple[float, float] | None
     is_late: bool  # whether that delay is more than ordinary
     is_tested: bool  # whether the motion would have shown a turned IMU
@@ -73,22 +75,29 @@ class Choice(NamedTuple):
 
 def explain_imu(poses: Poses, readings: Readings, target: Target, is_sized: bool) -> ImuFit | None:
     """`is_sized` says that the path's depth rests on the target's size. None if too little of it has samples."""
-    assert target.imu is not None
+
+    def search(delays: Floats, covered: Floats, loudness: Floats) -> Search | None:
+        part = poses.take(readings.covers(poses.times, covered))
+        if len(part.times) < LEAST_POSES:
+            return None
+        return Search(regress(part, readings, target, delays, loudness), target, poses.point, is_sized, loudness)
+
+    centres, quiet = np.zeros(1), np.ones(2)
+    best = search(FINE_DELAYS_S, centres, quiet)
+    if best is None or best.is_plain:
+        return best and best.fit()
     reach = int(min(LONGEST_DELAY_S, np.ptp(poses.times) / 4) / COARSE_STEP_S + 0.7)
-    delays, search = COARSE_STEP_S * np.arange(-reach, reach + 1), None
-    for is_fine in (False, True):
-        covered = poses.take(readings.covers(poses.times, delays[[10, -11]] if is_fine else delays))
-        if len(covered.times) < LEAST_POSES:
-            if is_fine:
-                return None
-            delays = FINE_DELAYS_S
-            continue
-        search = Search(regress(covered, readings, target.imu, target.gravity, delays), target, poses.point, is_sized)
-        first, second = delays[list(search.choices[0].delays)]
-        centres = [first] if first == second else sorted([first, second])
-        delays = np.unique(np.add.outer(centres, FINE_DELAYS_S).round(3))
-    assert search is not None
-    return search.fit()
+    delays = COARSE_STEP_S * np.arange(-reach, reach + 1)
+    if (coarse := search(delays, delays, quiet)) and np.abs(coarse.best_delays).max() > COARSE_STEP_S:
+        centres = coarse.best_delays
+        best = search(np.unique(np.add.outer(centres, FINE_DELAYS_S).round(3)), centres, quiet) or best
+    # Noise above the file's would be fitted by shrinking the gains, so it competes as an explanation of its own.
+    if not best.is_simple:
+        levels = [search(np.unique(best.best_delays), centres, level * quiet) for level in LOUDNESS[1:]]
+        evidence = [best.evidence(), *(level.evidence() + MISTAKE_COST / 2 for level in levels if level)]
+        loudness = LOUDNESS[np.argmin(evidence, axis=0)]
+        best = (loudness.max() > 1 and search(best.delays, centres, loudness)) or best
+    return best.fit()
 
 
 class Table:
@@ -105,10 +114,12 @@ class Table:
         options = list(product(signs, units, gravities))
         self._fixed = np.array([[*(sign * unit), gravity, 1] for (sign, _), (unit, _), (gravity, _) in options])
         prices = [sum(price for _, price in option) for option in options] + [penalty(1), penalty(4)]
+        self._plain = len(units) * len(gravities)
         self._kinds = ["", *(kind for kind, (_, sigmas, _) in LOOSENED.items() if sigmas[sensor])]
         self._loose_forms = np.stack([forms, *(forms - self._loosening(kind)[0] for kind in self._kinds[1:])])
         extras = [penalty(LOOSENED[kind][2]) if kind else 0.0 for kind in self._kinds]
         self.prices = np.add.outer(extras, prices + [penalty(1)] * self.is_sized)
+        self.prices[1:, len(options) :] = np.inf  # free gains and more besides would explain anything
 
     def costs(self, turns: Floats, delays: slice = slice(None)) -> tuple[Floats, Floats]:
         """The costs (turn, delay, loosened, option), and the free options' `[gains, gravity, 1]`."""
@@ -134,12 +145,30 @@ class Table:
             correction = replace(correction, loosened=kind, amount=-self._loosening(kind)[1][delay] @ x)
         return correction, self._loose_forms[loosened] @ x @ x
 
+    def fix_all(self) -> None:
+        """Rules out the free options, which would fit the noise of a sensor that disagrees anyway."""
+        self.prices[1:] = self.prices[:, len(self._fixed) :] = np.inf
+
+    def is_fixed(self, option: int) -> bool:
+        return option < len(self._fixed)
+
+    def plain_costs(self, turns: Floats) -> Floats:
+        """By turn and delay, of the options that change no sign and set nothing free."""
+        x = (self._fixed[: self._plain] @ self._maps(turns).swapaxes(1, 2))[:, None]
+        return np.asarray(np.sum(x @ self.forms * x, axis=-1))
+
     def turn_terms(self, turn: Floats, delay: int, option: int) -> tuple[Floats, Floats]:
-        """The Hessian and gradient of an option's cost, by a further turn."""
-        loosened, which = divmod(option, self.prices.shape[1])
-        values = np.r_[self._fixed, self.costs(turn[None], slice(delay, delay + 1))[1][0, 0, loosened]][which]
-        form, by_turn = self._loose_forms[loosened, delay], (rotations.skew(np.eye(3)) @ turn * values[:3]).reshape(3, 9)
+        """The Hessian and gradient of a plain option's cost, by a further turn."""
+        values, form = self._fixed[option], self.forms[delay]
+        by_turn = (GENERATORS @ turn * values[:3]).reshape(3, 9)
         return by_turn @ form[MATRIX, MATRIX] @ by_turn.T, by_turn @ form[MATRIX] @ self._maps(turn[None])[0] @ values
+
+    def slack(self) -> Floats:
+        """By delay, the most that any explanation could gain over the file."""
+        x = self._maps(np.eye(3)[None])[0] @ self._fixed[0]
+        slopes = (self.forms @ x)[:, :-1, None]
+        steps = np.linalg.solve(self.forms[:, :-1, :-1] + 1e-2 * np.eye(COLUMNS - 1), slopes)
+        return np.asarray(np.sum(slopes * steps, axis=(1, 2)))
 
     def _maps(self, turns: Floats) -> Floats:
         """From `[gains, gravity, 1]` to the regression's `[x, −1]`."""
@@ -168,51 +197,69 @@ def _best_along(forms: Floats, start: Floats, directions: Floats) -> Floats:
 class Search:
     """Every explanation at some delays, ranked."""
 
-    def __init__(self, regressions: Regressions, target: Target, point: Floats, is_sized: bool) -> None:
+    def __init__(self, regressions: Regressions, target: Target, point: Floats, is_sized: bool, loudness: Floats) -> None:
         imu: ImuNoise | None = target.imu
         assert imu is not None
-        self.delays, forms, freedom = regressions
+        self.delays, forms, self._log_determinants, freedom = regressions
         self._delay_prices = np.minimum((self.delays / ORDINARY_DELAY_S) ** 2, penalty(1))
         self.tables = [Table(form, sensor, target, point - imu.position, is_sized) for sensor, form in enumerate(forms)]
-        self.turns, self._weights = RIGHT_ANGLES, np.ones(2)
-        self._turn_prices = np.r_[0, np.full(len(RIGHT_ANGLES) - 1, penalty(0.5))]
-        self._raw = [table.costs(self.turns)[0] for table in self.tables]
-        self._weigh(freedom)
-        turns = np.array([self._fitted_turn(sensors) for sensors in ((0, 1), (0,), (1,))])
-        self.turns, self._turn_prices = np.r_[self.turns, turns], np.r_[self._turn_prices, [penalty(3)] * len(turns)]
-        self._raw = [np.r_[raw, table.costs(turns)[0]] for raw, table in zip(self._raw, self.tables, strict=True)]
-        self._weigh(freedom)
+        self._loudness = loudness
+        for table, level in zip(self.tables, loudness, strict=True):
+            if level > LOUDNESS[1]:
+                table.fix_all()
+        self._plain = [table.plain_costs(RIGHT_ANGLES) for table in self.tables]
+        likeliest = np.argmin(sum(costs[0, :, 0] for costs in self._plain) + self._delay_prices)
+        self.turns, self._turn_prices = RIGHT_ANGLES[:1], np.zeros(1)
+        if sum(table.slack()[likeliest] for table in self.tables) > penalty(0.5):
+            fitted = [self._fitted_turn(sensors) for sensors in ((0, 1), (0,), (1,))]
+            self.turns = np.concatenate([RIGHT_ANGLES, fitted])
+            self._turn_prices = np.repeat([0, penalty(0.5), penalty(3)], [1, len(RIGHT_ANGLES) - 1, len(fitted)])
+        self._rank([table.costs(self.turns)[0] for table in self.tables], freedom)
+        best = self.choices[0]
+        self._options, self.best_delays = self._best_options(best), self.delays[list(best.delays)]
+        # Simple: it fits well with nothing set free. Plain: with no mistake at all, at a delay that is not an edge.
+        is_fixed = all(table.is_fixed(option) for table, option in zip(self.tables, self._options, strict=True))
+        self.is_simple = is_fixed and max(best.turns) < len(RIGHT_ANGLES) and self.misfits.max() < 1.2
+        is_inside = all(0 < index < len(self.delays) - 1 for index in best.delays)
+        self.is_plain = self.is_simple and is_inside and not any([*best.turns, *self._options])
+
+    def evidence(self) -> Floats:
+        """Each sensor's least cost, in a form that compares between levels of noise."""
+        return np.asarray(self._least_priced + self._log_determinants)
 
     def fit(self) -> ImuFit:
-        best = self.choices[0]
-        options = [int(np.argmin(self._priced[s][best.turns[s], best.delays[s]])) for s in (0, 1)]
+        best, options = self.choices[0], self._options
         first, curve = self._corrections(best, options)
         rivals = [(best.cost, first)]
         for choice in self.choices[1:]:
             if choice.cost < best.cost + RIVAL_MARGIN:
-                picked = [int(np.argmin(self._priced[s][choice.turns[s], choice.delays[s]])) for s in (0, 1)]
-                rivals.append((choice.cost, self._corrections(choice, picked)[0]))
+                rivals.append((choice.cost, self._corrections(choice, self._best_options(choice))[0]))
         for sensor in (0, 1):
             costs = self._priced[sensor][best.turns[sensor], best.delays[sensor]]
-            for option in np.flatnonzero(costs < costs.min() + RIVAL_MARGIN).tolist():
+            for option in np.argsort(costs)[1 : np.sum(costs < costs.min() + RIVAL_MARGIN)].tolist():
                 picked = [option if s == sensor else options[s] for s in (0, 1)]
                 rivals.append((best.cost + costs[option] - costs.min(), self._corrections(best, picked)[0]))
         rivals.sort(key=lambda rival: rival[0])
         delay = _least(self.delays, curve) if best.delays[0] == best.delays[1] else None
         is_late = np.min(curve + (self.delays / ORDINARY_DELAY_S) ** 2) - curve.min() > penalty(1)
-        turned = sum(costs[: len(RIGHT_ANGLES), :, 0].min(axis=1) for costs in self._priced)
+        turned = (self._weights[0] * self._plain[0][..., 0] + self._weights[1] * self._plain[1][..., 0]).min(axis=1)
         is_tested = bool(np.min(turned[1:]) > turned[0] + MISTAKE_COST)
-        return ImuFit([rival for _, rival in rivals], self.misfits, delay, bool(is_late), is_tested)
+        misfits = np.where(self._loudness > LOUDNESS[1], np.maximum(self.misfits, 1) * self._loudness**2, self.misfits)
+        return ImuFit([rival for _, rival in rivals], misfits, delay, bool(is_late), is_tested)
 
-    def _weigh(self, freedom: int) -> None:
+    def _best_options(self, choice: Choice) -> list[int]:
+        return [int(np.argmin(self._priced[sensor][choice.turns[sensor], choice.delays[sensor]])) for sensor in (0, 1)]
+
+    def _rank(self, raws: list[Floats], freedom: int) -> None:
         """A misfit that no explanation removes is noise of its own, and of few degrees of freedom."""
-        least = np.array([raw.min() for raw in self._raw])
+        least = np.array([raw[..., np.isfinite(t.prices)].min() for raw, t in zip(raws, self.tables, strict=True)])
+        self._least_priced = np.array([np.min(raw + t.prices) for raw, t in zip(raws, self.tables, strict=True)])
         self.misfits = least / freedom
         excess = np.maximum(least - freedom - 2 * np.sqrt(2 * freedom), 0)
-        self._weights = (self.misfits < WORST_MISFIT) / (1 + excess / 20)
+        self._weights = 1 / (1 + excess / 20)
         self._priced = [
             (weight * raw + table.prices).reshape(*raw.shape[:2], -1)
-            for weight, raw, table in zip(self._weights, self._raw, self.tables, strict=True)
+            for weight, raw, table in zip(self._weights, raws, self.tables, strict=True)
         ]
         gyroscope, accelerometer = (costs.min(axis=2) for costs in self._priced)
         prices, each = self._turn_prices, np.arange(len(self.turns))
@@ -231,20 +278,19 @@ class Search:
 
     def _fitted_turn(self, sensors: tuple[int, ...]) -> Floats:
         """Gauss-Newton from the best right angle."""
-        weights = {sensor: max(self._weights[sensor], 1 / self._raw[sensor].min()) for sensor in sensors}
-        priced = {s: (w * self._raw[s] + self.tables[s].prices)[:, :, 0, :4] for s, w in weights.items()}
-        total = sum(costs.min(axis=2) for costs in priced.values()) + self._delay_prices
+        plain = {sensor: self._plain[sensor] for sensor in sensors}
+        total = sum(costs.min(axis=2) for costs in plain.values()) + self._delay_prices
         index, delay = np.unravel_index(np.argmin(total), total.shape)
-        turn = self.turns[index]
-        for _ in range(2):
-            for _ in range(4):
-                hessian, gradient = np.eye(3), np.zeros(3)
-                for sensor, weight in weights.items():
-                    terms = self.tables[sensor].turn_terms(turn, delay, int(np.argmin(priced[sensor][index, delay])))
-                    hessian, gradient = hessian + weight * terms[0], gradient + weight * terms[1]
-                turn = rotations.to_matrix(rotations.exp(-np.linalg.solve(hessian, gradient))) @ turn
-            costs = [w * self.tables[s].costs(turn[None])[0][0, :, 0, :4].min(axis=1) for s, w in weights.items()]
+        options = {sensor: int(np.argmin(costs[index, delay])) for sensor, costs in plain.items()}
+        turn = RIGHT_ANGLES[index]
+        for _ in range(6):
+            terms = [self.tables[sensor].turn_terms(turn, int(delay), option) for sensor, option in options.items()]
+            step = np.linalg.solve(sum(term[0] for term in terms) + np.eye(3), -sum(term[1] for term in terms))
+            turn = rotations.to_matrix(rotations.exp(step)) @ turn
+            costs = [self.tables[sensor].plain_costs(turn[None])[0, :, option] for sensor, option in options.items()]
             delay = np.argmin(sum(costs) + self._delay_prices)
+            if step @ step < 1e-6:
+                break
         return np.asarray(turn)
 
     def _corrections(self, choice: Choice, options: list[int]) -> tuple[tuple[Correction, Correction], Floats]:

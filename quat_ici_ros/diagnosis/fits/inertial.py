@@ -15,7 +15,7 @@ from scipy.linalg import solve_triangular
 
 from ...core import rotations
 from ...core.arrays import Flags, Floats
-from ...core.network import ImuNoise
+from ...core.network import ImuNoise, Target
 from .poses import Poses
 from .tracks import LONGEST_GAP_S, length
 
@@ -96,6 +96,7 @@ class Steps(NamedTuple):
 class Regressions(NamedTuple):
     delays: Floats
     forms: Floats  # (sensor, delay, COLUMNS, COLUMNS)
+    log_determinants: Floats  # of each sensor's covariance: what louder noise costs
     freedom: int
 
 
@@ -107,13 +108,21 @@ def bias_sigmas(imu: ImuNoise) -> Floats:
     return np.maximum([imu.gyroscope_bias_sigma, imu.accelerometer_bias_sigma], LEAST_BIAS)
 
 
-def regress(poses: Poses, readings: Readings, imu: ImuNoise, gravity: float, delays: Floats) -> Regressions:
-    forms = [_gyroscope(poses, readings, imu, delays), _accelerometer(poses, readings, imu, gravity, delays)]
-    return Regressions(delays, np.stack(forms), 3 * len(poses.times) - 6)
+def regress(poses: Poses, readings: Readings, target: Target, delays: Floats, loudness: Floats) -> Regressions:
+    """`loudness` is a factor on each sensor's noise."""
+    assert target.imu is not None
+    rate_noise, force_noise = noise_densities(target.imu) * loudness
+    increments = _increments(poses)
+    parts = (
+        _gyroscope(poses, increments, readings, target.imu, rate_noise, delays),
+        _accelerometer(poses, increments, readings, target.imu, force_noise, target.gravity, delays),
+    )
+    return Regressions(delays, *map(np.array, zip(*parts, strict=True)), 3 * len(poses.times) - 6)
 
 
-def _increments(attitudes: Floats) -> Floats:
-    return rotations.log(rotations.from_matrix(attitudes[:-1].swapaxes(1, 2) @ attitudes[1:]))
+def _increments(poses: Poses) -> Floats:
+    assert poses.attitudes is not None
+    return rotations.log(rotations.from_matrix(poses.attitudes[:-1].swapaxes(1, 2) @ poses.attitudes[1:]))
 
 
 def _by_matrix(vectors: Floats) -> Floats:
@@ -121,15 +130,15 @@ def _by_matrix(vectors: Floats) -> Floats:
     return (np.eye(3)[:, :, None] * vectors[..., None, None, :]).reshape(*vectors.shape[:-1], 3, 9)
 
 
-def _gyroscope(poses: Poses, readings: Readings, imu: ImuNoise, delays: Floats) -> Floats:
+def _gyroscope(poses: Poses, increments: Floats, readings: Readings, imu: ImuNoise, noise: float, delays: Floats) -> tuple[Floats, float]:
     assert poses.attitudes is not None
     assert poses.attitude_covariances is not None
-    times, increments, gaps = poses.times, _increments(poses.attitudes), np.diff(poses.times)
+    times, gaps = poses.times, np.diff(poses.times)
     angles, turns = np.cumsum(np.r_[np.zeros((1, 3)), increments], axis=0), length(increments)
     white = poses.attitudes.swapaxes(1, 2) @ poses.attitude_covariances @ poses.attitudes
     variances = np.einsum("tii->t", white)[1:] / 2
     # Turns add as vectors only to first order, in their noise as in themselves.
-    walk = noise_densities(imu)[GYROSCOPE] ** 2 * gaps + variances * (variances + turns**2)
+    walk = noise ** 2 * gaps + variances * (variances + turns**2)
     walk += (ANGULAR_ACCELERATION * gaps**2 * turns / 12) ** 2 + (gaps > LONGEST_GAP_S) * gaps**2
     walk += readings.silence(times[1:] - gaps / 2 - np.median(delays)) * gaps
     total = np.r_[0, np.cumsum(walk)]
@@ -141,18 +150,18 @@ def _gyroscope(poses: Poses, readings: Readings, imu: ImuNoise, delays: Floats) 
     return _forms(columns, 1 + np.minimum.outer(total, total), white, ordinary)
 
 
-def _accelerometer(poses: Poses, readings: Readings, imu: ImuNoise, gravity: float, delays: Floats) -> Floats:
+def _accelerometer(poses: Poses, increments: Floats, readings: Readings, imu: ImuNoise, noise: float, gravity: float, delays: Floats) -> tuple[Floats, float]:
     assert poses.attitudes is not None
     assert poses.attitude_covariances is not None
     times, steps = poses.times, Steps.through(poses.times)
     before = np.searchsorted(times, steps.middles) - 1
     gaps = np.diff(times)[before]
-    turns = _increments(poses.attitudes)[before] * ((steps.middles - times[before]) / gaps)[:, None]
+    turns = increments[before] * ((steps.middles - times[before]) / gaps)[:, None]
     attitudes = poses.attitudes[before] @ rotations.to_matrix(rotations.exp(turns))
     variances = np.einsum("tii->t", poses.attitude_covariances) / 3
     tilts = (variances[before] + variances[before + 1]) / 2 + (ANGULAR_ACCELERATION * gaps**2 / 12) ** 2
     silence = readings.silence(steps.middles - np.median(delays))
-    densities = np.sqrt(noise_densities(imu)[ACCELEROMETER] ** 2 + gravity**2 * (tilts * gaps + silence / 10))
+    densities = np.sqrt(noise ** 2 + gravity**2 * (tilts * gaps + silence / 10))
 
     def twice(values: Floats) -> Floats:
         return (steps.twice @ values.reshape(len(values), -1)).reshape(len(times), *values.shape[1:])
@@ -175,15 +184,16 @@ def _accelerometer(poses: Poses, readings: Readings, imu: ImuNoise, gravity: flo
     return _forms(columns, steps.drift(times, densities, imu.accelerometer_random_walk), white, ordinary)
 
 
-def _forms(columns: Floats, drift: Floats, white: Floats, ordinary: list[Floats]) -> Floats:
-    """`Xᵀ C⁻¹ X` at each delay. `C` holds each axis's drift, each instant's noise, and the ordinary errors."""
+def _forms(columns: Floats, drift: Floats, white: Floats, ordinary: list[Floats]) -> tuple[Floats, float]:
+    """`Xᵀ C⁻¹ X` at each delay, and `log det C`. `C` holds each axis's drift, each instant's noise, and the ordinary errors."""
     delays, instants = columns.shape[:2]
     spread = np.concatenate(ordinary, axis=2).reshape(3 * instants, -1)
     covariance, each = np.kron(drift, np.eye(3)) + spread @ spread.T, np.arange(instants)
     covariance.reshape(instants, 3, instants, 3)[each, :, each] += white + 1e-12 * covariance.max() * np.eye(3)
     rows = columns.reshape(delays, 3 * instants, COLUMNS)
     distinct = np.c_[rows[0, :, MATRIX.stop :], rows[..., MATRIX].swapaxes(0, 1).reshape(3 * instants, -1)]
-    whitened = solve_triangular(np.linalg.cholesky(covariance), distinct, lower=True, check_finite=False)
+    root = np.linalg.cholesky(covariance)
+    whitened = solve_triangular(root, distinct, lower=True, check_finite=False)
     shared, own = np.split(whitened, [COLUMNS - MATRIX.stop], axis=1)
     rows[..., MATRIX.stop :], rows[..., MATRIX] = shared, own.reshape(3 * instants, delays, -1).swapaxes(0, 1)
-    return np.asarray(rows.swapaxes(1, 2) @ rows)
+    return rows.swapaxes(1, 2) @ rows, 2 * float(np.log(root.diagonal()).sum())

@@ -78,6 +78,8 @@ def _rigid_path(
     misfits = costs[best, each] / np.maximum(2 * seen[rows].sum(axis=(1, 2)) - 6, 1)
     usual = max(float(np.median(misfits)), 1.0)
     covariances = covariances[best, each] * np.maximum(misfits, usual)[:, None, None]
+    # What the keypoints of an image share moves the target without turning it, so the misses may vouch for less noise.
+    covariances[:, 3:, 3:] *= np.clip(2 * np.median(misfits), 0.1, 1)
     is_same = np.einsum("tij,tij->t", attitudes[0], attitudes[-1]) > 1 + 2 * np.cos(LOOSEST_ATTITUDE / 2)
     is_sure = is_same | is_crossed | (np.ptp(costs, axis=0) > DECISIVE * usual)
     is_sure &= np.einsum("tii->t", covariances[:, 3:, 3:]) < LOOSEST_ATTITUDE**2

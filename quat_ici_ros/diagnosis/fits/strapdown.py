@@ -1,16 +1,20 @@
-"""The IMU against the path of one point. No attitude is seen, so the gyroscope gives it, from an unknown start."""
+"""The IMU's own path, integrated from an unknown start, against the cameras'.
 
+That is the only test where the cameras see a point and no attitude. Where they see both, it sharpens the delay.
+"""
+
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 
 from ...core import rotations
 from ...core.arrays import Floats
 from ...core.network import Target
-from .evidence import RIVAL_MARGIN, penalty
-from .imu_causes import LONGEST_DELAY_S, SIGNS, UNITS, VAGUEST_DELAY_S, Correction, ImuFit
+from .evidence import MISTAKE_COST, RIVAL_MARGIN, WORST_MISFIT, penalty
+from .imu_causes import LONGEST_DELAY_S, LOUDNESS, SIGNS, UNITS, VAGUEST_DELAY_S, Correction, ImuFit
 from .inertial import (
     ORDINARY_DELAY_S,
     ORDINARY_GAIN,
@@ -23,9 +27,9 @@ from .inertial import (
 )
 from .poses import LEAST_POSES, Poses
 
-# The unknowns: the first attitude, both biases, the lever, gravity's error, the logarithms of both gains, the delay.
-ATTITUDE, RATE_BIAS, FORCE_BIAS, LEVER, GRAVITY = (slice(start, start + 3) for start in range(0, 15, 3))
-GAINS, DELAY, UNKNOWNS = slice(15, 17), 17, 18
+# The unknowns: the first attitude, both biases, the lever, gravity's error, a turn of the IMU, both log gains, the delay.
+ATTITUDE, RATE_BIAS, FORCE_BIAS, LEVER, GRAVITY, MOUNT = (slice(start, start + 3) for start in range(0, 18, 3))
+GAINS, DELAY, UNKNOWNS = slice(18, 20), 20, 21
 DELAY_REACH_S = 0.1  # that a fit finds by itself
 MOST_STEPS = 10
 
@@ -37,39 +41,53 @@ class Solution(NamedTuple):
     delay: tuple[float, float]
 
 
+class Attempt(NamedTuple):
+    cost: float  # with its price
+    solution: Solution
+    corrections: tuple[Correction, Correction]
+    loudness: float = 1.0
+
+
 class Strapdown:
-    def __init__(self, poses: Poses, readings: Readings, target: Target) -> None:
+    def __init__(self, poses: Poses, readings: Readings, target: Target, loudness: float = 1.0) -> None:
         assert target.imu is not None
         self.poses, self.readings, self.steps = poses, readings, Steps.through(poses.times)
         self._gravity, self._lever = target.sensed_gravity, poses.point - target.imu.position
-        rate_noise, force_noise = noise_densities(target.imu)
+        rate_noise, force_noise = loudness * noise_densities(target.imu)
         densities = np.sqrt(force_noise**2 + target.gravity**2 * readings.silence(self.steps.middles) / 10)
         walk = float(np.hypot(target.imu.accelerometer_random_walk, target.gravity * rate_noise))
         drift = self.steps.drift(poses.times, densities, walk)
         white = np.einsum("tii->t", poses.position_covariances) / 2 + 1e-12 * drift.max()
-        self._whiten = solve_triangular(np.linalg.cholesky(drift + np.diag(white)), np.eye(len(white)), lower=True)
+        self._whiten, elapsed = _whitener(drift + np.diag(white)), poses.times - poses.times[0]
+        self.log_determinant = -6 * float(np.log(self._whiten.diagonal()).sum())
+        if poses.attitude_covariances is not None:
+            white = np.einsum("tii->t", poses.attitude_covariances) / 3
+            self._whiten_turns = _whitener(rate_noise**2 * np.minimum.outer(elapsed, elapsed) + np.diag(white))
         self._instants = np.searchsorted(self.steps.edges, poses.times - 1e-9)
-        self.freedom = 3 * len(white) - 9
-        triples = [3.0, *bias_sigmas(target.imu), ORDINARY_LEVER, ORDINARY_TILT * target.gravity]
+        self.freedom = (3 if poses.attitudes is None else 6) * len(white) - 9
+        triples = [3.0, *bias_sigmas(target.imu), ORDINARY_LEVER, ORDINARY_TILT * target.gravity, ORDINARY_GAIN]
         self.ordinary = np.r_[np.repeat(triples, 3), ORDINARY_GAIN, ORDINARY_GAIN, DELAY_REACH_S]
 
     def solve(self, rates: Correction, forces: Correction, sigmas: Floats, delay: float, to_beat: float) -> Solution:
         """Gauss-Newton, which gives up once it is plain that the cost will stay above `to_beat`."""
-        gains, gravity = np.r_[rates.gains, forces.gains], np.array([0, 0, -self._gravity - forces.gravity])
+        gains = block_diag(rates.turn * rates.gains, forces.turn * forces.gains).T
+        gravity = np.array([0, 0, -self._gravity - forces.gravity])
         values, start, best = np.zeros(UNKNOWNS), None, None
         for step in range(MOST_STEPS):
-            means = self.readings.means(self.steps.edges - delay - values[DELAY]) * gains
+            means = self.readings.means(self.steps.edges - delay - values[DELAY]) @ gains
             errors, jacobian, start = self._linearise(means, gravity, values, start)
             cost = float(errors @ errors + np.sum((values / sigmas) ** 2))
             covariance = np.linalg.inv(jacobian.T @ jacobian + np.diag(sigmas**-2.0))
             slope = jacobian.T @ errors + values / sigmas**2
             change = -covariance @ slope
             if best is None or cost < best.cost:
-                found = delay + float(values[DELAY]), float(covariance[DELAY, DELAY] ** 0.5)
-                best = Solution(cost, float(errors @ errors) / self.freedom, values, found)
+                # The noise is stated generously, so a good fit may vouch for up to half the sigma.
+                misfit = float(errors @ errors) / self.freedom
+                found = delay + float(values[DELAY]), float(covariance[DELAY, DELAY] * max(misfit, 0.25)) ** 0.5
+                best = Solution(cost, misfit, values, found)
             if -slope @ change < 0.1 or (step > 1 and cost + 3 * slope @ change > to_beat):
                 break
-            change /= max(1.0, np.abs(change[[0, 1, 2, 15, 16]]).max(), abs(change[DELAY]) / DELAY_REACH_S)
+            change /= max(1.0, np.abs(change[np.r_[ATTITUDE, GAINS]]).max(), abs(change[DELAY]) / DELAY_REACH_S)
             start = rotations.to_matrix(rotations.exp(change[ATTITUDE])) @ start
             values = np.r_[np.zeros(3), (values + change)[ATTITUDE.stop :]]
         assert best is not None
@@ -80,7 +98,8 @@ class Strapdown:
     ) -> tuple[Floats, Floats, Floats]:
         """The whitened errors of position, their derivatives, and the first attitude."""
         twice, durations = self.steps.twice, self.steps.durations[:, None]
-        means = means * np.repeat(np.exp(values[GAINS]), 3)
+        mount = rotations.to_matrix(rotations.exp(values[MOUNT]))
+        means = (means.reshape(-1, 2, 3) @ mount.T * np.exp(values[GAINS])[:, None]).reshape(-1, 6)
         rates, forces = means[:, :3] + values[RATE_BIAS], means[:, 3:] + values[FORCE_BIAS]
         halves = rotations.to_matrix(rotations.exp(rates * durations / 2))
         edges = np.r_[np.eye(3)[None], halves @ halves]
@@ -88,28 +107,60 @@ class Strapdown:
             edges[2**doubling :] = edges[: -(2**doubling)] @ edges[2**doubling :]
         unit_fall = twice.sum(axis=1)[:, None]
         wanted = self.poses.positions - self.poses.positions[0] - unit_fall * (gravity + values[GRAVITY])
+        if start is None and self.poses.attitudes is not None:
+            start = self.poses.attitudes[0]
         if start is None:  # Wahba's problem
             pushed = twice @ (edges[:-1] @ halves @ forces[..., None])[..., 0]
             start = rotations.to_matrix(rotations.from_matrix((self._whiten @ wanted).T @ self._whiten @ pushed))
         attitudes, at_instants = start @ edges[:-1] @ halves, start @ edges[self._instants]
         pushes, levers = (attitudes @ forces[..., None])[..., 0], at_instants @ (self._lever + values[LEVER])
-        # How the attitude moves with the first one, the gyroscope's bias and its gain.
-        turning = np.concatenate([attitudes, attitudes @ means[:, :3, None]], axis=2) * durations[..., None]
-        turned = np.r_[np.zeros((1, 3, 4)), np.cumsum(turning, axis=0)]
-        turned = np.concatenate([np.broadcast_to(np.eye(3), (len(turned), 3, 3)), turned], axis=2)
-        by_step = np.concatenate([-rotations.skew(pushes) @ (turned[1:] + turned[:-1]) / 2, attitudes], axis=2)
-        moved = (twice @ by_step.reshape(len(by_step), -1)).reshape(len(twice), 3, -1)
-        moved[..., :7] -= rotations.skew(levers) @ turned[self._instants]
-        jacobian = np.zeros((len(twice), 3, UNKNOWNS))
-        jacobian[..., np.r_[ATTITUDE, RATE_BIAS, GAINS.start, FORCE_BIAS]] = moved
-        jacobian[..., LEVER], jacobian[..., GRAVITY] = at_instants, unit_fall[..., None] * np.eye(3)
-        jacobian[..., GAINS.start + 1] = twice @ (attitudes @ means[:, 3:, None])[..., 0]
-        # A later IMU moves the whole predicted path, and the attitude that it starts from.
-        speeds = np.r_[np.zeros((1, 3)), np.cumsum(pushes * durations, axis=0)][self._instants]
-        spins = (attitudes @ rates[..., None])[np.minimum(self._instants, len(rates) - 1), :, 0]
-        jacobian[..., DELAY] = jacobian[..., ATTITUDE] @ spins[0] - speeds - np.cross(spins, levers)
-        errors = self._whiten @ (twice @ pushes + levers - wanted)
-        return errors.ravel(), (self._whiten @ jacobian.reshape(len(twice), -1)).reshape(-1, UNKNOWNS), start
+        # How the attitude and the push in the world move with each unknown.
+        spins, spun = (attitudes @ rates[..., None])[..., 0], np.zeros((len(rates), 3, UNKNOWNS))
+        spun[..., RATE_BIAS], spun[..., MOUNT] = attitudes, -attitudes @ rotations.skew(means[:, :3])
+        spun[..., GAINS.start] = (attitudes @ means[:, :3, None])[..., 0]
+        turned = np.cumsum(np.concatenate([np.zeros((1, 3, UNKNOWNS)), spun * durations[..., None]]), axis=0)
+        turned[..., ATTITUDE] = np.eye(3)
+        pushed = -rotations.skew(pushes) @ (turned[1:] + turned[:-1]) / 2
+        pushed[..., FORCE_BIAS], pushed[..., GRAVITY] = attitudes, np.eye(3)
+        pushed[..., MOUNT] -= attitudes @ rotations.skew(means[:, 3:])
+        pushed[..., GAINS.start + 1] = (attitudes @ means[:, 3:, None])[..., 0]
+        turned = turned[self._instants]
+        moved = (twice @ pushed.reshape(len(pushed), -1)).reshape(turned.shape) - rotations.skew(levers) @ turned
+        moved[..., LEVER] = at_instants
+        # A later IMU moves the whole predicted path, but not the attitude that it starts from.
+        speeds = np.cumsum(np.r_[np.zeros((1, 3)), pushes * durations], axis=0)[self._instants]
+        spins = spins[np.minimum(self._instants, len(spins) - 1)]
+        moved[..., DELAY] = moved[..., ATTITUDE] @ spins[0] - speeds - np.cross(spins, levers)
+        turned[..., DELAY] = spins[0] - spins
+        parts = [(self._whiten, twice @ pushes + levers - wanted, moved)]
+        if self.poses.attitudes is not None:
+            turns = rotations.log(rotations.from_matrix(at_instants @ self.poses.attitudes.swapaxes(1, 2)))
+            parts.append((self._whiten_turns, turns, turned))
+        errors = np.concatenate([whiten @ own for whiten, own, _ in parts])
+        jacobian = np.concatenate([whiten @ own.reshape(len(own), -1) for whiten, _, own in parts])
+        return errors.ravel(), jacobian.reshape(-1, UNKNOWNS), start
+
+
+def _whitener(covariance: Floats) -> Floats:
+    return np.asarray(solve_triangular(np.linalg.cholesky(covariance), np.eye(len(covariance)), lower=True))
+
+
+def sharpened(fit: ImuFit, poses: Poses, readings: Readings, target: Target) -> ImuFit:
+    """The regressions take the attitude from the cameras. The gyroscope's is far smoother, and shows a delay better."""
+    start = fit.delay[0] if fit.delay else 0.0
+    poses = poses.take(readings.covers(poses.times, np.array([start])))
+    if len(poses.times) < LEAST_POSES or any(each.loosened or each.delay for each in fit.rivals[0]):
+        return fit
+    model = Strapdown(poses, readings, target)
+    solution = model.solve(*fit.rivals[0], model.ordinary, start, np.inf)
+    delay = solution.delay
+    if solution.misfit > WORST_MISFIT or delay[1] > (fit.delay[1] if fit.delay else VAGUEST_DELAY_S):
+        return fit
+    return fit._replace(delay=delay, is_late=fit.is_late or _is_late(*delay))
+
+
+def _is_late(delay: float, sigma: float) -> bool:
+    return delay**2 / (sigma**2 + ORDINARY_DELAY_S**2) > penalty(1)
 
 
 def explain_imu_by_point(poses: Poses, readings: Readings, target: Target) -> ImuFit | None:
@@ -119,45 +170,57 @@ def explain_imu_by_point(poses: Poses, readings: Readings, target: Target) -> Im
         return None
     model, plain = Strapdown(poses, readings, target), Correction()
     first = model.solve(plain, plain, model.ordinary, 0.0, np.inf)
-    tried = [(first.cost, first, (plain, plain))]
+    tried = [Attempt(first.cost, first, (plain, plain))]
     if first.misfit > 1 or first.cost - first.misfit * model.freedom > penalty(0):
-        reach = min(LONGEST_DELAY_S, np.ptp(poses.times) / 4)
-        delays = [sign * delay for delay in np.arange(0.25, reach + 0.1, 0.25) for sign in (1, -1)]
-        for rates, forces, freed, price, delay in [*_options(target), *((plain, plain, [], penalty(1), d) for d in delays)]:
-            sigmas, to_beat = model.ordinary.copy(), min(entry[0] for entry in tried) + RIVAL_MARGIN - price
-            sigmas[freed] = 0.5
-            # A long delay leaves one end of the path without samples. That end is left out, and counted as usual.
-            own = Strapdown(poses.take(readings.covers(poses.times, np.array([delay]))), readings, target) if delay else model
-            price += model.freedom - own.freedom
-            solution = own.solve(rates, forces, sigmas, delay, to_beat)
-            gains = np.exp(solution.values[GAINS]) ** np.isin([GAINS.start, GAINS.start + 1], freed)
-            fitted = replace(rates, gains=rates.gains * gains[0]), replace(forces, gains=forces.gains * gains[1])
-            if forces.loosened:
-                fitted = fitted[0], replace(forces, amount=solution.values[LEVER])
-            tried.append((solution.cost + price, solution, fitted))
-    tried.sort(key=lambda entry: entry[0])
-    cost, best, _ = tried[0]
-    scale = 1 + max(best.misfit * model.freedom - model.freedom - 2 * np.sqrt(2 * model.freedom), 0) / 20
-    if (first.cost - best.cost) / scale < cost - best.cost:
-        tried, cost, best, scale = [(first.cost, first, (plain, plain))], first.cost, first, 1.0
-    rivals = [corrections for total, _, corrections in tried if total < cost + RIVAL_MARGIN * scale]
-    value, sigma = best.delay[0], best.delay[1] * max(best.misfit, 1) ** 0.5
-    is_known = sigma < VAGUEST_DELAY_S
-    is_late = value**2 / (sigma**2 + ORDINARY_DELAY_S**2) > penalty(1)
-    return ImuFit(rivals, np.full(2, best.misfit), (value, sigma) if is_known else None, is_late, is_known)
+        for attempt in _attempts(model, target, tried):
+            tried.append(attempt)  # noqa: PERF402 (each must beat those before it)
+    best, *others = sorted(tried, key=lambda attempt: attempt.cost)
+    rivals = [best, *(attempt for attempt in others if attempt.cost < best.cost + RIVAL_MARGIN)]
+    delay, misfit = best.solution.delay, best.solution.misfit
+    misfits = np.full(2, max(misfit, 1) * best.loudness**2 if best.loudness > LOUDNESS[1] else misfit)
+    is_known = delay[1] < VAGUEST_DELAY_S
+    return ImuFit([each.corrections for each in rivals], misfits, delay if is_known else None, _is_late(*delay), is_known)
 
 
-def _options(target: Target) -> list[tuple[Correction, Correction, list[int], float, float]]:
-    """Both corrections, the unknowns that are set free, the price, and the delay to start from."""
+def _attempts(model: Strapdown, target: Target, tried: list[Attempt]) -> Iterator[Attempt]:
+    poses, readings, plain = model.poses, model.readings, Correction()
+
+    def to_beat(price: float) -> float:
+        return min(attempt.cost for attempt in tried) + RIVAL_MARGIN - price
+
+    for loudness in LOUDNESS[1:].tolist():
+        loud = Strapdown(poses, readings, target, loudness)
+        price = loud.log_determinant - model.log_determinant + MISTAKE_COST / 2
+        if to_beat(price) > 0:
+            solution = loud.solve(plain, plain, model.ordinary, 0.0, to_beat(price))
+            yield Attempt(solution.cost + price, solution, (plain, plain), loudness)
+    for rates, forces, freed, price in _options(target):
+        sigmas = model.ordinary.copy()
+        sigmas[freed] = 0.5
+        solution = model.solve(rates, forces, sigmas, 0.0, to_beat(price))
+        gains = np.exp(solution.values[GAINS]) ** np.isin(np.r_[GAINS], freed)
+        fitted = replace(forces, gains=forces.gains * gains[1], amount=solution.values[LEVER])
+        yield Attempt(solution.cost + price, solution, (replace(rates, gains=rates.gains * gains[0]), fitted))
+    for delay in np.arange(0.25, min(LONGEST_DELAY_S, np.ptp(poses.times) / 4) + 0.1, 0.25).tolist():
+        for signed in (delay, -delay):
+            part = poses.take(readings.covers(poses.times, np.array([signed])))
+            if len(part.times) >= LEAST_POSES:  # the end that has no samples then is counted as usual
+                price = penalty(1) + 3 * (len(poses.times) - len(part.times))
+                solution = Strapdown(part, readings, target).solve(plain, plain, model.ordinary, signed, to_beat(price))
+                yield Attempt(solution.cost + price, solution, (plain, plain))
+
+
+def _options(target: Target) -> list[tuple[Correction, Correction, list[int], float]]:
+    """Both corrections, the unknowns that are set free, and the price."""
     plain, degrees, in_g = Correction(), *(Correction(gains=np.full(3, unit)) for unit in UNITS)
     return [
-        (degrees, plain, [], penalty(0), 0),
-        (plain, in_g, [], penalty(0), 0),
-        (degrees, in_g, [], 2 * penalty(0), 0),
-        (plain, Correction(gravity=target.gravity - 2 * target.sensed_gravity), [], penalty(0), 0),
-        (plain, Correction(loosened="lever"), list(range(LEVER.start, LEVER.stop)), penalty(3), 0),
-        (plain, plain, [GAINS.start], penalty(1), 0),
-        (plain, plain, [GAINS.start + 1], penalty(1), 0),
-        *((Correction(gains=signs), plain, [], penalty(1), 0) for signs in SIGNS[1:]),
-        *((plain, Correction(gains=signs), [], penalty(1), 0) for signs in SIGNS[1:]),
+        (degrees, plain, [], penalty(0)),
+        (plain, in_g, [], penalty(0)),
+        (degrees, in_g, [], 2 * penalty(0)),
+        (plain, Correction(gravity=target.gravity - 2 * target.sensed_gravity), [], penalty(0)),
+        (plain, Correction(loosened="lever"), list(range(LEVER.start, LEVER.stop)), penalty(3)),
+        (plain, plain, [GAINS.start], penalty(1)),
+        (plain, plain, [GAINS.start + 1], penalty(1)),
+        *((Correction(gains=signs), plain, [], penalty(1)) for signs in SIGNS[1:]),
+        *((plain, Correction(gains=signs), [], penalty(1)) for signs in SIGNS[1:]),
     ]

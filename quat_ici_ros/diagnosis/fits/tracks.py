@@ -1,6 +1,6 @@
 """Each camera's rays as tracks in time, without false detections, so that they can be read at common instants."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -78,40 +78,66 @@ def unit(vectors: Floats) -> Floats:
     return vectors / np.maximum(length(vectors), 1e-12)[..., None]
 
 
-def read_track(views: Sequence[View], ids: Ints, origin_ns: int) -> Track | None:
-    """None if the views hold no track of the keypoints with these sorted ids."""
-    if not views:
-        return None
-    spreads = np.array([np.zeros(6) if v.pose_covariance is None else v.pose_covariance.diagonal() for v in views])
-    spreads = np.sqrt(np.maximum(spreads, 0))
-    usable = spreads.max(axis=1) < VAGUEST_POSE
+class Candidates(NamedTuple):
+    """A camera's rays, sorted by keypoint and then by time. An image may have several for a keypoint."""
+
+    keypoints: Ints
+    times: Floats
+    directions: Floats
+    sigmas: Floats
+    origins: Floats
+    pose_sigmas: Floats  # (n, 7), as `Track.declared`
+
+    def take(self, rows: Flags | Ints) -> "Candidates":
+        return Candidates(*(column[rows] for column in self))  # type: ignore[arg-type]
+
+
+def read_tracks(views: Mapping[str, Sequence[View]], ids: Ints, origin_ns: int) -> dict[str, Track]:
+    """Of the cameras whose views hold a track of the keypoints with these sorted ids."""
+    found = {name: _candidates(own, ids, origin_ns) for name, own in views.items() if own}
+    found = {name: rays.take(_is_steady(rays)) for name, rays in found.items() if len(rays.times) > 1}
+    doubled = [name for name, rays in found.items() if np.sum(~_is_alone(rays)) > 0.05 * len(rays.times)]
+    tracks = {}
+    for name, steady in found.items():
+        # What two cameras see twice is a copy of the target, and others may see that copy alone.
+        rays = steady.take(_is_foreground(steady)) if name in doubled or len(doubled) > 1 else steady
+        if len(rays.times) > 1 and len((rays := rays.take(_is_alone(rays))).times) > 1:
+            columns = rays.keypoints, rays.times, rays.directions, rays.origins, rays.sigmas
+            tracks[name] = Track(*columns, np.median(rays.pose_sigmas, axis=0), *_roughness(rays))
+    return tracks
+
+
+def _candidates(views: Sequence[View], ids: Ints, origin_ns: int) -> Candidates:
+    variances = np.zeros((len(views), 7))
+    variances[:, 6] = [view.clock_variance for view in views]
+    for row, view in zip(variances, views, strict=True):
+        if view.pose_covariance is not None:
+            row[[3, 4, 5, 0, 1, 2]] = view.pose_covariance.diagonal()
     image = np.repeat(np.arange(len(views)), [len(view.rays) for view in views])
     rays = np.concatenate([view.rays for view in views])
-    times = np.array([(view.stamp_ns - origin_ns) * 1e-9 for view in views])[image]
-    keypoints, directions = np.searchsorted(ids, rays[:, RAY_KEYPOINT]), rays[:, RAY_DIRECTION]
-    sigmas = np.sqrt(np.maximum(rays[:, RAY_COVARIANCE.diagonal()].sum(axis=1) / 2, 1e-12))
-    rows = np.flatnonzero(np.isin(rays[:, RAY_KEYPOINT], ids) & usable[image] & np.isfinite(rays).all(axis=1))
-    rows = rows[np.lexsort((times[rows], keypoints[rows]))]
-    for is_kept in (_is_steady, _is_foreground, _is_alone):
-        if len(rows) < 2:
-            return None
-        rows = rows[is_kept(keypoints[rows], times[rows], directions[rows], sigmas[rows])]
-    if len(rows) < 2:
-        return None
-    columns = keypoints[rows], times[rows], directions[rows]
-    declared = np.r_[np.median(spreads[usable], axis=0)[[3, 4, 5, 0, 1, 2]], views[-1].clock_variance ** 0.5]
-    origins = np.array([view.origin for view in views])[image[rows]]
-    return Track(*columns, origins, sigmas[rows], declared, *_roughness(*columns, sigmas[rows]))
+    found = Candidates(
+        np.searchsorted(ids, rays[:, RAY_KEYPOINT]),
+        np.array([(view.stamp_ns - origin_ns) * 1e-9 for view in views])[image],
+        rays[:, RAY_DIRECTION],
+        np.sqrt(np.maximum(rays[:, RAY_COVARIANCE.diagonal()].sum(axis=1) / 2, 1e-12)),
+        np.array([view.origin for view in views])[image],
+        np.sqrt(np.maximum(variances, 0))[image],
+    )
+    usable = np.isin(rays[:, RAY_KEYPOINT], ids) & np.isfinite(rays).all(axis=1)
+    usable &= (found.pose_sigmas[:, :6] < VAGUEST_POSE).all(axis=1) & (np.abs(found.times) < KEY_STRIDE_S / 4)
+    order = np.lexsort((found.times, found.keypoints))
+    return found.take(order[usable[order]])
 
 
-def _is_alone(keypoints: Ints, times: Floats, *_: Floats) -> Flags:
+def _is_alone(rays: Candidates) -> Flags:
     """Of two lasting candidates nothing here tells the true one, so neither is used."""
-    same = (np.diff(keypoints) == 0) & (np.diff(times) == 0)
+    same = (np.diff(rays.keypoints) == 0) & (np.diff(rays.times) == 0)
     return np.asarray(~(np.r_[same, False] | np.r_[False, same]))
 
 
-def _is_steady(keypoints: Ints, times: Floats, directions: Floats, sigmas: Floats) -> Flags:
+def _is_steady(rays: Candidates) -> Flags:
     """A false detection jumps from its neighbours in time far faster than the target moves."""
+    keypoints, times, directions, sigmas = rays[:4]
     first = np.flatnonzero(np.r_[True, (np.diff(keypoints) != 0) | (np.diff(times) != 0)])
     candidates = min(round(len(times) / len(first) + 0.4), 6)
     lags = range(1, min(3 * candidates, len(times) - 1) + 1)
@@ -127,22 +153,21 @@ def _is_steady(keypoints: Ints, times: Floats, directions: Floats, sigmas: Float
     return np.asarray(speed < max(SLOWEST_JUMP, 4 * usual))
 
 
-def _is_foreground(keypoints: Ints, times: Floats, directions: Floats, sigmas: Floats) -> Flags:
-    """Where a keypoint often has two candidates, one that stays in its place is a reflection or a copy."""
-    kept, doubled = np.ones(len(times), dtype=bool), ~_is_alone(keypoints, times)
-    if doubled.mean() < 0.05:
-        return kept
-    for keypoint in np.unique(keypoints[doubled]):
-        own = keypoints == keypoint
-        rivals = directions[own & doubled]
-        rivals = rivals[np.linspace(0, len(rivals) - 1, min(len(rivals), 61)).astype(int)]
-        near = length(directions[own, None] - rivals) < NOISE_REACH * sigmas[own, None]
-        kept[own] = near.sum(axis=1) < max(0.25 * len(rivals), 3)
+def _is_foreground(rays: Candidates) -> Flags:
+    """Of several candidates, one that stays in its place for long is a reflection or a copy."""
+    kept, doubled = np.ones(len(rays.times), dtype=bool), ~_is_alone(rays)
+    for keypoint in np.unique(rays.keypoints):
+        own = rays.keypoints == keypoint
+        for others in (rays.directions[own], rays.directions[own & doubled]):
+            few = others[:: len(others) // 40 * 2 + 1]  # an odd step, to take from both of two candidates
+            near = length(rays.directions[own, None] - few) < NOISE_REACH * rays.sigmas[own, None]
+            kept[own] &= near.sum(axis=1) < max(0.25 * len(few), 3)
     return kept
 
 
-def _roughness(keypoints: Ints, times: Floats, directions: Floats, sigmas: Floats) -> tuple[float, float]:
+def _roughness(rays: Candidates) -> tuple[float, float]:
     """The noise ratio and the acceleration, from how far rays lie off the chord between their neighbours."""
+    keypoints, times, directions, sigmas = rays[:4]
 
     def off_chord(lag: int) -> tuple[Floats, Floats]:
         middle = np.arange(lag, len(times) - lag)
@@ -154,11 +179,13 @@ def _roughness(keypoints: Ints, times: Floats, directions: Floats, sigmas: Float
         return off / sigmas[middle] / np.sqrt(1 + share**2 + (1 - share) ** 2), 2 * off / (since * until)
 
     steps = np.diff(times)[np.diff(keypoints) == 0]
-    accelerations = off_chord(max(round(MANOEUVRE_S / np.median(steps)), 1) if len(steps) else 1)[1]
+    step = float(np.median(steps)) if len(steps) else np.inf
+    accelerations = off_chord(max(round(MANOEUVRE_S / step), 1))[1]
     acceleration = np.quantile(accelerations, 0.8) if len(accelerations) > 2 else 1.0
     # Noise is as large over two steps as over one, while motion grows. 1.177 is the median length of unit noise.
     near, far = (np.median(off) / 1.177 if len(off) > 20 else np.nan for off, _ in map(off_chord, (1, 2)))
-    return float(max(near, 1.0) if far < 1.3 * near else 1.0), float(max(acceleration, LEAST_ACCELERATION))
+    is_noise = far < 1.3 * near and step < MANOEUVRE_S
+    return float(max(near, 1.0) if is_noise else 1.0), float(max(acceleration, LEAST_ACCELERATION))
 
 
 def common_instants(tracks: Sequence[Track], keypoint_count: int, most: int, shortest_s: float) -> tuple[Floats, Ints]:

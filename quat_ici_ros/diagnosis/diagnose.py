@@ -1,7 +1,8 @@
 """Names what is wrong in a window of data: the cameras are judged by each other, and then the IMU by them."""
 
-from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +12,14 @@ from ..core.findings import Finding, distinct
 from ..core.network import Camera, Network
 from .fits import camera_findings as told
 from .fits.agreement import ORDINARY_SIZE, Agreement, Hypothesis
-from .fits.camera_causes import explain_cameras
+from .fits.camera_causes import explain_cameras, is_lasting
 from .fits.evidence import WORST_MISFIT
 from .fits.imu_causes import explain_imu
 from .fits.imu_findings import delay_finding, imu_findings
 from .fits.inertial import Readings
-from .fits.poses import Path, path_of
+from .fits.poses import Path, Poses, path_of
 from .fits.strapdown import explain_imu_by_point, sharpened
-from .fits.tracks import Track, common_instants, length, read_tracks
+from .fits.tracks import common_instants, length, read_tracks
 from .window import Diagnosis, Window
 
 MOST_CAMERAS = 12  # those with the most rays: the cost grows with the cube of this
@@ -34,37 +35,53 @@ class CameraVerdict(NamedTuple):
     hypothesis: Hypothesis | None  # under which the rays give the true path; None if there is none
 
 
+class Cameras:
+    """A window's cameras, judged by each other."""
+
+    def __init__(self, network: Network, window: Window, origin_ns: int) -> None:
+        ids = np.array(sorted(network.target.keypoints))
+        found = read_tracks({name: window.views.get(name, ()) for name in network.cameras}, ids, origin_ns)
+        kept = sorted(found, key=lambda name: -len(found[name].times))[:MOST_CAMERAS]
+        self.tracks = [track for name, track in found.items() if name in kept]
+        self._cameras = [_with_lens(network.cameras[name], window) for name in found if name in kept]
+        self._body = np.array([network.target.keypoints[key] for key in ids.tolist()], dtype=float)
+        verdict = _judge_cameras(network, self._agreement(CAMERA_INSTANTS)) if kept else (Diagnosis(), None)
+        self.diagnosis, self.hypothesis = verdict
+
+    def path(self, instants: int) -> Path:
+        """From the rays that are sound or have been mended."""
+        if self.hypothesis is None:
+            return Path(None, 0.0)
+        agreement, scale = self._agreement(instants), self.diagnosis.scale[0] if self.diagnosis.scale else 1.0
+        return path_of(agreement.times, agreement.keypoints, agreement.rays(self.hypothesis), scale * self._body)
+
+    def are_still(self) -> bool:
+        return self.hypothesis is not None and all(t.is_still() for t in compress(self.tracks, self.hypothesis.used))
+
+    def _agreement(self, instants: int) -> Agreement:
+        times, keypoints = common_instants(self.tracks, len(self._body), instants, SHORTEST_STEP_S)
+        return Agreement(self._cameras, self.tracks, self._body, times, keypoints)
+
+
 def diagnose(network: Network, window: Window) -> Diagnosis:
     """Pure and deterministic. It reads no track, so a filter that has gone astray cannot mislead it."""
-    stamps_ns = [views[-1].stamp_ns for views in window.views.values() if views]
-    if not stamps_ns:
-        return Diagnosis()
-    origin_ns, target = max(stamps_ns), network.target
-    ids = np.array(sorted(target.keypoints))
-    body = np.array([target.keypoints[key] for key in ids.tolist()], dtype=float)
-    found = read_tracks({name: window.views.get(name, ()) for name in network.cameras}, ids, origin_ns)
-    kept = sorted(found, key=lambda name: -len(found[name].times))[:MOST_CAMERAS]
-    tracks = [track for name, track in found.items() if name in kept]
-    if not tracks:
-        return Diagnosis()
-    cameras = [_with_lens(network.cameras[name], window) for name in found if name in kept]
-
-    def agreement(instants: int) -> Agreement:
-        return Agreement(cameras, tracks, body, *common_instants(tracks, len(ids), instants, SHORTEST_STEP_S))
-
-    diagnosis, hypothesis = _judge_cameras(network, agreement(CAMERA_INSTANTS))
+    origin_ns = median_low([views[len(views) // 2].stamp_ns for views in window.views.values() if views] or [0])
+    cameras, target = Cameras(network, window, origin_ns), network.target
+    diagnosis = cameras.diagnosis
     readings = _readings(window, origin_ns) if target.motion == "imu" and target.imu else None
-    if hypothesis is None or (readings is None and diagnosis.cameras_sound is not None):
+    if readings is None and diagnosis.cameras_sound is not None:
         return diagnosis
-    dense = agreement(PATH_INSTANTS if readings else CAMERA_INSTANTS)
-    scale = diagnosis.scale[0] if diagnosis.scale else 1.0
-    path = path_of(dense.times, dense.keypoints, dense.rays(hypothesis), scale * body)
-    if diagnosis.cameras_sound is None and path.miss > WORST_MISS:
-        return replace(diagnosis, findings=(*diagnosis.findings, told.misshapen(dense, path.miss)), cameras_sound=False)
-    if readings is None:
+    poses, miss = cameras.path(PATH_INSTANTS if readings else CAMERA_INSTANTS)
+    if diagnosis.cameras_sound is None and not diagnosis.findings and miss > WORST_MISS:
+        return replace(diagnosis, findings=(told.misshapen(miss),), cameras_sound=False)
+    if readings is None or poses is None:
         return diagnosis
-    used = [track for track, is_used in zip(tracks, hypothesis.used, strict=True) if is_used]
-    return _judge_imu(network, diagnosis, path, readings, used)
+    return _judge_imu(network, cameras, poses, readings)
+
+
+def camera_path(network: Network, window: Window, origin_ns: int) -> Poses | None:
+    """The target's path by the cameras alone, in seconds from `origin_ns`."""
+    return Cameras(network, window, origin_ns).path(PATH_INSTANTS).poses
 
 
 def _with_lens(camera: Camera, window: Window) -> Camera:
@@ -83,14 +100,17 @@ def _judge_cameras(network: Network, agreement: Agreement) -> CameraVerdict:
     noisy = tuple(told.noise_findings(agreement))
     if agreement.freedom < LEAST_FREEDOM:
         return CameraVerdict(Diagnosis(noisy), agreement.as_filed)
-    fit, explanations = explain_cameras(agreement)
+    fit, explanations, is_doubtful = explain_cameras(agreement)
     hypothesis = fit.hypothesis
     if fit.misfit > WORST_MISFIT or 2 * hypothesis.used.sum() < len(hypothesis.used):
-        return CameraVerdict(Diagnosis((told.disagreement(agreement), *noisy), cameras_sound=False), None)
+        angle, seconds = agreement.miss(agreement.as_filed, range(len(hypothesis.used)))
+        if is_lasting(angle, seconds):
+            return CameraVerdict(Diagnosis((told.disagreement(agreement, angle), *noisy), cameras_sound=False), None)
+        return CameraVerdict(Diagnosis(noisy), None)
     findings = [finding for each in explanations for finding in told.camera_findings(agreement, network.target, each)]
     faulty = frozenset(name for each in explanations for name in told.faulty_cameras(agreement, each))
     suspects = [{index for cause in each.causes for index in cause.cameras} for each in explanations]
-    is_sound = None if any(suspects) else True
+    is_sound = None if any(suspects) or is_doubtful else True
     if any(all(cause.cameras for cause in each.causes) for each in explanations):
         is_sound = False
     # Where the cause is in doubt, so is the correction: the path is left to the other cameras.
@@ -107,12 +127,8 @@ def _judge_cameras(network: Network, agreement: Agreement) -> CameraVerdict:
     return CameraVerdict(diagnosis, replace(hypothesis, used=used) if hypothesis.shaped and used.any() else None)
 
 
-def _judge_imu(
-    network: Network, diagnosis: Diagnosis, path: Path, readings: Readings, tracks: Sequence[Track]
-) -> Diagnosis:
-    target, poses = network.target, path.poses
-    if poses is None:
-        return diagnosis
+def _judge_imu(network: Network, cameras: Cameras, poses: Poses, readings: Readings) -> Diagnosis:
+    target, diagnosis = network.target, cameras.diagnosis
     if poses.attitudes is None:
         fit = explain_imu_by_point(poses, readings, target)
     else:
@@ -121,7 +137,7 @@ def _judge_imu(
     if fit is None:
         return diagnosis
     findings = imu_findings(fit, readings, target)
-    if findings and all(track.is_still() for track in tracks) and _stirs(readings, poses.times):
+    if findings and cameras.are_still() and _stirs(readings, poses.times):
         message = "The IMU moves, while what the cameras see stands still."
         cure = "Remove any copy of the target from view, check that the pictures are live, and that the IMU is its own."
         still = Finding("detector", None, "still_copy", message, cure)

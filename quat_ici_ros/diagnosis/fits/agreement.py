@@ -26,6 +26,8 @@ ROUGH = 0.015  # rad: what ordinary errors amount to, where they are not fitted
 CAUCHY = 6.0  # χ² at which a residual has half its weight
 OUTLIER_COST = 20.0
 UNEXPLAINED_COST = 2.5  # per degree of freedom that a hypothesis gives up
+LASTING_S = 0.1  # rays closer in time than this share the errors of their lens and detector
+LEAST_INSTANTS, LEAST_SPAN_S = 4, 0.5  # that a camera must share with others, to be blamed
 MOST_STEPS = 12
 
 
@@ -104,11 +106,11 @@ def cross(rays: Rays, floor: float, rounds: int = 3) -> Crossing:
         covariances = np.linalg.inv(total * np.eye(3) - (pull[..., None] * directions).swapaxes(2, 3) @ directions)
         points = (pull[:, :, None] @ feet @ covariances)[:, :, 0]
         sights = points[:, :, None] - origins
-        ranges = np.maximum(length(sights), 0.05)
+        ranges, used_ranges = np.maximum(length(sights), 0.05), ranges
         misses = sights / ranges[..., None] - directions
         squares = precisions * np.einsum("...i,...i", misses, misses)
         weights, used = precisions / (1 + squares / CAUCHY), weights
-    return Crossing(points, ranges, misses, squares, used, covariances, counts)
+    return Crossing(points, used_ranges, misses, squares, used, covariances, counts)
 
 
 def robust(squares: Floats) -> Floats:
@@ -143,9 +145,11 @@ class Agreement:
         # The keypoints of one image share their errors of lens and of interpolation, so they count as one.
         found = np.isfinite(self.rays(self.as_filed).variances)
         seen = found.sum(axis=2) > 1
-        self.shared_instants = (found & seen[..., None]).any(axis=1).sum(axis=0)  # of each camera with any other
-        self._shares = 1 / np.maximum(seen.sum(axis=1), 1)[:, None]
-        self._pair_shares = np.minimum(4 * self._shares**2, 1)
+        shared = (found & seen[..., None]).any(axis=1).T
+        self.is_judged = np.array([own.sum() >= LEAST_INSTANTS and np.ptp(times[own]) > LEAST_SPAN_S for own in shared])
+        shares = 1 / np.maximum(seen.sum(axis=1), 1)[:, None]
+        self._pair_shares = np.minimum(4 * shares**2, 1)
+        self._shares = shares * np.minimum(np.diff(times, prepend=-np.inf) / LASTING_S, 1)[:, None]
         self._pair_freedom = float(np.sum(self._pair_shares * (seen[:, self.pairs[0]] & seen[:, self.pairs[1]])))
         self.freedom = self._freedom(found.sum(axis=2))
 
@@ -170,6 +174,18 @@ class Agreement:
         """Quick, with nothing fitted: the cost of the misses, and their degrees of freedom."""
         crossing = cross(rays, ROUGH, rounds=2)
         return float(np.sum(self._shares * robust(crossing.squares).sum(axis=2))), self._freedom(crossing.counts)
+
+    def miss(self, hypothesis: Hypothesis, cameras: Sequence[int]) -> tuple[float, float]:
+        """The angle by which these cameras' rays, as filed, often miss the points of a hypothesis, and for how long."""
+        rays = self.rays(self.as_filed)
+        crossing = cross(self.rays(hypothesis if hypothesis.used.sum() > 1 else self.as_filed), ROUGH)
+        angles = length(unit(crossing.points[:, :, None] - rays.origins) - rays.directions)[..., cameras]
+        found = np.isfinite(rays.variances)[..., cameras] & (crossing.counts > 0)[..., None]
+        if not found.any():
+            return 0.0, 0.0
+        angle = float(np.quantile(angles[found], 0.7))
+        instants = np.sum((found & (angles > angle / 2)).any(axis=(1, 2)))
+        return angle, float(instants * np.median(np.diff(self.times)))
 
     def fit(self, hypothesis: Hypothesis, to_beat: float = np.inf) -> Fit:
         """Gauss-Newton, which gives up once it is plain that the cost will stay above `to_beat`."""

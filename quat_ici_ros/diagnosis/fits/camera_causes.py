@@ -26,9 +26,9 @@ from .evidence import MISTAKE_COST, RIVAL_MARGIN, WORST_MISFIT, penalty
 from .tracks import unit
 
 MOST_MISTAKES = 5
-LEAST_INSTANTS = 4  # that a camera must share with others, to be judged
 MOST_TRIED = 5  # of the causes that a linear step ranks
 ROUGHLY_SOUND = 1.0  # rough cost per degree of freedom
+SLIGHT, BLATANT, MOMENT_S = np.radians(0.4), np.radians(5), 1.6
 # Where a fit starts if nothing near the file's value will do.
 ZOOMS = np.log([0.3, 1 / 2, 2 / 3, 3 / 2, 2])
 CLOCK_OFFSETS_S = np.outer([-1, 1], [0.15, 0.4, 0.65, 0.9]).ravel()
@@ -63,8 +63,8 @@ class Proposal(NamedTuple):
     price: float
 
 
-def explain_cameras(agreement: Agreement) -> tuple[Fit, list[Explanation]]:
-    """The last fit, and the mistakes in it."""
+def explain_cameras(agreement: Agreement) -> tuple[Fit, list[Explanation], bool]:
+    """The last fit, the mistakes in it, and whether a camera erred too briefly to be called a mistake."""
     outcasts = _outcasts(agreement)
     current = agreement.fit(_using(agreement.as_filed, outcasts, False))
     found: list[Explanation] = []
@@ -87,8 +87,22 @@ def explain_cameras(agreement: Agreement) -> tuple[Fit, list[Explanation]]:
             found.append(Explanation((Cause("unexplained", (outcasts.pop(0),)),), (current,)))
         else:
             break
-    needed = [explanation for explanation in found if _is_needed(explanation.causes[0], current)]
-    return current, [_settled(explanation, needed, current) for explanation in needed]
+    needed, is_doubtful = [], False
+    for explanation in found:
+        cause = explanation.causes[0]
+        if _is_needed(cause, current):
+            is_own = len(cause.cameras) == 1 or cause.kind == "clocks"
+            misses = [agreement.miss(current.hypothesis, [index]) for index in cause.cameras if is_own]
+            if not is_own or any(is_lasting(*miss) for miss in misses):
+                needed.append(explanation)
+            else:
+                is_doubtful |= max(misses)[0] > SLIGHT
+    return current, [_settled(explanation, needed, current) for explanation in needed], is_doubtful
+
+
+def is_lasting(angle: float, seconds: float) -> bool:
+    """Real detectors follow the wrong thing for a moment, and real lenses are poor at their edges."""
+    return angle > (SLIGHT if seconds > MOMENT_S else BLATANT)
 
 
 def _is_needed(cause: Cause, last: Fit) -> bool:
@@ -124,7 +138,7 @@ def _resampled(hypothesis: Hypothesis, cameras: Sequence[int]) -> Hypothesis:
 def _misfits_without(agreement: Agreement, hypothesis: Hypothesis) -> dict[int, float]:
     """For each camera that can be judged, the rough misfit of the others: the least first."""
     rays, misfits = agreement.rays(hypothesis), {}
-    for index in np.flatnonzero(hypothesis.used & (agreement.shared_instants >= LEAST_INSTANTS)).tolist():
+    for index in np.flatnonzero(hypothesis.used & agreement.is_judged).tolist():
         variances = np.where(np.arange(len(hypothesis.used)) == index, np.inf, rays.variances)
         cost, freedom = agreement.rough_cost(rays._replace(variances=variances))
         misfits[index] = cost / max(freedom, 1)
@@ -140,7 +154,7 @@ def _outcasts(agreement: Agreement) -> list[int]:
     """The few cameras that are far from a majority of three or more. They would spoil the fit of any other mistake."""
     outcasts: list[int] = []
     while _is_gross(agreement, hypothesis := _using(agreement.as_filed, outcasts, False)):
-        if np.sum(hypothesis.used & (agreement.shared_instants >= LEAST_INSTANTS)) - 1 < max(3, len(outcasts) + 1):
+        if np.sum(hypothesis.used & agreement.is_judged) - 1 < max(3, len(outcasts) + 1):
             return []
         outcasts.append(next(iter(_misfits_without(agreement, hypothesis))))
     return outcasts
@@ -165,7 +179,7 @@ class Proposer:
     def _from_near(self) -> Iterator[Proposal]:
         """One linear step tells which causes could pay their price. Under robust weights it promises too little."""
         current, blamed = self.current, {cause.cameras for cause in self._done}
-        judged = [index for index in self._everyone if self.agreement.shared_instants[index] >= LEAST_INSTANTS]
+        judged = [index for index in self._everyone if self.agreement.is_judged[index]]
         judged = [index for index in judged if (index,) not in blamed]
         linear = [*self._size(), *self._clocks(), *self._lenses(self._everyone)]
         for index in judged:

@@ -42,17 +42,11 @@ def faulty_cameras(agreement: Agreement, explanation: Explanation) -> set[str]:
     return {agreement.cameras[index].name for index in set.intersection(*blamed)}
 
 
-def disagreement(agreement: Agreement, index: int | None = None) -> Finding:
+def disagreement(agreement: Agreement, angle: float, index: int | None = None) -> Finding:
     """When no explanation fits: of one camera with the others, or of all."""
-    rays = agreement.rays(agreement.as_filed)
-    crossing = cross(rays, ROUGH)
-    judged = np.isfinite(rays.variances) & (crossing.counts > 0)[..., None]
-    if index is not None:
-        judged &= np.arange(judged.shape[2]) == index
-    degrees = np.degrees(np.median(np.linalg.norm(crossing.misses[judged], axis=1)))
     name = None if index is None else agreement.cameras[index].name
     whose = f"The rays of {name} miss what the other cameras see" if name else "The cameras' rays miss each other"
-    message = f"{whose} by {degrees:.2g}°, and no one mistake explains it."
+    message = f"{whose} by {np.degrees(angle):.2g}°, and no one mistake explains it."
     cure = "Check the lens files, poses and clocks, and that the detectors find this target. Then `quat-ici calibrate`."
     return Finding("camera", name, "cameras_disagree", message, cure)
 
@@ -93,7 +87,8 @@ def _describe(agreement: Agreement, target: Target, cause: Cause, fit: Fit) -> l
         track = agreement.tracks[indices[0]]
         is_still = track.is_still(track.times.max() - FROZEN_S) or track.is_still()
         is_frozen = is_still and _others_move(agreement, indices[0])
-        return [_still(agreement, indices[0]) if is_frozen else disagreement(agreement, indices[0])]
+        angle, _ = agreement.miss(fit.hypothesis, list(indices))
+        return [_still(agreement, indices[0]) if is_frozen else disagreement(agreement, angle, indices[0])]
     return [_lens(agreement, cause, fit)]
 
 
@@ -197,9 +192,8 @@ def _shape(agreement: Agreement, target: Target, fit: Fit) -> Finding:
     return Finding("target", target.name, "target_shape", message, "Measure target.keypoints again, and check the ids.")
 
 
-def misshapen(agreement: Agreement, sigmas: float) -> Finding:
+def misshapen(sigmas: float) -> Finding:
     """With no second camera, a wrong lens and a wrong shape look the same."""
-    pixels = sigmas * max(camera.pixel_sigma for camera in agreement.cameras)
-    message = f"No pose of the target explains its keypoints: they miss by {pixels:.0f} px."
+    message = f"No pose of the target explains its keypoints: they miss by {sigmas:.0f} times pixel_sigma."
     cure = "Check target.keypoints and their order, and the lens file against the images' size and rectification."
     return Finding("target", None, "shape_or_lens", message, cure)

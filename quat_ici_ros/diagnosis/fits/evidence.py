@@ -13,6 +13,7 @@ PARAMETER_COST = 3.0  # more, for each value that the explanation is free to cho
 RIVAL_MARGIN = 5.0  # an explanation within this of the best is at most twelve times less likely, so it is named too
 WORST_MISFIT = 2.5  # χ² per degree of freedom above which an explanation explains nothing
 SNAP_SIGMAS = 3.0
+UNDECIDED = "Check each. The data so far cannot tell which it is: moving and turning the target more may."
 MOST_RIVALS = 3  # that a message names
 
 
@@ -43,8 +44,11 @@ def either(rivals: Sequence[Finding]) -> Finding:
         return first
     message = " Or else: ".join(dict.fromkeys(rival.message for rival in (first, *others)))
     name = first.name if all(rival.name == first.name for rival in rivals) else None
-    cure = "Check each. The data so far cannot tell which it is: moving and turning the target more may."
-    return Finding(first.part, name, first.code, message, cure)
+    return Finding(first.part, name, first.code, message, UNDECIDED)
+
+
+def is_undecided(finding: Finding) -> bool:
+    return finding.cure == UNDECIDED
 
 
 def cured(part: Part, name: str | None, code: str, message: str, settings: dict[str, Any]) -> Finding:

@@ -112,7 +112,7 @@ def regress(poses: Poses, readings: Readings, target: Target, delays: Floats, lo
     """`loudness` is a factor on each sensor's noise."""
     assert target.imu is not None
     rate_noise, force_noise = noise_densities(target.imu) * loudness
-    increments = _increments(poses)
+    increments = increments_of(poses)
     parts = (
         _gyroscope(poses, increments, readings, target.imu, rate_noise, delays),
         _accelerometer(poses, increments, readings, target.imu, force_noise, target.gravity, delays),
@@ -120,7 +120,7 @@ def regress(poses: Poses, readings: Readings, target: Target, delays: Floats, lo
     return Regressions(delays, *map(np.array, zip(*parts, strict=True)), 3 * len(poses.times) - 6)
 
 
-def _increments(poses: Poses) -> Floats:
+def increments_of(poses: Poses) -> Floats:
     assert poses.attitudes is not None
     return rotations.log(rotations.from_matrix(poses.attitudes[:-1].swapaxes(1, 2) @ poses.attitudes[1:]))
 

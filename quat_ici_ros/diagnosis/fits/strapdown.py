@@ -81,9 +81,8 @@ class Strapdown:
             slope = jacobian.T @ errors + values / sigmas**2
             change = -covariance @ slope
             if best is None or cost < best.cost:
-                # The noise is stated generously, so a good fit may vouch for up to half the sigma.
                 misfit = float(errors @ errors) / self.freedom
-                found = delay + float(values[DELAY]), float(covariance[DELAY, DELAY] * max(misfit, 0.25)) ** 0.5
+                found = delay + float(values[DELAY]), float(covariance[DELAY, DELAY] * max(misfit, 1)) ** 0.5
                 best = Solution(cost, misfit, values, found)
             if -slope @ change < 0.1 or (step > 1 and cost + 3 * slope @ change > to_beat):
                 break

@@ -114,7 +114,9 @@ def _judge_cameras(network: Network, agreement: Agreement) -> CameraVerdict:
     if any(all(cause.cameras for cause in each.causes) for each in explanations):
         is_sound = False
     # Where the cause is in doubt, so is the correction: the path is left to the other cameras.
-    doubtful = [index for own, each in zip(suspects, explanations, strict=True) if len(each.causes) > 1 for index in own]
+    doubtful = [
+        index for own, each in zip(suspects, explanations, strict=True) if len(each.causes) > 1 for index in own
+    ]
     used = hypothesis.used & ~np.isin(np.arange(len(hypothesis.used)), doubtful)
     scale = None
     if hypothesis.shaped and np.isfinite(fit.distances).any() and used.sum() > 1:

@@ -3,22 +3,32 @@
 import math
 from collections import deque
 from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
 from ..core.arrays import Floats, Ints
 from ..core.checks import VERDICTS, check_belief
+from ..core.findings import distinct
 from ..core.lens import Lens
 from ..core.network import MOTIONS, RULES, Network
 from ..core.values import Belief, Estimate, Observation, Prior, Rejection, Status, TrackState, View
+from ..diagnosis.track import track_findings, vague_robot
+from ..diagnosis.window import Window
 from ..filtering.fusion import RULE_BY_NAME, FusionRule, ici
 from ..filtering.motion import MotionModel, motion_of
+from ..filtering.propagation import Inputs
 from ..sensors.correction import Correction
 from ..sensors.imu import MAX_GAP_NS
+from ..tracking.background import without_background
+from ..tracking.search.initiator import Recent
 from ..tracking.track import Track, support_at
-from ..tracking.tracker import Tracker
+from ..tracking.tracker import Tracker, Verdict
 from ..tracking.trust import Trust
+from .diagnostician import WINDOW_NS, Diagnostician
 from .history import History
 from .intake import Intake, Numbers
 from .reporter import Reporter
@@ -39,8 +49,15 @@ class Estimator:
     """
 
     def __init__(
-        self, network: Network, camera: str | None, *, motion: MotionModel | None = None, rule: FusionRule | None = None
+        self,
+        network: Network,
+        camera: str | None,
+        *,
+        motion: MotionModel | None = None,
+        rule: FusionRule | None = None,
+        executor: Executor | None = None,
     ) -> None:
+        """With an `executor`, diagnoses run there, and so never hold up an epoch."""
         if camera is not None and camera not in network.cameras:
             raise ValueError(f"the network has no camera {camera!r}; it has {', '.join(network.cameras)}")
         if rule is None and network.fusion.rule not in RULES:
@@ -48,18 +65,16 @@ class Estimator:
         if motion is None and network.target.motion not in MOTIONS:
             raise ValueError(f"target.motion is {network.target.motion!r}; it must be one of {', '.join(MOTIONS)}")
         self.network, self.camera = network, camera
-        rule = rule or RULE_BY_NAME.get(network.fusion.rule, ici)  # the central filter has nothing to fuse
-        self._tracker = Tracker(
-            network.target, network.fusion, motion or motion_of(network.target, network.fusion.adaptive), rule
-        )
+        self._rule = rule or RULE_BY_NAME.get(network.fusion.rule, ici)  # the central filter has nothing to fuse
+        self._motion, self._diagnostician = motion, Diagnostician(network, executor)
+        self._size_target(1.0)
         self._period_ns = network.fusion.period_ns
         self._depth = max(math.ceil(network.fusion.history * network.fusion.rate_hz), 2)
-        self._history = History(self._tracker.step, self._period_ns, self._depth, 0, Track(Trust.of(0, False)))
+        self._history = History(self._step, self._period_ns, self._depth, 0, Track(Trust.of(0, False)))
         self._intake = Intake(network, camera, self._tracker.geometry, self._history)
         self._closed: deque[Estimate] = deque(maxlen=MAX_UNCOLLECTED)
         self._now_ns: int | None = None
         self._anchored = False
-        self._reporter = Reporter(network, self._tracker.geometry)
         self._shared = self._epochs = self._resets = self._rewinds = 0
         self._begin(0, Track(self._blank_trust()))
 
@@ -97,7 +112,10 @@ class Estimator:
         return intake.add_observation(observation, mean=None if belief is None else belief.mean)
 
     def add_prior(self, prior: Prior) -> Rejection | None:
-        return self._intake_at(prior.stamp_ns).add_prior(prior)
+        refused = self._intake_at(prior.stamp_ns).add_prior(prior)
+        if prior.compensation.fitted_ns and not refused and self.network.fusion.adaptive:
+            self._diagnostician.hear(prior.compensation)
+        return refused
 
     def wants(self, camera: str, stamp_ns: int) -> bool:
         """Whether a prior with this header is worth decoding. If not, it is counted as refused."""
@@ -145,8 +163,19 @@ class Estimator:
             return Prior(self.camera, fingerprint, start_ns, None, views, observations=observations)
         share, told = track.calibration_parts(start_ns)
         variance = share * sum(track.assessment.calibration_covariance.diagonal().tolist()) / 3 + told
+        belief = track.mirror.spread_into(track.belief) if track.mirror and track.belief else track.belief
         standing = (track.bank is None, track.support, track.last_seen_ns, track.support_ns, variance)
-        return Prior(self.camera, fingerprint, start_ns, track.belief, views, *standing, observations, track.dynamics)
+        return Prior(
+            self.camera,
+            fingerprint,
+            start_ns,
+            belief,
+            views,
+            *standing,
+            observations,
+            track.dynamics,
+            self._diagnostician.compensation,
+        )
 
     def close(self, now_ns: int) -> list[Estimate]:
         """Closes every epoch that has ended. Returns the estimate at the end of each, where it was tracking."""
@@ -163,31 +192,28 @@ class Estimator:
             return None
         if stamp_ns is None:
             stamp_ns = history.newest_stamp_ns((self._now_ns or start_ns) + self._period_ns)
-        stamp_ns = min(max(int(stamp_ns), start_ns), start_ns + JUMP_AHEAD_NS)
-        belief = track.belief
-        for inputs in history.ahead(stamp_ns):
-            # A bank's summary is too wide to update as one Gaussian.
-            usable = inputs if track.bank is None else inputs._replace(views=(), observations=())
-            belief = self._tracker.track_filter.filter(track, belief, inputs.start_ns, usable)[0]
-        return self._reporter.estimate(stamp_ns, belief, track, history)
+        return self._estimate(min(max(int(stamp_ns), start_ns), start_ns + JUMP_AHEAD_NS))
 
     @property
     def state(self) -> TrackState:
-        return self._history.state.state
+        track = self._history.state
+        return TrackState.LOST if track.withheld else track.state
 
     @property
     def belief(self) -> Belief | None:
         """At the end of the last closed epoch, with any late input, and without calibration error."""
         track = self._history.settle()
-        return track.belief if track.state is TrackState.TRACKING else None
+        return track.belief if track.is_published else None
 
     def status(self) -> Status:
         intake, track = self._intake, self._history.state
         now_ns = self._history.open * self._period_ns
         last_sample = self._history.last_sample
         silent = last_sample is None or now_ns - last_sample[0] > MAX_GAP_NS
+        findings = [vague_robot(name, *sigmas) for name, sigmas in intake.vague_robots.items()]
+        findings += [*self._diagnostician.findings, *track_findings(self.network, track, list(intake.sources), now_ns)]
         return Status(
-            state=track.state,
+            state=self.state,
             heading_known=track.bank is None,
             imu_silent=self._tracker.geometry.inertial and silent,
             support=support_at(track, now_ns),
@@ -202,6 +228,8 @@ class Estimator:
             rejections=dict(intake.rejections),
             last_rejections=dict(intake.last_rejections),
             sources=self._reporter.sources(track, intake),
+            findings=tuple(distinct(findings)),
+            past_findings=tuple(self._diagnostician.past_findings),
         )
 
     def _blank_trust(self) -> Trust:
@@ -228,7 +256,9 @@ class Estimator:
     def _begin(self, now_ns: int, track: Track, fixed: bool = False) -> None:
         index = now_ns // self._period_ns
         self._rewinds += self._history.rewinds
-        self._history = History(self._tracker.step, self._period_ns, self._depth, index, track, fixed)
+        self._history = History(self._step, self._period_ns, self._depth, index, track, fixed, WINDOW_NS)
+        self._diagnostician.restart()
+        self._compensate()
         self._intake.restart(self._history)
         self._shared = index - 1
 
@@ -237,10 +267,55 @@ class Estimator:
         while history.open < index:
             track = history.close()
             self._epochs += 1
-            if track.is_published and track.belief is not None:
-                self._closed.append(
-                    self._reporter.estimate(history.open * self._period_ns, track.belief, track, history)
-                )
+            if track.is_published and (estimate := self._estimate(history.open * self._period_ns)):
+                self._closed.append(estimate)
+            if self.network.fusion.adaptive:
+                self._consult(track)
+
+    def _step(self, track: Track, inputs: Inputs, priors: list[Prior], recent: Recent) -> Track:
+        return self._tracker.step(track, inputs, priors, recent)
+
+    def _estimate(self, stamp_ns: int) -> Estimate | None:
+        """The filter runs on the cameras' clock, so a delay of theirs is taken out by looking that much ahead."""
+        history = self._history
+        track, epochs = history.towards(stamp_ns + history.imu_delay_ns)
+        if not track.is_published or (belief := self._tracker.predict(track, epochs)) is None:
+            return None
+        return self._reporter.estimate(stamp_ns, belief, track, history, self._diagnostician.delay_sigma_s(track))
+
+    def _consult(self, track: Track) -> None:
+        history, diagnostician = self._history, self._diagnostician
+        now_ns, last = history.open * self._period_ns, history.peek(history.open - 1)
+        if diagnosis := diagnostician.consult(track, now_ns, bool(last and last.views), self._window):
+            faulty = frozenset(
+                index for name, index in self._intake.sources.items() if name in diagnostician.faulty_cameras
+            )
+            verdict = Verdict(now_ns, faulty, diagnosis.imu_sound, diagnosis.still_copy)
+            history.epoch(history.open).amend = partial(self._tracker.heed, verdict=verdict)
+        self._compensate()
+
+    def _compensate(self) -> None:
+        compensation = self._diagnostician.compensation
+        self._history.imu_delay_ns = round(compensation.delay_s * 1e9)
+        if compensation.scale != self._scale:
+            self._size_target(compensation.scale)
+
+    def _size_target(self, scale: float) -> None:
+        network, self._scale = self.network, scale
+        keypoints = {key: (scale * x, scale * y, scale * z) for key, (x, y, z) in network.target.keypoints.items()}
+        target = replace(network.target, keypoints=keypoints)
+        motion = self._motion or motion_of(target, network.fusion.adaptive)
+        self._tracker = Tracker(target, network.fusion, motion, self._rule)
+        self._reporter = Reporter(network, self._tracker.geometry)
+
+    def _window(self) -> Window:
+        views, samples = self._history.views_and_samples()
+        spots, names = self._history.state.spots, list(self._intake.sources)
+        by_camera: dict[str, list[View]] = {}
+        for source, view in without_background(spots, views, self.network.fusion.gate_sigmas**2)[1]:
+            by_camera.setdefault(names[source], []).append(view)
+        lenses = {name: model.raw_lens for name, model in self._intake.cameras.items() if model.raw_lens}
+        return Window(by_camera, samples, lenses)
 
 
 def _take_before(unsent: deque[Stamped], end_ns: int) -> tuple[Stamped, ...]:

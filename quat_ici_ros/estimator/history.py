@@ -26,18 +26,28 @@ class Epoch(Generic[State]):
     priors: dict[int, Prior] = field(default_factory=dict)  # by source
     start: State | None = None
     earlier_sample: Sample | None = None  # the last one before the epoch; known once `start` is
+    amend: Callable[[State], State] | None = None  # what was decided at its start, from outside
 
 
 class History(Generic[State]):
     def __init__(
-        self, step: Step[State], period_ns: int, depth: int, first: int, state: State, fixed: bool = False
+        self,
+        step: Step[State],
+        period_ns: int,
+        depth: int,
+        first: int,
+        state: State,
+        fixed: bool = False,
+        memory_ns: int = 0,
     ) -> None:
         """Begins with epoch `first` open. Input is taken for `depth` epochs before the open one, and as many after.
 
-        A `fixed` state is a known start, which earlier input cannot precede.
+        A `fixed` state is a known start, which earlier input cannot precede. Views and samples stay for `memory_ns`.
         """
         self._advance, self._period_ns, self.depth = step, period_ns, depth
         self._search_epochs = max(LONGEST_SEARCH_WINDOW_NS // period_ns, MIN_SEARCH_EPOCHS)
+        self._memory = max(memory_ns // period_ns, depth + self._search_epochs + 1)
+        self.imu_delay_ns = 0  # added to the samples' stamps, which puts them on the cameras' clock
         self._epochs = {first: Epoch(start=state)}
         self._first = self._valid_to = first
         self._initial, self._fixed = state, fixed
@@ -98,13 +108,27 @@ class History(Generic[State]):
         self.settle()
         state = self._step(self.open)
         self._valid_to = self.open = self.open + 1
-        self._epochs.pop(self.open - self.depth - self._search_epochs, None)
+        if old := self._epochs.get(self.open - self.depth - self._search_epochs):
+            old.start, old.amend, old.priors = None, None, {}
+        self._epochs.pop(self.open - self._memory, None)
         return state
 
-    def ahead(self, until_ns: int) -> Iterator[Inputs]:
-        """The inputs at hand from the open epoch's start to `until_ns`."""
-        last_sample = self.last_sample
-        for index in range(self.open, -(-until_ns // self._period_ns)):
+    def towards(self, until_ns: int) -> tuple[State, Iterator[Inputs]]:
+        """The newest state from before a stamp, as far back as they are kept, and the inputs from there to it."""
+        first = min(until_ns // self._period_ns, self.open)
+        while (epoch := self._epochs.get(first)) is None or epoch.start is None:
+            first += 1
+        return epoch.start, self._inputs_from(first, until_ns)
+
+    def views_and_samples(self) -> tuple[list[tuple[int, View]], list[Sample]]:
+        """All that is remembered up to the open epoch's start, as it was stamped."""
+        epochs = [epoch for index in range(self.open - self._memory, self.open) if (epoch := self._epochs.get(index))]
+        views = [epoch.views[key] for epoch in epochs for key in sorted(epoch.views)]
+        return views, [sample for epoch in epochs for sample in sorted(epoch.samples.values())]
+
+    def _inputs_from(self, first: int, until_ns: int) -> Iterator[Inputs]:
+        last_sample = self._epochs[first].earlier_sample
+        for index in range(first, -(-until_ns // self._period_ns)):
             inputs = self._inputs(index, last_sample)
             last_sample = inputs.samples[-1] if inputs.samples else None
             yield inputs if inputs.end_ns <= until_ns else inputs._replace(end_ns=until_ns)
@@ -128,7 +152,8 @@ class History(Generic[State]):
         assert epoch.start is not None
         inputs = self._inputs(index, epoch.earlier_sample)
         priors = [prior for _, prior in sorted(epoch.priors.items()) if prior.belief is not None]
-        following.start = state = self._advance(epoch.start, inputs, priors, lambda: self._window(index))
+        start = epoch.start if epoch.amend is None else epoch.amend(epoch.start)
+        following.start = state = self._advance(start, inputs, priors, lambda: self._window(index))
         following.earlier_sample = inputs.samples[-1] if inputs.samples else None
         return state
 
@@ -147,6 +172,9 @@ class History(Generic[State]):
     def _inputs(self, index: int, last_sample: Sample | None) -> Inputs:
         epoch = self._epochs.get(index) or Epoch()
         samples = sorted(epoch.samples.values())
+        if delay_ns := self.imu_delay_ns:
+            held = self.samples_before((index + 1) * self._period_ns - delay_ns, self._period_ns)
+            samples = [(sample[0] + delay_ns, *sample[1:]) for sample in held]
         if last_sample is not None:
             samples.insert(0, last_sample)
         views = [epoch.views[key] for key in sorted(epoch.views)]

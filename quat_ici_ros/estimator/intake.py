@@ -10,7 +10,16 @@ import numpy as np
 from ..core import checks, rotations
 from ..core.arrays import Floats
 from ..core.network import Network
-from ..core.values import MAX_RAYS_PER_VIEW, MAX_VIEWS_PER_PRIOR, Observation, Prior, Rejection, View
+from ..core.values import (
+    MAX_RAYS_PER_VIEW,
+    MAX_VIEWS_PER_PRIOR,
+    Compensation,
+    Dynamics,
+    Observation,
+    Prior,
+    Rejection,
+    View,
+)
 from ..filtering.geometry import TargetGeometry
 from ..sensors.camera_model import MAX_WAITING_IMAGES, CameraModel, Image, RobotPose
 from ..sensors.correction import Correction
@@ -22,6 +31,8 @@ Numbers = Sequence[float] | Floats
 
 MAX_SAMPLE_RATE_HZ, MAX_IMAGE_RATE_HZ = 8000, 1000  # the fastest IMUs and cameras: these bound memory
 MAX_ANGULAR_RATE, MAX_SPECIFIC_FORCE = 200.0, 4000.0  # rad/s and m/s², beyond any IMU's range
+VAGUEST_POSITION, VAGUEST_ANGLE = 100.0, 1.0  # sigmas in m and rad, beyond which a robot's pose places no ray
+MAX_DELAY_S, MAX_SCALE = 2.0, 1e4  # beyond what a diagnosis finds: millimetres for metres is 1e3
 MAX_PIXEL = 1e6  # beyond any image
 MAX_SUPPORT = 1e5  # cameras, beyond any network
 
@@ -38,6 +49,7 @@ class Intake:
         self.unsent_observations: deque[Observation] = deque(maxlen=MAX_VIEWS_PER_PRIOR)
         self.rejections: Counter[str] = Counter()
         self.last_rejections: dict[str, str] = {}
+        self.vague_robots: dict[str, tuple[float, float]] = {}  # the sigmas of each newest pose that was too vague
         self.priors_heard = dict.fromkeys(heard, 0)
         self.last_heard_ns: dict[str, int] = {}
         self.imu_samples = self.images = self.late = 0
@@ -82,7 +94,7 @@ class Intake:
             return self.reject(Rejection.OVERSIZED, f"IMU: more than {MAX_SAMPLE_RATE_HZ} samples a second")
         samples[stamp_ns] = (stamp_ns, wx, wy, wz, fx, fy, fz)
         self.imu_samples += 1
-        self.late += self.history.touch(index)
+        self.late += self.history.touch((stamp_ns + self.history.imu_delay_ns - 1) // self._period_ns)
         return None
 
     def add_image(self, stamp_ns: int, keypoints: Any, pixels: Any, camera: str | None) -> Rejection | None:
@@ -131,6 +143,12 @@ class Intake:
             point, quaternion, spread = (np.array(part, dtype=float).ravel() for part in given)
         except (TypeError, ValueError):
             return self._reject_verdict(checks.MALFORMED, f"{name}: its robot's pose")
+        if len(spread) == 36:
+            sigmas = math.sqrt(max(0, *spread[:21:7])), math.sqrt(max(0, *spread[21::7]))
+            if sigmas[0] > VAGUEST_POSITION or sigmas[1] > VAGUEST_ANGLE:
+                self.vague_robots[name] = sigmas
+                return self.reject(Rejection.BAD_COVARIANCE, f"{name}: its robot's pose has huge variances")
+            self.vague_robots.pop(name, None)
         if verdict := checks.check_pose(point, quaternion, spread):
             return self._reject_verdict(verdict, f"{name}: its robot's pose")
         if not self.history.takes(stamp_ns // self._period_ns):
@@ -222,6 +240,8 @@ class Intake:
                 return self._reject_verdict(checks.OUT_OF_RANGE if finite else checks.NOT_FINITE, f"{name}: its prior")
             if prior.last_seen_ns > prior.stamp_ns or prior.support_ns > prior.stamp_ns:
                 return self.reject(Rejection.MALFORMED, f"{name}: its prior holds detections from after its stamp")
+        if not _is_plausible(prior.dynamics, prior.compensation, end_ns):
+            return self.reject(Rejection.OUT_OF_RANGE, f"{name}: its prior has impossible dynamics or compensation")
         for view in prior.views:
             if verdict := checks.check_view(view, geometry.keypoints):
                 return self._reject_verdict(verdict, f"{name}: an image")
@@ -283,3 +303,11 @@ class Intake:
     def _reject_verdict(self, verdict: int, what: str) -> Rejection:
         reason, fault = checks.VERDICTS[verdict]
         return self.reject(reason, f"{what} has {fault}")
+
+
+def _is_plausible(dynamics: Dynamics, compensation: Compensation, end_ns: int) -> bool:
+    delay_s, delay_sigma_s, scale, scale_sigma, fitted_ns = compensation
+    noises = 1 <= dynamics.translation_noise < checks.LARGEST**2 and 1 <= dynamics.rotation_noise < checks.LARGEST**2
+    delay = abs(delay_s) <= MAX_DELAY_S and 0 <= delay_sigma_s <= MAX_DELAY_S
+    sized = 1 / MAX_SCALE <= scale <= MAX_SCALE and 0 <= scale_sigma <= MAX_SCALE
+    return noises and delay and sized and max(dynamics.decided_ns, fitted_ns) <= end_ns

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.network import Network
-from ..core.state import ACCELEROMETER_BIAS_ERROR, ATTITUDE_ERROR, GYROSCOPE_BIAS, POSE_ERROR, POSITION_ERROR
+from ..core.state import ACCELEROMETER_BIAS_ERROR, ATTITUDE_ERROR, GYROSCOPE_BIAS, POSE_ERROR, POSITION_ERROR, VELOCITY
 from ..core.values import UNKNOWN_ANGLE_VARIANCE, Belief, Estimate, SourceStatus
 from ..filtering.geometry import TargetGeometry
 from ..filtering.motion import START_TURN_RATE_SIGMA
@@ -15,6 +15,8 @@ from ..sensors.imu_mount import moved
 from ..tracking.track import Track
 from .history import History
 from .intake import Intake
+
+USUAL_TURN_RATE = 0.5  # rad/s about each axis, of a drone in flight
 
 
 class Reporter:
@@ -27,13 +29,17 @@ class Reporter:
         self._squared_lever = float(np.sum((geometry.pivot - geometry.target_origin) ** 2))
         self._is_off_origin = bool(geometry.target_origin.any())
 
-    def estimate(self, stamp_ns: int, belief: Belief, track: Track, history: History[Any]) -> Estimate:
+    def estimate(
+        self, stamp_ns: int, belief: Belief, track: Track, history: History[Any], delay_sigma_s: float
+    ) -> Estimate:
         belief = track.mirror.spread_into(belief) if track.mirror else belief
         if self._is_off_origin:
             belief = self._at_target_origin(belief, history.samples_before(stamp_ns, HOLD_NS))
         mean, covariance = belief.mean.copy(), belief.covariance.copy()
         share, told = track.calibration_parts(stamp_ns)
         covariance[POSITION_ERROR, POSITION_ERROR] += share * track.assessment.calibration_covariance
+        if delay_sigma_s:
+            covariance[POSITION_ERROR, POSITION_ERROR] += delay_sigma_s**2 * np.outer(mean[VELOCITY], mean[VELOCITY])
         diagonal = covariance.ravel()[:: len(covariance) + 1]
         if not self._geometry.oriented:
             diagonal[POSITION_ERROR] += told
@@ -42,7 +48,9 @@ class Reporter:
             return Estimate(stamp_ns, mean, covariance, pose, False)
         # A turn by θ about the keypoints also moves the origin along the lever, by θ²/2 of it: no Jacobian says so.
         shift = told + self._squared_lever * min(sum(diagonal[ATTITUDE_ERROR].tolist()) / 2, 1) ** 2
-        tilt = track.assessment.calibration_attitude_variance + self._misalignment
+        tilt = (
+            track.assessment.calibration_attitude_variance + self._misalignment + (delay_sigma_s * USUAL_TURN_RATE) ** 2
+        )
         diagonal[POSE_ERROR] += (shift, shift, shift, tilt, tilt, tilt)
         return Estimate(stamp_ns, mean, covariance, covariance[POSE_ERROR, POSE_ERROR], track.bank is None)
 

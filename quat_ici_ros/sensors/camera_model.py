@@ -38,11 +38,13 @@ class CameraModel:
         self._clock_variance = camera.time_offset_sigma**2
         self._stamps: list[int] = []
         self._poses: list[RobotPose] = []
+        self.raw_lens = camera.lens
         self.correction: Correction | None = None
         self.waiting: deque[Image] = deque()  # for the robot's poses on both sides
         self._interpolated: dict[int, Image] = {}  # a pose that comes late may lie nearer to one of these
 
     def set_lens(self, lens: Lens) -> None:
+        self.raw_lens = lens
         self.lens = replace(self.camera, lens=lens).pixel_lens
 
     def forget(self) -> None:

@@ -74,6 +74,10 @@ def with_copy(spots: Spots, source: int, view: View, rows: Iterable[int]) -> Spo
     return {**spots, source: (*added, *spots.get(source, ()))[:MAX_SPOTS]}
 
 
+def count(spots: Spots, source: int) -> int:
+    return sum(spot.is_background for spot in spots.get(source, ()))
+
+
 def is_alive(spot: Spot, now_ns: int) -> bool:
     return now_ns - spot.last_ns < (LIFE_NS if spot.is_background else STRAY_LIFE_NS)
 

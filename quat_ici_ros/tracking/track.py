@@ -15,6 +15,7 @@ SUPPORT_LIFE_NS = 600_000_000  # a count of cameras lasts for a few hops over lo
 DISPUTE_MARGIN = 0.4  # of a camera: how much better supported a rival must be to win, so that ties stand
 SEVERAL = 1 + DISPUTE_MARGIN  # the support of more than one camera
 OPPOSED = 0.6  # cameras against a track, as a share of those for it: two against one is still a majority
+AS_DECLARED, NO_EVIDENCE = Dynamics(), Evidence()
 
 
 @dataclass
@@ -27,13 +28,14 @@ class Track:
     bank: HeadingBank | None = None  # while the heading is unknown; `belief` is then its summary
     mirror: Mirror | None = None  # while one camera leaves a flat target two tilts
     mirrored_ns: int = LONG_AGO_NS  # when the other tilt was last refuted
-    dynamics: Dynamics = Dynamics()
-    noise_evidence: Evidence = Evidence()
+    dynamics: Dynamics = AS_DECLARED
+    noise_evidence: Evidence = NO_EVIDENCE
     spots: Spots = field(default_factory=dict)
     excluded: frozenset[int] = frozenset()  # sources that a diagnosis has found wrong
     assessment: Assessment = UNASSESSED
     withheld: bool = False  # it is followed, but the cameras contradict it, so it is neither published nor shared
     look_alikes: bool = False  # no track starts, since there are two of the target
+    on_copy: bool = False  # a diagnosis has found that it follows a still copy
     support: float = 0.0  # the best count that this camera or an agreeing neighbour has made
     support_ns: int = 0
     last_seen_ns: int = 0

@@ -103,15 +103,23 @@ class TrackFilter:
 
     def _learn(self, track: Track, associations: list[Association], from_ns: int, end_ns: int, supported: bool) -> None:
         assert track.belief is not None
+        # A camera that is off pulls the same way every time, which is no fault of the motion model.
+        cameras = track.trust.cameras
+        sound = [
+            each for each in associations if cameras[each.source].vote > 0.5 and not track.assessment.dissent > OPPOSED
+        ]
         track.dynamics, track.noise_evidence = self.noise.learn(
-            track.dynamics, track.noise_evidence, associations, (end_ns - from_ns) * 1e-9
+            track.dynamics, track.noise_evidence, sound, (end_ns - from_ns) * 1e-9
         )
         if self.noise.is_imu_useless(track.dynamics):
             self.change_dynamics(track, Dynamics(imu_used=False, decided_ns=end_ns))
         for association in associations:
             if association.rays > association.keypoints or not association.chosen:
                 position = track.belief.mean[POSITION]
+                source, before = association.source, background.count(track.spots, association.source)
                 track.spots = background.with_strays(track.spots, association, position, supported, self._gate)
+                if background.count(track.spots, source) > before and not association.chosen:
+                    track.trust = track.trust.forgetting([source])
 
     def review_tilt(self, track: Track, associations: list[Association], now_ns: int) -> None:
         """Keeps the other tilt beside the track for as long as one camera alone cannot refute it."""

@@ -1,18 +1,31 @@
 """One epoch in a track's life: fuse the neighbours' priors, apply the observations, then judge what is left."""
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import numpy as np
 
 from ..core.network import Fusion, Target
-from ..core.values import Prior, TrackState
+from ..core.values import Belief, Dynamics, Prior, TrackState
 from ..filtering.fusion import FusionRule
 from ..filtering.geometry import TargetGeometry
 from ..filtering.motion import MotionModel
 from ..filtering.propagation import Inputs
-from .motion_noise import agreed
+from . import background
+from .motion_noise import RUNG, agreed
 from .prior_fusion import PriorFusion
 from .search.initiator import Initiator, Recent
-from .track import Track
+from .track import LONG_AGO_NS, Track
 from .track_filter import TrackFilter
+
+
+class Verdict(NamedTuple):
+    """What a diagnosis means for a track."""
+
+    stamp_ns: int
+    faulty_sources: frozenset[int]
+    imu_sound: bool | None  # None if it cannot tell
+    on_copy: bool  # the track follows a still copy, while the IMU moves
 
 
 class Tracker:
@@ -37,6 +50,9 @@ class Tracker:
             agreeing = self._prior_fusion.select(track, priors, inputs) if priors else None
             if track.state is TrackState.TRACKING:
                 record = self.track_filter.follow(track, inputs.start_ns, inputs, agreeing)
+                if track.on_copy:
+                    self._leave_copy(track, recent, inputs.end_ns)
+                    return track
                 if self.geometry.shows_orientation:
                     self.track_filter.review_tilt(track, record.associations, inputs.end_ns)
                 self.track_filter.review(track, inputs)
@@ -46,3 +62,42 @@ class Tracker:
             track = self._initiator.improve(track, inputs.end_ns, recent)
         track.losses += before.state is TrackState.TRACKING and track.state is not TrackState.TRACKING
         return track
+
+    def predict(self, track: Track, epochs: Iterable[Inputs]) -> Belief | None:
+        """The belief after more input, from which nothing else is learnt."""
+        belief = track.belief
+        for inputs in epochs:
+            assert belief is not None
+            # A bank's summary is too wide to update as one Gaussian.
+            usable = (
+                inputs._replace(views=(), observations=())
+                if track.bank
+                else self.track_filter.usable(track.copy(), inputs)
+            )
+            belief = self.track_filter.filter(track, belief, inputs.start_ns, usable)[0]
+        return belief
+
+    def heed(self, before: Track, verdict: Verdict) -> Track:
+        track = before.copy()
+        track.on_copy = verdict.on_copy and track.state is TrackState.TRACKING
+        if verdict.faulty_sources != track.excluded:
+            track.trust = track.trust.forgetting(verdict.faulty_sources - track.excluded)
+            track.excluded, track.next_search_ns = verdict.faulty_sources, LONG_AGO_NS
+        if verdict.imu_sound is not None and verdict.imu_sound != track.dynamics.imu_used:
+            # An IMU that is taken back starts one rung up, and earns the rest.
+            noise = RUNG if verdict.imu_sound else 1.0
+            self.track_filter.change_dynamics(track, Dynamics(noise, noise, verdict.imu_sound, verdict.stamp_ns))
+        return track
+
+    def _leave_copy(self, track: Track, recent: Recent, now_ns: int) -> None:
+        """What the track explains is background from now on."""
+        assert track.belief is not None
+        for _, inputs in recent():
+            usable = self.track_filter.usable(track, inputs)
+            for association in self.track_filter.filter(track, track.belief, inputs.start_ns, usable)[1].associations:
+                track.spots = background.with_copy(
+                    track.spots, association.source, association.view, association.chosen
+                )
+        track.lose(keep_biases=False)
+        track.on_copy, track.losses = False, track.losses + 1
+        self.track_filter.change_dynamics(track, Dynamics(decided_ns=now_ns))

@@ -27,6 +27,7 @@ DISSENT_S = 2.0  # how long its contradiction stands, so that no run of lost pac
 
 PRIOR_VARIANCE = 2.5e-5  # about 0.3°, a careful survey: assumed of a camera until it is compared with others
 MAX_USUAL_VARIANCE = 6e-4  # about 1.4°: if most cameras are further off than this, it is the track that is wrong
+WORST_VARIANCE = 2 * MAX_USUAL_VARIANCE  # 2°: a camera further off is suspect, whatever the others are
 CLIP_SIGMAS = 3.0  # one image moves a bias no further than an inlier could
 SUDDEN_RATIO = 4.0  # of variances: a bias this far beyond chance, as one in fifty is, counts at once
 SUSPECT_RATIO, CLEARED_RATIO = 4.0**2, 2.5**2  # of variances, apart so that a verdict does not flicker
@@ -132,6 +133,7 @@ class Trust(NamedTuple):
         for source in heard:
             camera = cameras[source]
             tolerated = camera.noise + camera.declared + self.usual_variance + camera.prior_variance * self.several
+            tolerated = min(tolerated, camera.noise + camera.declared + WORST_VARIANCE / SUSPECT_RATIO)
             suspect = camera.bias_variance > tolerated * (CLEARED_RATIO if camera.suspect else SUSPECT_RATIO)
             accused, camera.suspect = accused or suspect > camera.suspect, suspect
             dissents = camera.doubt > witness.LIMIT

@@ -131,7 +131,10 @@ class Agreement:
             replace(camera, detections=replace(camera.detections, rectified=not camera.detections.rectified))
             for camera in cameras
         ]
-        centres = [(c.pixel_lens.cx / c.pixel_lens.fx, c.pixel_lens.cy / c.pixel_lens.fy) if c.pixel_lens else (0, 0) for c in cameras]
+        centres = [
+            (c.pixel_lens.cx / c.pixel_lens.fx, c.pixel_lens.cy / c.pixel_lens.fy) if c.pixel_lens else (0, 0)
+            for c in cameras
+        ]
         self._centres = (self.orientations[..., :2] @ np.array(centres)[..., None])[..., 0]  # from the image's corner
         self._sampled: dict[tuple[int, float], tuple[Rays, Floats]] = {}
         self._pixels: dict[tuple[int, float], Floats] = {}

@@ -42,7 +42,12 @@ FREED = {
     "distortion": {RADIAL: 0.3},
 }
 VAGUER = {"rectified": ("distortion", "focal"), "turned": ("moved",), "size": ("shape",)}
-PRICED_AS = {"clock": 1, "turned": 2, "image_scale": 2, "moved": 5}  # parameters, for one camera: rarer causes cost more
+PRICED_AS = {
+    "clock": 1,
+    "turned": 2,
+    "image_scale": 2,
+    "moved": 5,
+}  # parameters, for one camera: rarer causes cost more
 
 
 class Cause(NamedTuple):
@@ -117,7 +122,9 @@ def _settled(explanation: Explanation, found: Sequence[Explanation], last: Fit) 
     (best, *causes), (_, *fits) = explanation
     blamed = {other.causes[0].cameras for other in found} - {best.cameras}
     vaguer = [Cause(kind, best.cameras) for kind in ("sound", "unexplained", *VAGUER.get(best.kind, ()))]
-    rivals = [pair for pair in zip(causes, fits, strict=True) if pair[0] not in vaguer and pair[0].cameras not in blamed]
+    rivals = [
+        pair for pair in zip(causes, fits, strict=True) if pair[0] not in vaguer and pair[0].cameras not in blamed
+    ]
     return Explanation(*zip((best, last), *rivals, strict=True))
 
 
@@ -183,8 +190,13 @@ class Proposer:
         judged = [index for index in judged if (index,) not in blamed]
         linear = [*self._size(), *self._clocks(), *self._lenses(self._everyone)]
         for index in judged:
-            linear += [*(self._freeing(kind, (index,)) for kind in ("turned", "moved", "clock")), *self._lenses((index,))]
-        gains = {proposal.cause: current.gain(proposal.hypothesis) for proposal in linear if proposal.cause not in self._done}
+            linear += [
+                *(self._freeing(kind, (index,)) for kind in ("turned", "moved", "clock")),
+                *self._lenses((index,)),
+            ]
+        gains = {
+            proposal.cause: current.gain(proposal.hypothesis) for proposal in linear if proposal.cause not in self._done
+        }
         for cause in gains:
             if cause.kind == "rectified":
                 gains[cause] = 2 * max(gains.get(Cause(kind, cause.cameras), 0) for kind in ("distortion", "focal"))

@@ -10,7 +10,18 @@ import numpy as np
 from ...core import rotations
 from ...core.findings import Finding
 from ...core.network import Target
-from .agreement import CLOCK, FOCAL, IMAGE_SCALE, ORDINARY, PER_CAMERA, RADIAL, ROUGH, SHIFT, TURN, Agreement, Fit, cross
+from .agreement import (
+    CLOCK,
+    FOCAL,
+    IMAGE_SCALE,
+    ORDINARY,
+    PER_CAMERA,
+    RADIAL,
+    SHIFT,
+    TURN,
+    Agreement,
+    Fit,
+)
 from .camera_causes import Cause, Explanation
 from .evidence import cured, either, listed, rounded, snapped
 
@@ -55,7 +66,9 @@ def noise_findings(agreement: Agreement) -> Iterator[Finding]:
     for camera, track in zip(agreement.cameras, agreement.tracks, strict=True):
         if track.noise_ratio > NOISIEST and camera.robot is None:  # a robot's own jitter looks the same
             pixels = float(f"{track.noise_ratio * camera.pixel_sigma:.2g}")
-            message = f"The pixels of {camera.name} scatter by {pixels:g}, but its pixel_sigma is {camera.pixel_sigma:g}."
+            message = (
+                f"The pixels of {camera.name} scatter by {pixels:g}, but its pixel_sigma is {camera.pixel_sigma:g}."
+            )
             yield cured("detector", camera.name, "pixel_noise", message, {f"cameras.{camera.name}.pixel_sigma": pixels})
 
 
@@ -114,7 +127,9 @@ def _clock(agreement: Agreement, index: int, offset: float) -> Finding:
 def _still(agreement: Agreement, index: int) -> Finding:
     name = agreement.cameras[index].name
     message = f"What {name} detects stands still, and is not where the other cameras see the target."
-    cure = f"Check that the picture of {name} is not frozen, and cover any reflection or copy of the target in its view."
+    cure = (
+        f"Check that the picture of {name} is not frozen, and cover any reflection or copy of the target in its view."
+    )
     return Finding("detector", name, "detections_still", message, cure)
 
 

@@ -197,7 +197,9 @@ def _best_along(forms: Floats, start: Floats, directions: Floats) -> Floats:
 class Search:
     """Every explanation at some delays, ranked."""
 
-    def __init__(self, regressions: Regressions, target: Target, point: Floats, is_sized: bool, loudness: Floats) -> None:
+    def __init__(
+        self, regressions: Regressions, target: Target, point: Floats, is_sized: bool, loudness: Floats
+    ) -> None:
         imu: ImuNoise | None = target.imu
         assert imu is not None
         self.delays, forms, self._log_determinants, freedom = regressions

@@ -102,7 +102,9 @@ def _describe(target: Target, rates: Correction, forces: Correction) -> Iterator
         yield _gravity(target, target.sensed_gravity + forces.gravity)
     if forces.loosened == "lever":
         message = f"The IMU is {np.linalg.norm(forces.amount):.2f} m from where the network file puts it on the target."
-        yield cured("imu", name, "imu_position", message, {"target.imu.position": rounded(imu.position - forces.amount, 3)})
+        yield cured(
+            "imu", name, "imu_position", message, {"target.imu.position": rounded(imu.position - forces.amount, 3)}
+        )
     if forces.loosened == "up":
         gravity = forces.amount - (0, 0, target.sensed_gravity + forces.gravity)
         message = f"Gravity is {rounded(gravity, 1)} m/s² in the world frame, and not along −z."
@@ -110,7 +112,9 @@ def _describe(target: Target, rates: Correction, forces: Correction) -> Iterator
     if forces.loosened == "size":
         yield size_finding(target, float(forces.amount[0]), ORDINARY_GAIN * float(forces.amount[0]) / 2)
     if abs(lag := rates.delay - forces.delay) > 2 * ORDINARY_DELAY_S:
-        message = f"The {SENSORS[int(lag > 0)]}'s readings lag the {SENSORS[int(lag < 0)]}'s by {abs(lag) * 1e3:.0f} ms."
+        message = (
+            f"The {SENSORS[int(lag > 0)]}'s readings lag the {SENSORS[int(lag < 0)]}'s by {abs(lag) * 1e3:.0f} ms."
+        )
         yield Finding("imu", name, "imu_lag", message, "Turn off the driver's low-pass filter, or raise its cut-off.")
 
 

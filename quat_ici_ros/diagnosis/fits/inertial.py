@@ -130,7 +130,9 @@ def _by_matrix(vectors: Floats) -> Floats:
     return (np.eye(3)[:, :, None] * vectors[..., None, None, :]).reshape(*vectors.shape[:-1], 3, 9)
 
 
-def _gyroscope(poses: Poses, increments: Floats, readings: Readings, imu: ImuNoise, noise: float, delays: Floats) -> tuple[Floats, float]:
+def _gyroscope(
+    poses: Poses, increments: Floats, readings: Readings, imu: ImuNoise, noise: float, delays: Floats
+) -> tuple[Floats, float]:
     assert poses.attitudes is not None
     assert poses.attitude_covariances is not None
     times, gaps = poses.times, np.diff(poses.times)
@@ -138,7 +140,7 @@ def _gyroscope(poses: Poses, increments: Floats, readings: Readings, imu: ImuNoi
     white = poses.attitudes.swapaxes(1, 2) @ poses.attitude_covariances @ poses.attitudes
     variances = np.einsum("tii->t", white)[1:] / 2
     # Turns add as vectors only to first order, in their noise as in themselves.
-    walk = noise ** 2 * gaps + variances * (variances + turns**2)
+    walk = noise**2 * gaps + variances * (variances + turns**2)
     walk += (ANGULAR_ACCELERATION * gaps**2 * turns / 12) ** 2 + (gaps > LONGEST_GAP_S) * gaps**2
     walk += readings.silence(times[1:] - gaps / 2 - np.median(delays)) * gaps
     total = np.r_[0, np.cumsum(walk)]
@@ -150,7 +152,9 @@ def _gyroscope(poses: Poses, increments: Floats, readings: Readings, imu: ImuNoi
     return _forms(columns, 1 + np.minimum.outer(total, total), white, ordinary)
 
 
-def _accelerometer(poses: Poses, increments: Floats, readings: Readings, imu: ImuNoise, noise: float, gravity: float, delays: Floats) -> tuple[Floats, float]:
+def _accelerometer(
+    poses: Poses, increments: Floats, readings: Readings, imu: ImuNoise, noise: float, gravity: float, delays: Floats
+) -> tuple[Floats, float]:
     assert poses.attitudes is not None
     assert poses.attitude_covariances is not None
     times, steps = poses.times, Steps.through(poses.times)
@@ -161,7 +165,7 @@ def _accelerometer(poses: Poses, increments: Floats, readings: Readings, imu: Im
     variances = np.einsum("tii->t", poses.attitude_covariances) / 3
     tilts = (variances[before] + variances[before + 1]) / 2 + (ANGULAR_ACCELERATION * gaps**2 / 12) ** 2
     silence = readings.silence(steps.middles - np.median(delays))
-    densities = np.sqrt(noise ** 2 + gravity**2 * (tilts * gaps + silence / 10))
+    densities = np.sqrt(noise**2 + gravity**2 * (tilts * gaps + silence / 10))
 
     def twice(values: Floats) -> Floats:
         return (steps.twice @ values.reshape(len(values), -1)).reshape(len(times), *values.shape[1:])
@@ -180,7 +184,9 @@ def _accelerometer(poses: Poses, increments: Floats, readings: Readings, imu: Im
         ORDINARY_GAIN * _by_matrix(columns[0, ..., -1]),
         ORDINARY_GAIN * gravity * twice(attitudes @ _by_matrix(attitudes[:, 2])),
     ]
-    white = poses.position_covariances + np.sum((poses.point - imu.position) ** 2) * variances[:, None, None] * np.eye(3)
+    white = poses.position_covariances + np.sum((poses.point - imu.position) ** 2) * variances[:, None, None] * np.eye(
+        3
+    )
     return _forms(columns, steps.drift(times, densities, imu.accelerometer_random_walk), white, ordinary)
 
 

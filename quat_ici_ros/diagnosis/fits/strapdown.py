@@ -178,7 +178,9 @@ def explain_imu_by_point(poses: Poses, readings: Readings, target: Target) -> Im
     delay, misfit = best.solution.delay, best.solution.misfit
     misfits = np.full(2, max(misfit, 1) * best.loudness**2 if best.loudness > LOUDNESS[1] else misfit)
     is_known = delay[1] < VAGUEST_DELAY_S
-    return ImuFit([each.corrections for each in rivals], misfits, delay if is_known else None, _is_late(*delay), is_known)
+    return ImuFit(
+        [each.corrections for each in rivals], misfits, delay if is_known else None, _is_late(*delay), is_known
+    )
 
 
 def _attempts(model: Strapdown, target: Target, tried: list[Attempt]) -> Iterator[Attempt]:

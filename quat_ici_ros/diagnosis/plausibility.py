@@ -10,6 +10,7 @@ from ..core.errors import listed
 from ..core.findings import Finding, Part, in_words
 from ..core.network import Camera, Network, Target
 from ..core.tables import ImuTable, Recording
+from ..filtering.motion import spans_a_plane
 from ..sensors.imu_mount import converted_imu
 from .symptoms import is_common
 from .timing import camera_clock_apart, imu_clock_apart
@@ -192,6 +193,13 @@ def _target(target: Target, camera_count: int) -> Iterator[Finding]:
     if len(points) >= 3 and spread[1] < 1e-3 * max(spread[0], 1e-3):
         message = "The keypoints lie on one line, so the cameras cannot see a turn about it."
         yield Finding("target", name, "keypoints_collinear", message, "Move one off the line.")
+    if not target.sensed_gravity and not spans_a_plane(points):
+        message = (
+            "With gravity removed the IMU shows no tilt, and nor do these keypoints, so the orientation may be "
+            "further off than its covariance says."
+        )
+        cure = "Use the IMU's raw topic, without target.imu.gravity_removed, or three keypoints off one line."
+        yield Finding("imu", name, "tilt_unobserved", message, cure)
     if camera_count == 1 and len(points) < 4:
         message = "One camera cannot find a target with fewer than four keypoints."
         yield Finding("target", name, "keypoints_too_few", message, "Add a camera, or keypoints.")

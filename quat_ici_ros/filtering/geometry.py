@@ -38,6 +38,7 @@ class TargetGeometry:
         self.velocity_error = VELOCITY_ERROR if self.oriented else ATTITUDE_ERROR  # in its place
         self.length = BASE_LENGTH + len(motion.extra_sigmas)
         self.inertial = target.motion == "imu" and motion.oriented
+        self.senses_gravity = target.sensed_gravity > 0
         self.shows_orientation = motion.oriented and spans_a_plane(points)
         self.radius = float(np.linalg.norm(points, axis=1).max())
         self.scatter = float(scatter.max())

@@ -44,7 +44,11 @@ class PriorFusion:
         track.state, track.belief, track.bank, track.mirror = TrackState.TRACKING, prior.belief, None, None
         if not prior.heading_known and self._geometry.inertial:
             track.bank = headings.respread(
-                self._geometry, prior.belief, self._geometry.fresh_extras, live_samples(inputs), inputs.start_ns
+                self._geometry,
+                prior.belief,
+                self._geometry.fresh_extras,
+                live_samples(self._geometry, inputs),
+                inputs.start_ns,
             )
         # The neighbour may not have heard yet what made this camera doubt, so it takes an image to clear that.
         track.trust = track.trust.for_new_track(refuted)._replace(doubt=track.trust.doubt if track.withheld else 0.0)

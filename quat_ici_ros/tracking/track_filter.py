@@ -156,7 +156,7 @@ class TrackFilter:
 
     def _review_heading(self, track: Track, belief: Belief, inputs: Inputs) -> None:
         """Nothing can tell headings apart while the IMU is silent, so then the attitude's variance is only capped."""
-        samples = live_samples(inputs) if track.dynamics.imu_used else ()
+        samples = live_samples(self._geometry, inputs) if track.dynamics.imu_used else ()
         best = track.bank.best if track.bank else belief
         tilt_limit = headings.VAGUE_SIGMA if samples else 2 * headings.UNKNOWN_TILT_SIGMA
         tilt_is_vague = best.covariance[TILT_ERROR, TILT_ERROR].trace() > tilt_limit**2
@@ -179,6 +179,8 @@ class TrackFilter:
         return bool(covariance[0, 0] + covariance[1, 1] + covariance[2, 2] > limit * limit)
 
 
-def live_samples(inputs: Inputs) -> Sequence[Sample]:
-    """The epoch's IMU samples, without a leading one from before a silence."""
+def live_samples(geometry: TargetGeometry, inputs: Inputs) -> Sequence[Sample]:
+    """The epoch's IMU samples that show the tilt: none from before a silence, and none if gravity is removed."""
+    if not geometry.senses_gravity:
+        return []
     return [sample for sample in inputs.samples if inputs.start_ns - sample[0] <= MAX_GAP_NS]

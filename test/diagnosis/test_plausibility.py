@@ -182,3 +182,10 @@ def test_data_is_judged_after_the_settings_that_cure_it(gravity_removed):
     other = replace(network, target=mounted(gravity_removed=not gravity_removed))
     (warning,) = recording_warnings(replace(recording, network=other))
     assert "gravity_removed" in warning
+
+
+def test_removed_gravity_needs_keypoints_that_show_the_tilt():
+    target = mounted(gravity_removed=True)
+    assert network_warnings(ring(3, target=target)) == []
+    (warning,) = network_warnings(ring(3, target=replace(target, keypoints={0: (0.0, 0.0, 0.0)})))
+    assert "shows no tilt" in warning

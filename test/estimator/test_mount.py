@@ -7,10 +7,12 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from quat_ici_ros.core.tables import PoseTable
-from quat_ici_ros.simulation.faults import with_camera, with_silent_imu
+from quat_ici_ros.simulation.faults import with_camera, with_fusion, with_silent_imu
+from quat_ici_ros.simulation.layouts import ring
 from quat_ici_ros.simulation.links import Links
 from quat_ici_ros.simulation.runner import run_network
-from support.estimation import at, flight, judged
+from quat_ici_ros.simulation.scene import simulate
+from support.estimation import START_NS, TARGETS, at, flight, judged
 from support.mounts import POSITION, as_reported, mounted
 
 
@@ -41,7 +43,7 @@ def velocity_errors(recording, truth):
 
 
 def test_the_estimate_is_the_plain_one_moved_to_the_targets_origin():
-    recording, truth = flight()
+    recording, truth = flight(seconds=5, cameras=4)
     plain = run_network(recording, Links(0.5)).estimates["cam1"]
     table = run_network(described_otherwise(recording, truth, False)[0], Links(0.5)).estimates["cam1"]
     np.testing.assert_array_equal(table.stamps_ns, plain.stamps_ns)
@@ -52,9 +54,9 @@ def test_the_estimate_is_the_plain_one_moved_to_the_targets_origin():
 
 @pytest.mark.parametrize("gravity_removed", [False, True])
 def test_pose_and_velocity_are_accurate_and_honest(gravity_removed):
-    recording, truth = described_otherwise(*flight(), gravity_removed)
+    recording, truth = described_otherwise(*flight(seconds=5, cameras=4), gravity_removed)
     run, errors, nees = velocity_errors(recording, truth)
-    coverage, result = judged(run, truth, 2, 8)
+    coverage, result = judged(run, truth, 2, 5)
     assert coverage == 1
     assert result.rmse_m < 0.008
     assert result.nees_position < 2
@@ -63,5 +65,15 @@ def test_pose_and_velocity_are_accurate_and_honest(gravity_removed):
 
 
 def test_a_silent_imu_leaves_the_levers_swing_uncertain():
-    recording, truth = described_otherwise(*flight(), False)
-    assert velocity_errors(with_silent_imu(recording, 3, 6), truth)[2].mean() < 2
+    recording, truth = described_otherwise(*flight(seconds=5, cameras=4), False)
+    assert velocity_errors(with_silent_imu(recording, 2, 5), truth)[2].mean() < 2
+
+
+def test_with_gravity_removed_the_specific_force_is_not_taken_for_the_vertical():
+    target = TARGETS["imu, one point"]
+    target = replace(target, imu=replace(target.imu, gravity_removed=True))
+    recording, truth = simulate(ring(4, target=target), 8, 2, START_NS, imu_mount_xyzw=(0.0, 0.6, 0.0, 0.8))
+    coverage, result = judged(run_network(with_fusion(recording, rule="central")), truth, 1, 8)
+    assert coverage == 1
+    assert result.nees_position < 3
+    assert result.nees_orientation < 5

@@ -58,7 +58,7 @@ class Trials:
             attitude = Belief(seed.orientation_xyzw, SEED_ATTITUDE_SIGMA**2 * np.eye(3))
             track.belief = geometry.belief(pivot, attitude, extras)
         elif geometry.inertial:
-            tilt = headings.level(live_samples(window[0]) if dynamics.imu_used else ())
+            tilt = headings.level(live_samples(geometry, window[0]) if dynamics.imu_used else ())
             track.bank = headings.spread(geometry, pivot, tilt, extras, seed.stamp_ns)
             track.belief = track.bank.best
         else:

@@ -12,6 +12,7 @@ from quat_ici_ros.nodes.estimator.scheduler import EpochScheduler, Timing
 from quat_ici_ros.simulation.layouts import DRONE, ring
 from quat_ici_ros.simulation.runner import run_network
 from quat_ici_ros.simulation.scene import simulate
+from support.mounts import mounted
 
 MS, SECOND, PERIOD_NS = 10**6, 10**9, 50 * 10**6
 START_NS = 1000 * SECOND
@@ -214,3 +215,15 @@ def test_a_detector_that_leaves_its_stamps_at_zero_has_a_lag():
     bench = Bench(arrival=lambda kind, stamp_ns: stamp_ns if kind == "imu" else None)
     bench.first.add_image(bench.now_ns - BOOTED_NS, 0, [0], np.zeros((1, 2)))
     assert bench.first.scheduler.lags(bench.now_ns - BOOTED_NS, SECOND).detections == bench.now_ns / 1e9
+
+
+def test_an_imu_with_its_own_clock_axes_and_units(usual):
+    offset_ns = 900 * SECOND
+    bench = Bench(
+        arrival=lambda kind, stamp_ns: stamp_ns + offset_ns * (kind == "imu"), target=mounted(time_offset=900)
+    )
+    assert bench.status.rejections == {}
+    assert set(delays(bench.first.poses)) == {0}
+    assert bench.error(bench.first.poses).rmse_m < 0.015
+    rate, plain = (each.first.scheduler.angular_rate(START_NS + 4 * SECOND) for each in (bench, usual))
+    assert [*rate[0], rate[1]] == pytest.approx([*plain[0], plain[1]])

@@ -10,6 +10,7 @@ from quat_ici_ros.nodes.processes import simulation_processes
 from quat_ici_ros.nodes.simulator.flight import default_network, open_flight
 from quat_ici_ros.simulation.layouts import ring
 from quat_ici_ros.simulation.scene import simulate
+from support.mounts import mounted
 
 SECOND, PERIOD_NS, WALL_NS = 10**9, 50 * 10**6, 1_800_000_000_123_456_789
 
@@ -71,3 +72,11 @@ def test_a_large_network_shares_processes_so_that_discovery_finds_them_all(tmp_p
 def test_the_central_rule_has_no_nodes():
     with pytest.raises(InputError, match="quat-ici replay"):
         simulation_processes(default_network(), rule="central")
+
+
+def test_a_recorded_imu_on_another_clock_is_published_beside_the_images(tmp_path):
+    recording, _ = simulate(ring(2, target=mounted(time_offset=900.0)), 2, start_ns=10**12)
+    write_recording(tmp_path, recording, None)
+    chunks = list(open_flight(None, tmp_path, 0, 0.0).chunks())
+    assert [len(chunk.recording.imu.stamps_ns) for chunk in chunks] == [200, 200]
+    assert chunks[0].start_ns == 10**12

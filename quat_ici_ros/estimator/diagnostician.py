@@ -116,6 +116,9 @@ class Diagnostician:
             unheard = {name for name in self.faulty_cameras if len(window.views.get(name, ())) < MIN_VIEWS}
             self._of_cameras = of_cameras + [finding for finding in self._of_cameras if finding.name in unheard]
             self.faulty_cameras = diagnosis.faulty_cameras | unheard
+            # One camera is no witness against several: some other mistake may fit as well, and make it the wrong one.
+            if len(set(window.views) - self.faulty_cameras) < min(len(diagnosis.faulty_cameras), 2):
+                self.faulty_cameras |= set(window.views)
         if of_imu or diagnosis.imu_sound is not None:
             self._of_imu = of_imu
         self._imu_is_judged |= bool(diagnosis.imu_sound)

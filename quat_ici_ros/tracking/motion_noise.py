@@ -1,4 +1,4 @@
-"""Learns how much noisier the motion is than the network file says, and gives up an IMU that is worse than none.
+"""Learns how much noisier the motion is than the network file says.
 
 A filter whose noise is right makes white corrections, whatever its pixel noise. One that trusts its motion model too
 much lags, so that each correction points the way of the last few. That correlation is the likelihood's gradient by the
@@ -19,7 +19,7 @@ GAIN = 2.0  # per √s of images: a noise ten times too low is mended in about a
 DECAY_PER_S = 1.0  # of the logarithm, which also keeps chance from adding up
 THRESHOLD = 3.0  # what chance exceeds about 1 % of the time, with that gain and decay
 CLIP_SIGMAS = 3.0
-MOST_NOISE = 1000.0  # times the variance without an IMU. With more, a track could zigzag between cameras that disagree
+MOST_NOISE = 1000.0  # times the declared variance. With more, a track could zigzag between cameras that disagree
 RUNG = 30.0  # of variances: the noises that a search tries are 5.5 times apart in sigma
 
 
@@ -70,15 +70,15 @@ class NoiseLearner:
                 gain = GAIN * math.sqrt(min(elapsed_s, IMAGE_WORTH_S))
                 translation = translation.after(association.correction[0], fading, gain)
                 rotation = rotation.after(association.correction[1], fading, gain)
-        most, decay = self._most(dynamics), DECAY_PER_S * duration_s
-        translation = Correlation(_bounded(translation.level - decay, most[0]), *translation[1:])
-        rotation = Correlation(_bounded(rotation.level - decay, most[1]), *rotation[1:])
+        decay = DECAY_PER_S * duration_s
+        translation = Correlation(_bounded(translation.level - decay), *translation[1:])
+        rotation = Correlation(_bounded(rotation.level - decay), *rotation[1:])
         noises = _noise(translation.level), _noise(rotation.level)
         if noises != dynamics[:2]:
             dynamics = Dynamics(*noises, *dynamics[2:])
         return dynamics, Evidence(translation, rotation, image_ns)
 
-    def is_imu_useless(self, dynamics: Dynamics) -> bool:
+    def _is_imu_useless(self, dynamics: Dynamics) -> bool:
         if self._useless is None or not dynamics.imu_used:
             return False
         return dynamics.translation_noise > self._useless[0] / 2 or dynamics.rotation_noise > self._useless[1] / 2
@@ -91,14 +91,12 @@ class NoiseLearner:
             looser = dynamics._replace(
                 translation_noise=min(translation, MOST_NOISE), rotation_noise=min(rotation, MOST_NOISE)
             )
-            if self._useless and dynamics.imu_used and (looser == dynamics or self.is_imu_useless(looser)):
+            if self._useless and dynamics.imu_used and (looser == dynamics or self._is_imu_useless(looser)):
                 looser = Dynamics(imu_used=False, decided_ns=now_ns)
             if looser == dynamics:
                 return rungs
             rungs.append(dynamics := looser)
 
-    def _most(self, dynamics: Dynamics) -> tuple[float, float]:
-        return self._useless if self._useless and dynamics.imu_used else (MOST_NOISE, MOST_NOISE)
 
 
 def evidence_for(dynamics: Dynamics, evidence: Evidence) -> Evidence:
@@ -111,7 +109,7 @@ def evidence_for(dynamics: Dynamics, evidence: Evidence) -> Evidence:
 
 
 def agreed(own: Dynamics, others: Sequence[Dynamics]) -> Dynamics:
-    """The newest verdict on the IMU holds. Noise rises half way to the neighbours', who may see what this one cannot."""
+    """The newest verdict on the IMU holds. Noise rises half way to the neighbours', who may see more."""
     newest = max(others, key=lambda other: other.decided_ns)
     if newest.decided_ns > own.decided_ns:
         own = newest if newest.imu_used != own.imu_used else own._replace(decided_ns=newest.decided_ns)
@@ -121,8 +119,8 @@ def agreed(own: Dynamics, others: Sequence[Dynamics]) -> Dynamics:
     return Dynamics(translation, rotation, own.imu_used, own.decided_ns)
 
 
-def _bounded(level: float, most_noise: float) -> float:
-    return 0.0 if level < 0 else level if level < THRESHOLD else min(level, THRESHOLD + math.log(most_noise))
+def _bounded(level: float) -> float:
+    return 0.0 if level < 0 else level if level < THRESHOLD else min(level, THRESHOLD + math.log(MOST_NOISE))
 
 
 def _noise(level: float) -> float:

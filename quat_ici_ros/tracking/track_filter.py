@@ -111,8 +111,6 @@ class TrackFilter:
         track.dynamics, track.noise_evidence = self.noise.learn(
             track.dynamics, track.noise_evidence, sound, (end_ns - from_ns) * 1e-9
         )
-        if self.noise.is_imu_useless(track.dynamics):
-            self.change_dynamics(track, Dynamics(imu_used=False, decided_ns=end_ns))
         for association in associations:
             if association.rays > association.keypoints or not association.chosen:
                 position = track.belief.mean[POSITION]

@@ -179,7 +179,7 @@ def _conclude(outcome: Outcome, flight: Flight, stage: Path | None) -> None:
     last_ns = flight.spans[-1][1] if outcome.finished else max(last for _, last in spans)
     truth = flight.truth(first_ns, last_ns)
     recording = flight.recording(last_ns) if stage or not flight.endless else None  # that may be hours of it
-    findings = flight_findings(flight.network, recording, outcome.statuses, bool(spans), doubts=outcome.mistimed)
+    findings = flight_findings(flight.network, recording, outcome.statuses, bool(spans), mistimed=outcome.mistimed)
     print_summary(outcome.estimates, outcome.statuses, truth, findings)
     if stage and recording:
         from ..reports.flight import write_report

@@ -19,9 +19,12 @@ def flight_findings(
     statuses: Mapping[str, Status],
     found: bool,
     known: Sequence[Finding] = (),
-    doubts: Sequence[Finding] = (),
+    mistimed: Sequence[Finding] = (),
 ) -> list[Finding]:
-    """Empty for a sound flight. `found` says whether any pose came of it; the caller may add what it knows."""
+    """Empty for a sound flight. `found` says whether any pose came of it; the caller may add what it knows.
+
+    `mistimed` is what live nodes found of their timing. It counts if stamps were often refused, or nothing was found.
+    """
     reported = _reported(statuses)
     fitted = {(finding.part, finding.name) for finding in reported if not is_symptom(finding)}
     checks = [
@@ -30,7 +33,9 @@ def flight_findings(
         if not fitted & {(check.part, check.name), (check.part, None)}  # a fit of the same thing says more
     ]
     symptoms = [*_counted(network, statuses), *(() if found else [_never_found(network, recording)])]
-    return ranked([*reported, *known, *checks, *symptoms], network.cameras, [*doubts, *network_doubts(network)])
+    if not found or any(symptom.part == "clock" for symptom in symptoms):
+        known = [*known, *mistimed]
+    return ranked([*reported, *known, *checks, *symptoms], network.cameras, network_doubts(network))
 
 
 def _reported(statuses: Mapping[str, Status]) -> list[Finding]:

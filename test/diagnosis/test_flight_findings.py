@@ -85,6 +85,13 @@ def test_input_that_is_often_refused_is_laid_to_its_part(reason, detail, part, n
     assert finding.message == f"60 inputs were rejected as {reason}, such as {detail}."
 
 
+def test_a_busy_computer_counts_if_it_cost_input_and_then_no_clock_is_blamed():
+    busy = Finding("computer", "cam0", "computer_busy", "Busy.", "Unload it.")
+    for refused, expected in ((1, []), (60, [busy])):
+        statuses = {"cam0": seeing(rejections={"too_old": refused})}
+        assert flight_findings(RECORDING.network, RECORDING, statuses, True, mistimed=[busy]) == expected
+
+
 def test_a_doubt_about_the_network_counts_only_where_the_flight_bears_it_out():
     cameras = RECORDING.network.cameras
     odd = replace(cameras["cam1"], lens=replace(cameras["cam1"].lens, width=2 * cameras["cam1"].lens.width))

@@ -1,6 +1,7 @@
 """Publishes a flight as its sensors would, and tells the estimators which links are up."""
 
 import heapq
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -16,7 +17,7 @@ from ..parameters import checked, declare
 from ..processes import SEEDS, SPEEDS, require_no_simulator
 from ..running import Finished
 from ..transport import diagnostics, topics
-from .flight import open_flight
+from .flight import Chunk, open_flight
 from .sensors import Event, Sensors
 
 Act = tuple[int, int, Iterator[Event]]  # a span of the flight, and its messages in order
@@ -89,15 +90,17 @@ class SimulatorNode(Node):
         if missing and patience_s:
             self.get_logger().warning(f"flying without {', '.join(missing)}: not connected after {patience_s:g} s")
         self.destroy_subscription(self._reports)
-        wall_ns, now_s = time.time_ns(), time.monotonic()
-        self._state.shift_ns = shift_ns = self._flight.shift_ns(wall_ns)
+        chunks = self._flight.chunks()
+        chunks = itertools.chain(list(itertools.islice(chunks, 1)), chunks)  # made now, so as not to delay the start
+        wall_ns, now_s, period_ns = time.time_ns(), time.monotonic(), self._flight.network.fusion.period_ns
+        self._state.shift_ns = shift_ns = self._flight.shift_ns(wall_ns + period_ns)
         # Estimators take stamps that are a little behind the wall clock for late, so a flight on it keeps to it.
-        behind_ns = wall_ns - self._flight.spans[0][0] - shift_ns
-        start_s = now_s - behind_ns / 1e9 if 0 <= behind_ns < self._flight.network.fusion.period_ns else None
+        wait_ns = self._flight.spans[0][0] + shift_ns - wall_ns
+        start_s = now_s + wait_ns / 1e9 if 0 <= wait_ns <= period_ns else None
         self._announce(msg.Simulation.FLYING, "flying")
-        yield from self._play(self._acts(shift_ns), start_s)
+        yield from self._play(self._acts(chunks, shift_ns), start_s)
         while self._loop:
-            yield from self._play(self._acts(shift_ns))
+            yield from self._play(self._acts(self._flight.chunks(), shift_ns))
         self._state.end_ns = end_ns = self._flight.spans[-1][1]
         self._announce(msg.Simulation.FINISHED, "the flight is over")
         last_ns = end_ns + RUN_ON_EPOCHS * self._flight.network.fusion.period_ns + RUN_ON_NS
@@ -132,7 +135,7 @@ class SimulatorNode(Node):
                 publisher.publish(message)
             yield origin_s + (end_ns - origin_ns) * seconds_per_ns
 
-    def _acts(self, shift_ns: int) -> Iterator[Act]:
-        for chunk in self._flight.chunks():
+    def _acts(self, chunks: Iterator[Chunk], shift_ns: int) -> Iterator[Act]:
+        for chunk in chunks:
             streams = self._sensors.streams(chunk, shift_ns)
             yield chunk.start_ns, chunk.end_ns, heapq.merge(*streams, key=lambda event: event[0])

@@ -108,15 +108,16 @@ def evidence_for(dynamics: Dynamics, evidence: Evidence) -> Evidence:
     return Evidence(translation, rotation, evidence.image_ns)
 
 
-def agreed(own: Dynamics, others: Sequence[Dynamics]) -> Dynamics:
-    """The newest verdict on the IMU holds. Noise rises half way to the neighbours', who may see more."""
+def agreed(own: Dynamics, others: Sequence[Dynamics], is_blind: bool) -> Dynamics:
+    """The newest verdict on the IMU holds. A camera that has too few rays to learn the noise takes its neighbours'."""
     newest = max(others, key=lambda other: other.decided_ns)
     if newest.decided_ns > own.decided_ns:
         own = newest if newest.imu_used != own.imu_used else own._replace(decided_ns=newest.decided_ns)
-    alike = [other for other in others if other.imu_used == own.imu_used] or [own]
-    means = (math.prod(other[part] ** (1 / len(alike)) for other in alike) for part in (0, 1))
-    translation, rotation = (max(mine, math.sqrt(mine * mean)) for mine, mean in zip(own[:2], means, strict=True))
-    return Dynamics(translation, rotation, own.imu_used, own.decided_ns)
+    alike = [other for other in others if other.imu_used == own.imu_used]
+    if not is_blind or not alike:
+        return own
+    noises = max(other.translation_noise for other in alike), max(other.rotation_noise for other in alike)
+    return Dynamics(*noises, own.imu_used, own.decided_ns)
 
 
 def _bounded(level: float) -> float:

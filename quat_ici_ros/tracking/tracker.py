@@ -15,7 +15,7 @@ from . import background
 from .motion_noise import RUNG, agreed
 from .prior_fusion import PriorFusion
 from .search.initiator import Initiator, Recent
-from .track import LONG_AGO_NS, Track
+from .track import DISPUTE_MARGIN, LONG_AGO_NS, Track
 from .track_filter import TrackFilter
 
 
@@ -45,7 +45,8 @@ class Tracker:
         track = before.copy()
         inputs = self.track_filter.usable(track, inputs)
         if any(prior.dynamics != track.dynamics for prior in priors):
-            self.track_filter.change_dynamics(track, agreed(track.dynamics, [prior.dynamics for prior in priors]))
+            is_blind = track.assessment.support + track.assessment.opposition < DISPUTE_MARGIN
+            self.track_filter.change_dynamics(track, agreed(track.dynamics, [p.dynamics for p in priors], is_blind))
         try:
             agreeing = self._prior_fusion.select(track, priors, inputs) if priors else None
             if track.state is TrackState.TRACKING:

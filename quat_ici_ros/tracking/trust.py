@@ -32,7 +32,7 @@ CLIP_SIGMAS = 3.0  # one image moves a bias no further than an inlier could
 SUDDEN_RATIO = 4.0  # of variances: a bias this far beyond chance, as one in fifty is, counts at once
 SUSPECT_RATIO, CLEARED_RATIO = 4.0**2, 2.5**2  # of variances, apart so that a verdict does not flicker
 PERSISTENCE = 3.0  # a lasting error harms as much as white noise of this many times its variance
-HEAVY_TAILS = 1.5  # a variance learnt from a few residuals leaves Student's t, here with 6 degrees of freedom
+CONFIDENCE_SIGMAS = 0.52  # one-sided: a learnt variance is to be too small in three cases of ten at most
 MAJORITY = 1.5  # the support that outvotes one camera
 CORROBORATION = 0.5  # the support from other cameras that makes the track a yardstick for this one
 MIN_WEIGHT = 1e-3  # 1/m²: below this, no camera has seen the target lately
@@ -279,10 +279,18 @@ def _gain(elapsed_s: float, memory_s: float) -> float:
 
 
 def _hidden(support: float) -> float:
-    """A position fitted to `m` cameras hides three of their `2 m` errors from the residuals. This makes up for it."""
-    return HEAVY_TAILS / (1 - 1.5 / max(support, 2.0))
+    """The factor from the variance of the residuals to that of the cameras' errors.
+
+    A position fitted to `m` cameras hides three of their `2 m` errors. The rest are a small sample, which may be small
+    by luck, so its variance is raised to an upper confidence bound, by Wilson and Hilferty's quantile of χ².
+    """
+    errors = 2 * max(support, 2.0)
+    spread = 2 / (9 * (errors - 3))
+    return errors / (errors - 3) / (1 - spread - CONFIDENCE_SIGMAS * math.sqrt(spread)) ** 3
 
 
 def _usual_variance(cameras: Iterable[CameraTrust]) -> float:
+    """The median camera's, but never the best one's: the track may simply follow that one."""
     tried = sorted([camera.bias_variance for camera in cameras if camera.compared_s >= BIAS_S])
-    return min(max(tried[(len(tried) - 1) // 2], 0.0), MAX_USUAL_VARIANCE) if tried else 0.0
+    usual = tried[max((len(tried) - 1) // 2, len(tried) > 1)] if tried else 0.0
+    return min(max(usual, 0.0), MAX_USUAL_VARIANCE)

@@ -21,11 +21,11 @@ from .residuals import (
 )
 from .sightings import Sightings
 from .solver import minimise
-from .unknowns import CAMERA_SIZE, Unknowns
+from .unknowns import CAMERA_SIZE, CLOCK, SIMILARITY_SIZE, TURN, Unknowns
 
 NOISE_QUANTILE = 0.35  # low, so that even a majority of false detections does not pass for noise
-STEPS_PER_ROUND = 4
-NOISE_SETTLED = 0.1
+STEPS_PER_ROUND = 4  # few, since the next round changes the weights anyway
+NOISE_TOLERANCE = 0.1  # relative: weights that change by less hardly move the solution
 
 
 def noise_of(errors: Floats) -> float:
@@ -43,7 +43,7 @@ class Gauge:
     line: Floats | None = None  # their direction, if they leave the network free to turn about it
     levelled: bool = False  # gravity stops that turn
 
-    def freedoms(self, unknowns: Unknowns) -> Floats:
+    def free_directions(self, unknowns: Unknowns) -> Floats:
         """Orthonormal columns that span the steps which the shared unknowns may take.
 
         Where nothing else holds the frame, the cameras as a whole may not shift, turn or (with no measure of length)
@@ -51,19 +51,19 @@ class Gauge:
         """
         rig, size = unknowns.rig, unknowns.shared_size
         motions = rig.motions(rig.positions[self.surveyed if len(self.surveyed) else slice(None)].mean(axis=0))
-        motions[:, 3:6] *= rig.radius**2 / 3  # a camera's turn weighs about as much as the shifts that it causes
-        together = np.zeros((7, size))
-        together[:, : unknowns.rig_size] = motions.reshape(-1, 7).T
+        motions[:, TURN] *= rig.radius**2 / 3  # a camera's turn weighs about as much as the shifts that it causes
+        together = np.zeros((SIMILARITY_SIZE, size))
+        together[:, : unknowns.rig_size] = motions.reshape(-1, SIMILARITY_SIZE).T
         held = list(np.eye(size)[(CAMERA_SIZE * self.surveyed[:, None] + np.arange(3)).ravel()])
         if not len(self.surveyed):
-            held += list(together[: 7 if unknowns.path.orientations is None else 6])
+            held += list(together[: unknowns.gauge_size])
         elif self.line is not None and self.levelled and unknowns.imu:
             sideways = np.cross(self.line, unknowns.imu.gravity)
             held.append(np.r_[np.zeros(unknowns.rig_size), sideways, np.zeros(unknowns.imu.gains.size)])
         elif self.line is not None:
-            held.append(self.line @ together[3:6])
+            held.append(self.line @ together[TURN])
         if not unknowns.imu:
-            held.append(np.eye(size)[CAMERA_SIZE - 1])
+            held.append(np.eye(size)[CLOCK])  # the first camera's
         return np.asarray(null_space(np.array(held)))
 
 
@@ -71,7 +71,7 @@ class Gauge:
 class Adjustment:
     target: Target
     sightings: Sightings
-    least_noise: Floats  # each `pixel_sigma`: the path can bend to one camera, which must not earn it more weight
+    min_noise: Floats  # each `pixel_sigma`: the path can bend to one camera, which must not earn it more weight
     on_step: Callable[[], None]
     samples: ImuSamples | None = None
     gauge: Gauge = field(default_factory=Gauge)
@@ -88,17 +88,15 @@ class Adjustment:
     def noise(self, unknowns: Unknowns) -> Floats:
         """Each camera's pixel noise per axis, as its residuals show it."""
         errors, cameras = pixel_errors(unknowns, self.sightings), self.sightings.cameras
-        return np.maximum(
-            [noise_of(errors[cameras == camera]) for camera in range(len(unknowns.rig))], self.least_noise
-        )
+        return np.maximum([noise_of(errors[cameras == camera]) for camera in range(len(unknowns.rig))], self.min_noise)
 
     def solve(self, unknowns: Unknowns, rounds: int = 8, noise: Floats | None = None) -> Unknowns:
         """The noise shrinks with the residuals, so the loss is wide for a rough start and tight at the end."""
         noise = self.noise(unknowns) if noise is None else noise
         for _ in range(rounds):
             residuals = partial(self.residuals, noise=noise)
-            unknowns, settled = minimise(unknowns, residuals, self.gauge.freedoms, STEPS_PER_ROUND, self.on_step)
+            unknowns, settled = minimise(unknowns, residuals, self.gauge.free_directions, STEPS_PER_ROUND, self.on_step)
             noise, previous = self.noise(unknowns), noise
-            if settled and np.abs(np.log(noise / previous)).max() < NOISE_SETTLED:
+            if settled and np.abs(np.log(noise / previous)).max() < NOISE_TOLERANCE:
                 break
         return unknowns

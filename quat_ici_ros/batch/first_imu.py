@@ -15,11 +15,12 @@ from .sightings import is_near, sum_by
 from .spline import Path, Timeline, continuous
 from .unknowns import ImuTerms, Similarity, Unknowns
 
-SPACING_S = 0.05
-SAMPLE_PERIOD_S = SPACING_S / 4
-LONGEST_DELAY_S = 1.0
+SPACING_S = 0.05  # of the knots: an IMU shows faster motion than pixels do
+SAMPLE_PERIOD_S = SPACING_S / 4  # several samples for each knot, or they would not determine it
+LONGEST_DELAY_S = 1.0  # searched each way between the IMU and the cameras: more than any driver adds
 BLUR_S = 0.2  # accelerations from pixels are noisy, so both sides are compared at low frequencies only
 WINDOWS_S = (2.0, 6.0, 20.0)  # over which the gyroscope is integrated: longer as its bias becomes known
+DELAY, BIAS, DOWN = 0, slice(1, 4), slice(4, 7)  # of a guess: clock, gyroscope bias and gravity
 
 
 def read_samples(table: ImuTable, origin_ns: int) -> ImuSamples | None:
@@ -102,38 +103,45 @@ def _match_forces(path: Path, samples: ImuSamples, gravity: float) -> tuple[floa
     inside = np.clip(times, timeline.starts[timeline.knot_stretches], timeline.ends[timeline.knot_stretches])
     accelerations = timeline.smooth(path.position(inside, 2), BLUR_S)
     ends = np.r_[timeline.starts, timeline.ends]
-    trust = np.where(is_near(times, np.sort(ends), 2 * BLUR_S) | ~is_near(times, samples.times), 0.01, 1.0)[:, None]
+    weights = np.where(is_near(times, np.sort(ends), 2 * BLUR_S) | ~is_near(times, samples.times), 0.01, 1.0)[:, None]
 
     def compare(guess: Floats, window_s: float) -> tuple[Floats, Floats, float]:
-        rates, forces = _at_knots(samples, timeline, guess[0])
-        integrated = _integrate((rates[1:] + rates[:-1] - 2 * guess[1:4]) / 2 * SPACING_S)
+        rates, forces = _at_knots(samples, timeline, guess[DELAY])
+        integrated = _integrate((rates[1:] + rates[:-1] - 2 * guess[BIAS]) / 2 * SPACING_S)
         measured = timeline.smooth(rotations.rotate(integrated, forces), BLUR_S)
-        expected = accelerations - guess[4:] if gravity else accelerations
+        expected = accelerations - guess[DOWN] if gravity else accelerations
         if gravity:
-            scale = np.linalg.norm(guess[4:]) / gravity
+            scale = np.linalg.norm(guess[DOWN]) / gravity
         else:
-            scale = (np.linalg.norm(trust * expected) + 1e-12) / (np.linalg.norm(trust * measured) + 1e-12)
+            scale = (np.linalg.norm(weights * expected) + 1e-12) / (np.linalg.norm(weights * measured) + 1e-12)
         measured = measured * scale
-        products = (trust * expected)[:, :, None] * measured[:, None, :]
+        products = (weights * expected)[:, :, None] * measured[:, None, :]
         parts = np.split(products, timeline.first_knots[1:])
         sums = np.concatenate([gaussian_filter1d(part, window_s / 3 / SPACING_S, 0, mode="constant") for part in parts])
         alignments = rotations.from_matrix(sums)
-        errors = trust * (rotations.rotate(alignments, measured) - expected)
+        errors = weights * (rotations.rotate(alignments, measured) - expected)
         return errors, rotations.multiply(alignments, integrated), float(scale)
 
     start = np.array([0, 0, 0, 0, 0, 0, -gravity])
-    leeway = np.array([0.3, 0.1, 0.1, 0.1, 3, 3, 3])  # decides whatever a gentle flight leaves open
+    prior_sigmas = np.array([0.3, 0.1, 0.1, 0.1, 3, 3, 3])  # s, rad/s, m/s²: for what a gentle flight does not show
 
     def residuals(guess: Floats, window_s: float) -> Floats:
-        return np.asarray(np.r_[compare(guess, window_s)[0].ravel(), (guess - start) / leeway])
+        return np.asarray(np.r_[compare(guess, window_s)[0].ravel(), (guess - start) / prior_sigmas])
 
     guess = start
     for window_s in WINDOWS_S:
         guess = least_squares(
-            residuals, guess, x_scale=leeway, loss="soft_l1", f_scale=0.5, ftol=1e-3, max_nfev=10, args=(window_s,)
+            residuals,
+            guess,
+            x_scale=prior_sigmas,
+            loss="soft_l1",
+            f_scale=0.5,
+            ftol=1e-3,
+            max_nfev=10,
+            args=(window_s,),
         ).x
     _, orientations, scale = compare(guess, WINDOWS_S[-1])
-    return float(guess[0]), guess[1:4], guess[4:], continuous(orientations), 1 / scale
+    return float(guess[DELAY]), guess[BIAS], guess[DOWN], continuous(orientations), 1 / scale
 
 
 def _integrate(turns: Floats) -> Floats:

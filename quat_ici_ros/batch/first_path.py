@@ -11,9 +11,9 @@ from .sightings import Sightings, sum_by
 from .spline import Path, Timeline, continuous
 from .unknowns import Rig
 
-REWEIGHTINGS = 5
-NEIGHBOUR_WEIGHT = 0.2  # of the rays of the knots on either side
-CONTINUITY = 0.3  # what a turn since the last knot costs, against the same turn away from one image
+REWEIGHTINGS = 5  # enough to discount false rays: the adjustment does the rest
+NEIGHBOUR_WEIGHT = 0.2  # of the rays of the knots on either side, so that a knot with one ray has a depth
+CONTINUITY_WEIGHT = 0.3  # what a turn since the last knot costs, against the same turn away from one image
 
 
 def triangulate(centres: Sightings, rig: Rig, timeline: Timeline) -> Path:
@@ -43,7 +43,7 @@ def orient(path: Path, sightings: Sightings, rig: Rig, keypoints: Floats) -> Pat
     """
     timeline, middle = path.timeline, keypoints.mean(axis=0)
     radius = np.linalg.norm(keypoints - middle, axis=1).max()
-    rows = sightings.take(sightings.steady & timeline.covers(sightings.shared_times(rig.offsets)))
+    rows = sightings.take(sightings.in_tracklet & timeline.covers(sightings.shared_times(rig.offsets)))
     times, (first, image) = rows.shared_times(rig.offsets), rows.images()
     sight = path.position(times) - rig.positions[rows.cameras]
     directions = rotations.rotate(rig.orientations[rows.cameras], rows.directions)
@@ -56,13 +56,13 @@ def orient(path: Path, sightings: Sightings, rig: Rig, keypoints: Floats) -> Pat
     by_entries = across(directions) @ by_matrix(centred(rows.points) / radius) * plausible[:, None, None]
     knots, count = _nearest_knots(timeline, times), len(timeline.knot_times)
     forms = _with_neighbours(sum_by(knots, by_entries.transpose(0, 2, 1) @ by_entries, count))
-    pulls = _with_neighbours(sum_by(knots, (offsets[:, None, :] @ by_entries)[:, 0], count))
+    linear_terms = _with_neighbours(sum_by(knots, (offsets[:, None, :] @ by_entries)[:, 0], count))
     entries, products = grid_terms()
     chosen: list[int] = []
-    for form, pull in zip(forms, pulls, strict=True):
+    for form, linear in zip(forms, linear_terms, strict=True):
         # The last knot decides what the images leave open, such as the roll of a wand about its length.
         previous = entries[:, chosen[-1]] if chosen else 0.0
-        chosen.append(int(np.argmin(form.ravel() @ products - (2 * pull + CONTINUITY * previous) @ entries)))
+        chosen.append(int(np.argmin(form.ravel() @ products - (2 * linear + CONTINUITY_WEIGHT * previous) @ entries)))
     orientations = rotations.normalised(timeline.smooth(continuous(rotation_grid()[chosen]), timeline.spacing))
     return Path(timeline, path.positions - rotations.rotate(orientations, middle), orientations)
 

@@ -9,10 +9,10 @@ from ..core.arrays import Floats, Ints
 from .residuals import by_matrix
 from .sightings import sum_by
 
-GRID_SIZE = 3000  # no rotation is much further than 15° from one of them
-CHUNK = 500
-REFINEMENTS = 8
-TRIALS, POINTS_PER_TRIAL = 100, 6
+GRID_SIZE = 3000  # rotations: none is much further than 15° from one of them
+CHUNK = 500  # groups scored against the grid at once, which takes 12 MB
+REFINEMENTS = 8  # Gauss-Newton steps: ample from 15° away
+TRIALS, POINTS_PER_TRIAL = 100, 6  # with a third of the rays false, about nine trials are still free of them
 
 
 @cache

@@ -10,14 +10,30 @@ from ..core.arrays import Floats, Ints
 from ..core.network import ImuNoise, Target
 from .sightings import Sightings
 from .spline import blend
-from .unknowns import CAMERA_SIZE, Unknowns
+from .unknowns import (
+    ACCELEROMETER,
+    ACCELEROMETER_BIAS,
+    ACCELEROMETER_GAIN,
+    BIASES,
+    CAMERA_SIZE,
+    GAINS,
+    GRAVITY,
+    GYROSCOPE,
+    GYROSCOPE_BIAS,
+    GYROSCOPE_GAIN,
+    SHIFT,
+    TURN,
+    Unknowns,
+)
 
-PIXEL_KNEE = 4.0  # in sigmas: where the Cauchy loss halves a residual's weight
-MOTION_KNEE = 30.0  # wide, because vibration is large and must average out; a knock or a spike is still beyond it
-GAIN_SIGMA = 0.005  # scale and alignment errors of a factory-trimmed IMU
+PIXEL_LOSS_SCALE = 4.0  # sigmas at which the Cauchy loss halves a weight: Gaussian noise seldom gets so far
+MOTION_LOSS_SCALE = 30.0  # sigmas: vibration is large and must average out, and a knock or a spike is still beyond it
+GAIN_SIGMA = 0.005  # relative: the scale and alignment errors of a factory-trimmed IMU
 GRAVITY_SIGMA = 0.02  # m/s²: its variation over the Earth
 LEVEL_SIGMA = 0.043  # m/s² of sideways gravity: a quarter of a degree, as a carefully levelled frame may be off
-LEAST_RANDOM_WALKS = (1e-5, 1e-4)  # zero would make the equations singular
+MIN_RANDOM_WALKS = (1e-5, 1e-4)  # rad/s²/√Hz and m/s³/√Hz: zero would make the equations singular
+MIN_BIAS_SIGMA = 1e-4  # rad/s or m/s², for the same reason
+LOOSENING_WITH_IMU = 10  # times the smoothness prior's sigmas, so that it does not compete with the IMU
 
 
 @dataclass(frozen=True)
@@ -28,7 +44,7 @@ class Residuals:
     jacobians: Floats  # (n, m, k)
     columns: Ints  # (n, k)
     times: Floats | None = None  # of measurements; a prior has none
-    knee: float = np.inf
+    loss_scale: float = np.inf
 
     @staticmethod
     def of(
@@ -36,14 +52,14 @@ class Residuals:
         sigmas: Floats | float,
         parts: Sequence[tuple[Floats, Ints]],
         times: Floats | None = None,
-        knee: float = np.inf,
+        loss_scale: float = np.inf,
     ) -> "Residuals":
         """From derivatives and their columns, part by part. Parts that all residuals share may be given once."""
         count, rows = values.shape
         sigmas = np.broadcast_to(sigmas, values.shape)
         jacobians = np.concatenate([np.broadcast_to(part, (count, rows, part.shape[-1])) for part, _ in parts], 2)
         columns = np.concatenate([np.broadcast_to(part, (count, part.shape[-1])) for _, part in parts], 1)
-        return Residuals(values / sigmas, jacobians / sigmas[:, :, None], columns, times, knee)
+        return Residuals(values / sigmas, jacobians / sigmas[:, :, None], columns, times, loss_scale)
 
 
 @dataclass(frozen=True)
@@ -83,12 +99,12 @@ def pixel_residuals(unknowns: Unknowns, sightings: Sightings, sigmas: Floats) ->
     by_sight = gain[:, :, None] * (to_pixels - 0.5 * errors[:, :, None] * (sight / distance + observed)[:, None, :])
     by_camera = np.concatenate([-by_sight, by_sight @ rotations.skew(sight), by_sight @ velocity[:, :, None]], axis=2)
     parts = [
-        (_spread(by_sight, weights[0]), unknowns.knot_columns(knots, 0)),
+        (_spread(by_sight, weights[0]), unknowns.knot_columns(knots, SHIFT)),
         (by_camera, unknowns.path_size + CAMERA_SIZE * cameras[:, None] + np.arange(CAMERA_SIZE)),
     ]
     if attitude:
-        parts.append((-by_sight @ rotations.skew(lever) @ attitude.turn_by_knots, unknowns.knot_columns(knots, 3)))
-    return Residuals.of(errors, sigmas[cameras, None], parts, times, PIXEL_KNEE)
+        parts.append((-by_sight @ rotations.skew(lever) @ attitude.turn_by_knots, unknowns.knot_columns(knots, TURN)))
+    return Residuals.of(errors, sigmas[cameras, None], parts, times, PIXEL_LOSS_SCALE)
 
 
 def pixel_errors(unknowns: Unknowns, sightings: Sightings) -> Floats:
@@ -103,31 +119,33 @@ def imu_residuals(unknowns: Unknowns, samples: ImuSamples, noise: ImuNoise) -> l
     knots, weights = path.timeline.weights(samples.times)
     attitude = path.attitude(knots, weights, rate_derivatives=True)
     assert attitude.rate_by_knots is not None
-    first, turns, nearest = unknowns.path_size + unknowns.rig_size, unknowns.knot_columns(knots, 3), knots[:, 1:2]
+    turns, nearest = unknowns.knot_columns(knots, TURN), knots[:, 1:2]
     gyroscope_gain, accelerometer_gain = np.eye(3) + imu.gains
     biases, root_spans = imu.biases[nearest[:, 0]], np.sqrt(samples.spans)[:, None]
 
-    rate_errors = attitude.body_rates @ gyroscope_gain.T + biases[:, :3] - samples.rates
+    rate_errors = attitude.body_rates @ gyroscope_gain.T + biases[:, GYROSCOPE] - samples.rates
     rate_parts = [
         (gyroscope_gain @ attitude.rate_by_knots, turns),
-        (np.eye(3), unknowns.knot_columns(nearest, 6)),
-        (by_matrix(attitude.body_rates), first + 3 + np.arange(9)),
+        (np.eye(3), unknowns.knot_columns(nearest, GYROSCOPE_BIAS)),
+        (by_matrix(attitude.body_rates), unknowns.imu_columns(GYROSCOPE_GAIN)),
     ]
     world_force = blend(weights[2], path.positions[knots]) - imu.gravity
     body_force = _apply(_transposed(attitude.R_world_body), world_force)
     by_force = accelerometer_gain @ _transposed(attitude.R_world_body)
-    force_errors = body_force @ accelerometer_gain.T + biases[:, 3:] - samples.forces
+    force_errors = body_force @ accelerometer_gain.T + biases[:, ACCELEROMETER] - samples.forces
     force_parts = [
-        (_spread(by_force, weights[2]), unknowns.knot_columns(knots, 0)),
+        (_spread(by_force, weights[2]), unknowns.knot_columns(knots, SHIFT)),
         (by_force @ rotations.skew(world_force) @ attitude.turn_by_knots, turns),
-        (np.eye(3), unknowns.knot_columns(nearest, 9)),
-        (-by_force, first + np.arange(3)),
-        (by_matrix(body_force), first + 12 + np.arange(9)),
+        (np.eye(3), unknowns.knot_columns(nearest, ACCELEROMETER_BIAS)),
+        (-by_force, unknowns.imu_columns(GRAVITY)),
+        (by_matrix(body_force), unknowns.imu_columns(ACCELEROMETER_GAIN)),
     ]
     return [
-        Residuals.of(rate_errors, noise.gyroscope_noise_density / root_spans, rate_parts, samples.times, MOTION_KNEE),
         Residuals.of(
-            force_errors, noise.accelerometer_noise_density / root_spans, force_parts, samples.times, MOTION_KNEE
+            rate_errors, noise.gyroscope_noise_density / root_spans, rate_parts, samples.times, MOTION_LOSS_SCALE
+        ),
+        Residuals.of(
+            force_errors, noise.accelerometer_noise_density / root_spans, force_parts, samples.times, MOTION_LOSS_SCALE
         ),
     ]
 
@@ -136,30 +154,35 @@ def imu_priors(unknowns: Unknowns, noise: ImuNoise, gravity: float) -> list[Resi
     """Biases start small and walk slowly, gravity has its known strength, and gains are small."""
     imu, times = unknowns.imu, unknowns.path.timeline.knot_times
     assert imu is not None
-    first = unknowns.path_size + unknowns.rig_size
-    columns = (np.arange(len(times))[:, None] * unknowns.knot_size + np.arange(6, 12)).reshape(-1, 1)
-    walks = np.maximum([noise.gyroscope_random_walk, noise.accelerometer_random_walk], LEAST_RANDOM_WALKS)
+    columns = unknowns.knot_columns(np.arange(len(times))[:, None], BIASES)[:, :, None]
+    walks = np.maximum([noise.gyroscope_random_walk, noise.accelerometer_random_walk], MIN_RANDOM_WALKS)
     step_sigmas = np.outer(np.sqrt(np.diff(times)), np.repeat(walks, 3)).reshape(-1, 1)
-    start_sigmas = np.maximum(np.repeat([noise.gyroscope_bias_sigma, noise.accelerometer_bias_sigma], 3), 1e-4)
+    start_sigmas = np.maximum(
+        np.repeat([noise.gyroscope_bias_sigma, noise.accelerometer_bias_sigma], 3), MIN_BIAS_SIGMA
+    )
     strength, one = np.linalg.norm(imu.gravity), np.eye(1)
     if imu.senses_gravity:
-        pull = Residuals.of(one * (strength - gravity), GRAVITY_SIGMA, [(imu.gravity / strength, first + np.arange(3))])
+        pull = Residuals.of(
+            one * (strength - gravity), GRAVITY_SIGMA, [(imu.gravity / strength, unknowns.imu_columns(GRAVITY))]
+        )
     else:
-        pull = Residuals.of(imu.gravity[None], GRAVITY_SIGMA, [(np.eye(3), first + np.arange(3))])
+        pull = Residuals.of(imu.gravity[None], GRAVITY_SIGMA, [(np.eye(3), unknowns.imu_columns(GRAVITY))])
     steps = np.diff(imu.biases, axis=0).reshape(-1, 1)
     return [
-        Residuals.of(steps, step_sigmas, [(one, columns[6:]), (-one, columns[:-6])]),
-        Residuals.of(imu.biases[0][:, None], start_sigmas[:, None], [(one, columns[:6])]),
+        Residuals.of(steps, step_sigmas, [(one, np.concatenate(columns[1:])), (-one, np.concatenate(columns[:-1]))]),
+        Residuals.of(imu.biases[0][:, None], start_sigmas[:, None], [(one, columns[0])]),
         pull,
-        Residuals.of(imu.gains.reshape(-1, 1), GAIN_SIGMA, [(one, first + 3 + np.arange(18)[:, None])]),
+        Residuals.of(imu.gains.reshape(-1, 1), GAIN_SIGMA, [(one, unknowns.imu_columns(GAINS)[:, None])]),
     ]
 
 
 def level_prior(unknowns: Unknowns) -> Residuals:
     """A surveyed frame has z up. This steadies it when the surveyed cameras span only a narrow triangle."""
     assert unknowns.imu is not None
-    columns = unknowns.path_size + unknowns.rig_size + np.arange(2)
-    return Residuals.of(unknowns.imu.gravity[None, :2], LEVEL_SIGMA, [(np.eye(2), columns)], knee=PIXEL_KNEE)
+    columns = unknowns.imu_columns(GRAVITY)[:2]
+    return Residuals.of(
+        unknowns.imu.gravity[None, :2], LEVEL_SIGMA, [(np.eye(2), columns)], loss_scale=PIXEL_LOSS_SCALE
+    )
 
 
 def smoothness(unknowns: Unknowns, target: Target) -> list[Residuals]:
@@ -168,19 +191,19 @@ def smoothness(unknowns: Unknowns, target: Target) -> list[Residuals]:
     inner = np.flatnonzero(timeline.knot_stretches[:-2] == timeline.knot_stretches[2:])
     knots = inner[:, None] + np.arange(3)
     # Too stiff a path would bend the cameras to suit it, so a file can only loosen the defaults.
-    scale = timeline.spacing**1.5 * (10 if unknowns.imu else 1)
+    scale = timeline.spacing**1.5 * (LOOSENING_WITH_IMU if unknowns.imu else 1)
     linear = scale * max(target.acceleration_noise_density, Target.acceleration_noise_density)
     angular = scale * max(target.angular_acceleration_noise_density, Target.angular_acceleration_noise_density)
     second_difference = np.array([1.0, -2.0, 1.0])
-    parts = [(np.kron(second_difference, np.eye(3)), unknowns.knot_columns(knots, 0))]
-    result = [Residuals.of(second_difference @ path.positions[knots], linear, parts, knee=MOTION_KNEE)]
+    parts = [(np.kron(second_difference, np.eye(3)), unknowns.knot_columns(knots, SHIFT))]
+    result = [Residuals.of(second_difference @ path.positions[knots], linear, parts, loss_scale=MOTION_LOSS_SCALE)]
     if path.orientations is not None:
         turns = rotations.difference(path.orientations[1:], path.orientations[:-1])
         by_later = np.linalg.inv(rotations.left_jacobian(turns))
         by_earlier, before, after = -_transposed(by_later), inner, inner + 1
         by_knots = np.concatenate([-by_earlier[before], by_earlier[after] - by_later[before], by_later[after]], axis=2)
-        parts = [(by_knots, unknowns.knot_columns(knots, 3))]
-        result.append(Residuals.of(turns[after] - turns[before], angular, parts, knee=MOTION_KNEE))
+        parts = [(by_knots, unknowns.knot_columns(knots, TURN))]
+        result.append(Residuals.of(turns[after] - turns[before], angular, parts, loss_scale=MOTION_LOSS_SCALE))
     return result
 
 

@@ -11,11 +11,13 @@ from ..core.rotations import normalised
 from ..core.tables import Recording
 from ..sensors.imu_mount import keypoints_from_imu
 
-TOGETHER_S = 0.15  # images this close in time count as simultaneous
-MIN_SHARED_IMAGES = 10
-STEADY_RATE = 1.5  # rad/s: a detection that jumps faster than this from its neighbours in time is not started from
-STEADY_PIXELS = 10.0
-STEADY_WITHIN_S = 0.6
+SIMULTANEOUS_S = 0.15  # images this close count as simultaneous: cameras have no common trigger, and may run at 5 Hz
+MIN_SHARED_IMAGES = 10  # 20 equations for a camera's 7 unknowns, which leaves enough to tell a false detection
+# A tracklet is a run of detections that follow each other in the image. First guesses use only those.
+TRACKLET_RATE = 1.5  # rad/s: a brisk target close to a camera
+TRACKLET_NOISE_PX = 10.0  # allowed on top of that motion: several times a detector's noise
+TRACKLET_GAP_S = 0.6  # three images at 5 Hz
+TRACKLET_REACH_S = 0.1  # the allowance stops growing here, or at a low rate any false detection would pass
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Sightings:
     directions: Floats  # (n, 3): unit, in the optical frame
     to_pixels: Floats  # (n, 2, 3): the lens's derivative at that direction
     pixels: Floats  # (n, 2)
-    steady: Flags  # whether it continues a track in the image, as a false detection rarely does
+    in_tracklet: Flags  # whether it continues a track in the image, as a false detection rarely does
 
     def __len__(self) -> int:
         return len(self.times)
@@ -57,13 +59,13 @@ class Sightings:
         return self.take(np.isin(image, slots.images()[0]))
 
     def centres(self) -> "Sightings":
-        """One row per image: the ray to the middle of its steady keypoints."""
-        steady = self.take(self.steady)
-        first, image = steady.images()
-        directions = normalised(sum_by(image, steady.directions, len(first)))
-        slopes = steady.to_pixels[first]
+        """One row per image: the ray to the middle of its keypoints that are in tracklets."""
+        rows = self.take(self.in_tracklet)
+        first, image = rows.images()
+        directions = normalised(sum_by(image, rows.directions, len(first)))
+        slopes = rows.to_pixels[first]
         across = slopes - (slopes @ directions[:, :, None]) * directions[:, None, :]
-        return replace(steady.take(first), directions=directions, to_pixels=across)
+        return replace(rows.take(first), directions=directions, to_pixels=across)
 
 
 def sum_by(groups: Ints, values: Floats, count: int) -> Floats:
@@ -84,34 +86,34 @@ def _read_camera(recording: Recording, name: str, index: int, origin_ns: int) ->
     keypoints = keypoints_from_imu(recording.network.target)
     known = np.isin(table.keypoints, list(keypoints)) & np.isfinite(table.pixels).all(axis=1)
     rows = np.unique(np.c_[(table.stamps_ns - origin_ns) * 1e-9, table.keypoints, table.pixels][known], axis=0)
-    directions, _, undone = lens.unproject(rows[:, 2:])
-    rows, directions = rows[undone], directions[undone]
-    times, ids = rows[:, 0], rows[:, 1].astype(int)
-    steady = np.zeros(len(rows), dtype=bool)
+    times, ids, pixels = rows[:, 0], rows[:, 1].astype(int), rows[:, 2:]
+    directions, _, valid = lens.unproject(pixels)
+    times, ids, pixels, directions = times[valid], ids[valid], pixels[valid], directions[valid]
+    in_tracklet = np.zeros(len(times), dtype=bool)
     for keypoint in np.unique(ids):
         track = ids == keypoint
-        steady[track] = _is_steady(times[track], directions[track], STEADY_PIXELS / lens.fx)
+        in_tracklet[track] = _in_tracklet(times[track], directions[track], TRACKLET_NOISE_PX / lens.fx)
     points = np.array([keypoints[keypoint] for keypoint in ids.tolist()], dtype=float).reshape(-1, 3)
     to_pixels = lens.project_with_jacobian(directions)[1]
-    return Sightings(np.full(len(rows), index), times, points, directions, to_pixels, rows[:, 2:], steady)
+    return Sightings(np.full(len(times), index), times, points, directions, to_pixels, pixels, in_tracklet)
 
 
-def _is_steady(times: Floats, directions: Floats, noise: float) -> Flags:
+def _in_tracklet(times: Floats, directions: Floats, noise: float) -> Flags:
     supporters = np.zeros(len(times), dtype=int)
     for lag in (1, 2, 3):
         elapsed = times[lag:] - times[:-lag]
         moved = np.linalg.norm(directions[lag:] - directions[:-lag], axis=1)
-        close = (elapsed < STEADY_WITHIN_S) & (moved < noise + STEADY_RATE * np.minimum(elapsed, 0.1))
+        close = (elapsed < TRACKLET_GAP_S) & (moved < noise + TRACKLET_RATE * np.minimum(elapsed, TRACKLET_REACH_S))
         supporters[lag:] += close
         supporters[:-lag] += close
     return supporters >= 2
 
 
-def is_near(times: Floats, sorted_others: Floats, within: float = TOGETHER_S) -> Flags:
+def is_near(times: Floats, sorted_others: Floats, within: float = SIMULTANEOUS_S) -> Flags:
     return np.asarray(np.searchsorted(sorted_others, times + within) > np.searchsorted(sorted_others, times - within))
 
 
-def witnesses(centres: Sightings, offsets: Floats) -> Flags:
+def covisibility(centres: Sightings, offsets: Floats) -> Flags:
     """For each image (rows), which cameras (columns) saw the target at that time, its own included."""
     times = centres.shared_times(offsets)
     return np.stack([is_near(times, times[centres.cameras == other]) for other in range(len(offsets))], axis=1)
@@ -119,7 +121,7 @@ def witnesses(centres: Sightings, offsets: Floats) -> Flags:
 
 def largest_group(centres: Sightings, offsets: Floats) -> Flags:
     """The most cameras that are linked, directly or through others, by seeing the target together."""
-    shared = sum_by(centres.cameras, witnesses(centres, offsets).astype(float), len(offsets))
+    shared = sum_by(centres.cameras, covisibility(centres, offsets).astype(float), len(offsets))
     labels = connected_components(np.minimum(shared, shared.T) >= MIN_SHARED_IMAGES, directed=False)[1]
     group = np.asarray(labels == np.argmax(np.bincount(labels)))
     return group if group.sum() > 1 else np.zeros_like(group)

@@ -10,18 +10,19 @@ from ..core.arrays import Floats
 from .residuals import Residuals
 from .unknowns import Unknowns
 
-LEAST_DAMPING = 1e-3  # per m², rad² or s²: a step's units are all of that order, so it needs no scaling
-MOST_DAMPING = 1e10
-SETTLED_STEP = 0.1  # squared length of the cameras' step, in their own sigmas
-SETTLED_GAIN = 1e-3  # of the cost
+MIN_DAMPING = 1e-3  # per m², rad² or s²: a step's units are all of that order, so it needs no scaling
+MAX_DAMPING = 1e10  # beyond the information of any measurement, so no step is left
+STEP_TOLERANCE = 0.1  # squared length of the cameras' step in their own sigmas: a third of a sigma
+COST_TOLERANCE = 1e-3  # share of the cost: a gain well below what noise makes it vary by
 
 
 def cost_of(blocks: Sequence[Residuals]) -> float:
-    """The sum of `k² log(1 + |r|² / k²)` over residuals `r` with knee `k`."""
+    """The sum of `k² log(1 + |r|² / k²)` over residuals `r` with loss scale `k`: the Cauchy loss."""
     total = 0.0
     for block in blocks:
         squares = np.sum(block.values**2, axis=1)
-        total += float(np.sum(squares if np.isinf(block.knee) else block.knee**2 * np.log1p(squares / block.knee**2)))
+        scale = block.loss_scale
+        total += float(np.sum(squares if np.isinf(scale) else scale**2 * np.log1p(squares / scale**2)))
     return total
 
 
@@ -29,7 +30,7 @@ def stack(blocks: Sequence[Residuals], size: int) -> tuple[sparse.csr_matrix, Fl
     """The Jacobian and the residual vector, weighted so that least squares descends the robust cost."""
     values, entries, columns, lengths = [], [], [], []
     for block in blocks:
-        weights = (1 + np.sum(block.values**2, axis=1, keepdims=True) / block.knee**2) ** -0.5
+        weights = (1 + np.sum(block.values**2, axis=1, keepdims=True) / block.loss_scale**2) ** -0.5
         values.append((weights * block.values).ravel())
         entries.append((weights[:, :, None] * block.jacobians).ravel())
         columns.append(np.broadcast_to(block.columns[:, None, :].astype(np.int32), block.jacobians.shape).ravel())
@@ -70,29 +71,29 @@ class NormalEquations:
         own_step = -linalg.cho_solve_banded(factor, self.gradient[: len(response)], check_finite=False)
         return self.corner - self.cross.T @ response, response, own_step
 
-    def step(self, damping: float, freedoms: Floats) -> tuple[Floats, float]:
-        """The step whose shared part lies in the columns of `freedoms`, and that part's squared length in sigmas."""
+    def step(self, damping: float, basis: Floats) -> tuple[Floats, float]:
+        """The step whose shared part lies in the columns of `basis`, and that part's squared length in sigmas."""
         information, response, own_step = self.eliminate_path(damping)
-        pull = -freedoms.T @ (self.gradient[len(own_step) :] + self.cross.T @ own_step)
-        amounts = np.linalg.solve(freedoms.T @ information @ freedoms + damping * np.eye(len(pull)), pull)
-        shared = freedoms @ amounts
-        return np.r_[own_step - response @ shared, shared], float(amounts @ pull)
+        descent = -basis.T @ (self.gradient[len(own_step) :] + self.cross.T @ own_step)
+        amounts = np.linalg.solve(basis.T @ information @ basis + damping * np.eye(len(descent)), descent)
+        shared = basis @ amounts
+        return np.r_[own_step - response @ shared, shared], float(amounts @ descent)
 
 
 def minimise(
     unknowns: Unknowns,
     residuals: Callable[[Unknowns], list[Residuals]],
-    freedoms: Callable[[Unknowns], Floats],
+    free_directions: Callable[[Unknowns], Floats],
     steps: int,
     on_step: Callable[[], None],
 ) -> tuple[Unknowns, bool]:
     """The unknowns after at most `steps` steps, and whether they have settled."""
     blocks = residuals(unknowns)
-    cost, damping = cost_of(blocks), LEAST_DAMPING
+    cost, damping = cost_of(blocks), MIN_DAMPING
     for _ in range(steps):
         on_step()
         size = unknowns.path_size + unknowns.shared_size
-        equations, basis = NormalEquations.of(*stack(blocks, size), unknowns.path_size), freedoms(unknowns)
+        equations, basis = NormalEquations.of(*stack(blocks, size), unknowns.path_size), free_directions(unknowns)
         while True:
             try:
                 step, length = equations.step(damping, basis)
@@ -103,9 +104,9 @@ def minimise(
             except np.linalg.LinAlgError:
                 pass  # more damping makes the equations definite
             damping = max(10 * damping, 1.0)
-            if damping > MOST_DAMPING:
+            if damping > MAX_DAMPING:
                 return unknowns, True
-        unknowns, cost, damping = trial, cost - gain, max(damping / 10, LEAST_DAMPING)
-        if length < SETTLED_STEP and gain < SETTLED_GAIN * cost + SETTLED_STEP:
+        unknowns, cost, damping = trial, cost - gain, max(damping / 10, MIN_DAMPING)
+        if length < STEP_TOLERANCE and gain < COST_TOLERANCE * cost + STEP_TOLERANCE:
             return unknowns, True
     return unknowns, False

@@ -9,11 +9,11 @@ from ..core import rotations
 from ..core.arrays import Flags, Floats, Ints
 
 BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6  # powers of u to four weights
-LONGEST_GAP_S = 1.0
-SHORTEST_STRETCH_S = 0.5
-MARGIN_S = 0.05
+LONGEST_GAP_S = 1.0  # smoothness alone cannot bridge more, so a new stretch begins
+SHORTEST_STRETCH_S = 0.5  # a shorter one has hardly more images than knots
+MARGIN_S = 0.05  # at each end, so that images stay covered as clock offsets change
 LONGEST_TOTAL_S = 420.0  # bounds time and memory: of more, evenly spread pieces are used
-PIECE_S = 20.0
+PIECE_S = 20.0  # long enough for a lap of a room, and for the IMU's biases to show
 
 
 @dataclass(frozen=True)

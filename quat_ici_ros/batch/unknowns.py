@@ -13,8 +13,15 @@ from ..core import rotations
 from ..core.arrays import Flags, Floats, Ints
 from .spline import Path
 
-CAMERA_SIZE = 7
-IMU_SIZE = 21
+# Within a step of a knot, of a camera, and of the whole frame (a similarity). All three begin alike.
+SHIFT, TURN, POSE = slice(0, 3), slice(3, 6), slice(0, 6)
+GYROSCOPE_BIAS, ACCELEROMETER_BIAS, BIASES = slice(6, 9), slice(9, 12), slice(6, 12)
+CLOCK = SCALE = POSE.stop
+CAMERA_SIZE, SIMILARITY_SIZE = CLOCK + 1, SCALE + 1
+# Within the IMU's shared unknowns.
+GRAVITY, GYROSCOPE_GAIN, ACCELEROMETER_GAIN, GAINS = slice(0, 3), slice(3, 12), slice(12, 21), slice(3, 21)
+# Columns of `ImuTerms.biases`.
+GYROSCOPE, ACCELEROMETER = slice(0, 3), slice(3, 6)
 
 
 @dataclass(frozen=True)
@@ -61,12 +68,13 @@ class Rig:
 
     def motions(self, pivot: Floats) -> Floats:
         """The derivatives (n, 7, 7) of each camera's unknowns by a shift, a turn and a growth of them all."""
-        arms, motions = self.positions - pivot, np.zeros((len(self), CAMERA_SIZE, 7))
-        motions[:, :6, :6], motions[:, :3, 3:6], motions[:, :3, 6] = np.eye(6), -rotations.skew(arms), arms
+        arms, motions = self.positions - pivot, np.zeros((len(self), CAMERA_SIZE, SIMILARITY_SIZE))
+        motions[:, POSE, POSE] = np.eye(POSE.stop)
+        motions[:, SHIFT, TURN], motions[:, SHIFT, SCALE] = -rotations.skew(arms), arms
         return motions
 
     def plus(self, steps: Floats) -> "Rig":
-        return Rig(self.positions + steps[:, :3], _turned(self.orientations, steps), self.offsets + steps[:, 6])
+        return Rig(self.positions + steps[:, SHIFT], _turned(self.orientations, steps), self.offsets + steps[:, CLOCK])
 
     def take(self, rows: Flags | Ints) -> "Rig":
         return Rig(self.positions[rows], self.orientations[rows], self.offsets[rows])
@@ -113,7 +121,7 @@ class Unknowns:
 
     @property
     def knot_size(self) -> int:
-        return 12 if self.imu else 3 if self.path.orientations is None else 6
+        return (BIASES if self.imu else SHIFT if self.path.orientations is None else POSE).stop
 
     @property
     def path_size(self) -> int:
@@ -125,11 +133,20 @@ class Unknowns:
 
     @property
     def shared_size(self) -> int:
-        return self.rig_size + (IMU_SIZE if self.imu else 0)
+        return self.rig_size + (GAINS.stop if self.imu else 0)
 
-    def knot_columns(self, knots: Ints, first: int) -> Ints:
-        """The columns (n, 3k) of the three unknowns that begin at `first` within each of the knots (n, k)."""
-        return (knots[:, :, None] * self.knot_size + first + np.arange(3)).reshape(len(knots), 3 * knots.shape[1])
+    @property
+    def gauge_size(self) -> int:
+        """How many motions of the whole frame change no measurement. A bare point gives no measure of length."""
+        return SIMILARITY_SIZE if self.path.orientations is None else POSE.stop
+
+    def imu_columns(self, part: slice) -> Ints:
+        return self.path_size + self.rig_size + np.arange(part.start, part.stop)
+
+    def knot_columns(self, knots: Ints, part: slice) -> Ints:
+        """The columns (n, mk) of a part of `m` unknowns in each of the knots (n, k)."""
+        within = np.arange(part.start, part.stop)
+        return (knots[:, :, None] * self.knot_size + within).reshape(len(knots), len(within) * knots.shape[1])
 
     def plus(self, step: Floats) -> "Unknowns":
         knots, cameras, imu_step = np.split(step, [self.path_size, self.path_size + self.rig_size])
@@ -137,9 +154,11 @@ class Unknowns:
         rig, path, imu = self.rig.plus(cameras), self.path, self.imu
         orientations = None if path.orientations is None else _turned(path.orientations, knots)
         if imu:
-            gains = imu.gains + imu_step[3:].reshape(2, 3, 3)
-            imu = replace(imu, biases=imu.biases + knots[:, 6:], gravity=imu.gravity + imu_step[:3], gains=gains)
-        return Unknowns(rig, Path(path.timeline, path.positions + knots[:, :3], orientations), imu)
+            gains = imu.gains + imu_step[GAINS].reshape(2, 3, 3)
+            imu = replace(
+                imu, biases=imu.biases + knots[:, BIASES], gravity=imu.gravity + imu_step[GRAVITY], gains=gains
+            )
+        return Unknowns(rig, Path(path.timeline, path.positions + knots[:, SHIFT], orientations), imu)
 
     def moved(self, move: Similarity) -> "Unknowns":
         path, imu = self.path, self.imu
@@ -150,4 +169,4 @@ class Unknowns:
 
 
 def _turned(orientations: Floats, steps: Floats) -> Floats:
-    return rotations.multiply(rotations.exp(steps[:, 3:6]), orientations)
+    return rotations.multiply(rotations.exp(steps[:, TURN]), orientations)

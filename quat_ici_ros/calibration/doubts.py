@@ -6,16 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..batch.sightings import MIN_SHARED_IMAGES, Sightings
+from ..batch.uncertainty import ORIENTATION_SIGMA, POSITION_SIGMA
 from ..batch.unknowns import Unknowns
 from ..core.arrays import Flags, Floats
 
-LEAST_SPREAD = 10.0  # times the pixel noise, across a line or from a point
-WORST_FIT = 8.0  # times the camera's `pixel_sigma`
-INLIER_SIGMAS = 4.0
-MOST_LOST_TO_BLUR = 2.5  # a ratio of sigmas
-# Sigmas of position over the distance to the target, of orientation, and of the clock.
-UNDETERMINED = np.array([0.03, np.radians(1.5), 0.1])
-WEAK = np.array([0.006, np.radians(0.3), 0.008])
+MIN_SPREAD = 10.0  # times the pixel noise, across a line or from a point: less could be that noise and a wobble
+MAX_NOISE_RATIO = 8.0  # times the camera's `pixel_sigma`: more than a misjudged noise or a rough lens explains
+MAX_BLUR_RATIO = 2.5  # by which blurring the path may widen a sigma: a varied flight loses little by it
+NEAR_WORST = 0.7  # of the worst camera's figure: cameras that are about as bad are left out with it
+# Sigmas of position over the distance to the target, of orientation, and of the clock in seconds.
+UNOBSERVABLE_SIGMAS = np.array([0.03, np.radians(1.5), 0.1])  # little better than a tape measure
+WEAK_SIGMAS = np.array([0.006, np.radians(0.3), 0.008])  # each moves a pixel by several times its noise
+# A camera has moved if nearly all of its last detections miss, for longer than a false track lasts.
+MOVED_MISS_SHARE, MOVED_MIN_SHARE, MOVED_MIN_S = 0.7, 0.05, 2.0
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ NO_ROBOT_POSES = Doubt("its robot's pose is not known while it sees the target",
 NO_FIXED_CAMERAS = Doubt(
     "it rides on a robot, and no fixed cameras give the target's path", "Calibrate with two or more fixed cameras."
 )
-ALONE = Doubt(
+NOT_COVISIBLE = Doubt(
     "it seldom or never saw the target together with the other usable cameras",
     "Fly for ten seconds or more where its view overlaps another's. If you did, check that their clocks agree.",
 )
@@ -41,12 +44,12 @@ UNPLACED = Doubt(
     "Give a rough `position` and orientation, or fly a target with four or more keypoints in view.",
 )
 HOVER = Doubt("the target only hovered in view", FLY_MORE)
-LINE = Doubt("the target only flew a straight line in view, which leaves a turn about that line open", FLY_MORE)
+LINE = Doubt("the target only flew a straight line in view, so a turn about that line is unobservable", FLY_MORE)
 MISFIT = Doubt(
     "no pose explains its detections",
     "Check its lens, rough pose, clock and `pixel_sigma`, that it sees this target, and that it is firm.",
 )
-LOOSE = Doubt("the flight leaves its pose open", FLY_MORE)
+UNOBSERVABLE = Doubt("its pose is unobservable from this flight", FLY_MORE)
 WEAKLY_DETERMINED = Doubt("its pose or clock is only weakly determined", FLY_MORE)
 
 
@@ -71,7 +74,7 @@ def refuse(cameras: Flags, doubt: Doubt) -> None:
 def check_image_spread(centres: Sightings, angular_noise: Floats) -> None:
     """Before anything is solved. One camera may see a curve edge on, but only a line looks straight to them all."""
     extents = np.array([_extents(centres.directions[centres.cameras == index]) for index in range(len(angular_noise))])
-    narrow = extents < LEAST_SPREAD * angular_noise[:, None]
+    narrow = extents < MIN_SPREAD * angular_noise[:, None]
     if narrow[:, 1].all():
         raise Undetermined({index: HOVER if still else LINE for index, still in enumerate(narrow[:, 0])})
 
@@ -88,19 +91,21 @@ def check_path_spread(unknowns: Unknowns, centres: Sightings, angular_noise: Flo
 
 
 def narrowness(points: Floats, noise_m: float) -> Doubt | None:
-    length, width = _extents(points) / (LEAST_SPREAD * noise_m)
+    length, width = _extents(points) / (MIN_SPREAD * noise_m)
     return HOVER if length < 1 else LINE if width < 1 else None
 
 
 def check_fit(noise: Floats, pixel_sigmas: Floats) -> None:
     """One bad camera spoils the fit of others, so only the worst goes at first."""
     misfits = noise / pixel_sigmas
-    refuse(misfits > max(WORST_FIT, 0.7 * misfits.max()), MISFIT)
+    refuse(misfits > max(MAX_NOISE_RATIO, NEAR_WORST * misfits.max()), MISFIT)
 
 
-def looseness(sigmas: Floats, distances_m: Floats | float, limits: Floats) -> Floats:
+def sigma_ratios(sigmas: Floats, distances_m: Floats | float, limits: Floats) -> Floats:
     """How many times its limit the worst of each camera's sigmas is."""
-    return np.asarray(np.max(np.c_[sigmas[:, 0] / distances_m, sigmas[:, 1:]] / limits, axis=1))
+    return np.asarray(
+        np.max(np.c_[sigmas[:, POSITION_SIGMA] / distances_m, sigmas[:, ORIENTATION_SIGMA:]] / limits, axis=1)
+    )
 
 
 def check_sigmas(sigmas: Floats, unblurred: Floats, distances_m: Floats) -> None:
@@ -108,9 +113,10 @@ def check_sigmas(sigmas: Floats, unblurred: Floats, distances_m: Floats) -> None
 
     One loose camera loosens others, so only the worst go at first.
     """
-    from_noise = (sigmas[:, 1] / unblurred[:, 1] / MOST_LOST_TO_BLUR) * (sigmas[:, 1] > WEAK[1])
-    ratios = np.maximum(looseness(sigmas, distances_m, UNDETERMINED), from_noise)
-    refuse(~(ratios <= max(1.0, 0.7 * ratios.max())), LOOSE)
+    angles = sigmas[:, ORIENTATION_SIGMA]
+    from_noise = angles / unblurred[:, ORIENTATION_SIGMA] / MAX_BLUR_RATIO * (angles > WEAK_SIGMAS[ORIENTATION_SIGMA])
+    ratios = np.maximum(sigma_ratios(sigmas, distances_m, UNOBSERVABLE_SIGMAS), from_noise)
+    refuse(~(ratios <= max(1.0, NEAR_WORST * ratios.max())), UNOBSERVABLE)
 
 
 def distances(unknowns: Unknowns, sightings: Sightings) -> Floats:
@@ -122,10 +128,10 @@ def distances(unknowns: Unknowns, sightings: Sightings) -> Floats:
 
 def last_misses(times: Floats, missed: Flags) -> int | None:
     """The row from which nearly all of a camera's detections miss until the end, if that is for long."""
-    excess = np.cumsum(missed[::-1] - 0.7)
+    excess = np.cumsum(missed[::-1] - MOVED_MISS_SHARE)
     start = len(times) - 1 - int(np.argmax(excess))
-    is_long = excess.max() > 0 and len(times) - start >= 0.05 * len(times) and times[-1] - times[start] >= 2
-    return start if is_long else None
+    is_long = len(times) - start >= MOVED_MIN_SHARE * len(times) and times[-1] - times[start] >= MOVED_MIN_S
+    return start if excess.max() > 0 and is_long else None
 
 
 def _extents(points: Floats) -> Floats:

@@ -9,7 +9,7 @@ from scipy.ndimage import median_filter
 from ..batch.adjustment import Adjustment
 from ..batch.first_path import interpolate, triangulate
 from ..batch.resection import resect, solve_poses
-from ..batch.sightings import MIN_SHARED_IMAGES, Sightings, is_near, largest_group, witnesses
+from ..batch.sightings import MIN_SHARED_IMAGES, Sightings, covisibility, is_near, largest_group
 from ..batch.spline import Timeline
 from ..batch.unknowns import Rig, Similarity, Unknowns
 from ..core import rotations
@@ -17,18 +17,18 @@ from ..core.arrays import Flags, Floats
 from ..core.network import Target
 from ..sensors.imu_mount import keypoints_from_imu
 
-SPACING_S = 0.2
-IMAGE_PERIOD_S = 0.08
-POSE_KEYPOINTS = 4
-STRAY = 4.0  # a camera whose residuals are this many times the others' is placed afresh
-CLEARLY_BETTER = 0.7
+SPACING_S = 0.2  # of the knots: coarse, so that the path cannot bend to suit wrong cameras
+IMAGE_PERIOD_S = 0.08  # two or three images of each camera for a knot are enough for a first guess
+POSE_KEYPOINTS = 4  # the fewest that give one pose: three give up to four
+OUTLIER_RATIO = 4.0  # a camera with this many times the others' residuals is in a wrong minimum, and is placed afresh
+MAX_RETRY_RATIO = 0.7  # of its residuals before: a smaller gain is the same minimum again
 
 
 @dataclass(frozen=True)
 class RoughFit:
     rig: Rig  # of all cameras, with NaN for those that could not be placed
     unknowns: Unknowns  # of the placed ones
-    misfits: Floats  # per camera: its residuals over its least noise, or infinity
+    misfits: Floats  # per camera: its residuals over its `pixel_sigma`, or infinity
 
     @property
     def score(self) -> float:
@@ -37,15 +37,15 @@ class RoughFit:
 
 def shared_timeline(centres: Sightings, offsets: Floats, spacing: float) -> Timeline:
     """Covers the times at which two or more cameras see the target."""
-    together = witnesses(centres, offsets).sum(axis=1) > 1
+    together = covisibility(centres, offsets).sum(axis=1) > 1
     return Timeline.covering(centres.shared_times(offsets)[together], spacing)
 
 
 @dataclass(frozen=True)
-class Placer:
+class PoseInitialiser:
     target: Target
     sightings: Sightings
-    least_noise: Floats
+    min_noise: Floats
     on_step: Callable[[], None]
 
     def place(self, given: Rig) -> RoughFit | None:
@@ -64,11 +64,11 @@ class Placer:
             if fit is None:
                 break
             worst = np.argmax(np.where(fit.rig.placed, fit.misfits, 0))
-            if fit.misfits[worst] < STRAY * np.quantile(fit.misfits[fit.rig.placed], 0.25):
+            if fit.misfits[worst] < OUTLIER_RATIO * np.quantile(fit.misfits[fit.rig.placed], 0.25):
                 break
             rig = replace(fit.rig, offsets=start.offsets).without_poses(np.arange(len(start)) == worst)
             again = self._grow(centres, rig)
-            if again is None or again.misfits[worst] > CLEARLY_BETTER * fit.misfits[worst]:
+            if again is None or again.misfits[worst] > MAX_RETRY_RATIO * fit.misfits[worst]:
                 break
             fit = again
         return fit
@@ -99,10 +99,10 @@ class Placer:
         if not timeline.duration:
             return None
         centres = centres.take(timeline.covers(centres.shared_times(part.offsets)))
-        adjustment = Adjustment(self.target, centres, self.least_noise[used], self.on_step)
+        adjustment = Adjustment(self.target, centres, self.min_noise[used], self.on_step)
         unknowns = adjustment.solve(Unknowns(part, triangulate(centres, part, timeline)), rounds=12)
         misfits = np.full(len(rig), np.inf)
-        misfits[used] = adjustment.noise(unknowns) / adjustment.least_noise
+        misfits[used] = adjustment.noise(unknowns) / adjustment.min_noise
         return RoughFit(rig.without_poses(~used).with_rows(used, unknowns.rig), unknowns, misfits)
 
 
@@ -113,7 +113,7 @@ def _from_target_shape(sightings: Sightings, given: Rig, target: Target) -> Rig:
     leaves in doubt, plays no part.
     """
     rig = given.without_poses(np.ones(len(given), dtype=bool))
-    rows = sightings.take(sightings.steady).thinned(IMAGE_PERIOD_S)
+    rows = sightings.take(sightings.in_tracklet).thinned(IMAGE_PERIOD_S)
     image = rows.images()[1]
     rows = rows.take(np.bincount(image)[image] >= POSE_KEYPOINTS)
     if len(target.keypoints) < POSE_KEYPOINTS or not len(rows):

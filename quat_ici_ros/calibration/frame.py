@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..batch.adjustment import Gauge
-from ..batch.unknowns import Rig, Similarity, Unknowns
+from ..batch.unknowns import SIMILARITY_SIZE, Rig, Similarity, Unknowns
 from ..core import rotations
 from ..core.arrays import Floats
 from ..core.network import Camera
@@ -15,7 +15,7 @@ UP = np.array([0.0, 0.0, 1.0])
 LOOKING_ALONG_X = np.array([-0.5, 0.5, -0.5, 0.5])  # an upright optical frame
 # Surveyed cameras count as being on one line up to this width per length. An IMU is the better guide for longer.
 LINE_WIDTH, LINE_WIDTH_WITH_IMU = 0.001, 0.03
-TAPE_MEASURE = 0.05  # the relative sigma of a rough distance between two cameras
+ROUGH_SCALE_SIGMA = 0.05  # relative: of the distance between two cameras that were placed by tape measure
 STEEPEST_LINE = 0.9  # a cosine: about a line nearer to the vertical, gravity says little
 
 
@@ -74,9 +74,9 @@ def choose_frame(unknowns: Unknowns, given: Rig, cameras: Sequence[Camera], has_
 
 def _rough_scale(rig: Rig, given: Rig) -> tuple[float, float]:
     """The scale that suits the given positions best, and its relative sigma, from how far they then miss."""
-    move, spare = Similarity.fit(rig.positions, given.positions, scaled=True), 3 * len(rig) - 7
+    move, spare = Similarity.fit(rig.positions, given.positions, scaled=True), 3 * len(rig) - SIMILARITY_SIZE
     misses = np.sum((move(rig.positions) - given.positions) ** 2)
-    sigma = np.sqrt(misses / spare / len(rig)) / given.radius if spare > 0 else TAPE_MEASURE
+    sigma = np.sqrt(misses / spare / len(rig)) / given.radius if spare > 0 else ROUGH_SCALE_SIGMA
     return move.scale, max(float(sigma), 1e-9)
 
 

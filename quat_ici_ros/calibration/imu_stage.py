@@ -8,17 +8,17 @@ from ..batch.adjustment import Adjustment
 from ..batch.first_imu import add_imu, samples_within
 from ..batch.residuals import ImuSamples
 from ..batch.sightings import is_near
-from ..batch.unknowns import Unknowns
+from ..batch.unknowns import ACCELEROMETER, Unknowns
 from ..core.arrays import Floats
 from ..core.network import ImuNoise
 
-LEAST_COVERAGE = 0.5
-DISTRUST = (1.0, 4.0, 16.0)  # factors on the stated noise, tried in turn: data sheets know nothing of vibration
-NOISIEST = ImuNoise(0.004, 0.08, 0.0004, 0.04)  # with more noise than this, any IMU would fit any flight
-MOST_STRAIN = 1.2  # by which the IMU may raise the pixel residuals, since it leaves the path less freedom
-WORST_GAIN = 0.1
-WORST_ACCELEROMETER_BIAS = 2.0  # m/s²
-UNTIED = "so it was left out. The clocks are not tied to it, and tracking will be poor until it is mended."
+MIN_COVERAGE = 0.5  # share of the flight with samples: with less, the IMU is more likely on another clock
+NOISE_INFLATIONS = (1.0, 4.0, 16.0)  # times the stated noise, tried in turn: data sheets know nothing of vibration
+MAX_NOISE = ImuNoise(0.004, 0.08, 0.0004, 0.04)  # with more noise than this, any IMU would fit any flight
+MAX_RESIDUAL_GROWTH = 1.2  # by which the IMU may raise the pixel residuals, since it leaves the path less freedom
+MAX_GAIN_ERROR = 0.1  # relative: several times a cheap IMU's, so more means wrong units or axes
+MAX_ACCELEROMETER_BIAS = 2.0  # m/s², likewise
+LEFT_OUT = "so it was left out. The clocks are not tied to it, and tracking will be poor until it is mended."
 
 
 def fit_imu(
@@ -28,25 +28,28 @@ def fit_imu(
     target = pixels_only.target
     if target.motion != "imu" or target.imu is None:
         return pixels_only, unknowns, []
-    if not samples or is_near(unknowns.path.timeline.knot_times, samples.times).mean() < LEAST_COVERAGE:
-        return pixels_only, unknowns, [f"The IMU is silent for most of the flight, or on another clock, {UNTIED}"]
+    if not samples or is_near(unknowns.path.timeline.knot_times, samples.times).mean() < MIN_COVERAGE:
+        return pixels_only, unknowns, [f"The IMU is silent for most of the flight, or on another clock, {LEFT_OUT}"]
     pixels_only.on_step()
     start, noise = add_imu(unknowns, samples, keypoints, target.sensed_gravity), pixels_only.noise(unknowns)
     samples = samples_within(samples, start.path.timeline)
-    for imu in dict.fromkeys(_noisier(target.imu, factor) for factor in DISTRUST):
+    for imu in dict.fromkeys(_noisier(target.imu, factor) for factor in NOISE_INFLATIONS):
         adjustment = replace(pixels_only, target=replace(target, imu=imu), samples=samples)
         solved = adjustment.solve(start, rounds=3)
         assert solved.imu is not None
-        most_bias = max(WORST_ACCELEROMETER_BIAS, 4 * imu.accelerometer_bias_sigma)
-        plausible = np.abs(solved.imu.gains).max() < WORST_GAIN and np.abs(solved.imu.biases[:, 3:]).max() < most_bias
-        if plausible and np.mean(adjustment.noise(solved) / noise) < MOST_STRAIN:
+        most_bias = max(MAX_ACCELEROMETER_BIAS, 4 * imu.accelerometer_bias_sigma)
+        plausible = (
+            np.abs(solved.imu.gains).max() < MAX_GAIN_ERROR
+            and np.abs(solved.imu.biases[:, ACCELEROMETER]).max() < most_bias
+        )
+        if plausible and np.mean(adjustment.noise(solved) / noise) < MAX_RESIDUAL_GROWTH:
             warning = (
                 f"The IMU fits the flight only with noise densities of {imu.gyroscope_noise_density:.2g} rad/s/√Hz and "
                 f"{imu.accelerometer_noise_density:.2g} m/s²/√Hz. Raise those in the network file, and check the "
                 "IMU's `position` and orientation there."
             )
             return adjustment, solved, [] if imu == target.imu else [warning]
-    return pixels_only, unknowns, [f"The IMU contradicts the pixels (check its units, axes and stamps), {UNTIED}"]
+    return pixels_only, unknowns, [f"The IMU contradicts the pixels (check its units, axes and stamps), {LEFT_OUT}"]
 
 
 def _noisier(imu: ImuNoise, factor: float) -> ImuNoise:
@@ -54,4 +57,4 @@ def _noisier(imu: ImuNoise, factor: float) -> ImuNoise:
         f"{sensor}_{kind}" for sensor in ("gyroscope", "accelerometer") for kind in ("noise_density", "random_walk")
     ]
     stated = {key: getattr(imu, key) for key in keys}
-    return replace(imu, **{key: max(x, min(factor * x, getattr(NOISIEST, key))) for key, x in stated.items()})
+    return replace(imu, **{key: max(x, min(factor * x, getattr(MAX_NOISE, key))) for key, x in stated.items()})

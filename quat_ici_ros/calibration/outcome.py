@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..batch.adjustment import noise_of
+from ..batch.residuals import PIXEL_LOSS_SCALE
 from ..batch.unknowns import Rig
 from ..core import rotations
 from ..core.arrays import Floats
@@ -13,12 +14,12 @@ from ..core.network import Camera, Network
 from . import doubts
 from .stages import angular_noise
 
-NOISIER = 2.0  # than `pixel_sigma`, to be worth a word
-LARGEST_SIGMAS = np.array([1000.0, 180.0, 10.0])  # that a network file may hold
+NOISE_WARNING_RATIO = 2.0  # times `pixel_sigma`: from here on, the tracker's gate drops many good detections
+MAX_SIGMAS = np.array([1000.0, 180.0, 10.0])  # metres, degrees and seconds: the most that a network file may hold
 
 
 @dataclass(frozen=True)
-class Residue:
+class Reprojections:
     """One camera's detections against the solved path."""
 
     times: Floats  # seconds from the start of that path
@@ -30,14 +31,14 @@ class Residue:
 class CameraFit:
     given: Camera
     solved: Camera
-    residue: Residue
+    reprojections: Reprojections
     inlier_share: float
     error_before: float | None  # the median in pixels, with the pose and clock that were given
     doubts: list[doubts.Doubt]
 
     @property
     def error_after(self) -> float:
-        return _median_length(self.residue.errors)
+        return _median_length(self.reprojections.errors)
 
     @property
     def moved(self) -> float:
@@ -76,21 +77,25 @@ class Calibration:
         return replace(self.given, cameras={**self.given.cameras, **solved})
 
 
-def fit_of(given: Camera, pose: Rig, sigmas: Floats, residue: Residue, before: Floats | None, weak: bool) -> CameraFit:
+def fit_of(
+    given: Camera, pose: Rig, sigmas: Floats, reprojections: Reprojections, before: Floats | None, weak: bool
+) -> CameraFit:
     """`pose` holds this camera alone, and `before` the errors of its given pose."""
-    noise = max(noise_of(residue.errors), given.pixel_sigma)
-    missed = np.linalg.norm(residue.errors, axis=1) > doubts.INLIER_SIGMAS * noise
+    noise = max(noise_of(reprojections.errors), given.pixel_sigma)
+    missed = np.linalg.norm(reprojections.errors, axis=1) > PIXEL_LOSS_SCALE * noise
     found = [doubts.WEAKLY_DETERMINED] if weak else []
-    if (start := doubts.last_misses(residue.times, missed)) is not None:
-        pixels = _median_length(residue.errors[start:])
+    if (start := doubts.last_misses(reprojections.times, missed)) is not None:
+        pixels = _median_length(reprojections.errors[start:])
         sigmas = np.maximum(sigmas, [0, angular_noise(given) * pixels / given.pixel_sigma, 0])
-        reason = f"it misses by {pixels:.0f} px from {residue.times[start]:.0f} s on, so it may have been moved then"
+        reason = (
+            f"it misses by {pixels:.0f} px from {reprojections.times[start]:.0f} s on, so it may have been moved then"
+        )
         found.append(doubts.Doubt(reason, "Fasten it and fly again."))
-    if noise > NOISIER * given.pixel_sigma:
+    if noise > NOISE_WARNING_RATIO * given.pixel_sigma:
         reason = f"its pixels scatter by {noise:.1f}, but its `pixel_sigma` is {given.pixel_sigma:g}"
         found.append(doubts.Doubt(reason, "Check its lens file and the keypoints, or raise `pixel_sigma`."))
     error_before = None if before is None else _median_length(before)
-    return CameraFit(given, _solved(given, pose, sigmas), residue, float(1 - missed.mean()), error_before, found)
+    return CameraFit(given, _solved(given, pose, sigmas), reprojections, float(1 - missed.mean()), error_before, found)
 
 
 def _solved(given: Camera, pose: Rig, sigmas: Floats) -> Camera:
@@ -98,7 +103,7 @@ def _solved(given: Camera, pose: Rig, sigmas: Floats) -> Camera:
     x, y, z = (round(value, 6) + 0.0 for value in pose.positions[0].tolist())
     q = pose.orientations[0] * (-1 if pose.orientations[0] @ given.orientation_xyzw < 0 else 1)
     qx, qy, qz, qw = (round(value, 9) + 0.0 for value in q.tolist())
-    sigmas = np.minimum(sigmas * [1, 180 / np.pi, 1], LARGEST_SIGMAS)
+    sigmas = np.minimum(sigmas * [1, 180 / np.pi, 1], MAX_SIGMAS)
     position, orientation, clock = (round(float(f"{sigma:.2g}"), 6) for sigma in sigmas)
     return replace(
         given,

@@ -13,7 +13,7 @@ from ..core.tables import Recording
 from ..sensors.imu_mount import converted_imu
 from . import doubts
 from .mounts import solve_mount
-from .outcome import Calibration, CameraFit, Residue, fit_of
+from .outcome import Calibration, CameraFit, Reprojections, fit_of
 from .stages import Solution, Stage, Stages, rig_of
 
 
@@ -95,6 +95,6 @@ def _fits(solution: Solution) -> Iterator[CameraFit]:
     errors_before = pixel_errors(replace(unknowns, rig=start), sightings)
     for index, camera in enumerate(solution.cameras):
         own, pose = sightings.cameras == index, unknowns.rig.take(np.array([index]))
-        residue = Residue(times[own], sightings.pixels[own], errors[own])
+        reprojections = Reprojections(times[own], sightings.pixels[own], errors[own])
         before = errors_before[own] if given.placed[index] else None
-        yield fit_of(camera, pose, solution.sigmas[index], residue, before, bool(solution.weak[index]))
+        yield fit_of(camera, pose, solution.sigmas[index], reprojections, before, bool(solution.weak[index]))

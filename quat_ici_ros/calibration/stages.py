@@ -11,20 +11,20 @@ from ..batch.adjustment import Adjustment
 from ..batch.first_path import orient
 from ..batch.residuals import ImuSamples
 from ..batch.sightings import MIN_SHARED_IMAGES, Sightings, largest_group
-from ..batch.uncertainty import bending, camera_sigmas
+from ..batch.uncertainty import CLOCK_SIGMA, POSE_SIGMAS, POSITION_SIGMA, camera_sigmas, deformation
 from ..batch.unknowns import Rig, Unknowns
 from ..core.arrays import Flags, Floats
 from ..core.network import Camera, Target
 from . import doubts
-from .first_poses import Placer, shared_timeline
+from .first_poses import PoseInitialiser, shared_timeline
 from .frame import Frame, choose_frame
 from .imu_stage import fit_imu
 from .survey import check_survey, hold_survey
 
-SPACING_S = 0.1
+SPACING_S = 0.1  # of the knots: follows a drone, and leaves each knot a few images
 BLURS_S = (0.02, 0.3)  # of the path: one that keeps its noise, and one that keeps only the flight
-MOST_DETECTIONS = 100_000
-LOOSE_FRAME = 3.0  # times the sigmas that the flight itself leaves
+MAX_DETECTIONS = 100_000  # bounds time and memory: more add little, since their errors are not independent
+MAX_FRAME_SIGMA_RATIO = 3.0  # times the flight's own sigmas: beyond it, the frame is what limits the accuracy
 
 
 class Stage(Enum):
@@ -92,7 +92,7 @@ class Stages:
         noise = np.array([angular_noise(camera) for camera in self.cameras])
         tracked = np.bincount(self.centres.cameras, minlength=len(self.cameras))
         doubts.refuse(tracked < MIN_SHARED_IMAGES, doubts.NO_TRACK)
-        doubts.refuse(~largest_group(self.centres, self.given.offsets), doubts.ALONE)
+        doubts.refuse(~largest_group(self.centres, self.given.offsets), doubts.NOT_COVISIBLE)
         doubts.check_image_spread(self.centres, noise)
         adjustment, by_pixels = self._fit_pixels(self._place())
         doubts.check_path_spread(by_pixels, adjustment.sightings.centres(), noise)
@@ -100,7 +100,7 @@ class Stages:
         sharp, own = (camera_sigmas(adjustment, by_pixels, blur_s) for blur_s in BLURS_S)
         distances = doubts.distances(by_pixels, adjustment.sightings)
         doubts.check_sigmas(own, sharp, distances)
-        weak = doubts.looseness(own, distances, doubts.WEAK) > 1
+        weak = doubts.sigma_ratios(own, distances, doubts.WEAK_SIGMAS) > 1
 
         adjustment = replace(adjustment, on_step=partial(self.progress, Stage.IMU))
         adjustment, unknowns, warnings = fit_imu(adjustment, by_pixels, self.samples, self.keypoints)
@@ -108,7 +108,7 @@ class Stages:
         self.progress(Stage.FRAME)
         frame = choose_frame(unknowns, self.given, self.cameras, has_shape=len(self.keypoints) > 1)
         free = unknowns.moved(frame.move)
-        own[:, 0] *= free.rig.radius / by_pixels.rig.radius
+        own[:, POSITION_SIGMA] *= free.rig.radius / by_pixels.rig.radius
         if len(frame.gauge.surveyed):
             warnings += check_survey(free, own, self.cameras, frame.move.scale)
             adjustment = replace(adjustment, gauge=frame.gauge, on_step=partial(self.progress, Stage.FRAME))
@@ -116,15 +116,17 @@ class Stages:
         else:
             solved, in_frame = free, camera_sigmas(adjustment, unknowns) if unknowns.imu else own.copy()
             arms = np.linalg.norm(free.rig.positions - free.rig.positions.mean(axis=0), axis=1)
-            in_frame[:, 0] = np.hypot(in_frame[:, 0], frame.scale_sigma * arms)
+            in_frame[:, POSITION_SIGMA] = np.hypot(in_frame[:, POSITION_SIGMA], frame.scale_sigma * arms)
         warnings += _frame_warnings(frame, in_frame, own, solved.imu is not None)
-        sigmas = np.c_[np.maximum(own[:, :2], bending(by_pixels.rig, solved.rig)), in_frame[:, 2]]
+        sigmas = np.c_[
+            np.maximum(own[:, POSE_SIGMAS], deformation(by_pixels.rig, solved.rig)), in_frame[:, CLOCK_SIGMA]
+        ]
         in_frame = np.maximum(in_frame, sigmas)
         return Solution(self.cameras, adjustment.sightings, solved, frame, sigmas, in_frame, weak, warnings)
 
     def _place(self) -> Unknowns:
         on_step = partial(self.progress, Stage.PLACING)
-        fit = Placer(self.target, self.sightings, self.pixel_sigmas, on_step).place(self.given)
+        fit = PoseInitialiser(self.target, self.sightings, self.pixel_sigmas, on_step).place(self.given)
         if fit is None:
             raise doubts.Undetermined(dict.fromkeys(range(len(self.cameras)), doubts.UNPLACED))
         doubts.refuse(~fit.rig.placed, doubts.UNPLACED)
@@ -134,11 +136,11 @@ class Stages:
         timeline = shared_timeline(self.centres, rough.rig.offsets, SPACING_S)
         doubts.refuse(np.full(len(self.cameras), not timeline.duration), doubts.MISFIT)
         sightings = self.sightings.take(timeline.covers(self.sightings.shared_times(rough.rig.offsets)))
-        if len(sightings) > MOST_DETECTIONS:
+        if len(sightings) > MAX_DETECTIONS:
             per_image = len(sightings) / len(sightings.images()[0])
-            sightings = sightings.thinned(timeline.duration * len(self.cameras) * per_image / MOST_DETECTIONS)
+            sightings = sightings.thinned(timeline.duration * len(self.cameras) * per_image / MAX_DETECTIONS)
         images = np.bincount(sightings.centres().cameras, minlength=len(self.cameras))
-        doubts.refuse(images < MIN_SHARED_IMAGES, doubts.ALONE)
+        doubts.refuse(images < MIN_SHARED_IMAGES, doubts.NOT_COVISIBLE)
         path = rough.path.resampled(timeline)
         if len(self.keypoints) > 1:
             path = orient(path, sightings, rough.rig, self.keypoints)
@@ -149,13 +151,13 @@ class Stages:
 def _frame_warnings(frame: Frame, sigmas: Floats, own_sigmas: Floats, has_imu: bool) -> list[str]:
     """For uncertainty that all cameras share, which more of the same flying would not mend."""
     warnings = []
-    is_loose = np.max(sigmas[:, 0] / own_sigmas[:, 0]) > LOOSE_FRAME
+    is_loose = np.max(sigmas[:, POSITION_SIGMA] / own_sigmas[:, POSITION_SIGMA]) > MAX_FRAME_SIGMA_RATIO
     if frame.scale_sigma:
         warnings.append("Nothing measures length but the given positions. Survey two cameras or more.")
     elif is_loose and len(frame.gauge.surveyed):
         warnings.append("The survey limits the accuracy. Survey three cameras or more that span a wide triangle.")
     elif is_loose:
         warnings.append("The IMU's sense of scale limits the accuracy. Survey two cameras or more.")
-    if has_imu and sigmas[:, 2].min() > doubts.WEAK[2]:
+    if has_imu and sigmas[:, CLOCK_SIGMA].min() > doubts.WEAK_SIGMAS[CLOCK_SIGMA]:
         warnings.append("The clocks are only loosely tied to the IMU. Fly with sharper turns and changes of speed.")
     return warnings

@@ -6,15 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from ..batch.adjustment import Adjustment, Gauge
-from ..batch.uncertainty import camera_sigmas, worst_axes
-from ..batch.unknowns import Rig, Unknowns
+from ..batch.uncertainty import POSITION_SIGMA, camera_sigmas, worst_axes
+from ..batch.unknowns import SHIFT, SIMILARITY_SIZE, TURN, Rig, Unknowns
 from ..core.arrays import Floats
 from ..core.errors import InputError
 from ..core.network import Camera
 
+# A warning is for what careful measuring avoids. A refusal is for what only a slip explains, such as a mistyped digit.
 MISS_WARNING, MISS_REFUSAL = 0.002, 0.04  # of a surveyed position beyond the flight's noise, over the network's radius
-STRETCH_WARNING, STRETCH_REFUSAL = 0.02, 0.15
-TILT_WARNING_DEG = 1.0
+STRETCH_WARNING, STRETCH_REFUSAL = 0.02, 0.15  # relative, of the survey's scale against the keypoints' or the IMU's
+TILT_WARNING_DEG = 1.0  # about what an accelerometer's bias can hide
 
 
 def check_survey(free: Unknowns, sigmas: Floats, cameras: Sequence[Camera], scale: float) -> list[str]:
@@ -24,7 +25,7 @@ def check_survey(free: Unknowns, sigmas: Floats, cameras: Sequence[Camera], scal
     """
     held = [index for index, camera in enumerate(cameras) if camera.surveyed]
     misses = np.linalg.norm(free.rig.positions[held] - [cameras[index].position for index in held], axis=1)
-    allowed = 3 * max(sigmas[held, 0].max(), *(cameras[index].position_sigma for index in held))
+    allowed = 3 * max(sigmas[held, POSITION_SIGMA].max(), *(cameras[index].position_sigma for index in held))
     excess = (misses.max() - allowed) / free.rig.radius
     stretch = 0.0 if free.path.orientations is None else abs(np.log(scale))
     findings = []
@@ -54,10 +55,10 @@ def hold_survey(adjustment: Adjustment, free: Unknowns, cameras: Sequence[Camera
     pinned = free.rig.with_rows(held, replace(free.rig.take(held), positions=places))
     solved = adjustment.solve(replace(free, rig=pinned), noise=adjustment.noise(free))
     # A shift, turn and growth hide seven of the survey's errors. The rest say how large those are likely to be.
-    shown = np.sqrt(np.sum((places - free.rig.positions[held]) ** 2) / max(3 * len(held) - 7, 1))
+    shown = np.sqrt(np.sum((places - free.rig.positions[held]) ** 2) / max(3 * len(held) - SIMILARITY_SIZE, 1))
     stated = np.array([cameras[index].position_sigma for index in held])
     inherited = _inherited(solved.rig, adjustment.gauge) * max(shown, stated.max())
-    inherited[held, 0] = np.maximum(stated, shown)
+    inherited[held, POSITION_SIGMA] = np.maximum(stated, shown)
     return solved, np.maximum(camera_sigmas(adjustment, solved), inherited)
 
 
@@ -65,6 +66,6 @@ def _inherited(rig: Rig, gauge: Gauge) -> Floats:
     """Each camera's sigmas per metre of sigma in the surveyed positions, which move the whole network."""
     motions = rig.motions(rig.positions[gauge.surveyed].mean(axis=0))
     if gauge.line is not None:  # the survey has no say in the turn about it
-        motions[:, :, 3:6] = motions[:, :, 3:6] @ (np.eye(3) - np.outer(gauge.line, gauge.line))
-    effects = motions @ np.linalg.pinv(motions[gauge.surveyed, :3].reshape(-1, 7), 1e-9)
+        motions[:, :, TURN] = motions[:, :, TURN] @ (np.eye(3) - np.outer(gauge.line, gauge.line))
+    effects = motions @ np.linalg.pinv(motions[gauge.surveyed, SHIFT].reshape(-1, SIMILARITY_SIZE), 1e-9)
     return worst_axes(effects @ effects.transpose(0, 2, 1))

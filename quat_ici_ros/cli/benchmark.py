@@ -19,6 +19,7 @@ from rich.table import Table
 from ..core.errors import InputError
 from ..evaluation.benchmark import endurance, peers, replays, scale
 from ..evaluation.benchmark.figures import Figure, NotMeasured
+from ..evaluation.errors import SETTLING_S
 from ..files.output import write_atomically
 from ..files.recording import read_ground_truth, read_recording, write_recording
 from ..native import NATIVE
@@ -92,7 +93,7 @@ def _jobs(part: str, args: argparse.Namespace, scratch: Path) -> Iterator[Job]:
         (path, recording) for path, recording in given if recording.network.target.motion == MOTION_OF_PART[part]
     ]
     if not flights:
-        path = _simulated(scratch / part / "simulated", MOTION_OF_PART[part], peers.SETTLING_S + 2 * args.seconds)
+        path = _simulated(scratch / part / "simulated", MOTION_OF_PART[part], SETTLING_S + 2 * args.seconds)
         flights = [(path, read_recording(path))]
     for path, recording in flights:
         title = f"{part}: {printable(path.resolve().name)}"

@@ -25,7 +25,8 @@ from ..filtering.motion import motion_of
 from ..simulation.scene import Scene
 from ..simulation.sensors import camera_poses
 
-STEPS_PER_SECOND = 100  # of the integration along the true path
+STEPS_PER_SECOND = 100  # of the integration along the true path, which turns little in 10 ms
+FULL_SIZE = ACCELEROMETER_BIAS_ERROR.stop
 
 
 class LinearModel(NamedTuple):
@@ -38,7 +39,7 @@ class LinearModel(NamedTuple):
 
 def error_axes(size: int) -> Ints:
     """Which axes of the fullest error state one of this size has: that of 6 has no attitude."""
-    return np.array([0, 1, 2, 6, 7, 8]) if size == 6 else np.arange(size)
+    return np.r_[POSITION_ERROR, VELOCITY_ERROR] if size == 6 else np.arange(size)
 
 
 def linearise(scene: Scene, recording: Recording, epochs: int) -> LinearModel:
@@ -112,7 +113,7 @@ def _dynamics(scene: Scene, stamps_ns: Ints) -> tuple[Floats, Floats]:
     With an IMU, `δθ̇ = −R δb_g` and `δv̇ = −[R f]× δθ − R δb_a`. Its noise is alike on all axes, so needs no turning.
     """
     target, size = scene.network.target, motion_of(scene.network.target).size
-    rates, densities = np.zeros((len(stamps_ns), 15, 15)), np.zeros(15)
+    rates, densities = np.zeros((len(stamps_ns), FULL_SIZE, FULL_SIZE)), np.zeros(FULL_SIZE)
     rates[:, POSITION_ERROR, VELOCITY_ERROR] = np.eye(3)
     motion = scene.motion(stamps_ns)
     if target.motion == "imu" and target.imu:
@@ -120,9 +121,8 @@ def _dynamics(scene: Scene, stamps_ns: Ints) -> tuple[Floats, Floats]:
         rates[:, VELOCITY_ERROR, ATTITUDE_ERROR] = -rotations.skew(
             (R_world_body @ motion.specific_forces[..., None])[..., 0]
         )
-        rates[:, ATTITUDE_ERROR, GYROSCOPE_BIAS_ERROR] = rates[
-            :, VELOCITY_ERROR, ACCELEROMETER_BIAS_ERROR
-        ] = -R_world_body
+        rates[:, ATTITUDE_ERROR, GYROSCOPE_BIAS_ERROR] = -R_world_body
+        rates[:, VELOCITY_ERROR, ACCELEROMETER_BIAS_ERROR] = -R_world_body
         densities[ATTITUDE_ERROR] = target.imu.gyroscope_noise_density
         densities[VELOCITY_ERROR] = target.imu.accelerometer_noise_density
         densities[GYROSCOPE_BIAS_ERROR] = target.imu.gyroscope_random_walk
@@ -147,7 +147,7 @@ def _pixel_jacobians(scene: Scene, name: str, stamps_ns: Ints, keypoints: Ints) 
     origins, R_world_camera = camera_poses(camera, scene.robot_motion(name, stamps_ns))
     points_camera = ((motion.positions + arms - origins)[:, None] @ R_world_camera)[:, 0]
     by_point = camera.pixel_lens.project_with_jacobian(points_camera)[1] @ _transposed(R_world_camera)
-    slopes = np.zeros((len(stamps_ns), 2, 15))
+    slopes = np.zeros((len(stamps_ns), 2, FULL_SIZE))
     slopes[:, :, POSITION_ERROR], slopes[:, :, ATTITUDE_ERROR] = by_point, -by_point @ rotations.skew(arms)
     return slopes[:, :, error_axes(motion_of(target).size)]
 

@@ -7,10 +7,12 @@ import numpy as np
 
 from ..core import rotations
 from ..core.arrays import Flags, Floats, Ints
+from ..core.state import ATTITUDE_ERROR, POSITION_ERROR
 from ..core.tables import PoseTable
 
-IN_VIEW_NS = 200_000_000  # a camera sees the target if it detected it this recently
-GAP_IN_PERIODS = 3  # truth is not interpolated across a gap of this many usual periods
+IN_VIEW_NS = 200_000_000  # a camera sees the target if it detected it this recently: one image at 5 Hz
+GAP_IN_PERIODS = 3  # truth is interpolated across one lost sample, and not across a gap this long
+SETTLING_S = 5.0  # left out of a score: a filter needs about this long to find its biases and heading
 
 
 class PoseErrors(NamedTuple):
@@ -103,6 +105,6 @@ def score(estimates: PoseTable, truth: PoseTable, oriented: bool, skip_s: float 
         median_m=float(np.median(distances)),
         p99_m=float(np.percentile(distances, 99)),
         rmse_deg=float(np.degrees(np.sqrt(np.mean(angles**2)))) if oriented else None,
-        nees_position=mean_nees(errors.position, slice(0, 3)),
-        nees_orientation=mean_nees(errors.rotation, slice(3, 6)) if oriented else None,
+        nees_position=mean_nees(errors.position, POSITION_ERROR),
+        nees_orientation=mean_nees(errors.rotation, ATTITUDE_ERROR) if oriented else None,
     )

@@ -6,8 +6,8 @@ from ..calibration.outcome import Calibration, CameraFit
 from . import calibration_text
 from .page import BLUE, GREY, INK, ORANGE, RED, Page, Plot, Scene, quantity
 
-MOST_CAMERAS_DRAWN = 24
-ERROR_RANGE = 5.0  # times a camera's median error
+MAX_CAMERAS_DRAWN = 24  # bounds the size of the page
+ERROR_RANGE = 5.0  # times a camera's median error: all of its noise, and no false detections
 
 
 def calibration_page(calibration: Calibration, subtitle: str) -> Page:
@@ -37,16 +37,16 @@ def calibration_page(calibration: Calibration, subtitle: str) -> Page:
         "Good errors form an even band about zero. A step in time means that the camera moved, and errors that depend "
         "on the place in the image mean that its lens file is off. A pose is best known where the image was covered."
     )
-    drawn = sorted(fits, key=lambda fit: (not fit.doubts, -fit.error_after))[:MOST_CAMERAS_DRAWN]
+    drawn = sorted(fits, key=lambda fit: (not fit.doubts, -fit.error_after))[:MAX_CAMERAS_DRAWN]
     if len(drawn) < len(fits):
         page.paragraph(f"These are the {len(drawn)} cameras with doubts or the largest errors.")
     shown = {fit.given.name for fit in drawn}
-    page.figures(*(plot for fit in fits if fit.given.name in shown for plot in _residue(fit)), columns=3)
+    page.figures(*(plot for fit in fits if fit.given.name in shown for plot in _error_plots(fit)), columns=3)
     return page
 
 
 def _usage(fit: CameraFit | None) -> list[str | None]:
-    return [f"{len(fit.residue.times):,}", f"{100 * (1 - fit.inlier_share):.1f} %"] if fit else [None, None]
+    return [f"{len(fit.reprojections.times):,}", f"{100 * (1 - fit.inlier_share):.1f} %"] if fit else [None, None]
 
 
 def _scene(calibration: Calibration) -> Scene:
@@ -78,18 +78,18 @@ def _summaries(fits: list[CameraFit]) -> list[Plot]:
     return [errors, clocks, positions, angles]
 
 
-def _residue(fit: CameraFit) -> list[Plot]:
-    name, lens, residue = fit.given.name, fit.given.pixel_lens, fit.residue
+def _error_plots(fit: CameraFit) -> list[Plot]:
+    name, lens, reprojections = fit.given.name, fit.given.pixel_lens, fit.reprojections
     assert lens is not None
     reach = ERROR_RANGE * max(fit.error_after, 0.1)
     in_time = Plot(f"{name}: in time", "seconds", "pixels", y_range=(-reach, reach), max_points=500)
     in_image = Plot(f"{name}: across the image", "u and v, pixels", "pixels", y_range=(-reach, reach), max_points=500)
     for axis, (label, colour) in enumerate([("u", BLUE), ("v", ORANGE)]):
-        in_time.points(residue.times, residue.errors[:, axis], label, colour)
-        in_image.points(residue.pixels[:, axis], residue.errors[:, axis], label, colour)
+        in_time.points(reprojections.times, reprojections.errors[:, axis], label, colour)
+        in_image.points(reprojections.pixels[:, axis], reprojections.errors[:, axis], label, colour)
     covered = Plot(f"{name}: coverage", "u", "pixels from the bottom", max_points=600)
     covered.x_range, covered.y_range = (0, lens.width), (0, lens.height)
-    far = np.linalg.norm(residue.errors, axis=1) > reach
+    far = np.linalg.norm(reprojections.errors, axis=1) > reach
     for rows, label, colour in ((~far, "fits", BLUE), (far, "misses", RED)):
-        covered.points(residue.pixels[rows, 0], lens.height - residue.pixels[rows, 1], label, colour)
+        covered.points(reprojections.pixels[rows, 0], lens.height - reprojections.pixels[rows, 1], label, colour)
     return [in_time, in_image, covered]

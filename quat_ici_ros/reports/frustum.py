@@ -7,7 +7,7 @@ from ..core.lens import Lens
 from ..core.rotations import normalised
 
 WIDEST_HALF_ANGLE = np.radians(65)  # a fisheye's true pyramid would be flat, or inside out
-UNKNOWN_HALF_WIDTHS = (0.6, 0.45)
+UNKNOWN_HALF_WIDTHS = (0.6, 0.45)  # tangents: an ordinary 4:3 lens, drawn while the real one is unknown
 
 
 def frustum_corners(lens: Lens | None) -> Floats:

@@ -7,6 +7,7 @@ from scipy.special import chdtri
 
 from ..core import rotations
 from ..core.arrays import Flags, Floats
+from ..core.state import POSITION
 from ..evaluation.study.plan import Case, Plan
 from ..evaluation.study.results import Results, over_bound
 from ..evaluation.study.trial import Flight, fly
@@ -17,8 +18,8 @@ from .page import BLUE, GREEN, GREY, INK, ORANGE, RED, Page, Plot, Scene, colour
 
 COLOURS = {"ici": BLUE, "ici_batch": GREEN, "ci": ORANGE, "central": GREY, "bound": INK}
 LOW_RATE, HIGH_RATE = 0.3, 0.6  # the paper's figures are at these; ours at the nearest studied
-CONFIDENCE = 0.95
-MAX_CAMERA_CURVES = 16
+CONFIDENCE = 0.95  # the usual band of a NEES test
+MAX_CAMERA_CURVES = 16  # more cannot be told apart in one plot
 QUANTITIES = (("Position", "metres"), ("Orientation", "degrees"))
 
 
@@ -115,14 +116,14 @@ class _Report:
             counts = seen.sum(axis=1)
             epoch = int(np.argsort(counts, kind="stable")[len(counts) // 2])
             caption = f"At {self.seconds[epoch]:g} s, a typical moment."
-            scene = Scene(f"Path {path}", 0.75, caption).path(flight.truth[:, :3], "truth", GREY)
+            scene = Scene(f"Path {path}", 0.75, caption).path(flight.truth[:, POSITION], "truth", GREY)
             for (name, camera), sees in zip(self.plan.network.cameras.items(), seen[epoch], strict=True):
                 stamp_ns = np.array([round(self.seconds[epoch] * 1e9)])
                 origins, turns = camera_poses(camera, flight.scene.robot_motion(name, stamp_ns))
                 colour, label = (BLUE, "sees it") if sees else (RED, "blind")
                 scene.camera(name, origins[0], rotations.from_matrix(turns[0]), camera.lens, colour, label)
                 if sees:
-                    scene.path([origins[0], flight.truth[epoch, :3]], colour=BLUE, dashed=True)
+                    scene.path([origins[0], flight.truth[epoch, POSITION]], colour=BLUE, dashed=True)
             scenes.append(scene)
             caption = f"Two or more for {np.mean(counts >= 2):.1%} of the flight, none for {np.mean(counts == 0):.1%}."
             limits = 0, seen.shape[1] + 0.3
@@ -137,10 +138,10 @@ class _Report:
             source = "The central filter" if rule == "central" else next(iter(self.plan.network.cameras))
             caption = f"{source}'s estimates in the first {len(tracks)} of the runs."
             scene = Scene(f"Path {path}, {_named(rule, self.low)}", 0.75, caption, max_points=500)
-            scene.path(flight.truth[:, :3], colour=GREY)
+            scene.path(flight.truth[:, POSITION], colour=GREY)
             for track in tracks:
                 scene.path(track, "estimates", BLUE)
-            scenes.append(scene.path(flight.truth[:, :3], "truth", ORANGE))
+            scenes.append(scene.path(flight.truth[:, POSITION], "truth", ORANGE))
         self.page.heading("Estimated paths")
         self.page.figures(*scenes, columns=2)
 

@@ -7,7 +7,7 @@ from ..evaluation.study.results import Results, over_bound
 from .page import quantity
 
 HEADERS = ("Path", "Rule", "Link rate", "Position (m)", "Orientation (°)", "NEES", "Over the bound", "Worst run")
-OVERCONFIDENT_NEES = 2.0
+OVERCONFIDENT_NEES = 2.0  # per degree of freedom: the covariance claims half of the true variance
 
 
 def rows(results: Results) -> list[list[str]]:

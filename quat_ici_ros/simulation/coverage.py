@@ -9,14 +9,15 @@ from ..core.arrays import Flags, Floats, Ints
 from ..core.network import Camera, Network
 from .paths import QUARTER_TURN, FlightPath, Volume, Wave, shaped, vector3
 
-OPEN_VOLUME = Volume((0.0, 0.0, 1.5), (1.4, 1.4, 0.4))  # where no fixed camera says otherwise
-LEAST_REACH_M = 4.0  # assumed of cameras that stand close together and give no range
-FLOOR_CLEARANCE_M = 0.3
+DEFAULT_VOLUME = Volume((0.0, 0.0, 1.5), (1.4, 1.4, 0.4))  # where no fixed camera says otherwise
+MIN_REACH_M = 4.0  # assumed of cameras that stand close together and give no range
+FLOOR_CLEARANCE_M = 0.3  # keeps the whole target above the floor
 CAMERA_CLEARANCE = 0.3  # of the volume's radius: a point nearer to a camera counts as unseen
-PROBES = 6000
-SIZES = np.linspace(1.0, 0.1, 10)
+VOLUME_SAMPLES = 6000  # random points: enough to place the volume within a few per cent of its size
+SIZES = np.linspace(1.0, 0.1, 10)  # shares of that volume that a path is tried at, the widest first
 COVERAGE_SLACK = 0.01  # the share of a flight that may go unseen for the sake of a wider one
-ROBOT_SPEED = 0.4  # m/s
+ROBOT_RANGE_SHARE = 0.7  # of its camera's range that a robot keeps from the middle, so that it sees past it
+ROBOT_SPEED = 0.4  # m/s: an indoor ground robot
 
 
 def sees(camera: Camera, points_camera: Floats) -> Flags:
@@ -40,9 +41,9 @@ def fitted_path(network: Network, shape: str) -> FlightPath:
     cameras = [camera for camera in network.cameras.values() if camera.robot is None]
     volume = _seen_volume(cameras) if cameras else None
     if volume is None:
-        return shaped(shape, OPEN_VOLUME)
+        return shaped(shape, DEFAULT_VOLUME)
     if len(cameras) < len(network.cameras):
-        volume = volume._replace(radii=vector3(np.minimum(volume.radii, OPEN_VOLUME.radii)))
+        volume = volume._replace(radii=vector3(np.minimum(volume.radii, DEFAULT_VOLUME.radii)))
     paths = [shaped(shape, volume._replace(radii=vector3(size * np.array(volume.radii)))) for size in SIZES]
     points = np.concatenate([path.positions(np.linspace(0, 600, 293)) for path in paths])
     counts = view_counts(cameras, points)
@@ -61,7 +62,7 @@ def robot_paths(network: Network, flight: FlightPath) -> dict[str, FlightPath]:
     paths = {}
     for index, (topic, camera) in enumerate(first_cameras.items()):
         axis = rotations.to_matrix(np.array(camera.orientation_xyzw))[:, 2]
-        distance = min(0.7 * (camera.range or np.inf), LEAST_REACH_M)
+        distance = min(ROBOT_RANGE_SHARE * (camera.range or np.inf), MIN_REACH_M)
         radius = distance * max(float(np.hypot(axis[0], axis[1])), 0.1)
         height = flight.centre[2] - camera.position[2] - distance * axis[2]
         if axis[2] > -0.1 and abs(height) < 0.35 * distance:
@@ -77,13 +78,13 @@ def _seen_volume(cameras: Sequence[Camera]) -> Volume | None:
     """A volume about the points that most cameras see, or None if they see nothing."""
     origins = np.array([camera.position for camera in cameras])
     axes = rotations.to_matrix(np.array([camera.orientation_xyzw for camera in cameras]))[:, :, 2]
-    span = max(float(np.ptp(origins, axis=0).max()), LEAST_REACH_M)
+    span = max(float(np.ptp(origins, axis=0).max()), MIN_REACH_M)
     ends = origins + axes * np.array([min(camera.range or span, span) for camera in cameras])[:, None]
     corners = np.concatenate([origins, ends])
     low, high = corners.min(axis=0) - 0.1 * span, corners.max(axis=0) + 0.1 * span
     if origins[:, 2].min() >= 0:  # then z = 0 is taken for the floor
         low[2] = max(low[2], FLOOR_CLEARANCE_M)
-    points = np.random.default_rng(0).uniform(low, high, (PROBES, 3))
+    points = np.random.default_rng(0).uniform(low, high, (VOLUME_SAMPLES, 3))
     counts = view_counts(cameras, points)
     if not counts.any():
         return None

@@ -10,7 +10,7 @@ from ..core import rotations
 from ..core.arrays import Floats, Quaternion, Vector3
 
 UP = np.array([0.0, 0.0, 1.0])
-RAMP_S = 4.0  # from a hover to full speed
+RAMP_S = 4.0  # from a hover to full speed: gentle, as a pilot takes off
 # The path's own time during that ramp. Its slope goes from 0 to 1 with two continuous derivatives, as the jerk needs.
 RAMP = np.polyint([6.0, -15.0, 10.0, 0.0, 0.0, 0.0])
 
@@ -130,9 +130,11 @@ SHAPES: dict[str, tuple[Wave, ...]] = {
     "line": (Wave((1, 0, 0), 1),),
     "hover": (),
 }
-LAP_FREQUENCY = 0.7  # rad/s, unless the volume is so large that a lap would need more than
+# A lap goes at the least of what these allow: a brisk flight in a room, and an ordinary drone's cruise outdoors.
+LAP_FREQUENCY = 0.7  # rad/s
 LAP_ACCELERATION = 1.2  # m/s²
 LAP_SPEED = 8.0  # m/s
+HEADING_RATE = 0.3  # rad/s: every side of the target faces each camera within about 20 s
 
 
 def shaped(shape: str, volume: Volume) -> FlightPath:
@@ -143,7 +145,7 @@ def shaped(shape: str, volume: Volume) -> FlightPath:
     waves = tuple(
         Wave(vector3(axes @ amplitude), lap * multiple, phase) for amplitude, multiple, phase in SHAPES[shape]
     )
-    heading_rate = 0.0 if shape in ("line", "hover") else 0.3
+    heading_rate = 0.0 if shape in ("line", "hover") else HEADING_RATE
     return FlightPath(volume.centre, waves, 0.0, heading_rate, "wheeled" if shape == "drive" else "thrust")
 
 

@@ -19,7 +19,7 @@ Row = tuple[Any, ...]
 CENTRAL = "central"
 MAX_SILENCE_NS = 300_000_000_000  # a longer gap in all data is jumped, not run through
 MIN_STAMPS = 3  # fewer than this, far from all others, are wild
-ROWS_PER_BLOCK = 256
+ROWS_PER_BLOCK = 256  # enough to hide numpy's cost per call, and few enough to keep memory flat
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,14 @@ import numpy as np
 from ..core import rotations
 from ..core.arrays import Floats, Ints
 from ..core.network import Camera, ImuNoise, Target
+from ..core.state import ATTITUDE_ERROR, POSITION_ERROR
 from ..core.tables import DetectionTable, ImuTable, PoseTable
 from ..sensors.imu_mount import ImuMount
 from .coverage import sees
 from .paths import Kinematics
+
+# Columns of a detector's uniform draws for one image.
+IS_FALSE, FALSE_KEYPOINT, FALSE_PIXEL, MISSES = 0, 1, slice(2, 4), slice(4, None)
 
 
 class Schedule(NamedTuple):
@@ -45,8 +49,8 @@ class Imu:
         draws = self._random.standard_normal((len(stamps_ns), 2, 6))
         biases = np.cumsum(np.vstack([self.biases, draws[:, 0] * self._walk]), axis=0)
         self.biases = biases[-1]
-        errors = biases[1:] + draws[:, 1] * self._white
-        table = ImuTable(stamps_ns, motion.angular_rates + errors[:, :3], motion.specific_forces + errors[:, 3:])
+        rate_errors, force_errors = np.hsplit(biases[1:] + draws[:, 1] * self._white, 2)
+        table = ImuTable(stamps_ns, motion.angular_rates + rate_errors, motion.specific_forces + force_errors)
         return self._mount.raw(table), biases[1:]
 
 
@@ -87,18 +91,18 @@ class Detector:
         pixels[in_view.reshape(shape)] += lens.project(points_camera[in_view])
 
         size = np.array([lens.width, lens.height])
-        chance = self._chance.random((shape[0], shape[1] + 4))
+        chance = self._chance.random((shape[0], MISSES.start + shape[1]))
         found = in_view.reshape(shape) & np.all((pixels >= -0.5) & (pixels <= size - 0.5), axis=2)
-        missed = chance[:, 4:] < self._miss_rate
+        missed = chance[:, MISSES] < self._miss_rate
         for corners in self._tags:  # a tag is found whole or not at all
             found[:, corners] = found[:, corners].all(axis=1, keepdims=True)
             missed[:, corners] = missed[:, corners[:1]]
         found &= ~missed
 
         # A false detection takes the place of a keypoint, whether or not the target is in view.
-        fooled = np.flatnonzero(chance[:, 0] < self._false_rate)
-        mistaken = (chance[fooled, 1] * shape[1]).astype(int)
-        pixels[fooled, mistaken] = chance[fooled, 2:4] * (size - 1)
+        fooled = np.flatnonzero(chance[:, IS_FALSE] < self._false_rate)
+        mistaken = (chance[fooled, FALSE_KEYPOINT] * shape[1]).astype(int)
+        pixels[fooled, mistaken] = chance[fooled, FALSE_PIXEL] * (size - 1)
         found[fooled, mistaken] |= ~np.isin(mistaken, self._tags)  # but a corner alone is no tag
         images, columns = np.nonzero(found)
         pixels = pixels[found]
@@ -133,8 +137,8 @@ class Localiser:
         errors = self._random.standard_normal((len(stamps_ns), 6)) * self._sigmas
         return PoseTable(
             stamps_ns,
-            motion.positions + errors[:, :3],
-            rotations.multiply(rotations.exp(errors[:, 3:]), motion.orientations_xyzw),
+            motion.positions + errors[:, POSITION_ERROR],
+            rotations.multiply(rotations.exp(errors[:, ATTITUDE_ERROR]), motion.orientations_xyzw),
             np.tile(np.diag(self._sigmas**2), (len(stamps_ns), 1, 1)) if self._sigmas.any() else None,
         )
 

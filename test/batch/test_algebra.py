@@ -48,7 +48,7 @@ def test_every_jacobian_against_central_differences(kind):
     assert len(pairs[0][0]) == {"point": 2, "body": 3, "imu": 10}[kind]
     for index, block in enumerate(blocks(np.zeros(size))):
         numeric = np.transpose([(up[index].values - down[index].values).ravel() / 2e-6 for up, down in pairs])
-        analytic = stack([replace(block, knee=np.inf)], size)[0].toarray()
+        analytic = stack([replace(block, loss_scale=np.inf)], size)[0].toarray()
         assert np.all(np.abs(analytic - numeric) <= 1e-6 * np.abs(numeric).max(axis=1, keepdims=True))
 
 
@@ -87,12 +87,12 @@ def test_a_timeline_skips_gaps_and_wild_stamps_and_is_bounded():
 
 def test_eliminating_the_path_gives_the_dense_step():
     adjustment, unknowns = problem("body")
-    cut, freedoms = unknowns.path_size, Gauge().freedoms(unknowns)
+    cut, free = unknowns.path_size, Gauge().free_directions(unknowns)
     jacobian, values = stack(adjustment.residuals(unknowns, np.full(3, 100.0)), cut + unknowns.shared_size)
-    basis = np.block([[np.eye(cut), np.zeros((cut, freedoms.shape[1]))], [np.zeros((len(freedoms), cut)), freedoms]])
+    basis = np.block([[np.eye(cut), np.zeros((cut, free.shape[1]))], [np.zeros((len(free), cut)), free]])
     dense = jacobian @ basis
     expected = -basis @ np.linalg.solve(dense.T @ dense + 0.5 * np.eye(dense.shape[1]), dense.T @ values)
-    assert NormalEquations.of(jacobian, values, cut).step(0.5, freedoms)[0] == pytest.approx(expected, abs=1e-8)
+    assert NormalEquations.of(jacobian, values, cut).step(0.5, free)[0] == pytest.approx(expected, abs=1e-8)
 
 
 def test_the_frame_changes_no_residual_and_is_no_freedom():
@@ -101,8 +101,8 @@ def test_the_frame_changes_no_residual_and_is_no_freedom():
     moved = adjustment.residuals(unknowns.moved(move), np.ones(3))
     for before, after in zip(adjustment.residuals(unknowns, np.ones(3)), moved, strict=True):
         assert np.linalg.norm(after.values, axis=1) == pytest.approx(np.linalg.norm(before.values, axis=1))
-    assert Gauge().freedoms(unknowns).shape[1] == unknowns.shared_size - 6
-    assert Gauge().freedoms(problem("point")[1]).shape[1] == 21 - 7 - 1  # scale and the first clock too
+    assert Gauge().free_directions(unknowns).shape[1] == unknowns.shared_size - 6
+    assert Gauge().free_directions(problem("point")[1]).shape[1] == 21 - 7 - 1  # scale and the first clock too
 
 
 def test_poses_from_four_points_with_no_guess():

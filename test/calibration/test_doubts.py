@@ -24,7 +24,7 @@ def test_a_steady_circle_cannot_tell_a_clock_from_a_turn(seconds):
     circle = FlightPath((0, 0, 1.5), (Wave((1.5, 0, 0), 0.7, np.pi / 2), Wave((0, 1.5, 0), 0.7)))
     result = calibrate(spoiled(flight("point", seconds=seconds, path=circle)))
     assert not result.fits
-    assert list(result.undetermined.values()).count(doubts.LOOSE) >= 4
+    assert list(result.undetermined.values()).count(doubts.UNOBSERVABLE) >= 4
 
 
 def test_one_keypoint_needs_rough_poses():
@@ -36,7 +36,7 @@ FAULTS = {
     doubts.UNSEEN: lambda given: seeing_only(given, ["cam2"], 0, 0),
     doubts.seldom_seen(3): lambda given: seeing_only(given, ["cam2"], 5, 5.25),
     doubts.NO_LENS: lambda given: with_cameras(given, ["cam2"], lens=None),
-    doubts.ALONE: lambda given: seeing_only(seeing_only(given, ["cam2"], 17, 20), OTHERS, 0, 16),
+    doubts.NOT_COVISIBLE: lambda given: seeing_only(seeing_only(given, ["cam2"], 17, 20), OTHERS, 0, 16),
     doubts.HOVER: lambda given: seeing_only(given, ["cam2"], 0, 3),
     doubts.MISFIT: lambda given: with_pixels(given, "cam2", lambda t, pixels: pixels[::-1]),
     doubts.NO_TRACK: lambda given: with_pixels(

@@ -14,9 +14,9 @@ from ...simulation.runner import Runner
 from ...simulation.scene import Scene
 from .figures import Figure, NotMeasured
 
-CAMERAS, RATE_HZ, IMU_HZ = 3, 10.0, 100.0
+CAMERAS, RATE_HZ, IMU_HZ = 3, 10.0, 100.0  # small and slow, so that hours of flight take little time
 LINK_RATE, LINK_DELAY_S = 0.5, 0.15  # over an epoch, so that every prior makes its receiver rewind
-CHUNK_S = 5.0
+CHUNK_S = 5.0  # simulated at a time, so that the flight itself takes no memory
 WINDOWS = 12  # the first and the last of these are compared
 
 

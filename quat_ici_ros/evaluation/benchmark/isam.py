@@ -17,8 +17,8 @@ from ...core.network import ImuNoise
 from ...core.tables import ImuTable, PoseTable, Recording
 from .sightlines import residuals, sightlines_of
 
-START_SIGMAS = (0.1, 0.1, 2.0)  # radians, metres, metres per second
-SMALLEST_WALK = 1e-6  # GTSAM's factor needs some
+START_POSE_SIGMAS, START_SPEED_SIGMA = (0.1, 0.1), 2.0  # rad and m, m/s: loose, so that the first estimate is no help
+SMALLEST_WALK = 1e-6  # rad/s²/√Hz or m/s³/√Hz: GTSAM's factor needs some
 
 
 class Sightings(NamedTuple):
@@ -95,8 +95,8 @@ def _begin(start: PoseTable, noise: ImuNoise) -> tuple[Any, Any, Any]:
     def sigmas(*values: float) -> Any:
         return gtsam.noiseModel.Diagonal.Sigmas(np.repeat(values, 3))
 
-    graph.add(gtsam.PriorFactorPose3(X(0), state.pose(), sigmas(*START_SIGMAS[:2])))
-    graph.add(gtsam.PriorFactorVector(V(0), velocity, sigmas(START_SIGMAS[2])))
+    graph.add(gtsam.PriorFactorPose3(X(0), state.pose(), sigmas(*START_POSE_SIGMAS)))
+    graph.add(gtsam.PriorFactorVector(V(0), velocity, sigmas(START_SPEED_SIGMA)))
     biases = sigmas(noise.accelerometer_bias_sigma, noise.gyroscope_bias_sigma)
     graph.add(gtsam.PriorFactorConstantBias(B(0), bias, biases))
     settings = gtsam.ISAM2Params()
@@ -123,8 +123,8 @@ def _integrate(motion: Any, imu: ImuTable, from_ns: int, to_ns: int, stops_ns: I
     middles, known = (knots[1:] + knots[:-1]) / 2, imu.stamps_ns[around] - from_ns
     columns = np.c_[imu.specific_forces[around], imu.angular_rates[around]].T
     readings = np.array([np.interp(middles, known, column) for column in columns]).T
-    for reading, step_ns, knot in zip(readings, np.diff(knots), knots[1:], strict=True):
-        motion.integrateMeasurement(reading[:3], reading[3:], step_ns / 1e9)
+    for (force, rate), step_ns, knot in zip(readings.reshape(-1, 2, 3), np.diff(knots), knots[1:], strict=True):
+        motion.integrateMeasurement(force, rate, step_ns / 1e9)
         yield from_ns + knot
 
 

@@ -14,12 +14,11 @@ from ...core.tables import PoseTable, Recording
 from ...filtering import fusion
 from ...sensors.imu_mount import converted_imu
 from ...simulation.runner import CENTRAL, run_network
-from ..errors import Score, in_view, score
+from ..errors import SETTLING_S, Score, in_view, score
 from .figures import Figure, NotMeasured, require_peer, timed
 
-ESTIMATES, STATES = 8, 15
-ROUNDS, CALLS = 21, 50
-SETTLING_S = 5.0
+ESTIMATES, STATES = 8, 15  # a camera and seven neighbours, with an IMU's biases
+ROUNDS, CALLS = 21, 50  # timed in turns, so that a busy moment slows all alike
 
 
 def fusion_speed() -> list[Figure]:

@@ -16,10 +16,10 @@ from ...simulation.runner import epoch_spans, run_network
 from ...simulation.scene import simulate
 from .figures import Figure, NotMeasured, peak_megabytes_of, require_linux, timed
 
-LINK_RATE = 0.3
-BASELINE_S = 1.0
+LINK_RATE = 0.3  # as in the accuracy figures
+BASELINE_S = 1.0  # a flight so short that it costs only the start, which is subtracted
 REPEATS = 3  # the quickest counts: a difference of two short times is otherwise mostly noise
-POLL_S = 0.01
+POLL_S = 0.01  # between readings of a command's memory
 
 
 class Cost(NamedTuple):

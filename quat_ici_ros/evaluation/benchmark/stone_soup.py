@@ -27,9 +27,10 @@ from ...core.rotations import IDENTITY
 from ...core.tables import PoseTable, Recording
 from .sightlines import residuals, sightlines_of
 
-TOGETHER_NS = 100_000_000  # detections this close in time may be triangulated
-SHUT_OUT_NS = 500_000_000  # how long fewer than two cameras may pass the gate before a new start
-START_SPEED_SIGMA = 5.0
+SIMULTANEOUS_NS = 100_000_000  # detections this close in time may be triangulated
+RESTART_AFTER_NS = 500_000_000  # how long fewer than two cameras may pass the gate before a new start
+START_SPEED_SIGMA = 5.0  # m/s: a drone's cruise
+POSITION, VELOCITY = slice(0, None, 2), slice(1, None, 2)  # Stone Soup's order is x, vx, y, vy, z, vz
 _UNIT_NOISE = CovarianceMatrix(np.eye(2))
 _IDENTITY, _DRIFT = np.eye(6), np.kron(np.eye(3), [[0, 1], [0, 0]])
 _POSITIONS, _VELOCITIES = _DRIFT @ _DRIFT.T, _DRIFT.T @ _DRIFT
@@ -61,21 +62,23 @@ class ConstantVelocity3D(LinearGaussianTransitionModel):  # type: ignore[misc]
 
 
 class Sightline(MeasurementModel, GaussianModel):  # type: ignore[misc]
-    """The state is x, vx, y, vy, z, vz. The measurement is whitened, so it is always zero, with unit noise."""
+    """The measurement is whitened, so it is always zero, with unit noise."""
 
     origin: np.ndarray = Property(doc="The camera's position.")
     whitener: np.ndarray = Property(doc="See Sightlines.")
     ndim_meas = 2
 
     def function(self, state: Any, noise: bool = False, **_: Any) -> Any:
-        offset = np.asarray(state.state_vector)[::2, 0] - self.origin
+        offset = np.asarray(state.state_vector)[POSITION, 0] - self.origin
         return StateVector(self.whitener.dot(offset) / math.sqrt(offset.dot(offset)))
 
     def jacobian(self, state: Any, **_: Any) -> Floats:
-        offset = np.asarray(state.state_vector)[::2, 0] - self.origin
+        offset = np.asarray(state.state_vector)[POSITION, 0] - self.origin
         squared = offset.dot(offset)
         jacobian = np.zeros((2, 6))
-        jacobian[:, ::2] = (self.whitener - self.whitener.dot(offset)[:, None] * offset / squared) / math.sqrt(squared)
+        jacobian[:, POSITION] = (self.whitener - self.whitener.dot(offset)[:, None] * offset / squared) / math.sqrt(
+            squared
+        )
         return jacobian
 
     def covar(self, **_: Any) -> Any:
@@ -111,10 +114,12 @@ class KalmanFilter:
             newest_rows[camera] = row
             if state is not None and (updated := self._update(state, detection)) is not None:
                 state, passed_ns[camera] = updated, stamp_ns
-            elif sum(stamp_ns - then_ns < SHUT_OUT_NS for then_ns in passed_ns.values()) >= 2:
+            elif sum(stamp_ns - then_ns < RESTART_AFTER_NS for then_ns in passed_ns.values()) >= 2:
                 continue
             else:
-                together = {c: r for c, r in newest_rows.items() if stamp_ns - self._lines.stamps_ns[r] < TOGETHER_NS}
+                together = {
+                    c: r for c, r in newest_rows.items() if stamp_ns - self._lines.stamps_ns[r] < SIMULTANEOUS_NS
+                }
                 if (started := self._triangulate(list(together.values()), detection.timestamp)) is None:
                     continue
                 state, passed_ns = started, dict.fromkeys(together, stamp_ns)
@@ -127,7 +132,7 @@ class KalmanFilter:
         rows = np.searchsorted(known_ns, stamps_ns) - 1
         stamps_ns, rows = stamps_ns[rows >= 0], rows[rows >= 0]
         ahead_ns = stamps_ns - known_ns[rows]
-        positions = means[rows, ::2] + means[rows, 1::2] * ahead_ns[:, None] / 1e9
+        positions = means[rows, POSITION] + means[rows, VELOCITY] * ahead_ns[:, None] / 1e9
         fresh = ahead_ns < self._lost_ns
         return PoseTable(stamps_ns[fresh], positions[fresh], np.tile(IDENTITY, (int(fresh.sum()), 1)))
 
@@ -142,7 +147,8 @@ class KalmanFilter:
     def _triangulate(self, rows: list[int], timestamp: datetime) -> Any:
         if len(rows) < 2:
             return None
-        origins, directions, whiteners = (column[rows] for column in self._lines[3:])
+        lines = self._lines
+        origins, directions, whiteners = lines.origins[rows], lines.directions[rows], lines.whiteners[rows]
         across = np.eye(3) - directions[:, :, None] * directions[:, None, :]
         point = np.linalg.lstsq(across.reshape(-1, 3), (across @ origins[:, :, None]).ravel(), rcond=None)[0]
         errors, jacobians = residuals(point[None], origins, whiteners)
@@ -150,5 +156,5 @@ class KalmanFilter:
         if np.sum(errors**2, axis=1).max() > 9 * self._gate or np.sum((point - origins) * directions, axis=1).min() < 0:
             return None
         covariance = START_SPEED_SIGMA**2 * np.eye(6)
-        covariance[::2, ::2] = self._gate * np.linalg.pinv(np.einsum("nia,nib->ab", jacobians, jacobians))
+        covariance[POSITION, POSITION] = self._gate * np.linalg.pinv(np.einsum("nia,nib->ab", jacobians, jacobians))
         return GaussianState(np.c_[point, np.zeros(3)].ravel(), covariance, timestamp=timestamp)

@@ -6,15 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.lens import Lens
+from ...core.network import RULES as FUSION_RULES
 from ...core.network import Fusion, ImuNoise, Network, Target
 from ...filtering.motion import motion_of
 from ...sensors.imu_mount import keypoints_from_imu
 from ...simulation.coverage import fitted_path
 from ...simulation.layouts import ring
-from ...simulation.paths import QUARTER_TURN, FlightPath, Wave, vector3
+from ...simulation.paths import HEADING_RATE, QUARTER_TURN, FlightPath, Wave, vector3
 from ...simulation.scene import SceneSettings, with_lenses
 
-RULES = ("ici", "ici_batch", "ci", "central", "bound")
+RULES = (*FUSION_RULES, "bound")
 LINK_RATES = (0.05, 0.2, 0.4, 0.6, 0.8)
 HEIGHT = Wave((0.0, 0.0, 0.6), 0.7)
 PATH_WAVES = {
@@ -22,7 +23,7 @@ PATH_WAVES = {
     "b": (Wave((4.0, 0.0, 0.0), 0.5), Wave((0.0, 3.0, 0.0), 1.0), HEIGHT),
 }
 PATH_SHAPES = {"a": "circle", "b": "eight"}  # what stands for them in a user's network
-IMU_SAMPLES_PER_EPOCH = 10
+IMU_SAMPLES_PER_EPOCH, MIN_IMU_RATE_HZ = 10, 100  # so that the error of integration is far below the noise
 
 
 class Case(NamedTuple):
@@ -60,7 +61,7 @@ class Plan:
         """Cameras fire together just before each epoch ends, so its estimate is the one just after its update."""
         period_ns = self.network.fusion.period_ns
         rate_hz = 1e9 / period_ns
-        sample_rate_hz = rate_hz * max(IMU_SAMPLES_PER_EPOCH, round(100 / rate_hz))
+        sample_rate_hz = rate_hz * max(IMU_SAMPLES_PER_EPOCH, round(MIN_IMU_RATE_HZ / rate_hz))
         return SceneSettings(
             path=self.paths[path],
             imu_rate_hz=sample_rate_hz,
@@ -79,7 +80,7 @@ def standard_scene() -> tuple[Network, dict[str, FlightPath]]:
     target = Target("drone", "imu", {0: (0.0, 0.0, 0.0)}, ImuNoise(0.03, 0.02))
     lens = Lens("plumb_bob", 300, 300, 100.0, 100.0, 149.5, 149.5)  # ±1.5 in normalised coordinates
     network = ring(8, radius=5.0, target=target, fusion=Fusion(rate_hz=10.0), lens=lens, pixel_sigma=2.0, range=5.0)
-    paths = {name: FlightPath((0.0, 0.0, 1.5), waves, heading_rate=0.3) for name, waves in PATH_WAVES.items()}
+    paths = {name: FlightPath((0.0, 0.0, 1.5), waves, heading_rate=HEADING_RATE) for name, waves in PATH_WAVES.items()}
     return _idealised(network), paths
 
 

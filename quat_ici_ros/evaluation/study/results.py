@@ -8,7 +8,7 @@ from ...core.arrays import Floats
 from .plan import Case
 from .trial import Trial
 
-KEPT_TRACKS = 20
+KEPT_TRACKS = 20  # runs of each case that the report draws: more would hide each other
 HEADER = "path,rule,link_rate,position_rmse_m,orientation_rmse_deg,nees"
 
 

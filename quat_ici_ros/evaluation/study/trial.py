@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core import rotations
 from ...core.arrays import Floats
-from ...core.state import ATTITUDE_ERROR, EXTRAS, POSITION, POSITION_ERROR, minus, plus
+from ...core.state import ATTITUDE_ERROR, EXTRAS, POSITION, POSITION_ERROR, TURN_RATE_ERROR, VELOCITY_ERROR, minus, plus
 from ...core.tables import Recording
 from ...core.values import Belief, Estimate
 from ...estimator.estimator import Estimator
@@ -17,12 +17,13 @@ from ...filtering.motion import motion_of
 from ...simulation.links import Links
 from ...simulation.runner import run_network
 from ...simulation.scene import Scene
-from ..bound import causal_variances, error_axes, linearise, vector_clocks
+from ..bound import FULL_SIZE, causal_variances, error_axes, linearise, vector_clocks
 from ..errors import nees
 from .plan import Case, Plan
 
+# Small enough for the linear bound to hold from the first epoch.
 INITIAL_POSE_AND_VELOCITY_SIGMAS = (0.1, 0.05, 0.1)  # m, rad, m/s
-INITIAL_ANGULAR_RATE_SIGMA = 0.1
+INITIAL_ANGULAR_RATE_SIGMA = 0.1  # rad/s
 
 
 class Flight(NamedTuple):
@@ -54,14 +55,14 @@ def fly(plan: Plan, path: str, run: int) -> Flight:
 
     columns = [motion.positions, motion.orientations_xyzw, motion.velocities]
     sigmas = [*INITIAL_POSE_AND_VELOCITY_SIGMAS, INITIAL_ANGULAR_RATE_SIGMA, 0.0]
-    if size == 12:
+    if size == TURN_RATE_ERROR.stop:
         columns.append(rotations.rotate(motion.orientations_xyzw, motion.angular_rates))
-    if size == 15 and target.imu and recording.imu:
+    if size == FULL_SIZE and target.imu and recording.imu:
         columns.append(scene.imu_biases[np.searchsorted(recording.imu.stamps_ns, stamps_ns)])
         sigmas[3:] = target.imu.gyroscope_bias_sigma, target.imu.accelerometer_bias_sigma
     truth, spread = np.hstack(columns), np.repeat(sigmas, 3)[error_axes(size)]
     mean = plus(truth[0], spread * np.random.default_rng(seed).standard_normal(size))
-    if size == 15:
+    if size == FULL_SIZE:
         mean[EXTRAS] = 0  # the scene has drawn the biases themselves from that spread
     return Flight(seed, scene, recording, Belief(mean, np.diag(spread**2)), truth[1:])
 
@@ -100,6 +101,5 @@ def bound(flight: Flight, links: Links) -> Trial:
 
 def _sums_by_part(squares: Floats) -> tuple[Floats, Floats]:
     position = squares[..., POSITION_ERROR].sum(axis=-1)
-    return position, squares[..., ATTITUDE_ERROR].sum(axis=-1) if squares.shape[-1] > 6 else np.full_like(
-        position, np.nan
-    )
+    is_oriented = squares.shape[-1] >= VELOCITY_ERROR.stop
+    return position, squares[..., ATTITUDE_ERROR].sum(axis=-1) if is_oriented else np.full_like(position, np.nan)

@@ -10,12 +10,11 @@ import numpy as np
 from ...core.arrays import Floats, Ints
 from ...core.tables import PoseTable, Recording
 from ...core.values import Status
-from ...evaluation.errors import PoseErrors, Score, pose_errors, score
+from ...evaluation.errors import SETTLING_S, PoseErrors, Score, pose_errors, score
 from ...filtering.motion import motion_of
 from ..page import GREY, Plot
 
 WILD_STAMP_MARGIN_NS = 60_000_000_000  # beyond the flight's own length, before a stamp is left out
-SETTLING_S = 5.0  # about what the IMU's biases take to be learnt
 
 
 def settling_s(truth: PoseTable | None) -> float:

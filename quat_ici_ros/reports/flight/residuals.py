@@ -12,7 +12,7 @@ from ...core.tables import PoseTable, Recording
 from ...evaluation.errors import interpolate
 
 ROWS_AT_ONCE = 20_000  # bounds the memory that projecting takes
-MEDIAN_LENGTH_IN_SIGMAS = 1.1774  # of a two-dimensional Gaussian: √(2 ln 2)
+MEDIAN_LENGTH_IN_SIGMAS = float(np.sqrt(2 * np.log(2)))  # of a two-dimensional Gaussian
 
 
 class Residuals(NamedTuple):

@@ -13,7 +13,7 @@ from .axis import Axis
 from .text import GREY, colour_of, figure_html, quantity, shortened
 from .thinning import scatter, strokes
 
-TOP, RIGHT, CHARACTER_WIDTH = 8, 14, 6.6
+TOP, RIGHT, CHARACTER_WIDTH = 8, 14, 6.6  # pixels: two margins, and a digit in page.css's font
 
 
 class _Series(NamedTuple):

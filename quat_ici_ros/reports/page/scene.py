@@ -16,7 +16,7 @@ from .text import GREY, INK, colour_of, figure_html, shortened
 from .thinning import strokes
 
 AZIMUTH, ELEVATION, EYE_DISTANCE = -1.1, 0.5, 4.0  # radians, radians, radii of the scene
-MAX_NAMES = 32
+MAX_NAMES = 32  # cameras: more names would cover each other
 RADIUS = 2000  # of the scene, in the whole numbers that the page stores
 
 

@@ -6,7 +6,7 @@ from html import escape
 
 BLUE, ORANGE, GREEN, RED, GREY, INK = "#2b7bd6", "#e8891c", "#1d9e74", "#d63c45", "#8b95a3", "currentColor"
 PALETTE = (BLUE, ORANGE, GREEN, "#9361cf", "#22aec4", "#d0609f", "#8c9a22", "#96664a")  # red is kept for faults
-MAX_LEGEND_ENTRIES = 16
+MAX_LEGEND_ENTRIES = 16  # more would take as much room as the plot
 MISSING = "–"
 
 

@@ -20,7 +20,7 @@ from .residuals import (
     smoothness,
 )
 from .sightings import Sightings
-from .solver import minimise
+from .solver import Result, Termination, minimise
 from .unknowns import CAMERA_SIZE, CLOCK, SIMILARITY_SIZE, TURN, Unknowns
 
 NOISE_QUANTILE = 0.35  # low, so that even a majority of false detections does not pass for noise
@@ -90,13 +90,13 @@ class Adjustment:
         errors, cameras = pixel_errors(unknowns, self.sightings), self.sightings.cameras
         return np.maximum([noise_of(errors[cameras == camera]) for camera in range(len(unknowns.rig))], self.min_noise)
 
-    def solve(self, unknowns: Unknowns, rounds: int = 8, noise: Floats | None = None) -> Unknowns:
+    def solve(self, unknowns: Unknowns, rounds: int = 8, noise: Floats | None = None) -> Result:
         """The noise shrinks with the residuals, so the loss is wide for a rough start and tight at the end."""
         noise = self.noise(unknowns) if noise is None else noise
         for _ in range(rounds):
             residuals = partial(self.residuals, noise=noise)
-            unknowns, settled = minimise(unknowns, residuals, self.gauge.free_directions, STEPS_PER_ROUND, self.on_step)
+            unknowns, ending = minimise(unknowns, residuals, self.gauge.free_directions, STEPS_PER_ROUND, self.on_step)
             noise, previous = self.noise(unknowns), noise
-            if settled and np.abs(np.log(noise / previous)).max() < NOISE_TOLERANCE:
-                break
-        return unknowns
+            if ending is not Termination.OUT_OF_STEPS and np.abs(np.log(noise / previous)).max() < NOISE_TOLERANCE:
+                return Result(unknowns, ending)
+        return Result(unknowns, Termination.OUT_OF_STEPS)

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -14,6 +16,17 @@ MIN_DAMPING = 1e-3  # per m², rad² or s²: a step's units are all of that orde
 MAX_DAMPING = 1e10  # beyond the information of any measurement, so no step is left
 STEP_TOLERANCE = 0.1  # squared length of the cameras' step in their own sigmas: a third of a sigma
 COST_TOLERANCE = 1e-3  # share of the cost: a gain well below what noise makes it vary by
+
+
+class Termination(Enum):
+    CONVERGED = auto()
+    OUT_OF_STEPS = auto()
+    STALLED = auto()  # the derivatives point away from here, but no step along them lowers the cost
+
+
+class Result(NamedTuple):
+    unknowns: Unknowns
+    termination: Termination
 
 
 def cost_of(blocks: Sequence[Residuals]) -> float:
@@ -79,6 +92,18 @@ class NormalEquations:
         shared = basis @ amounts
         return np.r_[own_step - response @ shared, shared], float(amounts @ descent)
 
+    def is_stationary(self, basis: Floats, cost: float) -> bool:
+        """Whether even a full step promises nothing. Damping makes any step short, so a damped one cannot tell."""
+        try:
+            step, length = self.step(MIN_DAMPING, basis)
+        except np.linalg.LinAlgError:
+            return False
+        return _is_negligible(length, float(-self.gradient @ step), cost)
+
+
+def _is_negligible(length: float, gain: float, cost: float) -> bool:
+    return length < STEP_TOLERANCE and gain < COST_TOLERANCE * cost + STEP_TOLERANCE
+
 
 def minimise(
     unknowns: Unknowns,
@@ -86,8 +111,8 @@ def minimise(
     free_directions: Callable[[Unknowns], Floats],
     steps: int,
     on_step: Callable[[], None],
-) -> tuple[Unknowns, bool]:
-    """The unknowns after at most `steps` steps, and whether they have settled."""
+) -> Result:
+    """The unknowns after at most `steps` steps, and why it stopped there."""
     blocks = residuals(unknowns)
     cost, damping = cost_of(blocks), MIN_DAMPING
     for _ in range(steps):
@@ -105,8 +130,10 @@ def minimise(
                 pass  # more damping makes the equations definite
             damping = max(10 * damping, 1.0)
             if damping > MAX_DAMPING:
-                return unknowns, True
-        unknowns, cost, damping = trial, cost - gain, max(damping / 10, MIN_DAMPING)
-        if length < STEP_TOLERANCE and gain < COST_TOLERANCE * cost + STEP_TOLERANCE:
-            return unknowns, True
-    return unknowns, False
+                at_minimum = equations.is_stationary(basis, cost)
+                return Result(unknowns, Termination.CONVERGED if at_minimum else Termination.STALLED)
+        unknowns, cost = trial, cost - gain
+        if _is_negligible(length, gain, cost) and (damping == MIN_DAMPING or equations.is_stationary(basis, cost)):
+            return Result(unknowns, Termination.CONVERGED)
+        damping = max(damping / 10, MIN_DAMPING)
+    return Result(unknowns, Termination.OUT_OF_STEPS)

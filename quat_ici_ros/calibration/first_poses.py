@@ -100,7 +100,7 @@ class PoseInitialiser:
             return None
         centres = centres.take(timeline.covers(centres.shared_times(part.offsets)))
         adjustment = Adjustment(self.target, centres, self.min_noise[used], self.on_step)
-        unknowns = adjustment.solve(Unknowns(part, triangulate(centres, part, timeline)), rounds=12)
+        unknowns = adjustment.solve(Unknowns(part, triangulate(centres, part, timeline)), rounds=12).unknowns
         misfits = np.full(len(rig), np.inf)
         misfits[used] = adjustment.noise(unknowns) / adjustment.min_noise
         return RoughFit(rig.without_poses(~used).with_rows(used, unknowns.rig), unknowns, misfits)

@@ -8,12 +8,14 @@ from ..batch.adjustment import Adjustment
 from ..batch.first_imu import add_imu, samples_within
 from ..batch.residuals import ImuSamples
 from ..batch.sightings import is_near
-from ..batch.unknowns import ACCELEROMETER, Unknowns
+from ..batch.solver import Result, Termination
+from ..batch.unknowns import ACCELEROMETER
 from ..core.arrays import Floats
 from ..core.network import ImuNoise
 
 MIN_COVERAGE = 0.5  # share of the flight with samples: with less, the IMU is more likely on another clock
 NOISE_INFLATIONS = (1.0, 4.0, 16.0)  # times the stated noise, tried in turn: data sheets know nothing of vibration
+TRIAL_ROUNDS = 3  # enough to tell whether the IMU fits with that noise
 MAX_NOISE = ImuNoise(0.004, 0.08, 0.0004, 0.04)  # with more noise than this, any IMU would fit any flight
 MAX_RESIDUAL_GROWTH = 1.2  # by which the IMU may raise the pixel residuals, since it leaves the path less freedom
 MAX_GAIN_ERROR = 0.1  # relative: several times a cheap IMU's, so more means wrong units or axes
@@ -22,20 +24,20 @@ LEFT_OUT = "so it was left out. The clocks are not tied to it, and tracking will
 
 
 def fit_imu(
-    pixels_only: Adjustment, unknowns: Unknowns, samples: ImuSamples | None, keypoints: Floats
-) -> tuple[Adjustment, Unknowns, list[str]]:
+    pixels_only: Adjustment, by_pixels: Result, samples: ImuSamples | None, keypoints: Floats
+) -> tuple[Adjustment, Result, list[str]]:
     """The adjustment, its solution and any warnings. The first two are as they were if the IMU is of no use."""
-    target = pixels_only.target
+    target, unknowns = pixels_only.target, by_pixels.unknowns
     if target.motion != "imu" or target.imu is None:
-        return pixels_only, unknowns, []
+        return pixels_only, by_pixels, []
     if not samples or is_near(unknowns.path.timeline.knot_times, samples.times).mean() < MIN_COVERAGE:
-        return pixels_only, unknowns, [f"The IMU is silent for most of the flight, or on another clock, {LEFT_OUT}"]
+        return pixels_only, by_pixels, [f"The IMU is silent for most of the flight, or on another clock, {LEFT_OUT}"]
     pixels_only.on_step()
     start, noise = add_imu(unknowns, samples, keypoints, target.sensed_gravity), pixels_only.noise(unknowns)
     samples = samples_within(samples, start.path.timeline)
     for imu in dict.fromkeys(_noisier(target.imu, factor) for factor in NOISE_INFLATIONS):
         adjustment = replace(pixels_only, target=replace(target, imu=imu), samples=samples)
-        solved = adjustment.solve(start, rounds=3)
+        solved, termination = adjustment.solve(start, rounds=TRIAL_ROUNDS)
         assert solved.imu is not None
         most_bias = max(MAX_ACCELEROMETER_BIAS, 4 * imu.accelerometer_bias_sigma)
         plausible = (
@@ -48,8 +50,11 @@ def fit_imu(
                 f"{imu.accelerometer_noise_density:.2g} m/s²/√Hz. Raise those in the network file, and check the "
                 "IMU's `position` and orientation there."
             )
-            return adjustment, solved, [] if imu == target.imu else [warning]
-    return pixels_only, unknowns, [f"The IMU contradicts the pixels (check its units, axes and stamps), {LEFT_OUT}"]
+            result = (
+                adjustment.solve(solved) if termination is Termination.OUT_OF_STEPS else Result(solved, termination)
+            )
+            return adjustment, result, [] if imu == target.imu else [warning]
+    return pixels_only, by_pixels, [f"The IMU contradicts the pixels (check its units, axes and stamps), {LEFT_OUT}"]
 
 
 def _noisier(imu: ImuNoise, factor: float) -> ImuNoise:

@@ -26,6 +26,11 @@ from .stages import angular_noise, rig_of
 SMOOTHING_POSES = 9  # a cubic through this many takes the noise out of a robot's poses
 IMAGE_PERIOD_S = 0.05  # bounds the work: closer images share the error of the robot's pose
 ROUNDS = 3  # each tightens the loss to the noise that the last one left
+STEPS_PER_ROUND = 15  # several times what a sound start takes
+NOT_CONVERGED = doubts.Doubt(
+    "its mount did not converge, and may be further off than its σ says",
+    "Calibrate again, with the written file as --network.",
+)
 
 
 @dataclass(frozen=True)
@@ -77,7 +82,7 @@ def solve_mount(
     if doubt := doubts.narrowness(points, angular_noise(camera) * distance):
         return doubt
     for _ in range(ROUNDS):
-        mount, jacobian, values = _adjust(problem, mount, camera.pixel_sigma)
+        mount, jacobian, values, converged = _adjust(problem, mount, camera.pixel_sigma)
     errors, times = problem.errors(mount), sightings.shared_times(mount.offsets)
     if noise_of(errors) > doubts.MAX_NOISE_RATIO * camera.pixel_sigma:
         return doubts.MISFIT
@@ -88,17 +93,19 @@ def solve_mount(
     reprojections = Reprojections(times - path.timeline.starts[0], sightings.pixels, errors)
     before = problem.errors(given) if given.placed[0] else None
     is_weak = bool(doubts.sigma_ratios(sigmas, distance, doubts.WEAK_SIGMAS)[0] > 1)
-    return fit_of(camera, mount, np.hypot(sigmas[0], min_sigmas), reprojections, before, is_weak)
+    fit = fit_of(camera, mount, np.hypot(sigmas[0], min_sigmas), reprojections, before, is_weak)
+    return fit if converged else replace(fit, doubts=[NOT_CONVERGED, *fit.doubts])
 
 
-def _adjust(problem: MountProblem, mount: Rig, min_noise: float) -> tuple[Rig, Floats, Floats]:
-    """The better mount, and the weighted Jacobian and residuals there."""
+def _adjust(problem: MountProblem, mount: Rig, min_noise: float) -> tuple[Rig, Floats, Floats, bool]:
+    """The better mount, the weighted Jacobian and residuals there, and whether it converged."""
     noise = max(noise_of(problem.errors(mount)), min_noise)
 
     def residuals(step: Floats) -> Floats:
         return (problem.errors(mount.plus(step[None])) / noise).ravel()
 
     result = least_squares(
-        residuals, np.zeros(CAMERA_SIZE), loss="cauchy", f_scale=PIXEL_LOSS_SCALE, ftol=1e-4, max_nfev=15
+        residuals, np.zeros(CAMERA_SIZE), loss="cauchy", f_scale=PIXEL_LOSS_SCALE, ftol=1e-4, max_nfev=STEPS_PER_ROUND
     )
-    return mount.plus(result.x[None]), result.jac, result.fun / np.sqrt(1 + (result.fun / PIXEL_LOSS_SCALE) ** 2)
+    values = result.fun / np.sqrt(1 + (result.fun / PIXEL_LOSS_SCALE) ** 2)
+    return mount.plus(result.x[None]), result.jac, values, bool(result.success)

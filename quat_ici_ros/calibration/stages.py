@@ -11,6 +11,7 @@ from ..batch.adjustment import Adjustment
 from ..batch.first_path import orient
 from ..batch.residuals import ImuSamples
 from ..batch.sightings import MIN_SHARED_IMAGES, Sightings, largest_group
+from ..batch.solver import Result, Termination
 from ..batch.uncertainty import CLOCK_SIGMA, POSE_SIGMAS, POSITION_SIGMA, camera_sigmas, deformation
 from ..batch.unknowns import Rig, Unknowns
 from ..core.arrays import Flags, Floats
@@ -25,6 +26,16 @@ SPACING_S = 0.1  # of the knots: follows a drone, and leaves each knot a few ima
 BLURS_S = (0.02, 0.3)  # of the path: one that keeps its noise, and one that keeps only the flight
 MAX_DETECTIONS = 100_000  # bounds time and memory: more add little, since their errors are not independent
 MAX_FRAME_SIGMA_RATIO = 3.0  # times the flight's own sigmas: beyond it, the frame is what limits the accuracy
+NOT_CONVERGED = {
+    Termination.OUT_OF_STEPS: (
+        "The adjustment did not converge: it ran out of steps, so the cameras may be further off than their σ says. "
+        "Calibrate again, with the written file as --network."
+    ),
+    Termination.STALLED: (
+        "The adjustment did not converge: it stalled short of a minimum, so the cameras may be further off than their "
+        "σ says. Check the rough poses, the lenses and the keypoints, or calibrate another flight."
+    ),
+}
 
 
 class Stage(Enum):
@@ -94,7 +105,8 @@ class Stages:
         doubts.refuse(tracked < MIN_SHARED_IMAGES, doubts.NO_TRACK)
         doubts.refuse(~largest_group(self.centres, self.given.offsets), doubts.NOT_COVISIBLE)
         doubts.check_image_spread(self.centres, noise)
-        adjustment, by_pixels = self._fit_pixels(self._place())
+        adjustment, result = self._fit_pixels(self._place())
+        by_pixels = result.unknowns
         doubts.check_path_spread(by_pixels, adjustment.sightings.centres(), noise)
         doubts.check_fit(adjustment.noise(by_pixels), self.pixel_sigmas)
         sharp, own = (camera_sigmas(adjustment, by_pixels, blur_s) for blur_s in BLURS_S)
@@ -103,7 +115,7 @@ class Stages:
         weak = doubts.sigma_ratios(own, distances, doubts.WEAK_SIGMAS) > 1
 
         adjustment = replace(adjustment, on_step=partial(self.progress, Stage.IMU))
-        adjustment, unknowns, warnings = fit_imu(adjustment, by_pixels, self.samples, self.keypoints)
+        adjustment, (unknowns, termination), warnings = fit_imu(adjustment, result, self.samples, self.keypoints)
 
         self.progress(Stage.FRAME)
         frame = choose_frame(unknowns, self.given, self.cameras, has_shape=len(self.keypoints) > 1)
@@ -112,11 +124,13 @@ class Stages:
         if len(frame.gauge.surveyed):
             warnings += check_survey(free, own, self.cameras, frame.move.scale)
             adjustment = replace(adjustment, gauge=frame.gauge, on_step=partial(self.progress, Stage.FRAME))
-            solved, in_frame = hold_survey(adjustment, free, self.cameras)
+            (solved, termination), in_frame = hold_survey(adjustment, free, self.cameras)
         else:
             solved, in_frame = free, camera_sigmas(adjustment, unknowns) if unknowns.imu else own.copy()
             arms = np.linalg.norm(free.rig.positions - free.rig.positions.mean(axis=0), axis=1)
             in_frame[:, POSITION_SIGMA] = np.hypot(in_frame[:, POSITION_SIGMA], frame.scale_sigma * arms)
+        if termination is not Termination.CONVERGED:  # only of the last adjustment: the others were just its start
+            warnings.insert(0, NOT_CONVERGED[termination])
         warnings += _frame_warnings(frame, in_frame, own, solved.imu is not None)
         sigmas = np.c_[
             np.maximum(own[:, POSE_SIGMAS], deformation(by_pixels.rig, solved.rig)), in_frame[:, CLOCK_SIGMA]
@@ -132,7 +146,7 @@ class Stages:
         doubts.refuse(~fit.rig.placed, doubts.UNPLACED)
         return fit.unknowns
 
-    def _fit_pixels(self, rough: Unknowns) -> tuple[Adjustment, Unknowns]:
+    def _fit_pixels(self, rough: Unknowns) -> tuple[Adjustment, Result]:
         timeline = shared_timeline(self.centres, rough.rig.offsets, SPACING_S)
         doubts.refuse(np.full(len(self.cameras), not timeline.duration), doubts.MISFIT)
         sightings = self.sightings.take(timeline.covers(self.sightings.shared_times(rough.rig.offsets)))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..batch.adjustment import Adjustment, Gauge
+from ..batch.solver import Result
 from ..batch.uncertainty import POSITION_SIGMA, camera_sigmas, worst_axes
 from ..batch.unknowns import SHIFT, SIMILARITY_SIZE, TURN, Rig, Unknowns
 from ..core.arrays import Floats
@@ -48,18 +49,19 @@ def check_survey(free: Unknowns, sigmas: Floats, cameras: Sequence[Camera], scal
     return warnings
 
 
-def hold_survey(adjustment: Adjustment, free: Unknowns, cameras: Sequence[Camera]) -> tuple[Unknowns, Floats]:
+def hold_survey(adjustment: Adjustment, free: Unknowns, cameras: Sequence[Camera]) -> tuple[Result, Floats]:
     """The solution with the surveyed cameras pinned, and its sigmas, which allow for the survey's own error."""
     held = adjustment.gauge.surveyed
     places = np.array([cameras[index].position for index in held], dtype=float)
     pinned = free.rig.with_rows(held, replace(free.rig.take(held), positions=places))
-    solved = adjustment.solve(replace(free, rig=pinned), noise=adjustment.noise(free))
+    result = adjustment.solve(replace(free, rig=pinned), noise=adjustment.noise(free))
+    solved = result.unknowns
     # A shift, turn and growth hide seven of the survey's errors. The rest say how large those are likely to be.
     shown = np.sqrt(np.sum((places - free.rig.positions[held]) ** 2) / max(3 * len(held) - SIMILARITY_SIZE, 1))
     stated = np.array([cameras[index].position_sigma for index in held])
     inherited = _inherited(solved.rig, adjustment.gauge) * max(shown, stated.max())
     inherited[held, POSITION_SIGMA] = np.maximum(stated, shown)
-    return solved, np.maximum(camera_sigmas(adjustment, solved), inherited)
+    return result, np.maximum(camera_sigmas(adjustment, solved), inherited)
 
 
 def _inherited(rig: Rig, gauge: Gauge) -> Floats:

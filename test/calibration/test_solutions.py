@@ -32,6 +32,7 @@ LIMITS["tag"] = LIMITS["body"]
 
 def assert_solved(result, true, shape, align=None):
     assert list(result.fits) == list(true.network.cameras)
+    assert not any("converge" in warning for warning in result.warnings)
     assert np.all(errors(solved(result), true.network, align) < LIMITS[shape])
 
 
@@ -207,6 +208,7 @@ def test_a_robots_mount_is_solved_only_in_a_surveyed_frame():
     given = with_cameras(spoiled(true), ["cam0"], time_offset=0.0)
     result = calibrate(given)
     assert list(result.fits)[-1] == riding.name
+    assert not result.fits[riding.name].doubts
     assert np.all(errors(solved(result), true.network)[-1] < (0.02, 0.3, 0.005))
     result = calibrate(with_cameras(given, surveyed=False))
     assert riding.name not in {*result.fits, *result.undetermined}

@@ -1,5 +1,9 @@
 """Files of version 1 must open, with these very values, in every later release."""
 
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -68,3 +72,25 @@ def test_output_is_read_and_written_back_byte_for_byte(tmp_path):
     write_estimates(tmp_path, estimates)
     for name in ("west.csv", "west.tum"):
         assert (tmp_path / name).read_bytes() == (VERSION_1 / "result" / name).read_bytes()
+
+
+def test_a_recording_that_the_release_wrote():
+    """`recording` is the one above, as the release's `write_recording` stored it."""
+    folder = Path(__file__).with_name("recording")
+    for read in (read_recording, read_ground_truth):
+        assert_alike(read(folder), read(VERSION_1))
+
+
+def assert_alike(stored, original):
+    if is_dataclass(original):
+        stored, original = (
+            {item.name: getattr(each, item.name) for item in fields(each)} for each in (stored, original)
+        )
+    if isinstance(original, Mapping):
+        assert set(stored) == set(original)
+        for key in original:
+            assert_alike(stored[key], original[key])
+    elif np.asarray(original).dtype.kind == "f":
+        np.testing.assert_allclose(stored, original, rtol=0, atol=1e-9)
+    else:
+        np.testing.assert_array_equal(stored, original)

@@ -8,7 +8,7 @@ from ..batch.adjustment import Adjustment
 from ..batch.first_imu import add_imu, samples_within
 from ..batch.residuals import ImuSamples
 from ..batch.sightings import is_near
-from ..batch.solver import Result, Termination
+from ..batch.solver import Result
 from ..batch.unknowns import ACCELEROMETER
 from ..core.arrays import Floats
 from ..core.network import ImuNoise
@@ -50,10 +50,7 @@ def fit_imu(
                 f"{imu.accelerometer_noise_density:.2g} m/s²/√Hz. Raise those in the network file, and check the "
                 "IMU's `position` and orientation there."
             )
-            result = (
-                adjustment.solve(solved) if termination is Termination.OUT_OF_STEPS else Result(solved, termination)
-            )
-            return adjustment, result, [] if imu == target.imu else [warning]
+            return adjustment, Result(solved, termination), [] if imu == target.imu else [warning]
     return pixels_only, by_pixels, [f"The IMU contradicts the pixels (check its units, axes and stamps), {LEFT_OUT}"]
 
 

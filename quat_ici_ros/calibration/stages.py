@@ -117,13 +117,17 @@ class Stages:
         adjustment = replace(adjustment, on_step=partial(self.progress, Stage.IMU))
         adjustment, (unknowns, termination), warnings = fit_imu(adjustment, result, self.samples, self.keypoints)
 
+        adjustment = replace(adjustment, on_step=partial(self.progress, Stage.FRAME))
+        if termination is Termination.OUT_OF_STEPS:  # now that the cameras and the IMU are known to be worth more
+            unknowns, termination = adjustment.solve(unknowns)
+
         self.progress(Stage.FRAME)
         frame = choose_frame(unknowns, self.given, self.cameras, has_shape=len(self.keypoints) > 1)
         free = unknowns.moved(frame.move)
         own[:, POSITION_SIGMA] *= free.rig.radius / by_pixels.rig.radius
         if len(frame.gauge.surveyed):
             warnings += check_survey(free, own, self.cameras, frame.move.scale)
-            adjustment = replace(adjustment, gauge=frame.gauge, on_step=partial(self.progress, Stage.FRAME))
+            adjustment = replace(adjustment, gauge=frame.gauge)
             (solved, termination), in_frame = hold_survey(adjustment, free, self.cameras)
         else:
             solved, in_frame = free, camera_sigmas(adjustment, unknowns) if unknowns.imu else own.copy()

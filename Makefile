@@ -17,7 +17,7 @@ sim: build
 	$(BIN)/quat-ici sim $(ARGS)
 
 test: lint
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses auto --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 lint: build $(VENV)/has-dev
 	$(BIN)/ruff check

@@ -101,7 +101,7 @@ def test_a_recording_with_no_truth_gives_rows_on_its_own_grid(ros, tmp_path, sta
 def test_ctrl_c_ends_everything_and_keeps_the_results_and_a_second_simulation_is_refused(ros, tmp_path):
     sim, children = fly(ros, tmp_path, "--out", tmp_path / "out")
     assert sorted(children) == ["cam0_estimator", "cam1_estimator", "cam2_estimator", "simulator"]
-    second = ros.start([*QUAT_ICI, "sim"])
+    second = ros.start([*QUAT_ICI, "sim", "--network", tmp_path / "network.yaml", "--per-process", "3"])
     assert second.wait() == 2
     assert f"another simulation is running in ROS domain {ros.domain}" in second.output
 

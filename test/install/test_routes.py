@@ -29,6 +29,8 @@ pytestmark = [
 INHERITED = re.compile(r"(AMENT|CMAKE|COLCON)_PREFIX_PATH|LD_LIBRARY_PATH|PYTHONPATH|VIRTUAL_ENV|_?ROS_.*|GIT_.*")
 ENVIRONMENT = {name: value for name, value in os.environ.items() if not INHERITED.fullmatch(name)}
 ENVIRONMENT["PIP_COMPILE"] = "0"  # most of the build tools' modules are never imported
+ENVIRONMENT.pop("PYTHONDONTWRITEBYTECODE", None)  # and those that are, by each of dozens of generators
+ENVIRONMENT["CMAKE_BUILD_TYPE"] = "None"  # the messages are not optimised: how fast they are is not under test
 COLCON = ["colcon-bash", "colcon-cmake", "colcon-library-path", "colcon-recursive-crawl", "colcon-ros"]
 
 
@@ -65,6 +67,11 @@ def new_environment(folder, *requirements):
     return folder / "bin"
 
 
+def build_requirements(source):
+    listed = re.search(r"^requires = \[(.*?)^]", (source / "pyproject.toml").read_text(), re.M | re.S)[1]
+    return re.findall(r'"(.*)"', listed)
+
+
 def install_from_folder(folder):
     source = clean_copy(folder / "source")
     # uv fetches the dependencies ahead, only for speed: pip still checks them, and builds in isolation.
@@ -78,8 +85,9 @@ def install_from_git_url_by_wheel(folder):
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
     for arguments in (["init"], ["add", "."], [*identity, "commit", "--no-verify", "--message", "test"]):
         run("git", *arguments, cwd=source)
-    builder = new_environment(folder / "builder", "pip")
-    run(builder / "pip", "wheel", "--no-deps", "--wheel-dir", folder, f"git+{source.as_uri()}")
+    # The folder's route shows that pip's isolation works. Here uv fetches the build's tools, in a fraction of the time.
+    builder = new_environment(folder / "builder", "pip", *build_requirements(source))
+    run(builder / "pip", "wheel", "--no-build-isolation", "--no-deps", "--wheel-dir", folder, f"git+{source.as_uri()}")
     for gone in (source, builder.parent):
         shutil.rmtree(gone)
     (wheel,) = folder.glob("*.whl")
@@ -89,8 +97,7 @@ def install_from_git_url_by_wheel(folder):
 def build_with_colcon(folder):
     """The wheels stand in for a distribution. It installs by copying into `install`, and by links into `linked`."""
     source = clean_copy(folder / "src" / "quat_ici_ros")
-    generators = re.search(r"^requires = \[(.*?)^]", (source / "pyproject.toml").read_text(), re.M | re.S)[1]
-    requirements = [*re.findall(r'"(.*)"', generators), *COLCON, "pytest", "--requirements", source / "pyproject.toml"]
+    requirements = [*build_requirements(source), *COLCON, "pytest", "--requirements", source / "pyproject.toml"]
     tools = new_environment(folder / "ros", *requirements)
     distribution = {"AMENT_PREFIX_PATH": tools.parent, "CMAKE_PREFIX_PATH": tools.parent}
     distribution["PATH"] = f"{tools}{os.pathsep}{os.environ['PATH']}"
@@ -113,7 +120,7 @@ def installed(early_builds):
 
 
 def check_installation(prefix, python, command, cwd, out, sourced=()):
-    probe = "import quat_ici_ros.native._kernels as n, quat_ici_ros.msg as m; print(n.__file__); print(m.__file__)"
+    probe = "from quat_ici_ros import msg, native; print(native.NATIVE.__file__); print(msg.__file__)"
     modules = run(*sourced, python, "-c", probe, cwd=out.parent).splitlines()
     assert [Path(module).is_relative_to(prefix) for module in modules] == [True, True]
 
@@ -125,7 +132,8 @@ def check_installation(prefix, python, command, cwd, out, sourced=()):
 
     with free_domain() as domain:
         settings = {"ROS_DOMAIN_ID": str(domain), "ROS_LOG_DIR": str(out.parent / "log")}
-        sim = Child([*sourced, command, "sim", "--duration", "3", "--out", out], ENVIRONMENT | settings, cwd=cwd)
+        options = ["--duration", "3", "--per-process", "8", "--out", out]  # a process costs a second to start
+        sim = Child([*sourced, command, "sim", *options], ENVIRONMENT | settings, cwd=cwd)
         try:
             assert sim.wait(2 * PATIENCE_S) == 0, sim.output
         finally:

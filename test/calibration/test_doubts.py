@@ -19,7 +19,7 @@ def test_a_hover_or_a_line_determines_nothing(shape, path, doubt):
     assert result.undetermined["cam2"] == doubt
 
 
-@pytest.mark.parametrize("seconds", [14, 60])
+@pytest.mark.parametrize("seconds", [14, 40])
 def test_a_steady_circle_cannot_tell_a_clock_from_a_turn(seconds):
     circle = FlightPath((0, 0, 1.5), (Wave((1.5, 0, 0), 0.7, np.pi / 2), Wave((0, 1.5, 0), 0.7)))
     result = calibrate(spoiled(flight("point", seconds=seconds, path=circle)))

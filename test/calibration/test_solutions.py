@@ -193,7 +193,7 @@ def test_the_imus_mount_and_the_images_scale_are_heeded(shape, gravity_removed):
 
 
 def test_an_imu_noisier_than_stated_is_used_with_more_noise():
-    true = flight("point", True)
+    true = flight("point", True, seconds=14)
     target = replace(true.network.target, imu=ImuNoise(1e-5, 2e-4, 1e-5, 1e-4))
     result = calibrate(spoiled(replace(true, network=replace(true.network, target=target))))
     assert_solved(result, true, "point")
@@ -204,7 +204,7 @@ def test_a_robots_mount_is_solved_only_in_a_surveyed_frame():
     network = read_network(config_dir() / "moving_cameras.yaml")
     riding = next(camera for camera in network.cameras.values() if isinstance(camera.robot, PoseSource))
     fixed = flight().network
-    true = simulate(replace(fixed, cameras={**fixed.cameras, riding.name: replace(riding, neighbours=())}), 14)[0]
+    true = simulate(replace(fixed, cameras={**fixed.cameras, riding.name: replace(riding, neighbours=())}), 10)[0]
     given = with_cameras(spoiled(true), ["cam0"], time_offset=0.0)
     result = calibrate(given)
     assert list(result.fits)[-1] == riding.name

@@ -75,7 +75,7 @@ def test_the_default_simulation_ends_with_each_cameras_error(ros, tmp_path):
 
 @pytest.mark.parametrize(
     ("start_ns", "options"),
-    [(1_403_715_524_907_143_168, []), (3 * 10**18 + 7, ["--speed", "0.8", "--per-process", "2"])],
+    [(1_403_715_524_907_143_168, ["--per-process", "3"]), (3 * 10**18 + 7, ["--speed", "0.8", "--per-process", "2"])],
     ids=["stamps as recorded", "stamps that ROS cannot hold, on simulated time"],
 )
 def test_a_recording_with_no_truth_gives_rows_on_its_own_grid(ros, tmp_path, start_ns, options):
@@ -120,10 +120,10 @@ def test_no_child_outlives_a_killed_parent(ros, tmp_path):
 
 
 def test_a_childs_death_is_explained(ros, tmp_path):
-    sim, children = fly(ros, tmp_path)
-    os.kill(children["cam1_estimator"], signal.SIGKILL)
+    sim, children = fly(ros, tmp_path, "--per-process", "2")
+    os.kill(children["cam2_estimator"], signal.SIGKILL)
     assert sim.wait() == 1
-    assert re.search(r"cam1_estimator was killed by SIGKILL.*\n.*found the target", sim.output)
+    assert re.search(r"cam2_estimator was killed by SIGKILL.*\n.*found the target", sim.output)
     assert not any(map(is_alive, children.values()))
 
 

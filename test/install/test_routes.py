@@ -1,6 +1,7 @@
 """Each way to install, into a new environment, must give a working `quat-ici sim`. These download from PyPI.
 
-Three builds serve the four routes: the wheel under test is the one that pip builds from the git URL.
+A build takes a minute, so pip makes one for three routes. Given a git URL it clones it, builds that folder just as for
+`pip install .`, and makes a wheel. The wheel is then installed by pip, and by uv.
 """
 
 import os
@@ -67,37 +68,32 @@ def new_environment(folder, *requirements):
     return folder / "bin"
 
 
-def build_requirements(source):
-    listed = re.search(r"^requires = \[(.*?)^]", (source / "pyproject.toml").read_text(), re.M | re.S)[1]
-    return re.findall(r'"(.*)"', listed)
-
-
-def install_from_folder(folder):
-    source = clean_copy(folder / "source")
-    # uv fetches the dependencies ahead, only for speed: pip still checks them, and builds in isolation.
-    tools = new_environment(folder / "venv", "pip", "--requirements", source / "pyproject.toml")
-    run(tools / "pip", "install", ".", cwd=source)
-    return tools, source
-
-
-def install_from_git_url_by_wheel(folder):
+def build_with_pip(folder):
+    """Gives the wheel, the folder that pip built it in, and an environment's tools by the installer that filled it."""
     source = clean_copy(folder / "source")
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
     for arguments in (["init"], ["add", "."], [*identity, "commit", "--no-verify", "--message", "test"]):
         run("git", *arguments, cwd=source)
-    # The folder's route shows that pip's isolation works. Here uv fetches the build's tools, in a fraction of the time.
-    builder = new_environment(folder / "builder", "pip", *build_requirements(source))
-    run(builder / "pip", "wheel", "--no-build-isolation", "--no-deps", "--wheel-dir", folder, f"git+{source.as_uri()}")
-    for gone in (source, builder.parent):
+    builder, scratch = new_environment(folder / "builder", "pip"), folder / "scratch"
+    scratch.mkdir()
+    options = ["--no-clean", "--no-deps", "--wheel-dir", folder]
+    run(builder / "pip", "wheel", *options, f"git+{source.as_uri()}", TMPDIR=scratch)
+    (clone,) = (path.parents[1] for path in scratch.glob("*/build/messages"))
+    checkout = clone.rename(folder / "checkout")
+    for gone in (source, builder.parent, scratch):
         shutil.rmtree(gone)
     (wheel,) = folder.glob("*.whl")
-    return new_environment(folder / "venv", wheel), wheel
+    # uv fetches the dependencies ahead, only for speed: pip still checks them.
+    by_pip = new_environment(folder / "by_pip", "pip", "--requirements", checkout / "pyproject.toml")
+    run(by_pip / "pip", "install", wheel)
+    return wheel, checkout, {"pip": by_pip, "uv": new_environment(folder / "by_uv", wheel)}
 
 
 def build_with_colcon(folder):
     """The wheels stand in for a distribution. It installs by copying into `install`, and by links into `linked`."""
     source = clean_copy(folder / "src" / "quat_ici_ros")
-    requirements = [*build_requirements(source), *COLCON, "pytest", "--requirements", source / "pyproject.toml"]
+    generators = re.search(r"^requires = \[(.*?)^]", (source / "pyproject.toml").read_text(), re.M | re.S)[1]
+    requirements = [*re.findall(r'"(.*)"', generators), *COLCON, "pytest", "--requirements", source / "pyproject.toml"]
     tools = new_environment(folder / "ros", *requirements)
     distribution = {"AMENT_PREFIX_PATH": tools.parent, "CMAKE_PREFIX_PATH": tools.parent}
     distribution["PATH"] = f"{tools}{os.pathsep}{os.environ['PATH']}"
@@ -109,7 +105,7 @@ def build_with_colcon(folder):
     return folder, tools
 
 
-ROUTES = (install_from_folder, install_from_git_url_by_wheel, build_with_colcon)
+ROUTES = (build_with_pip, build_with_colcon)
 
 
 @pytest.fixture(scope="module")
@@ -144,19 +140,20 @@ def check_installation(prefix, python, command, cwd, out, sourced=()):
     assert (out / "report.html").is_file()
 
 
-def test_pip_install_of_a_folder(installed, tmp_path):
-    tools, source = installed(install_from_folder)
+def test_pip_install_run_from_the_folder_that_it_was_built_in(installed, tmp_path):
+    _, source, environments = installed(build_with_pip)
+    tools = environments["pip"]
     # From inside the checkout, which is harder: its source folder has no messages, and must not be picked up.
     check_installation(tools.parent, tools / "python", tools / "quat-ici", source, tmp_path / "out")
 
 
 def test_git_url_and_wheel(installed, tmp_path):
-    tools, _ = installed(install_from_git_url_by_wheel)
+    tools = installed(build_with_pip)[2]["uv"]
     check_installation(tools.parent, tools / "python", tools / "quat-ici", tmp_path, tmp_path / "out")
 
 
 def test_the_wheel_holds_every_file_of_the_package(installed):
-    _, wheel = installed(install_from_git_url_by_wheel)
+    wheel, *_ = installed(build_with_pip)
     expected = {name for name in project_files() if name.startswith("quat_ici_ros/") and name[-2:] not in (".c", ".h")}
     with zipfile.ZipFile(wheel) as archive:
         assert expected - set(archive.namelist()) == set()

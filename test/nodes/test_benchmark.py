@@ -20,9 +20,10 @@ def own_domain(tmp_path):
         yield
 
 
-def test_estimators_and_empty_nodes_are_measured(tmp_path):
+def test_estimators_and_empty_nodes_are_measured(tmp_path, monkeypatch):
     from quat_ici_ros.nodes.benchmark import node_cost
 
+    monkeypatch.setattr("quat_ici_ros.nodes.benchmark.probe.SETTLING_S", 0.5)  # no accuracy is asserted here
     write_network(tmp_path, ring(2))
     figures = node_cost(1.0, tmp_path / "network.yaml")
     compared = [figure for figure in figures if figure.beside.startswith("empty node")]

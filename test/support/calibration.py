@@ -25,7 +25,7 @@ SHAPES = {
 
 
 @cache
-def flight(shape="body", imu=False, seed=1, seconds=14, **options):
+def flight(shape="body", imu=False, seed=1, seconds=10, **options):
     """Through five cameras, with their true poses in its network."""
     target = replace(DRONE, keypoints=SHAPES[shape])
     target = target if imu else replace(target, imu=None, motion="constant_velocity")

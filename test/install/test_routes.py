@@ -1,6 +1,7 @@
 """Each way to install, into a new environment, must give a working `quat-ici sim`. These download from PyPI.
 
-Three builds serve the four routes: the wheel under test is the one that pip builds from the git URL.
+A build takes a minute, so pip makes one for three routes. Given a git URL it clones it, builds that folder just as for
+`pip install .`, and makes a wheel. The wheel is then installed by pip, and by uv.
 """
 
 import os
@@ -29,6 +30,8 @@ pytestmark = [
 INHERITED = re.compile(r"(AMENT|CMAKE|COLCON)_PREFIX_PATH|LD_LIBRARY_PATH|PYTHONPATH|VIRTUAL_ENV|_?ROS_.*|GIT_.*")
 ENVIRONMENT = {name: value for name, value in os.environ.items() if not INHERITED.fullmatch(name)}
 ENVIRONMENT["PIP_COMPILE"] = "0"  # most of the build tools' modules are never imported
+ENVIRONMENT.pop("PYTHONDONTWRITEBYTECODE", None)  # and those that are, by each of dozens of generators
+ENVIRONMENT["CMAKE_BUILD_TYPE"] = "None"  # the messages are not optimised: how fast they are is not under test
 COLCON = ["colcon-bash", "colcon-cmake", "colcon-library-path", "colcon-recursive-crawl", "colcon-ros"]
 
 
@@ -65,25 +68,25 @@ def new_environment(folder, *requirements):
     return folder / "bin"
 
 
-def install_from_folder(folder):
-    source = clean_copy(folder / "source")
-    # uv fetches the dependencies ahead, only for speed: pip still checks them, and builds in isolation.
-    tools = new_environment(folder / "venv", "pip", "--requirements", source / "pyproject.toml")
-    run(tools / "pip", "install", ".", cwd=source)
-    return tools, source
-
-
-def install_from_git_url_by_wheel(folder):
+def build_with_pip(folder):
+    """Gives the wheel, the folder that pip built it in, and an environment's tools by the installer that filled it."""
     source = clean_copy(folder / "source")
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
     for arguments in (["init"], ["add", "."], [*identity, "commit", "--no-verify", "--message", "test"]):
         run("git", *arguments, cwd=source)
-    builder = new_environment(folder / "builder", "pip")
-    run(builder / "pip", "wheel", "--no-deps", "--wheel-dir", folder, f"git+{source.as_uri()}")
-    for gone in (source, builder.parent):
+    builder, scratch = new_environment(folder / "builder", "pip"), folder / "scratch"
+    scratch.mkdir()
+    options = ["--no-clean", "--no-deps", "--wheel-dir", folder]
+    run(builder / "pip", "wheel", *options, f"git+{source.as_uri()}", TMPDIR=scratch)
+    (clone,) = (path.parents[1] for path in scratch.glob("*/build/messages"))
+    checkout = clone.rename(folder / "checkout")
+    for gone in (source, builder.parent, scratch):
         shutil.rmtree(gone)
     (wheel,) = folder.glob("*.whl")
-    return new_environment(folder / "venv", wheel), wheel
+    # uv fetches the dependencies ahead, only for speed: pip still checks them.
+    by_pip = new_environment(folder / "by_pip", "pip", "--requirements", checkout / "pyproject.toml")
+    run(by_pip / "pip", "install", wheel)
+    return wheel, checkout, {"pip": by_pip, "uv": new_environment(folder / "by_uv", wheel)}
 
 
 def build_with_colcon(folder):
@@ -102,7 +105,7 @@ def build_with_colcon(folder):
     return folder, tools
 
 
-ROUTES = (install_from_folder, install_from_git_url_by_wheel, build_with_colcon)
+ROUTES = (build_with_pip, build_with_colcon)
 
 
 @pytest.fixture(scope="module")
@@ -113,7 +116,7 @@ def installed(early_builds):
 
 
 def check_installation(prefix, python, command, cwd, out, sourced=()):
-    probe = "import quat_ici_ros.native._kernels as n, quat_ici_ros.msg as m; print(n.__file__); print(m.__file__)"
+    probe = "from quat_ici_ros import msg, native; print(native.NATIVE.__file__); print(msg.__file__)"
     modules = run(*sourced, python, "-c", probe, cwd=out.parent).splitlines()
     assert [Path(module).is_relative_to(prefix) for module in modules] == [True, True]
 
@@ -125,7 +128,8 @@ def check_installation(prefix, python, command, cwd, out, sourced=()):
 
     with free_domain() as domain:
         settings = {"ROS_DOMAIN_ID": str(domain), "ROS_LOG_DIR": str(out.parent / "log")}
-        sim = Child([*sourced, command, "sim", "--duration", "3", "--out", out], ENVIRONMENT | settings, cwd=cwd)
+        options = ["--duration", "3", "--per-process", "8", "--out", out]  # a process costs a second to start
+        sim = Child([*sourced, command, "sim", *options], ENVIRONMENT | settings, cwd=cwd)
         try:
             assert sim.wait(2 * PATIENCE_S) == 0, sim.output
         finally:
@@ -136,19 +140,20 @@ def check_installation(prefix, python, command, cwd, out, sourced=()):
     assert (out / "report.html").is_file()
 
 
-def test_pip_install_of_a_folder(installed, tmp_path):
-    tools, source = installed(install_from_folder)
+def test_pip_install_run_from_the_folder_that_it_was_built_in(installed, tmp_path):
+    _, source, environments = installed(build_with_pip)
+    tools = environments["pip"]
     # From inside the checkout, which is harder: its source folder has no messages, and must not be picked up.
     check_installation(tools.parent, tools / "python", tools / "quat-ici", source, tmp_path / "out")
 
 
 def test_git_url_and_wheel(installed, tmp_path):
-    tools, _ = installed(install_from_git_url_by_wheel)
+    tools = installed(build_with_pip)[2]["uv"]
     check_installation(tools.parent, tools / "python", tools / "quat-ici", tmp_path, tmp_path / "out")
 
 
 def test_the_wheel_holds_every_file_of_the_package(installed):
-    _, wheel = installed(install_from_git_url_by_wheel)
+    wheel, *_ = installed(build_with_pip)
     expected = {name for name in project_files() if name.startswith("quat_ici_ros/") and name[-2:] not in (".c", ".h")}
     with zipfile.ZipFile(wheel) as archive:
         assert expected - set(archive.namelist()) == set()

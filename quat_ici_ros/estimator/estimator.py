@@ -28,7 +28,7 @@ from ..tracking.search.initiator import Recent
 from ..tracking.track import Track, support_at
 from ..tracking.tracker import Tracker, Verdict
 from ..tracking.trust import Trust
-from .diagnostician import WINDOW_NS, Diagnostician
+from .diagnostician import SIGNIFICANT_SIGMAS, WINDOW_NS, Diagnostician
 from .history import History
 from .intake import Intake, Numbers
 from .reporter import Reporter
@@ -66,12 +66,13 @@ class Estimator:
             raise ValueError(f"target.motion is {network.target.motion!r}; it must be one of {', '.join(MOTIONS)}")
         self.network, self.camera = network, camera
         self._rule = rule or RULE_BY_NAME.get(network.fusion.rule, ici)  # the central filter has nothing to fuse
-        self._motion, self._diagnostician = motion, Diagnostician(network, executor)
+        self._motion = motion
         self._size_target(1.0)
         self._period_ns = network.fusion.period_ns
         self._depth = max(math.ceil(network.fusion.history * network.fusion.rate_hz), 2)
         self._history = History(self._step, self._period_ns, self._depth, 0, Track(Trust.of(0, False)))
         self._intake = Intake(network, camera, self._tracker.geometry, self._history)
+        self._diagnostician = Diagnostician(network, camera, list(self._intake.sources), executor)
         self._closed: deque[Estimate] = deque(maxlen=MAX_UNCOLLECTED)
         self._now_ns: int | None = None
         self._anchored = False
@@ -291,14 +292,17 @@ class Estimator:
                 index for name, index in self._intake.sources.items() if name in diagnostician.faulty_cameras
             )
             verdict = Verdict(now_ns, faulty, diagnosis.imu_sound, diagnosis.still_copy)
-            history.epoch(history.open).amend = partial(self._tracker.heed, verdict=verdict)
+            history.amend(partial(self._tracker.heed, verdict=verdict))
         self._compensate()
 
     def _compensate(self) -> None:
         compensation = self._diagnostician.compensation
         self._history.imu_delay_ns = round(compensation.delay_s * 1e9)
         if compensation.scale != self._scale:
+            resized = abs(compensation.scale - self._scale) > SIGNIFICANT_SIGMAS * compensation.scale_sigma
             self._size_target(compensation.scale)
+            if resized:
+                self._history.amend(self._tracker.start_afresh)
 
     def _size_target(self, scale: float) -> None:
         network, self._scale = self.network, scale

@@ -26,7 +26,7 @@ class Epoch(Generic[State]):
     priors: dict[int, Prior] = field(default_factory=dict)  # by source
     start: State | None = None
     earlier_sample: Sample | None = None  # the last one before the epoch; known once `start` is
-    amend: Callable[[State], State] | None = None  # what was decided at its start, from outside
+    amendments: tuple[Callable[[State], State], ...] = ()  # decided at its start, from outside
 
 
 class History(Generic[State]):
@@ -84,6 +84,10 @@ class History(Generic[State]):
         self._valid_to = min(self._valid_to, max(index, self._first))
         return True
 
+    def amend(self, change: Callable[[State], State]) -> None:
+        """Changes the state at the open epoch's start, also whenever that epoch is redone."""
+        self._epochs[self.open].amendments += (change,)
+
     def withdraw_views(self, source: int, from_ns: float, until_ns: float) -> list[View]:
         """Takes out a source's views between two stamps, from the epochs that can still be redone."""
         views = []
@@ -109,7 +113,7 @@ class History(Generic[State]):
         state = self._step(self.open)
         self._valid_to = self.open = self.open + 1
         if old := self._epochs.get(self.open - self.depth - self._search_epochs):
-            old.start, old.amend, old.priors = None, None, {}
+            old.start, old.amendments, old.priors = None, (), {}
         self._epochs.pop(self.open - self._memory, None)
         return state
 
@@ -152,7 +156,9 @@ class History(Generic[State]):
         assert epoch.start is not None
         inputs = self._inputs(index, epoch.earlier_sample)
         priors = [prior for _, prior in sorted(epoch.priors.items()) if prior.belief is not None]
-        start = epoch.start if epoch.amend is None else epoch.amend(epoch.start)
+        start = epoch.start
+        for amendment in epoch.amendments:
+            start = amendment(start)
         following.start = state = self._advance(start, inputs, priors, lambda: self._window(index))
         following.earlier_sample = inputs.samples[-1] if inputs.samples else None
         return state

@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.state import minus
 from ..core import rotations
 from ..core.arrays import Floats, Vector3
 from ..core.state import ATTITUDE_ERROR, POSITION, POSITION_ERROR, correct, factor_of, is_oriented, transformed
 from ..core.values import KEYPOINT_ID, KEYPOINT_PLACE, RAY_DIRECTION, RAY_KEYPOINT, Belief, View
 from ..native import compiled
 from ..sensors import rays
+
+LINEAR_STRIDE = 0.05  # rad: the second order is then a thousandth of the target's size, which is under a pixel
+MAX_ITERATIONS = 6  # enough from a right angle away
 
 
 class CameraError(NamedTuple):
@@ -45,14 +49,16 @@ class RayUpdate(NamedTuple):
     cost: float  # −2 log likelihood of the chosen rays, with zero for exact rays of an exactly known target
     residual: tuple[Any, ...] | None  # an `ImageResidual` of the chosen rays or, with none chosen, of the nearest
     correction: tuple[Vector3, Vector3]  # of the position and of the attitude, each over its expected length
+    stride: float  # rad: how far the update turned the target, and moved it as the camera sees it
 
 
 @compiled
 def update_with_rays(
-    belief: Belief, view: View, keypoints: Floats, camera: CameraError, chosen: Sequence[int], /
+    belief: Belief, view: View, keypoints: Floats, camera: CameraError, chosen: Sequence[int], offset: Floats | None, /
 ) -> tuple[Any, ...]:
     """The fields of a `RayUpdate`, after applying the rays at the indices `chosen`.
 
+    The rays are linearised at the belief's mean. With an `offset`, the prior's mean lies that error away from it.
     A camera's own error shifts all of an image's keypoints alike, so it is three more states for this image.
     After the update a ray's residual has the covariance `R − H P Hᵀ` if it was chosen, and `R + H P Hᵀ` if not.
     """
@@ -64,6 +70,7 @@ def update_with_rays(
         3
     )
 
+    error = np.zeros(size + 3) if offset is None else np.r_[offset, 0, 0, 0]
     facing: dict[int, tuple[rays.LinearisedRay, Floats, Floats]] = {}
     innovations, distances = [math.inf] * len(view.rays), [math.inf] * len(view.rays)
     for index, ray in enumerate(view.rays):
@@ -75,9 +82,9 @@ def update_with_rays(
                 noise = seen.noise + (camera.ray_variance + camera.turn_persistence * turning) * np.eye(2)
                 jacobian = np.c_[seen.jacobian, by_shift]
                 facing[index] = seen, jacobian, noise
-                innovations[index] = _squared_distance(seen.residual, noise + transformed(covariance, jacobian))
+                innovations[index] = _squared_distance(seen.residual - jacobian @ error, noise + transformed(covariance, jacobian))
 
-    error, cost, applied = np.zeros(size + 3), 0.0, [index for index in chosen if index in facing]
+    cost, applied = 0.0, [index for index in chosen if index in facing]
     for index in applied:
         seen, jacobian, noise = facing[index]
         volume = np.linalg.det(noise + transformed(covariance, jacobian)) / np.linalg.det(seen.noise)
@@ -102,7 +109,24 @@ def update_with_rays(
         tuple(error[part] / math.sqrt(gained[part].sum()) if held and gained[part].sum() > 0 else np.zeros(3))
         for part, held in ((POSITION_ERROR, True), (ATTITUDE_ERROR, is_oriented(mean, size)))
     )
-    return *correct(mean, covariance[:size, :size], error[:size]), innovations, distances, cost, residual, correction
+    moved = np.linalg.norm(error[POSITION_ERROR]) / max(float(np.linalg.norm(mean[POSITION] - view.origin)), 1e-9)
+    stride = math.hypot(moved, float(np.linalg.norm(error[ATTITUDE_ERROR])) * is_oriented(mean, size))
+    return *correct(mean, covariance[:size, :size], error[:size]), innovations, distances, cost, residual, correction, stride
+
+
+def iterated_update(belief: Belief, view: View, keypoints: Floats, camera: CameraError, chosen: Sequence[int]) -> RayUpdate:
+    """An update that strides far is linearised again at its result, if its rays fix a pose: Gauss-Newton."""
+    first = result = RayUpdate(*update_with_rays(belief, view, keypoints, camera, chosen, None))
+    if not first.stride > LINEAR_STRIDE or len(chosen) < 3:
+        return first
+    size = len(belief.covariance)
+    for _ in range(MAX_ITERATIONS):
+        offset = minus(belief.mean, result.mean, size)
+        there = Belief(*correct(belief.mean, belief.covariance, -offset))
+        result = RayUpdate(*update_with_rays(there, view, keypoints, camera, chosen, offset))
+        if not result.stride > LINEAR_STRIDE / 2:
+            break
+    return result._replace(innovations=first.innovations, residual=first.residual, correction=first.correction)
 
 
 def kalman(covariance: Floats, residual: Floats, jacobian: Floats, noise: Floats) -> tuple[float, Floats, Floats]:

@@ -187,18 +187,19 @@ static PyObject *correction_in_sigmas(State before, const Widened *wide) {
 }
 
 PyObject *kernel_update_with_rays(Pool *pool, PyObject *args) {
-  PyObject *mean_object, *covariance_object, *stamp, *origin, *rays_object, *pose, *keypoints_object, *chosen;
-  Array mean, covariance, keypoints;
+  PyObject *mean_object, *covariance_object, *stamp, *origin, *rays_object, *pose, *keypoints_object, *chosen, *offset_object;
+  Array mean, covariance, keypoints, offset;
   View view = {0};
   CameraError camera;
-  if (!PyArg_ParseTuple(args, "(OO)(OOOOd)O(ddd)O", &mean_object, &covariance_object, &stamp, &origin, &rays_object, &pose,
+  if (!PyArg_ParseTuple(args, "(OO)(OOOOd)O(ddd)OO", &mean_object, &covariance_object, &stamp, &origin, &rays_object, &pose,
                         &view.clock_variance, &keypoints_object, &camera.ray_variance, &camera.image_variance,
-                        &camera.turn_persistence, &chosen) ||
+                        &camera.turn_persistence, &chosen, &offset_object) ||
       !copy_belief(pool, mean_object, covariance_object, &mean, &covariance) ||
       !borrow_shaped(pool, origin, &view.origin, SHAPE(3)) ||
       !borrow_shaped(pool, rays_object, &view.rays, SHAPE(-1, RAY_COLUMNS)) ||
       (pose != Py_None && !borrow_shaped(pool, pose, &view.pose_covariance, SHAPE(6, 6))) ||
       !borrow_shaped(pool, keypoints_object, &keypoints, SHAPE(-1, KEYPOINT_COLUMNS)) ||
+      (offset_object != Py_None && !borrow_shaped(pool, offset_object, &offset, SHAPE(covariance.shape[0]))) ||
       !(chosen = hold(pool, PySequence_Tuple(chosen))))
     return NULL;
   Py_ssize_t count = view.rays.shape[0];
@@ -211,6 +212,7 @@ PyObject *kernel_update_with_rays(Pool *pool, PyObject *args) {
   double wide_covariance[(n + 3) * (n + 3)], error[n + 3], cost = 0;
   Widened wide = {n + 3, state.oriented ? 6 : 3, wide_covariance, error, {0}};
   widen(state, &view, camera.image_variance, &wide);
+  if (offset_object != Py_None) copy(n, wide.error, offset.data);
   for (Py_ssize_t i = 0; i < count; i++) {
     const double *ray = view.rays.data + i * RAY_COLUMNS, *keypoint = find_keypoint(&keypoints, ray[0]);
     rays[i] = (LinearisedRay){.innovation = INFINITY};
@@ -229,7 +231,10 @@ PyObject *kernel_update_with_rays(Pool *pool, PyObject *args) {
   PyObject *residual = hold(pool, mean_residual(&wide, count, rays));
   PyObject *correction = residual ? hold(pool, correction_in_sigmas(state, &wide)) : NULL;
   if (!correction) return NULL;
+  double sight[3] = {state.mean[0], state.mean[1], state.mean[2]};
+  add_scaled(3, sight, -1, view.origin.data);
+  double stride = sqrt(dot(3, error, error) / fmax(dot(3, sight, sight), 1e-18) + dot(wide.posed - 3, error + 3, error + 3));
   for (int i = 0; i < n; i++) copy(n, state.covariance + i * n, wide.covariance + i * wide.size);
   correct_state(state, wide.error);
-  return Py_BuildValue("OOOOdOO", mean.object, covariance.object, innovations, distances, cost, residual, correction);
+  return Py_BuildValue("OOOOdOOd", mean.object, covariance.object, innovations, distances, cost, residual, correction, stride);
 }

@@ -8,7 +8,7 @@ from ..core.arrays import Vector3
 from ..core.state import correct
 from ..core.values import RAY_KEYPOINT, Belief, Observation, View
 from ..filtering.geometry import TargetGeometry
-from ..filtering.update import CameraError, ImageResidual, RayUpdate, kalman, update_with_rays
+from ..filtering.update import CameraError, ImageResidual, RayUpdate, iterated_update, kalman
 
 # Per steradian and keypoint: one detection in twenty is false, and falls anywhere in an image of about that size.
 CLUTTER_DENSITY = 0.05
@@ -47,7 +47,7 @@ class Associator:
         error, keypoints = self._error_of(source), len(known.intersection(ids))
 
         def attempt(chosen: list[int]) -> RayUpdate:
-            return RayUpdate(*update_with_rays(belief, measurement, self._geometry.keypoints, error, chosen))
+            return iterated_update(belief, measurement, self._geometry.keypoints, error, chosen)
 
         # Most images hold each keypoint once and no false ray, and need this one attempt.
         chosen = own if len(own) == keypoints else []

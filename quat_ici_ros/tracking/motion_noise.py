@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ..core.values import Dynamics
 from ..filtering.motion import Inertial, MotionModel
 from .association import Association
-from .trust import IMAGE_WORTH_S
+from .trust import FRESH_S, IMAGE_WORTH_S
 
 MEMORY_S = 0.15  # of the corrections: about the time in which a filter catches up
 GAIN = 2.0  # per √s of images: a noise ten times too low is mended in about a second
@@ -30,7 +30,7 @@ class Correlation(NamedTuple):
     x: float = 0.0  # their fading sum, each in its own sigmas
     y: float = 0.0
     z: float = 0.0
-    power: float = 0.0  # what that sum's square would be if they were white
+    power: float = 0.0  # what that sum's square would be if they were white, and no smaller than the filter expects
 
     def after(self, correction: Sequence[float], fading: float, gain: float) -> "Correlation":
         level, x, y, z, power = self
@@ -41,13 +41,15 @@ class Correlation(NamedTuple):
             a, b, c, size = a * clip, b * clip, c * clip, CLIP_SIGMAS**2
         if power > 0:
             level += gain * (a * x + b * y + c * z) / math.sqrt(power)
-        return Correlation(level, fading * x + a, fading * y + b, fading * z + c, fading * fading * power + size)
+        return Correlation(level, fading * x + a, fading * y + b, fading * z + c, fading * fading * power + max(size, 1.0))
 
 
 class Evidence(NamedTuple):
     translation: Correlation = Correlation()
     rotation: Correlation = Correlation()
     image_ns: int = 0
+    source: int = 0  # of that image
+    switched_ns: int = 0  # when the last image came that was from another camera than the one before
 
 
 class NoiseLearner:
@@ -62,12 +64,16 @@ class NoiseLearner:
         self, dynamics: Dynamics, evidence: Evidence, associations: Iterable[Association], duration_s: float
     ) -> tuple[Dynamics, Evidence]:
         """After an epoch's images. Only the noises change."""
-        translation, rotation, image_ns = evidence
+        translation, rotation, image_ns, source, switched_ns = evidence
         for association in associations:
             if association.chosen:
                 elapsed_s, image_ns = abs(association.view.stamp_ns - image_ns) * 1e-9, association.view.stamp_ns
                 fading = math.exp(-min(elapsed_s, IMAGE_WORTH_S) / MEMORY_S)
                 gain = GAIN * math.sqrt(min(elapsed_s, IMAGE_WORTH_S))
+                if association.source != source:
+                    source, switched_ns = association.source, image_ns
+                elif image_ns - switched_ns < 1e9 * FRESH_S:
+                    gain = 0.0  # a camera that is a little off pulls one way too, back from where the others had pulled
                 translation = translation.after(association.correction[0], fading, gain)
                 rotation = rotation.after(association.correction[1], fading, gain)
         decay = DECAY_PER_S * duration_s
@@ -76,7 +82,7 @@ class NoiseLearner:
         noises = _noise(translation.level), _noise(rotation.level)
         if noises != dynamics[:2]:
             dynamics = Dynamics(*noises, *dynamics[2:])
-        return dynamics, Evidence(translation, rotation, image_ns)
+        return dynamics, Evidence(translation, rotation, image_ns, source, switched_ns)
 
     def _is_imu_useless(self, dynamics: Dynamics) -> bool:
         if self._useless is None or not dynamics.imu_used:
@@ -105,7 +111,7 @@ def evidence_for(dynamics: Dynamics, evidence: Evidence) -> Evidence:
         old if _noise(old.level) == noise else old._replace(level=THRESHOLD + math.log(noise))
         for old, noise in zip(evidence[:2], dynamics[:2], strict=True)
     )
-    return Evidence(translation, rotation, evidence.image_ns)
+    return Evidence(translation, rotation, *evidence[2:])
 
 
 def agreed(own: Dynamics, others: Sequence[Dynamics], is_blind: bool) -> Dynamics:

@@ -15,7 +15,7 @@ from . import background
 from .motion_noise import RUNG, agreed
 from .prior_fusion import PriorFusion
 from .search.initiator import Initiator, Recent
-from .track import DISPUTE_MARGIN, LONG_AGO_NS, Track
+from .track import AS_DECLARED, NO_EVIDENCE, DISPUTE_MARGIN, LONG_AGO_NS, Track
 from .track_filter import TrackFilter
 
 
@@ -88,6 +88,16 @@ class Tracker:
             # An IMU that is taken back starts one rung up, and earns the rest.
             noise = RUNG if verdict.imu_sound else 1.0
             self.track_filter.change_dynamics(track, Dynamics(noise, noise, verdict.imu_sound, verdict.stamp_ns))
+        return track
+
+    @staticmethod
+    def start_afresh(before: Track) -> Track:
+        """For a target of another size: all that was learnt of the cameras and the motion is void."""
+        track = before.copy()
+        track.trust = track.trust.forgetting(range(len(track.trust.cameras)))._replace(usual_variance=0.0, doubt=0.0)
+        track.dynamics, track.noise_evidence = AS_DECLARED._replace(decided_ns=track.dynamics.decided_ns), NO_EVIDENCE
+        if track.state is TrackState.TRACKING:
+            track.lose(keep_biases=False)
         return track
 
     def _leave_copy(self, track: Track, recent: Recent, now_ns: int) -> None:

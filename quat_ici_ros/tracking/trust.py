@@ -149,7 +149,7 @@ class Trust(NamedTuple):
 
     def assess(self, now_ns: int) -> Assessment:
         """A camera's error is taken as the largest of what was declared, what it shows now, what it has shown over
-        time, and what the typical cameras have on average."""
+        time, and what the typical cameras have, now or on average."""
         support = heard = dissent = total = pooled = pooled_s = 0.0
         seeing: list[tuple[float, CameraTrust, ImageResidual]] = []
         for camera in self.cameras:
@@ -167,6 +167,7 @@ class Trust(NamedTuple):
         if not total > MIN_WEIGHT:
             return UNASSESSED._replace(support=support, opposition=heard - support, dissent=dissent)
         pooled, hidden = max(pooled / max(pooled_s, IMAGE_WORTH_S), 0.0), _hidden(support)
+        pooled = max(pooled, self.usual_variance * hidden)
         distance = attitude_variance = 0.0
         rows = []
         for weight, camera, seen in seeing:

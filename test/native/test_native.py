@@ -176,7 +176,8 @@ def test_update_with_rays(model, seed):
     belief, error = random_belief(random, model), CameraError(*random.uniform(0, 1e-5, 2))
     view = random_view(random, belief.mean, 0)
     for chosen in ([0, 1, 3], [2], []):
-        result = RayUpdate(*both("update_with_rays", belief, view, KEYPOINTS, error, chosen))
+        result = RayUpdate(*both("update_with_rays", belief, view, KEYPOINTS, error, chosen, None))
+    both("update_with_rays", belief, view, KEYPOINTS, error, [0, 1, 3], random.normal(0, 0.01, model.size))
     assert result.distances == pytest.approx(result.innovations)
 
 
@@ -186,11 +187,11 @@ def test_update_with_degenerate_rays(model):
     belief = random_belief(random, model)
     view = random_view(random, belief.mean, 0)
     behind, inside = view._replace(origin=2 * belief.mean[:3] - view.origin), view._replace(origin=belief.mean[:3])
-    assert RayUpdate(*both("update_with_rays", belief, behind, KEYPOINTS, CameraError(), [0, 1])).residual is None
-    both("update_with_rays", belief, inside, 0 * KEYPOINTS, CameraError(), [0])
-    assert both("update_with_rays", belief, view, KEYPOINTS[:1], CameraError(), [0, 1])[2][1:] == [np.inf] * 3
+    assert RayUpdate(*both("update_with_rays", belief, behind, KEYPOINTS, CameraError(), [0, 1], None)).residual is None
+    both("update_with_rays", belief, inside, 0 * KEYPOINTS, CameraError(), [0], None)
+    assert both("update_with_rays", belief, view, KEYPOINTS[:1], CameraError(), [0, 1], None)[2][1:] == [np.inf] * 3
     for covariance in degenerate(1e3 * belief.covariance):
-        both("update_with_rays", belief._replace(covariance=covariance), view, KEYPOINTS, CameraError(), [0, 1])
+        both("update_with_rays", belief._replace(covariance=covariance), view, KEYPOINTS, CameraError(), [0, 1], None)
 
 
 def test_triangulation_covariance():

@@ -13,7 +13,7 @@ from ..core.network import Camera, Network
 from .fits import camera_findings as told
 from .fits.agreement import ORDINARY_SIZE, Agreement, Hypothesis
 from .fits.camera_causes import explain_cameras, is_lasting
-from .fits.evidence import WORST_MISFIT
+from .fits.evidence import WORST_MISFIT, either
 from .fits.imu_causes import explain_imu
 from .fits.imu_findings import delay_finding, imu_findings
 from .fits.inertial import Readings
@@ -27,6 +27,7 @@ CAMERA_INSTANTS, PATH_INSTANTS, SHORTEST_STEP_S = 32, 90, 0.03
 LEAST_FREEDOM = 4.0  # of the rays' misses, to judge the cameras
 VAGUEST_SCALE = 0.03  # relative sigma, beyond which a scale is not given
 WORST_MISS = 8.0  # sigmas by which one camera's keypoints may miss the target's shape
+PATH_LIKE = ("imu_disagrees", "imu_position", "world_tilted", "accelerometer_bias", "accelerometer_turned")
 STIR_S, STIR = 0.25, 0.015  # an accelerometer moves if its means over this time vary by this share of their length
 
 
@@ -144,11 +145,15 @@ def _judge_imu(network: Network, cameras: Cameras, poses: Poses, readings: Readi
         cure = "Remove any copy of the target from view, check that the pictures are live, and that the IMU is its own."
         still = Finding("detector", None, "still_copy", message, cure)
         return replace(diagnosis, findings=(still, *diagnosis.findings), still_copy=True)
+    if diagnosis.cameras_sound is None:  # nothing vouches for the path, and a distorted one looks like these
+        message = "The lens file or the target's size is wrong, which no second camera is there to show."
+        unchecked = Finding("lens", None, "shape_or_lens", message, "Check both.")
+        findings = [either([each, unchecked]) if each.code in PATH_LIKE else each for each in findings]
     is_wrong = any(finding.code != "target_scale" for finding in findings)
     if not findings or all(finding.settings for finding in findings):
         diagnosis = replace(diagnosis, delay=fit.delay)
         if fit.delay and fit.is_late:
-            findings.append(delay_finding(network, fit.delay[0]))
+            findings.append(delay_finding(network, fit.delay[0], diagnosis.findings))
     if (forces := fit.rivals[0][1]).loosened == "size" and not is_wrong:
         diagnosis = replace(diagnosis, scale=(float(forces.amount[0]), 2 * ORDINARY_SIZE * float(forces.amount[0])))
     is_tested = fit.is_tested and np.ptp(readings.values[:, :3], axis=0).any() and (fit.delay or not fit.is_late)

@@ -37,7 +37,7 @@ def diagnose_recording(recording: Recording) -> list[Finding]:
     findings = _agreed(diagnoses)
     if recording.imu is None or any(each.imu_sound for each in diagnoses):
         if any(finding.code == "cameras_delayed" for finding in findings):
-            delayed = delay_finding(recording.network, _mean_delay(diagnoses))
+            delayed = delay_finding(recording.network, _mean_delay(diagnoses), findings)
             findings = [delayed if finding.key == delayed.key else finding for finding in findings]
         return findings
     if any(each.delay for each in diagnoses):

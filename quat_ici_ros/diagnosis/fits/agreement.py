@@ -51,6 +51,13 @@ class Hypothesis:
     def corrections(self) -> Floats:
         return self.values[:-1].reshape(-1, PER_CAMERA)
 
+    @property
+    def turns(self) -> Floats:
+        """Each camera's, as a quaternion. What is fitted comes after the centre's, so that it stays small."""
+        centre = self.centre[:-1].reshape(-1, PER_CAMERA)[:, TURN]
+        fitted = rotations.exp(self.corrections[:, TURN] - centre)
+        return rotations.multiply(fitted, rotations.exp(centre)) if centre.any() else fitted
+
     def freed(self, directions: Floats, start: Floats | float = 0.0) -> "Hypothesis":
         """With more columns in its basis, and `start` added to its centre."""
         z = np.concatenate([self.z, np.zeros(directions.shape[1])])
@@ -169,7 +176,7 @@ class Agreement:
         corrections = hypothesis.corrections
         parts = [self._camera_rays(hypothesis, index, own) for index, own in enumerate(corrections)]
         directions, origins, variances = (np.stack(column, axis=2) for column in zip(*parts, strict=True))
-        turns = rotations.to_matrix(rotations.exp(corrections[:, TURN]))
+        turns = rotations.to_matrix(hypothesis.turns)
         directions = unit((turns @ directions[..., None])[..., 0])
         return Rays(directions, origins + corrections[:, SHIFT], np.where(hypothesis.used, variances, np.inf))
 

@@ -13,22 +13,24 @@ from .agreement import (
     CLOCK,
     FOCAL,
     IMAGE_SCALE,
+    ORDINARY,
     PER_CAMERA,
     RADIAL,
     ROUGH,
+    TURN,
     UNEXPLAINED_COST,
     Agreement,
     Fit,
     Hypothesis,
     cross,
 )
-from .evidence import MISTAKE_COST, RIVAL_MARGIN, WORST_MISFIT, penalty
+from .evidence import MISTAKE_COST, RIGHT_ANGLES, RIVAL_MARGIN, WORST_MISFIT, penalty
 from .tracks import unit
 
 MOST_MISTAKES = 5
 MOST_TRIED = 5  # of the causes that a linear step ranks
 ROUGHLY_SOUND = 1.0  # rough cost per degree of freedom
-SLIGHT, BLATANT, MOMENT_S = np.radians(0.4), np.radians(5), 1.6
+SLIGHT, MOMENT_S = np.radians(0.4), 1.5  # a miss that is smaller or shorter is no mistake
 # Where a fit starts if nothing near the file's value will do.
 ZOOMS = np.log([0.3, 1 / 2, 2 / 3, 3 / 2, 2])
 CLOCK_OFFSETS_S = np.outer([-1, 1], [0.15, 0.4, 0.65, 0.9]).ravel()
@@ -51,7 +53,7 @@ PRICED_AS = {
 
 
 class Cause(NamedTuple):
-    kind: str  # a key of FREED, or "rectified", "swapped", "clocks", "unexplained", "size" or "shape"
+    kind: str  # a key of FREED, or "rectified", "swapped", "axes", "clocks", "unexplained", "size" or "shape"
     cameras: tuple[int, ...] = ()
 
 
@@ -97,7 +99,8 @@ def explain_cameras(agreement: Agreement) -> tuple[Fit, list[Explanation], bool]
         cause = explanation.causes[0]
         if _is_needed(cause, current):
             is_own = len(cause.cameras) == 1 or cause.kind == "clocks"
-            misses = [agreement.miss(current.hypothesis, [index]) for index in cause.cameras if is_own]
+            blamed = off_clocks(current, cause.cameras) if cause.kind == "clocks" else cause.cameras
+            misses = [agreement.miss(current.hypothesis, [index]) for index in blamed if is_own]
             if not is_own or any(is_lasting(*miss) for miss in misses):
                 needed.append(explanation)
             else:
@@ -107,7 +110,14 @@ def explain_cameras(agreement: Agreement) -> tuple[Fit, list[Explanation], bool]
 
 def is_lasting(angle: float, seconds: float) -> bool:
     """Real detectors follow the wrong thing for a moment, and real lenses are poor at their edges."""
-    return angle > (SLIGHT if seconds > MOMENT_S else BLATANT)
+    return angle > SLIGHT and seconds > MOMENT_S
+
+
+def off_clocks(fit: Fit, indices: Sequence[int]) -> list[int]:
+    """Pixels show only differences of clocks, so the middle one is taken as right."""
+    offsets = fit.hypothesis.corrections[list(indices), CLOCK]
+    errors = np.abs(offsets - np.median(offsets))
+    return [indices[rank] for rank in np.argsort(-errors) if errors[rank] >= min(2 * ORDINARY[CLOCK], errors.max())]
 
 
 def _is_needed(cause: Cause, last: Fit) -> bool:
@@ -138,7 +148,7 @@ def _resampled(hypothesis: Hypothesis, cameras: Sequence[int]) -> Hypothesis:
     """A clock's correction is linear about its centre, so the centre moves to what was fitted."""
     rows = PER_CAMERA * np.array(cameras) + CLOCK
     centre = hypothesis.centre.copy()
-    centre[rows] = hypothesis.values[rows]
+    centre[rows] = hypothesis.values[rows] - (np.median(hypothesis.values[rows]) if len(rows) > 1 else 0)
     return replace(hypothesis, centre=centre, z=hypothesis.z * ~hypothesis.basis[rows].any(axis=0))
 
 
@@ -218,6 +228,7 @@ class Proposer:
             yield Proposal(Cause("sound", tuple(suspects)), _using(self.hypothesis, suspects, True), 0.0)
         yield from self._swap(self.outcasts if len(self.outcasts) > 1 else self._everyone, suspects)
         yield from self._lenses(self._everyone, zooms=() if self.outcasts else ZOOMS)
+        yield from self._axes()
         yield from self._clocks()
         for index in suspects:
             turns = _turns_to_target(self.agreement, self.hypothesis, index)
@@ -254,6 +265,16 @@ class Proposer:
             yield self._freeing("image_scale", cameras, zooms)
             yield self._freeing("focal", cameras)
             yield self._freeing("distortion", cameras)
+
+    def _axes(self) -> Iterator[Proposal]:
+        """Every pose is of a frame with other axes than the optical one."""
+        orientations = self.agreement.orientations
+        if not self.outcasts and not self._done and not any(camera.robot for camera in self.agreement.cameras):
+            turns = orientations @ RIGHT_ANGLES[1:, None] @ orientations.swapaxes(1, 2)
+            centres = np.zeros((len(turns), len(orientations), PER_CAMERA))
+            centres[..., TURN] = rotations.log(rotations.from_matrix(turns))
+            best = self._likeliest([replace(self.hypothesis, centre=np.append(centre, 0)) for centre in centres])
+            yield Proposal(Cause("axes", self._everyone), best, penalty(1))
 
     def _clocks(self) -> Iterator[Proposal]:
         if len(everyone := self._everyone) > 2:

@@ -10,19 +10,8 @@ import numpy as np
 from ...core import rotations
 from ...core.findings import Finding
 from ...core.network import Target
-from .agreement import (
-    CLOCK,
-    FOCAL,
-    IMAGE_SCALE,
-    ORDINARY,
-    PER_CAMERA,
-    RADIAL,
-    SHIFT,
-    TURN,
-    Agreement,
-    Fit,
-)
-from .camera_causes import Cause, Explanation
+from .agreement import CLOCK, FOCAL, IMAGE_SCALE, ORDINARY, PER_CAMERA, RADIAL, SHIFT, Agreement, Fit
+from .camera_causes import Cause, Explanation, off_clocks
 from .evidence import cured, either, listed, rounded, snapped
 
 USUAL_IMAGE_SCALES = (1 / 8, 1 / 4, 1 / 3, 3 / 8, 1 / 2, 2 / 3, 3 / 4, 1, 4 / 3, 3 / 2, 2, 8 / 3, 3, 4, 8)
@@ -47,7 +36,7 @@ def camera_findings(agreement: Agreement, target: Target, explanation: Explanati
 def faulty_cameras(agreement: Agreement, explanation: Explanation) -> set[str]:
     """Those whose rays are wrong whichever of the causes is the true one."""
     blamed = [
-        set(_off_clocks(fit, cause.cameras) if cause.kind == "clocks" else cause.cameras)
+        set(off_clocks(fit, cause.cameras) if cause.kind == "clocks" else cause.cameras)
         for cause, fit in zip(*explanation, strict=True)
     ]
     return {agreement.cameras[index].name for index in set.intersection(*blamed)}
@@ -89,10 +78,12 @@ def _describe(agreement: Agreement, target: Target, cause: Cause, fit: Fit) -> l
         names = listed(agreement.cameras[index].name for index in indices)
         cure = "Exchange their topics or devices, or their names in the network file."
         return [Finding("camera", None, "cameras_swapped", f"{names} have each other's detections.", cure)]
+    if kind == "axes":
+        return [_axes(agreement, fit)]
     if kind in ("clock", "clocks"):
         offsets = fit.hypothesis.corrections[:, CLOCK]
         offsets = offsets - (np.median(offsets[list(indices)]) if kind == "clocks" else 0)
-        named = _off_clocks(fit, indices) if kind == "clocks" else indices
+        named = off_clocks(fit, indices) if kind == "clocks" else indices
         return [_clock(agreement, index, float(offsets[index])) for index in named]
     if kind in ("turned", "moved"):
         return [_pose(agreement, indices[0], fit, kind == "moved")]
@@ -107,13 +98,6 @@ def _describe(agreement: Agreement, target: Target, cause: Cause, fit: Fit) -> l
 
 def _others_move(agreement: Agreement, index: int) -> bool:
     return any(not track.is_still() for other, track in enumerate(agreement.tracks) if other != index)
-
-
-def _off_clocks(fit: Fit, indices: Sequence[int]) -> list[int]:
-    """Pixels show only differences of clocks, so the middle one is taken as right."""
-    offsets = fit.hypothesis.corrections[list(indices), CLOCK]
-    errors = np.abs(offsets - np.median(offsets))
-    return [indices[rank] for rank in np.argsort(-errors) if errors[rank] >= min(2 * ORDINARY[CLOCK], errors.max())]
 
 
 def _clock(agreement: Agreement, index: int, offset: float) -> Finding:
@@ -135,7 +119,8 @@ def _still(agreement: Agreement, index: int) -> Finding:
 
 def _pose(agreement: Agreement, index: int, fit: Fit, is_moved: bool) -> Finding:
     camera, corrections = agreement.cameras[index], fit.hypothesis.corrections[index]
-    amount = f"turned by {np.degrees(np.linalg.norm(corrections[TURN])):.1f}°"
+    turn = fit.hypothesis.turns[index]
+    amount = f"turned by {np.degrees(np.linalg.norm(rotations.log(turn))):.1f}°"
     amount += f" and moved by {np.linalg.norm(corrections[SHIFT]):.2f} m" if is_moved else ""
     if camera.robot:
         message = f"{camera.name} is {amount} from where its robot's pose and its mount put it."
@@ -143,13 +128,23 @@ def _pose(agreement: Agreement, index: int, fit: Fit, is_moved: bool) -> Finding
     message = f"{camera.name} is {amount} from its pose in the network file."
     if np.any(fit.sigmas()[index * PER_CAMERA :][:6] > 3 * ORDINARY[:6]):
         return Finding("camera", camera.name, "camera_pose", message, "Fasten it, and run `quat-ici calibrate`.")
-    turned = rotations.multiply(rotations.exp(corrections[TURN]), np.array(camera.orientation_xyzw))
+    turned = rotations.multiply(turn, np.array(camera.orientation_xyzw))
     settings = {
         f"cameras.{camera.name}.position": rounded(camera.position + corrections[SHIFT], 4),
         f"cameras.{camera.name}.orientation_xyzw": rounded(rotations.normalised(turned), 6),
     }
     finding = cured("camera", camera.name, "camera_pose", message, settings)
     return replace(finding, cure=f"Fasten it, and run `quat-ici calibrate`. Or, for now: {finding.cure}")
+
+
+def _axes(agreement: Agreement, fit: Fit) -> Finding:
+    filed = agreement.orientations[0]
+    turn = np.rint(filed.T @ rotations.to_matrix(rotations.exp(fit.hypothesis.centre[:3])) @ filed)
+    axes = listed("+−"[int(axis.sum() < 0)] + "xyz"[int(np.argmax(np.abs(axis)))] for axis in turn.T)
+    message = f"The cameras' orientations are not those of their optical frames, whose x, y and z are the file's {axes}."
+    turned = rotations.from_matrix(agreement.orientations @ turn)
+    pairs = zip(agreement.cameras, turned, strict=True)
+    return cured("camera", None, "camera_axes", message, {f"cameras.{c.name}.orientation_xyzw": rounded(q, 6) for c, q in pairs})
 
 
 def _lens(agreement: Agreement, cause: Cause, fit: Fit) -> Finding:

@@ -1,6 +1,7 @@
 """How explanations compete, and how their values are told. Costs are in units of χ²."""
 
 from collections.abc import Iterable, Sequence
+from itertools import permutations, product
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,10 @@ WORST_MISFIT = 2.5  # χ² per degree of freedom above which an explanation expl
 SNAP_SIGMAS = 3.0
 UNDECIDED = "Check each. The data so far cannot tell which it is: moving and turning the target more may."
 MOST_RIVALS = 3  # that a message names
+
+SIGNS = np.array(list(product([1.0, -1.0], repeat=3)))
+_SIGNED_ORDERS = np.array([np.eye(3)[list(order)] * signs for order in permutations(range(3)) for signs in SIGNS])
+RIGHT_ANGLES = _SIGNED_ORDERS[np.linalg.det(_SIGNED_ORDERS) > 0]  # the 24 turns between conventions: the identity first
 
 
 def penalty(parameters: float) -> float:

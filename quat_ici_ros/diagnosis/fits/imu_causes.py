@@ -1,7 +1,7 @@
 """Searches the IMU's turns, gains and delays for what best explains a path with attitudes."""
 
 from dataclasses import dataclass, field, replace
-from itertools import permutations, product
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from ...core import rotations
 from ...core.arrays import Floats
 from ...core.network import ImuNoise, Target
-from .evidence import MISTAKE_COST, RIVAL_MARGIN, penalty
+from .evidence import MISTAKE_COST, RIGHT_ANGLES, RIVAL_MARGIN, SIGNS, penalty
 from .inertial import (
     ACCELEROMETER,
     BIAS,
@@ -31,9 +31,6 @@ VAGUEST_DELAY_S = 0.015  # sigma, beyond which a delay is not given
 LOUDNESS = np.array([1, 3, 10, 30])  # factors on the IMU's noise: the second is still ordinary
 STANDARD_GRAVITY = 9.81
 UNITS = (np.pi / 180, STANDARD_GRAVITY)  # in which drivers report instead of SI
-SIGNS = np.array(list(product([1.0, -1.0], repeat=3)))
-_SIGNED_ORDERS = np.array([np.eye(3)[list(order)] * signs for order in permutations(range(3)) for signs in SIGNS])
-RIGHT_ANGLES = _SIGNED_ORDERS[np.linalg.det(_SIGNED_ORDERS) > 0]  # the identity first
 GENERATORS = rotations.skew(np.eye(3))
 APART_COST = 8.0  # of supposing that the two sensors of one chip differ in their turn or their delay
 # What an explanation may set free besides the gains: its columns, their sigma for each sensor, and its parameters.
@@ -41,7 +38,7 @@ LOOSENED = {
     "bias": (BIAS, (0.3, 1.0), 3),
     "lever": (LEVER, (0.0, 0.5), 3),
     "gravity": (slice(GRAVITY.stop - 1, GRAVITY.stop), (0.0, 10.0), 2),
-    "up": (GRAVITY, (0.0, 10.0), 3),
+    "up": (GRAVITY, (0.0, 10.0), 4),
 }
 
 

@@ -1,6 +1,6 @@
 """Puts what was found of the IMU into words, and into settings that include what the file already has."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -46,9 +46,12 @@ def imu_findings(fit: ImuFit, readings: Readings, target: Target) -> list[Findin
     return found
 
 
-def delay_finding(network: Network, delay: float) -> Finding:
+def delay_finding(network: Network, delay: float, others: Sequence[Finding]) -> Finding:
+    """Its settings include what the other findings do to single cameras' clocks."""
     way = "later" if delay > 0 else "earlier"
-    settings = {f"cameras.{name}.time_offset": round(c.time_offset - delay, 4) for name, c in network.cameras.items()}
+    offsets = {f"cameras.{name}.time_offset": camera.time_offset for name, camera in network.cameras.items()}
+    mended = {key: value for other in others if other.code == "camera_clock" for key, value in other.settings.items()}
+    settings = {key: round(offset - delay, 4) for key, offset in (offsets | mended).items()}
     message = f"All cameras' stamps are {abs(delay) * 1e3:.0f} ms {way} than the IMU's."
     return cured("clock", None, "cameras_delayed", message, settings)
 

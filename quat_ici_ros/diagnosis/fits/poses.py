@@ -13,6 +13,7 @@ LEAST_POSES = 6
 STEPS = 7
 LOOSEST_ATTITUDE = 0.25  # rad
 DECISIVE = 10.0  # χ² by which one tilt of a flat target must beat the other
+USUAL_RATE = 1.5  # rad/s
 MISS_SIGMAS = 2.5  # RMS, over what is usual in the window, beyond which an instant is dropped
 NARROWEST = np.radians(3)  # angle at which rays must cross to fix a point
 
@@ -74,21 +75,36 @@ def _rigid_path(
     starts = slice(1 if is_crossed.all() else 2)
     attitudes, positions, costs, covariances = _refined(points, rays, attitudes[starts], positions[starts])
 
-    best, each = np.argmin(costs, axis=0), np.arange(len(rows))
-    misfits = costs[best, each] / np.maximum(2 * seen[rows].sum(axis=(1, 2)) - 6, 1)
-    usual = max(float(np.median(misfits)), 1.0)
+    each, counts = np.arange(len(rows)), seen[rows].sum(axis=(1, 2))
+    usual = max(float(np.median(costs.min(axis=0) / np.maximum(2 * counts - 6, 1))), 1.0)
+    chained = _chained(times[rows], attitudes, costs / usual, np.einsum("stii->st", covariances[..., 3:, 3:]).min(axis=0))
+    best = np.argmin(chained, axis=0)
+    misfits = costs[best, each] / np.maximum(2 * counts - 6, 1)
     covariances = covariances[best, each] * np.maximum(misfits, usual)[:, None, None]
     # What the keypoints of an image share moves the target without turning it, so the misses may vouch for less noise.
     covariances[:, 3:, 3:] *= np.clip(2 * np.median(misfits), 0.1, 1)
     is_same = np.einsum("tij,tij->t", attitudes[0], attitudes[-1]) > 1 + 2 * np.cos(LOOSEST_ATTITUDE / 2)
-    is_sure = is_same | is_crossed | (np.ptp(costs, axis=0) > DECISIVE * usual)
+    is_sure = is_same | is_crossed | (np.ptp(chained, axis=0) > DECISIVE)
     is_sure &= np.einsum("tii->t", covariances[:, 3:, 3:]) < LOOSEST_ATTITUDE**2
     ranges = length(positions[best, each] - rays.origins[:, 0, np.argmax(seen.sum(axis=(0, 1)))])
     # The keypoints of an image share their errors of lens and of interpolation, so those do not average out.
     spreads = 2 * covariances[:, :3, :3] + (LENS_FLOOR * ranges / 2)[:, None, None] ** 2 * np.eye(3)
     poses = Poses(times[rows], centre, positions[best, each], spreads, attitudes[best, each], covariances[:, 3:, 3:])
     kept = (misfits < MISS_SIGMAS**2 * usual) & (np.einsum("tii->t", spreads) < (0.2 * ranges) ** 2)
-    return poses.take(kept), is_sure[kept], float(np.sqrt(CAUCHY * np.expm1(np.median(misfits) * 2 / CAUCHY) / 2))
+    return poses.take(kept), is_sure[kept], float(np.sqrt(CAUCHY * np.expm1(np.median(costs[best, each] / counts) / CAUCHY) / 2))
+
+
+def _chained(times: Floats, attitudes: Floats, costs: Floats, variances: Floats) -> Floats:
+    """For each start and instant, the cost of the best smooth path through it. One image seldom tells two tilts apart."""
+    if len(costs) == 1:
+        return costs
+    chords = np.sum((attitudes[:, None, :-1] - attitudes[None, :, 1:]) ** 2, axis=(3, 4)) / 2
+    jumps = np.minimum(chords / (variances[1:] + variances[:-1] + (USUAL_RATE * np.diff(times)) ** 2), 3 * DECISIVE)
+    forwards, backwards = costs.copy(), np.zeros_like(costs)
+    for step in range(1, len(times)):
+        forwards[:, step] += np.min(forwards[:, step - 1, None] + jumps[..., step - 1], axis=0)
+        backwards[:, -step - 1] = np.min(backwards[:, -step] + costs[:, -step] + jumps[..., -step], axis=1)
+    return forwards + backwards
 
 
 def _mean(values: Floats, weights: Floats) -> Floats:

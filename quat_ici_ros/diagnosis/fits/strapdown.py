@@ -1,6 +1,6 @@
 """The IMU's own path, integrated from an unknown start, against the cameras'.
 
-That is the only test where the cameras see a point and no attitude. Where they see both, it sharpens the delay.
+That is the only test where the cameras see a point and no attitude. Where they see both, it sharpens the values.
 """
 
 from collections.abc import Iterator
@@ -13,8 +13,8 @@ from scipy.linalg import block_diag, solve_triangular
 from ...core import rotations
 from ...core.arrays import Floats
 from ...core.network import Target
-from .evidence import MISTAKE_COST, RIVAL_MARGIN, WORST_MISFIT, penalty
-from .imu_causes import LONGEST_DELAY_S, LOUDNESS, SIGNS, UNITS, VAGUEST_DELAY_S, Correction, ImuFit
+from .evidence import MISTAKE_COST, RIVAL_MARGIN, SIGNS, WORST_MISFIT, penalty
+from .imu_causes import LONGEST_DELAY_S, LOUDNESS, UNITS, VAGUEST_DELAY_S, Correction, ImuFit
 from .inertial import (
     ORDINARY_DELAY_S,
     ORDINARY_GAIN,
@@ -31,6 +31,7 @@ from .poses import LEAST_POSES, Poses
 ATTITUDE, RATE_BIAS, FORCE_BIAS, LEVER, GRAVITY, MOUNT = (slice(start, start + 3) for start in range(0, 18, 3))
 GAINS, DELAY, UNKNOWNS = slice(18, 20), 20, 21
 DELAY_REACH_S = 0.1  # that a fit finds by itself
+FREE = 0.5  # the sigma of a lever in metres, or of a log gain, that is set free
 MOST_STEPS = 10
 
 
@@ -145,17 +146,23 @@ def _whitener(covariance: Floats) -> Floats:
 
 
 def sharpened(fit: ImuFit, poses: Poses, readings: Readings, target: Target) -> ImuFit:
-    """The regressions take the attitude from the cameras. The gyroscope's is far smoother, and shows a delay better."""
+    """The regressions take the attitude from the cameras. The gyroscope's is far smoother, and shows a delay or lever better."""
     start = fit.delay[0] if fit.delay else 0.0
     poses = poses.take(readings.covers(poses.times, np.array([start])))
-    if len(poses.times) < LEAST_POSES or any(each.loosened or each.delay for each in fit.rivals[0]):
+    (rates, forces), *others = fit.rivals
+    if len(poses.times) < LEAST_POSES or rates.loosened or forces.loosened not in ("", "lever") or rates.delay != forces.delay:
         return fit
     model = Strapdown(poses, readings, target)
-    solution = model.solve(*fit.rivals[0], model.ordinary, start, np.inf)
-    delay = solution.delay
-    if solution.misfit > WORST_MISFIT or delay[1] > (fit.delay[1] if fit.delay else VAGUEST_DELAY_S):
+    sigmas = model.ordinary.copy()
+    if forces.loosened:
+        sigmas[LEVER] = FREE
+    solution = model.solve(rates, forces, sigmas, start, np.inf)
+    if solution.misfit > WORST_MISFIT:
         return fit
-    return fit._replace(delay=delay, is_late=fit.is_late or _is_late(*delay))
+    fit = fit._replace(rivals=[(rates, replace(forces, amount=solution.values[LEVER])), *others])
+    if solution.delay[1] > (fit.delay[1] if fit.delay else VAGUEST_DELAY_S):
+        return fit
+    return fit._replace(delay=solution.delay, is_late=fit.is_late or _is_late(*solution.delay))
 
 
 def _is_late(delay: float, sigma: float) -> bool:
@@ -178,9 +185,8 @@ def explain_imu_by_point(poses: Poses, readings: Readings, target: Target) -> Im
     delay, misfit = best.solution.delay, best.solution.misfit
     misfits = np.full(2, max(misfit, 1) * best.loudness**2 if best.loudness > LOUDNESS[1] else misfit)
     is_known = delay[1] < VAGUEST_DELAY_S
-    return ImuFit(
-        [each.corrections for each in rivals], misfits, delay if is_known else None, _is_late(*delay), is_known
-    )
+    is_tested = is_known and len(target.keypoints) == 1  # with more, a turn that one point cannot show would matter
+    return ImuFit([each.corrections for each in rivals], misfits, delay if is_known else None, _is_late(*delay), is_tested)
 
 
 def _attempts(model: Strapdown, target: Target, tried: list[Attempt]) -> Iterator[Attempt]:
@@ -197,7 +203,7 @@ def _attempts(model: Strapdown, target: Target, tried: list[Attempt]) -> Iterato
             yield Attempt(solution.cost + price, solution, (plain, plain), loudness)
     for rates, forces, freed, price in _options(target):
         sigmas = model.ordinary.copy()
-        sigmas[freed] = 0.5
+        sigmas[freed] = FREE
         solution = model.solve(rates, forces, sigmas, 0.0, to_beat(price))
         gains = np.exp(solution.values[GAINS]) ** np.isin(np.r_[GAINS], freed)
         fitted = replace(forces, gains=forces.gains * gains[1], amount=solution.values[LEVER])

@@ -145,10 +145,11 @@ def _judge_imu(network: Network, cameras: Cameras, poses: Poses, readings: Readi
         cure = "Remove any copy of the target from view, check that the pictures are live, and that the IMU is its own."
         still = Finding("detector", None, "still_copy", message, cure)
         return replace(diagnosis, findings=(still, *diagnosis.findings), still_copy=True)
-    if diagnosis.cameras_sound is None:  # nothing vouches for the path, and a distorted one looks like these
-        message = "The lens file or the target's size is wrong, which no second camera is there to show."
+    # Where nothing vouches for the path, a distorted one would look like these, and like anything besides.
+    if diagnosis.cameras_sound is None and (alike := [each for each in findings if each.code in PATH_LIKE]):
+        message = "The lens file or the target's size is wrong, which the cameras cannot check here."
         unchecked = Finding("lens", None, "shape_or_lens", message, "Check both.")
-        findings = [either([each, unchecked]) if each.code in PATH_LIKE else each for each in findings]
+        findings = [either([alike[-1], unchecked])]
     is_wrong = any(finding.code != "target_scale" for finding in findings)
     if not findings or all(finding.settings for finding in findings):
         diagnosis = replace(diagnosis, delay=fit.delay)

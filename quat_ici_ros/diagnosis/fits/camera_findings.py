@@ -141,10 +141,14 @@ def _axes(agreement: Agreement, fit: Fit) -> Finding:
     filed = agreement.orientations[0]
     turn = np.rint(filed.T @ rotations.to_matrix(rotations.exp(fit.hypothesis.centre[:3])) @ filed)
     axes = listed("+−"[int(axis.sum() < 0)] + "xyz"[int(np.argmax(np.abs(axis)))] for axis in turn.T)
-    message = f"The cameras' orientations are not those of their optical frames, whose x, y and z are the file's {axes}."
+    message = (
+        f"The cameras' orientations are not those of their optical frames, whose x, y and z are the file's {axes}."
+    )
     turned = rotations.from_matrix(agreement.orientations @ turn)
     pairs = zip(agreement.cameras, turned, strict=True)
-    return cured("camera", None, "camera_axes", message, {f"cameras.{c.name}.orientation_xyzw": rounded(q, 6) for c, q in pairs})
+    return cured(
+        "camera", None, "camera_axes", message, {f"cameras.{c.name}.orientation_xyzw": rounded(q, 6) for c, q in pairs}
+    )
 
 
 def _lens(agreement: Agreement, cause: Cause, fit: Fit) -> Finding:

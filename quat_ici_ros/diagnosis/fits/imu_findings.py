@@ -105,6 +105,7 @@ def _describe(target: Target, rates: Correction, forces: Correction) -> Iterator
         yield _gravity(target, target.sensed_gravity + forces.gravity)
     if forces.loosened == "lever":
         message = f"The IMU is {np.linalg.norm(forces.amount):.2f} m from where the network file puts it on the target."
+        message += " With one keypoint, a turned IMU looks the same." * (len(target.keypoints) == 1)
         yield cured(
             "imu", name, "imu_position", message, {"target.imu.position": rounded(imu.position - forces.amount, 3)}
         )

@@ -77,7 +77,9 @@ def _rigid_path(
 
     each, counts = np.arange(len(rows)), seen[rows].sum(axis=(1, 2))
     usual = max(float(np.median(costs.min(axis=0) / np.maximum(2 * counts - 6, 1))), 1.0)
-    chained = _chained(times[rows], attitudes, costs / usual, np.einsum("stii->st", covariances[..., 3:, 3:]).min(axis=0))
+    chained = _chained(
+        times[rows], attitudes, costs / usual, np.einsum("stii->st", covariances[..., 3:, 3:]).min(axis=0)
+    )
     best = np.argmin(chained, axis=0)
     misfits = costs[best, each] / np.maximum(2 * counts - 6, 1)
     covariances = covariances[best, each] * np.maximum(misfits, usual)[:, None, None]
@@ -91,7 +93,11 @@ def _rigid_path(
     spreads = 2 * covariances[:, :3, :3] + (LENS_FLOOR * ranges / 2)[:, None, None] ** 2 * np.eye(3)
     poses = Poses(times[rows], centre, positions[best, each], spreads, attitudes[best, each], covariances[:, 3:, 3:])
     kept = (misfits < MISS_SIGMAS**2 * usual) & (np.einsum("tii->t", spreads) < (0.2 * ranges) ** 2)
-    return poses.take(kept), is_sure[kept], float(np.sqrt(CAUCHY * np.expm1(np.median(costs[best, each] / counts) / CAUCHY) / 2))
+    return (
+        poses.take(kept),
+        is_sure[kept],
+        float(np.sqrt(CAUCHY * np.expm1(np.median(costs[best, each] / counts) / CAUCHY) / 2)),
+    )
 
 
 def _chained(times: Floats, attitudes: Floats, costs: Floats, variances: Floats) -> Floats:

@@ -150,7 +150,12 @@ def sharpened(fit: ImuFit, poses: Poses, readings: Readings, target: Target) -> 
     start = fit.delay[0] if fit.delay else 0.0
     poses = poses.take(readings.covers(poses.times, np.array([start])))
     (rates, forces), *others = fit.rivals
-    if len(poses.times) < LEAST_POSES or rates.loosened or forces.loosened not in ("", "lever") or rates.delay != forces.delay:
+    if (
+        len(poses.times) < LEAST_POSES
+        or rates.loosened
+        or forces.loosened not in ("", "lever")
+        or rates.delay != forces.delay
+    ):
         return fit
     model = Strapdown(poses, readings, target)
     sigmas = model.ordinary.copy()
@@ -186,7 +191,9 @@ def explain_imu_by_point(poses: Poses, readings: Readings, target: Target) -> Im
     misfits = np.full(2, max(misfit, 1) * best.loudness**2 if best.loudness > LOUDNESS[1] else misfit)
     is_known = delay[1] < VAGUEST_DELAY_S
     is_tested = is_known and len(target.keypoints) == 1  # with more, a turn that one point cannot show would matter
-    return ImuFit([each.corrections for each in rivals], misfits, delay if is_known else None, _is_late(*delay), is_tested)
+    return ImuFit(
+        [each.corrections for each in rivals], misfits, delay if is_known else None, _is_late(*delay), is_tested
+    )
 
 
 def _attempts(model: Strapdown, target: Target, tried: list[Attempt]) -> Iterator[Attempt]:

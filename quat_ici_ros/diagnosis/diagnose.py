@@ -46,8 +46,10 @@ class Cameras:
         self.tracks = [track for name, track in found.items() if name in kept]
         self._cameras = [_with_lens(network.cameras[name], window) for name in found if name in kept]
         self._body = np.array([network.target.keypoints[key] for key in ids.tolist()], dtype=float)
-        verdict = _judge_cameras(network, self._agreement(CAMERA_INSTANTS)) if kept else (Diagnosis(), None)
-        self.diagnosis, self.hypothesis = verdict
+        verdict = CameraVerdict(Diagnosis(), None)
+        if kept:
+            verdict = _judge_cameras(network, self._agreement(CAMERA_INSTANTS))
+        self.diagnosis, self.hypothesis = verdict.diagnosis, verdict.hypothesis
 
     def path(self, instants: int) -> Path:
         """From the rays that are sound or have been mended."""
@@ -135,7 +137,7 @@ def _judge_imu(network: Network, cameras: Cameras, poses: Poses, readings: Readi
     if poses.attitudes is None:
         fit = explain_imu_by_point(poses, readings, target)
     else:
-        fit = explain_imu(poses, readings, target, is_sized=diagnosis.scale is None)
+        fit = explain_imu(poses, readings, target)
         fit = fit and sharpened(fit, poses, readings, target)
     if fit is None:
         return diagnosis
@@ -150,6 +152,8 @@ def _judge_imu(network: Network, cameras: Cameras, poses: Poses, readings: Readi
         message = "The lens file or the target's size is wrong, which the cameras cannot check here."
         unchecked = Finding("lens", None, "shape_or_lens", message, "Check both.")
         findings = [either([alike[-1], unchecked])]
+    if diagnosis.scale:
+        findings = [_world_scale(each) if each.code == "target_scale" else each for each in findings]
     is_wrong = any(finding.code != "target_scale" for finding in findings)
     if not findings or all(finding.settings for finding in findings):
         diagnosis = replace(diagnosis, delay=fit.delay)
@@ -160,6 +164,13 @@ def _judge_imu(network: Network, cameras: Cameras, poses: Poses, readings: Readi
     is_tested = fit.is_tested and np.ptp(readings.values[:, :3], axis=0).any() and (fit.delay or not fit.is_late)
     is_sound = False if is_wrong else True if is_tested else None
     return replace(diagnosis, findings=(*diagnosis.findings, *findings), imu_sound=is_sound)
+
+
+def _world_scale(finding: Finding) -> Finding:
+    """The cameras agree with the wrong size, as they do when they were calibrated with it."""
+    message = f"{finding.message} So are the distances between the cameras."
+    cure = f"{finding.cure}, and run `quat-ici calibrate` again." if finding.settings else finding.cure
+    return replace(finding, code="world_scale", message=message, cure=cure)
 
 
 def _stirs(readings: Readings, times: Floats) -> bool:

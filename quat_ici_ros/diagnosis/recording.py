@@ -30,9 +30,9 @@ MOST_MATCHES = 4  # that are tested, since a flight may repeat itself
 LONGEST_MATCHED_S = 4 * 3600.0  # of the IMU's samples
 
 
-def diagnose_recording(recording: Recording) -> list[Finding]:
+def diagnose_recording(recording: Recording, most_windows: int = MOST_WINDOWS) -> list[Finding]:
     """The likeliest cause first. Empty if nothing is wrong, or if the flight cannot tell."""
-    windows = [window_of(recording, start, start + WINDOW_NS) for start in _starts(recording, MOST_WINDOWS)]
+    windows = [window_of(recording, start, start + WINDOW_NS) for start in _starts(recording, most_windows)]
     diagnoses = [diagnose(recording.network, window) for window in windows]
     findings = _agreed(diagnoses)
     if recording.imu is None or any(each.imu_sound for each in diagnoses):
@@ -169,7 +169,7 @@ def _motion(path: Poses, gravity: float) -> tuple[Ints, Floats]:
         angles = np.cumsum(np.r_[np.zeros((1, 3)), increments_of(path)], axis=0)
         rates = (at(angles, MATCH_SPAN_S / 2) - at(angles, -MATCH_SPAN_S / 2)) / MATCH_SPAN_S
     gaps = at(np.gradient(path.times)[:, None], 0)[:, 0]
-    return steps[gaps < span], np.c_[length(rates), length(forces + [0, 0, gravity])][gaps < span]
+    return steps[gaps < span], np.c_[length(rates), length(forces + np.array([0, 0, gravity]))][gaps < span]
 
 
 def _correlations(values: Floats, mask: Floats, other: Floats) -> Floats:

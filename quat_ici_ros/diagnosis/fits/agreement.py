@@ -265,7 +265,7 @@ class Agreement:
         """
         jacobian = np.zeros((*rays.directions.shape, PER_CAMERA))
         jacobian[..., TURN], jacobian[..., SHIFT] = rotations.skew(rays.directions), -across / ranges[..., None, None]
-        for index in np.flatnonzero(hypothesis.sources == np.arange(len(self.cameras))):
+        for index in np.flatnonzero(hypothesis.sources == np.arange(len(self.cameras))).tolist():
             jacobian[:, :, index, :, CLOCK] = self._sample(hypothesis, index)[2]
         axes = self.orientations[..., 2]
         depths = np.maximum(np.sum(rays.directions * axes, axis=-1, keepdims=True), 0.3)

@@ -110,7 +110,7 @@ def explain_cameras(agreement: Agreement) -> tuple[Fit, list[Explanation], bool]
 
 def is_lasting(angle: float, seconds: float) -> bool:
     """Real detectors follow the wrong thing for a moment, and real lenses are poor at their edges."""
-    return angle > SLIGHT and seconds > MOMENT_S
+    return bool(angle > SLIGHT) and seconds > MOMENT_S
 
 
 def off_clocks(fit: Fit, indices: Sequence[int]) -> list[int]:
@@ -303,8 +303,8 @@ class Proposer:
                 starts.append(replace(_using(self.hypothesis, pair, True), sources=sources))
         if starts:
             best = self._likeliest(starts)
-            pair = tuple(np.flatnonzero(best.sources != self.hypothesis.sources).tolist())
-            yield Proposal(Cause("swapped", pair), best, penalty(0))
+            changed = tuple(np.flatnonzero(best.sources != self.hypothesis.sources).tolist())
+            yield Proposal(Cause("swapped", changed), best, penalty(0))
 
 
 def _turns_to_target(agreement: Agreement, hypothesis: Hypothesis, index: int) -> list[Floats]:

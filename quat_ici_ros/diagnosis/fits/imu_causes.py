@@ -70,20 +70,21 @@ class Choice(NamedTuple):
     delays: tuple[int, int]
 
 
-def explain_imu(poses: Poses, readings: Readings, target: Target, is_sized: bool) -> ImuFit | None:
-    """`is_sized` says that the path's depth rests on the target's size. None if too little of it has samples."""
+def explain_imu(poses: Poses, readings: Readings, target: Target) -> ImuFit | None:
+    """None if too little of the path has samples."""
 
     def search(delays: Floats, covered: Floats, loudness: Floats) -> Search | None:
         part = poses.take(readings.covers(poses.times, covered))
         if len(part.times) < LEAST_POSES:
             return None
-        return Search(regress(part, readings, target, delays, loudness), target, poses.point, is_sized, loudness)
+        return Search(regress(part, readings, target, delays, loudness), target, poses.point, loudness)
 
-    centres, quiet = np.zeros(1), np.ones(2)
+    centres: Floats = np.zeros(1)
+    quiet = np.ones(2)
     best = search(FINE_DELAYS_S, centres, quiet)
     if best is None or best.is_plain:
-        return best and best.fit()
-    reach = int(min(LONGEST_DELAY_S, np.ptp(poses.times) / 4) / COARSE_STEP_S + 0.7)
+        return best.fit() if best else None
+    reach = int(longest_delay(poses) / COARSE_STEP_S + 0.7)
     delays = COARSE_STEP_S * np.arange(-reach, reach + 1)
     if (coarse := search(delays, delays, quiet)) and np.abs(coarse.best_delays).max() > COARSE_STEP_S:
         centres = coarse.best_delays
@@ -97,11 +98,16 @@ def explain_imu(poses: Poses, readings: Readings, target: Target, is_sized: bool
     return best.fit()
 
 
+def longest_delay(poses: Poses) -> float:
+    """That a path can show: half of it must have samples at every delay."""
+    return min(LONGEST_DELAY_S, float(np.ptp(poses.times)) / 4)
+
+
 class Table:
     """One sensor's costs by turn, delay and option. An option is gains, gravity, and what else is set free."""
 
-    def __init__(self, forms: Floats, sensor: int, target: Target, lever: Floats, is_sized: bool) -> None:
-        self.forms, self.sensor, self.is_sized = forms, sensor, is_sized and sensor == ACCELEROMETER
+    def __init__(self, forms: Floats, sensor: int, target: Target, lever: Floats) -> None:
+        self.forms, self.sensor, self.is_sized = forms, sensor, sensor == ACCELEROMETER
         self._lever, self._gravity = lever, target.sensed_gravity
         units = [(1.0, 0.0), (UNITS[sensor], penalty(0))]
         gravities = [(0.0, 0.0)]
@@ -194,14 +200,12 @@ def _best_along(forms: Floats, start: Floats, directions: Floats) -> Floats:
 class Search:
     """Every explanation at some delays, ranked."""
 
-    def __init__(
-        self, regressions: Regressions, target: Target, point: Floats, is_sized: bool, loudness: Floats
-    ) -> None:
+    def __init__(self, regressions: Regressions, target: Target, point: Floats, loudness: Floats) -> None:
         imu: ImuNoise | None = target.imu
         assert imu is not None
         self.delays, forms, self._log_determinants, freedom = regressions
         self._delay_prices = np.minimum((self.delays / ORDINARY_DELAY_S) ** 2, penalty(1))
-        self.tables = [Table(form, sensor, target, point - imu.position, is_sized) for sensor, form in enumerate(forms)]
+        self.tables = [Table(form, sensor, target, point - imu.position) for sensor, form in enumerate(forms)]
         self._loudness = loudness
         for table, level in zip(self.tables, loudness, strict=True):
             if level > LOUDNESS[1]:
@@ -229,10 +233,8 @@ class Search:
     def fit(self) -> ImuFit:
         best, options = self.choices[0], self._options
         first, curve = self._corrections(best, options)
-        rivals = [(best.cost, first)]
-        for choice in self.choices[1:]:
-            if choice.cost < best.cost + RIVAL_MARGIN:
-                rivals.append((choice.cost, self._corrections(choice, self._best_options(choice))[0]))
+        close = [choice for choice in self.choices[1:] if choice.cost < best.cost + RIVAL_MARGIN]
+        rivals = [(best.cost, first), *((c.cost, self._corrections(c, self._best_options(c))[0]) for c in close)]
         for sensor in (0, 1):
             costs = self._priced[sensor][best.turns[sensor], best.delays[sensor]]
             for option in np.argsort(costs)[1 : np.sum(costs < costs.min() + RIVAL_MARGIN)].tolist():

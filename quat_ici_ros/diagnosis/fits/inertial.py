@@ -53,7 +53,7 @@ class Readings:
         """Beyond either end the nearest sample is held."""
         inside = np.stack([np.interp(times, self.times, column) for column in self.integrals.T], axis=-1)
         before, after = np.minimum(times - self.times[0], 0), np.maximum(times - self.times[-1], 0)
-        return inside + before[..., None] * self.values[0] + after[..., None] * self.values[-1]
+        return np.asarray(inside + before[..., None] * self.values[0] + after[..., None] * self.values[-1])
 
     def means(self, edges: Floats) -> Floats:
         return np.asarray(np.diff(self.integral(edges), axis=-2) / np.diff(edges)[..., None])
@@ -117,7 +117,8 @@ def regress(poses: Poses, readings: Readings, target: Target, delays: Floats, lo
         _gyroscope(poses, increments, readings, target.imu, rate_noise, delays),
         _accelerometer(poses, increments, readings, target.imu, force_noise, target.gravity, delays),
     )
-    return Regressions(delays, *map(np.array, zip(*parts, strict=True)), 3 * len(poses.times) - 6)
+    forms, log_determinants = map(np.array, zip(*parts, strict=True))
+    return Regressions(delays, forms, log_determinants, 3 * len(poses.times) - 6)
 
 
 def increments_of(poses: Poses) -> Floats:
@@ -191,7 +192,7 @@ def _accelerometer(
 
 
 def _forms(columns: Floats, drift: Floats, white: Floats, ordinary: list[Floats]) -> tuple[Floats, float]:
-    """`Xᵀ C⁻¹ X` at each delay, and `log det C`. `C` holds each axis's drift, each instant's noise, and the ordinary errors."""
+    """`Xᵀ C⁻¹ X` at each delay, and `log det C`, for each axis's drift, each instant's noise and the ordinary errors."""
     delays, instants = columns.shape[:2]
     spread = np.concatenate(ordinary, axis=2).reshape(3 * instants, -1)
     covariance, each = np.kron(drift, np.eye(3)) + spread @ spread.T, np.arange(instants)

@@ -101,7 +101,7 @@ def _rigid_path(
 
 
 def _chained(times: Floats, attitudes: Floats, costs: Floats, variances: Floats) -> Floats:
-    """For each start and instant, the cost of the best smooth path through it. One image seldom tells two tilts apart."""
+    """For each start and instant, the cost of the best smooth path through it: one image seldom decides the tilt."""
     if len(costs) == 1:
         return costs
     chords = np.sum((attitudes[:, None, :-1] - attitudes[None, :, 1:]) ** 2, axis=(3, 4)) / 2

@@ -14,7 +14,7 @@ from ...core import rotations
 from ...core.arrays import Floats
 from ...core.network import Target
 from .evidence import MISTAKE_COST, RIVAL_MARGIN, SIGNS, WORST_MISFIT, penalty
-from .imu_causes import LONGEST_DELAY_S, LOUDNESS, UNITS, VAGUEST_DELAY_S, Correction, ImuFit
+from .imu_causes import LOUDNESS, UNITS, VAGUEST_DELAY_S, Correction, ImuFit, longest_delay
 from .inertial import (
     ORDINARY_DELAY_S,
     ORDINARY_GAIN,
@@ -27,7 +27,7 @@ from .inertial import (
 )
 from .poses import LEAST_POSES, Poses
 
-# The unknowns: the first attitude, both biases, the lever, gravity's error, a turn of the IMU, both log gains, the delay.
+# The unknowns. ATTITUDE is the first one, MOUNT a turn of the IMU, and GAINS the logarithms of both sensors'.
 ATTITUDE, RATE_BIAS, FORCE_BIAS, LEVER, GRAVITY, MOUNT = (slice(start, start + 3) for start in range(0, 18, 3))
 GAINS, DELAY, UNKNOWNS = slice(18, 20), 20, 21
 DELAY_REACH_S = 0.1  # that a fit finds by itself
@@ -146,7 +146,7 @@ def _whitener(covariance: Floats) -> Floats:
 
 
 def sharpened(fit: ImuFit, poses: Poses, readings: Readings, target: Target) -> ImuFit:
-    """The regressions take the attitude from the cameras. The gyroscope's is far smoother, and shows a delay or lever better."""
+    """The regressions use the cameras' attitude. The gyroscope's is smoother, and shows a delay or a lever better."""
     start = fit.delay[0] if fit.delay else 0.0
     poses = poses.take(readings.covers(poses.times, np.array([start])))
     (rates, forces), *others = fit.rivals
@@ -215,7 +215,7 @@ def _attempts(model: Strapdown, target: Target, tried: list[Attempt]) -> Iterato
         gains = np.exp(solution.values[GAINS]) ** np.isin(np.r_[GAINS], freed)
         fitted = replace(forces, gains=forces.gains * gains[1], amount=solution.values[LEVER])
         yield Attempt(solution.cost + price, solution, (replace(rates, gains=rates.gains * gains[0]), fitted))
-    for delay in np.arange(0.25, min(LONGEST_DELAY_S, np.ptp(poses.times) / 4) + 0.1, 0.25).tolist():
+    for delay in np.arange(0.25, longest_delay(poses) + 0.1, 0.25).tolist():
         for signed in (delay, -delay):
             part = poses.take(readings.covers(poses.times, np.array([signed])))
             if len(part.times) >= LEAST_POSES:  # the end that has no samples then is counted as usual

@@ -61,7 +61,7 @@ def choose_frame(unknowns: Unknowns, given: Rig, cameras: Sequence[Camera], has_
 
     rotation = wanted if up is None else _turned_about(UP, _levelling(up), rotations.to_matrix(wanted))
     rulers = [ruler for ruler, present in (("the keypoints' distances", has_shape), ("the IMU", imu)) if present]
-    scale, scale_sigma = (1.0, 0.0) if rulers else _rough_scale(rig.take(given.placed), given.take(given.placed))
+    scale, scale_sigma = (1.0, 0.0) if rulers else rough_scale(rig.take(given.placed), given.take(given.placed))
     anchor = held[0] if len(held) else first
     origin, by_anchor = given.positions[anchor], survey if len(held) else f"{names[first]}, as given"
     if not np.isfinite(origin).all():
@@ -72,7 +72,7 @@ def choose_frame(unknowns: Unknowns, given: Rig, cameras: Sequence[Camera], has_
     return Frame(Similarity(rotation, shift, scale), Gauge(), sources, scale_sigma)
 
 
-def _rough_scale(rig: Rig, given: Rig) -> tuple[float, float]:
+def rough_scale(rig: Rig, given: Rig) -> tuple[float, float]:
     """The scale that suits the given positions best, and its relative sigma, from how far they then miss."""
     move, spare = Similarity.fit(rig.positions, given.positions, scaled=True), 3 * len(rig) - SIMILARITY_SIZE
     misses = np.sum((move(rig.positions) - given.positions) ** 2)

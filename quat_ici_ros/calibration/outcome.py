@@ -10,6 +10,7 @@ from ..batch.residuals import PIXEL_LOSS_SCALE
 from ..batch.unknowns import Rig
 from ..core import rotations
 from ..core.arrays import Floats
+from ..core.findings import Finding
 from ..core.network import Camera, Network
 from . import doubts
 from .stages import angular_noise
@@ -69,6 +70,7 @@ class Calibration:
     # The worst camera's, with the error of the frame, which the cameras' own sigmas leave out.
     position_sigma_in_frame: float = 0.0
     orientation_sigma_in_frame_deg: float = 0.0
+    findings: list[Finding] = field(default_factory=list)  # mistakes, whose settings are in `given` already
 
     @property
     def network(self) -> Network:

@@ -44,6 +44,7 @@ class Stage(Enum):
     IMU = "Adjusting to the IMU"
     FRAME = "Fixing the frame"
     MOUNTS = "Solving the robots' mounts"
+    CHECKING = "Checking for mistakes"
 
 
 @dataclass(frozen=True)

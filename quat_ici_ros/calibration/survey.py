@@ -35,7 +35,7 @@ def check_survey(free: Unknowns, sigmas: Floats, cameras: Sequence[Camera], scal
         findings.append(f"The flight misses the surveyed positions: {listed}.")
     if stretch > STRETCH_WARNING:
         findings.append(f"The surveyed cameras are {scale:.3f} times as far apart as the keypoints or the IMU say.")
-    message = " ".join([*findings, "Measure again, or remove `surveyed` from a doubtful camera."])
+    message = " ".join([*findings, "Measure again, the target too, or remove `surveyed` from a doubtful camera."])
     if excess > MISS_REFUSAL or stretch > STRETCH_REFUSAL:
         raise InputError(message)
     warnings = [message] if findings else []

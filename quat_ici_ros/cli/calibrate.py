@@ -13,9 +13,10 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 from rich.table import Table
 from rich.text import Text
 
-from ..calibration import Calibration, calibrate
+from ..calibration import Calibration
 from ..calibration.stages import Stage, rig_of
 from ..core.errors import InputError
+from ..diagnosis.calibration import calibrate_checked
 from ..files.lenses import LensFile
 from ..files.network.reader import read_network, write_updated_network
 from ..files.output import write_atomically
@@ -41,12 +42,12 @@ def run(args: argparse.Namespace) -> int:
     _check_destination(out, args.recording)
     with _progress() as progress:
         try:
-            calibration = calibrate(recording, progress)
+            calibration = calibrate_checked(recording, progress)
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
     if calibration.fits:
         _print_table(calibration)
-    for warning in calibration_text.warning_lines(calibration):
+    for warning in calibration_text.finding_lines(calibration) + calibration_text.warning_lines(calibration):
         _warn(warning)
     undetermined = [_safe(line) for line in calibration_text.undetermined_lines(calibration)]
     if undetermined and not (args.partial and calibration.fits):
@@ -101,7 +102,8 @@ def _progress() -> Iterator[Callable[[Stage], None]]:
 
         def report(stage: Stage) -> None:
             steps[stage] += 1
-            done = stages.index(stage) + steps[stage] / (steps[stage] + 5)
+            is_first = not steps[Stage.PLACING]  # mistakes are looked for before the solve too
+            done = 0 if is_first else stages.index(stage) + steps[stage] / (steps[stage] + 5)
             progress.update(task, description=f"{stage.value}, step {steps[stage]}", completed=done)
 
         yield report
@@ -130,6 +132,7 @@ def _write(calibration: Calibration, source: Path, out: Path, recording: Path) -
     left = [name for name in calibration.given.cameras if name not in calibration.fits]
     facts = [f"Flight: {recording.resolve().name}.", *calibration_text.frame_lines(calibration)]
     facts += [f"Not calibrated: {', '.join(left)}."] if left else []
+    facts += calibration_text.finding_lines(calibration)
     header = f"Written by quat-ici calibrate.\n{textwrap.fill(_safe(' '.join(facts)), 116)}\n\n"
     write_updated_network(source, out, {name: fit.updates for name, fit in calibration.fits.items()}, header)
     if out.is_file():  # rather than a pipe or a device

@@ -105,7 +105,9 @@ def _judge_cameras(network: Network, agreement: Agreement) -> CameraVerdict:
         return CameraVerdict(Diagnosis(noisy), agreement.as_filed)
     fit, explanations, is_doubtful = explain_cameras(agreement)
     hypothesis = fit.hypothesis
-    if fit.misfit > WORST_MISFIT or 2 * hypothesis.used.sum() < len(hypothesis.used):
+    # Any cameras can be mended to suit one of them, so several are blamed only against two that agree as they are.
+    alone = {each.causes[0].cameras for each in explanations if len(each.causes[0].cameras) == 1}
+    if fit.misfit > WORST_MISFIT or len(alone) > max(agreement.is_judged.sum() - 2, 1):
         angle, seconds = agreement.miss(agreement.as_filed, range(len(hypothesis.used)))
         if is_lasting(angle, seconds):
             return CameraVerdict(Diagnosis((told.disagreement(agreement, angle), *noisy), cameras_sound=False), None)

@@ -22,6 +22,8 @@ def calibration_page(calibration: Calibration, subtitle: str) -> Page:
             "Worst angle σ": f"{max(fit.solved.orientation_sigma_deg for fit in fits):.3f}°",
         }
     )
+    for line in calibration_text.finding_lines(calibration):
+        page.warning(line)
     for line in calibration_text.undetermined_lines(calibration) + calibration_text.warning_lines(calibration):
         page.warning(line)
     page.paragraph(" ".join(calibration_text.frame_lines(calibration)))

@@ -4,11 +4,13 @@ from collections.abc import Iterable
 
 from ..calibration.doubts import Doubt
 from ..calibration.outcome import Calibration
+from ..core.findings import in_words
 from .page import quantity
 from .page.text import MISSING
 
 HEADERS = ("Camera", "Before px", "After px", "Moved", "Turned", "Clock ms", "Position σ", "Angle σ", "Clock σ ms")
 LEGEND = "Before and after: median reprojection error. σ: against the other cameras."
+MENDED = "The cameras were solved as if these changes had been made. Make them in the written file before tracking."
 
 
 def table_rows(calibration: Calibration) -> list[list[str]]:
@@ -39,6 +41,12 @@ def frame_lines(calibration: Calibration) -> list[str]:
 
 def undetermined_lines(calibration: Calibration) -> list[str]:
     return _grouped(calibration.undetermined.items(), "Cannot determine ")
+
+
+def finding_lines(calibration: Calibration) -> list[str]:
+    findings = calibration.findings
+    is_mended = calibration.fits and any(each.settings or each.code == "cameras_swapped" for each in findings)
+    return [*in_words(findings), *([MENDED] if is_mended else [])]
 
 
 def warning_lines(calibration: Calibration) -> list[str]:

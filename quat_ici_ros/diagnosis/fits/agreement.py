@@ -120,6 +120,12 @@ def cross(rays: Rays, floor: float, rounds: int = 3) -> Crossing:
     return Crossing(points, used_ranges, misses, squares, used, covariances, counts)
 
 
+def is_curved(camera: Camera) -> bool:
+    """Whether rectifying would change its pixels."""
+    lens = camera.lens
+    return lens is not None and (lens.is_fisheye or any(lens.distortion) or lens.rectified().fx != lens.fx)
+
+
 def robust(squares: Floats) -> Floats:
     return np.asarray(CAUCHY * np.log1p(squares / CAUCHY))
 
@@ -166,11 +172,6 @@ class Agreement:
     def has_pixels(self, index: int) -> bool:
         """A view does not say how a robot was turned, so its rays cannot be taken back to pixels."""
         return self.cameras[index].lens is not None and self.cameras[index].robot is None
-
-    def is_curved(self, index: int) -> bool:
-        """Whether rectifying would change the camera's pixels."""
-        lens = self.cameras[index].lens
-        return lens is not None and (lens.is_fisheye or any(lens.distortion) or lens.rectified().fx != lens.fx)
 
     def rays(self, hypothesis: Hypothesis) -> Rays:
         corrections = hypothesis.corrections

@@ -23,6 +23,7 @@ from .agreement import (
     Fit,
     Hypothesis,
     cross,
+    is_curved,
 )
 from .evidence import MISTAKE_COST, RIGHT_ANGLES, RIVAL_MARGIN, WORST_MISFIT, penalty
 from .tracks import unit
@@ -258,7 +259,7 @@ class Proposer:
     def _lenses(self, cameras: tuple[int, ...], zooms: Iterable[float] = ()) -> Iterator[Proposal]:
         if cameras := tuple(filter(self.agreement.has_pixels, cameras)):
             base = _using(self.hypothesis, cameras, True)
-            if curved := [index for index in cameras if self.agreement.is_curved(index)]:
+            if curved := [index for index in cameras if is_curved(self.agreement.cameras[index])]:
                 toggled = base.toggled.copy()
                 toggled[curved] ^= True
                 yield Proposal(Cause("rectified", cameras), replace(base, toggled=toggled), penalty(len(cameras) == 1))

@@ -1,7 +1,7 @@
 """Puts what was found of the cameras and the target's shape into words and settings."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import permutations
 from typing import Any
 
@@ -9,8 +9,8 @@ import numpy as np
 
 from ...core import rotations
 from ...core.findings import Finding
-from ...core.network import Target
-from .agreement import CLOCK, FOCAL, IMAGE_SCALE, ORDINARY, PER_CAMERA, RADIAL, SHIFT, Agreement, Fit
+from ...core.network import Camera, Target
+from .agreement import CLOCK, FOCAL, IMAGE_SCALE, ORDINARY, PER_CAMERA, RADIAL, SHIFT, Agreement, Fit, is_curved
 from .camera_causes import Cause, Explanation, off_clocks
 from .evidence import cured, either, listed, rounded, snapped
 
@@ -19,6 +19,13 @@ USUAL_SIZES = (0.001, 0.01, 0.0254, 0.5, 0.6, 0.75, 0.8, 1, 1.25, 2, 10)  # unit
 FROZEN_S = 0.7  # for which a picture must stand while the others move
 NOISIEST = 3.0  # times `pixel_sigma`
 MOST_REORDERED = 6  # keypoints, whose every order is tried
+
+
+@dataclass(frozen=True)
+class Swap(Finding):
+    """No setting cures it, so it says which cameras to exchange."""
+
+    cameras: tuple[str, ...] = ()
 
 
 def camera_findings(agreement: Agreement, target: Target, explanation: Explanation) -> list[Finding]:
@@ -67,6 +74,30 @@ def size_finding(target: Target, scale: float, sigma: float) -> Finding:
     return cured("target", target.name, "target_scale", message, {"target.scale": total})
 
 
+def swap_finding(names: Sequence[str]) -> Finding:
+    message = f"{listed(names)} have each other's detections."
+    cure = "Exchange their topics or devices, or their names in the network file."
+    return Swap("camera", None, "cameras_swapped", message, cure, cameras=tuple(names))
+
+
+def rectification_finding(cameras: Sequence[Camera]) -> Finding:
+    kinds = {camera.name: "raw" if camera.detections.rectified else "rectified" for camera in cameras}
+    message = f"The pixels of {listed(kinds)} are {listed(sorted({*kinds.values()}), 'or')}, unlike what the file says."
+    settings = {f"cameras.{name}.detections.pixels": kind for name, kind in kinds.items()}
+    return cured("lens", _sole_name(cameras), "lens_rectification", message, settings)
+
+
+def image_scale_finding(cameras: Sequence[Camera], scale: float, sigma: float) -> Finding:
+    totals = {c.name: snapped(scale * c.image_scale, sigma * c.image_scale, USUAL_IMAGE_SCALES) for c in cameras}
+    message = f"The images of {listed(totals)} are {scale:.3g} times the size that the network file expects."
+    settings = {f"cameras.{name}.image_scale": total for name, total in totals.items()}
+    return cured("lens", _sole_name(cameras), "image_scale", message, settings)
+
+
+def _sole_name(cameras: Sequence[Camera]) -> str | None:
+    return cameras[0].name if len(cameras) == 1 else None
+
+
 def _describe(agreement: Agreement, target: Target, cause: Cause, fit: Fit) -> list[Finding]:
     kind, indices = cause
     if kind == "size":
@@ -75,9 +106,7 @@ def _describe(agreement: Agreement, target: Target, cause: Cause, fit: Fit) -> l
     if kind == "shape":
         return [_shape(agreement, target, fit)]
     if kind == "swapped":
-        names = listed(agreement.cameras[index].name for index in indices)
-        cure = "Exchange their topics or devices, or their names in the network file."
-        return [Finding("camera", None, "cameras_swapped", f"{names} have each other's detections.", cure)]
+        return [swap_finding([agreement.cameras[index].name for index in indices])]
     if kind == "axes":
         return [_axes(agreement, fit)]
     if kind in ("clock", "clocks"):
@@ -153,25 +182,14 @@ def _axes(agreement: Agreement, fit: Fit) -> Finding:
 
 def _lens(agreement: Agreement, cause: Cause, fit: Fit) -> Finding:
     cameras = [agreement.cameras[index] for index in cause.cameras]
-    name = cameras[0].name if len(cameras) == 1 else None
+    name = _sole_name(cameras)
     whose, corrections = listed(camera.name for camera in cameras), fit.hypothesis.corrections[cause.cameras[0]]
-    settings: dict[str, Any]
     if cause.kind == "rectified":
-        cameras = [agreement.cameras[index] for index in cause.cameras if agreement.is_curved(index)]
-        whose = listed(camera.name for camera in cameras)
-        kinds = ["raw" if camera.detections.rectified else "rectified" for camera in cameras]
-        settings = {f"cameras.{c.name}.detections.pixels": kind for c, kind in zip(cameras, kinds, strict=True)}
-        message = f"The pixels of {whose} are {listed(sorted(set(kinds)), 'or')}, though the network file says not."
-        return cured("lens", name, "lens_rectification", message, settings)
+        return rectification_finding(list(filter(is_curved, cameras)))
     if cause.kind == "image_scale":
         scale = float(np.exp(corrections[IMAGE_SCALE]))
-        sigma = scale * max(fit.sigmas()[cause.cameras[0] * PER_CAMERA + IMAGE_SCALE], 0.002)
-        settings = {
-            f"cameras.{c.name}.image_scale": snapped(scale * c.image_scale, sigma * c.image_scale, USUAL_IMAGE_SCALES)
-            for c in cameras
-        }
-        message = f"The images of {whose} are {scale:.3g} times the size that the lens was calibrated at."
-        return cured("lens", name, "image_scale", message, settings)
+        sigma = max(fit.sigmas()[cause.cameras[0] * PER_CAMERA + IMAGE_SCALE], 0.002)
+        return image_scale_finding(cameras, scale, scale * sigma)
     cure = "Calibrate the lens again, at the resolution, zoom and focus in use."
     if cause.kind == "focal":
         message = f"The focal length of {whose} is {np.exp(corrections[FOCAL]):.3g} times that in the lens file."

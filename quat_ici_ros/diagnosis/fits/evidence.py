@@ -14,7 +14,7 @@ PARAMETER_COST = 3.0  # more, for each value that the explanation is free to cho
 RIVAL_MARGIN = 5.0  # an explanation within this of the best is at most twelve times less likely, so it is named too
 WORST_MISFIT = 2.5  # χ² per degree of freedom above which an explanation explains nothing
 SNAP_SIGMAS = 3.0
-UNDECIDED = "Check each. The data so far cannot tell which it is: moving and turning the target more may."
+UNDECIDED = "Check each. This much of the flight cannot tell which it is."
 MOST_RIVALS = 3  # that a message names
 
 SIGNS = np.array(list(product([1.0, -1.0], repeat=3)))

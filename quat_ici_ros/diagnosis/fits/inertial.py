@@ -192,7 +192,7 @@ def _accelerometer(
 
 
 def _forms(columns: Floats, drift: Floats, white: Floats, ordinary: list[Floats]) -> tuple[Floats, float]:
-    """`Xᵀ C⁻¹ X` at each delay, and `log det C`, for each axis's drift, each instant's noise and the ordinary errors."""
+    """`Xᵀ C⁻¹ X` at each delay, and `log det C`, for each axis's drift, each instant's noise and ordinary errors."""
     delays, instants = columns.shape[:2]
     spread = np.concatenate(ordinary, axis=2).reshape(3 * instants, -1)
     covariance, each = np.kron(drift, np.eye(3)) + spread @ spread.T, np.arange(instants)

@@ -112,8 +112,8 @@ def _judge_cameras(network: Network, agreement: Agreement) -> CameraVerdict:
         if is_lasting(angle, seconds):
             return CameraVerdict(Diagnosis((told.disagreement(agreement, angle), *noisy), cameras_sound=False), None)
         return CameraVerdict(Diagnosis(noisy), None)
-    findings = [finding for each in explanations for finding in told.camera_findings(agreement, network.target, each)]
-    faulty = frozenset(name for each in explanations for name in told.faulty_cameras(agreement, each))
+    findings = [finding for each in explanations for finding in told.camera_findings(agreement, network, each)]
+    faulty = frozenset(name for each in explanations for name in told.faulty_cameras(agreement, network, each))
     suspects = [{index for cause in each.causes for index in cause.cameras} for each in explanations]
     is_sound = None if any(suspects) or is_doubtful else True
     if any(all(cause.cameras for cause in each.causes) for each in explanations):

@@ -18,11 +18,12 @@ from .tracks import Rays, Track, length, unit
 
 # A camera's corrections. The last three are the logarithms of its image's scale and focal length, and a radial term.
 TURN, SHIFT, CLOCK, IMAGE_SCALE, FOCAL, RADIAL, PER_CAMERA = slice(0, 3), slice(3, 6), 6, 7, 8, 9, 10
-ORDINARY = np.array([*[np.radians(0.4)] * 3, *[0.02] * 3, 0.005])  # sigmas of turn, shift and clock in a fair set-up
+ORDINARY = np.array([*[np.radians(0.4)] * 3, *[0.02] * 3, 0.008])  # sigmas of turn, shift and clock in a fair set-up
 ORDINARY_SIZE = 0.01  # the same for the target's scale
 KEYPOINT_SIGMA = 0.001  # m, of a distance between keypoints in the file
 LENS_FLOOR = 0.001  # rad that a real lens leaves after its calibration
 ROUGH = 0.015  # rad: what ordinary errors amount to, where they are not fitted
+SLIGHT = np.radians(0.4)  # a smaller miss is no mistake
 CAUCHY = 6.0  # χ² at which a residual has half its weight
 OUTLIER_COST = 20.0
 UNEXPLAINED_COST = 2.5  # per degree of freedom that a hypothesis gives up
@@ -70,7 +71,7 @@ class Fit(NamedTuple):
     freedom: float  # degrees of freedom of the misses
     misfit: float  # χ² per degree of freedom of the misses
     shape_misfit: float
-    camera_misfits: Floats  # χ² per coordinate of each camera's rays
+    outlier_shares: Floats  # of each camera's rays
     information: Floats  # of all the corrections, from the data alone
     gradient: Floats
     distances: Floats  # (instants, pairs) between the triangulated keypoints; NaN where there is none
@@ -187,16 +188,20 @@ class Agreement:
         return float(np.sum(self._shares * robust(crossing.squares).sum(axis=2))), self._freedom(crossing.counts)
 
     def miss(self, hypothesis: Hypothesis, cameras: Sequence[int]) -> tuple[float, float]:
-        """The angle by which these cameras' rays, as filed, often miss the points of a hypothesis, and for how long."""
+        """The angle by which these cameras' rays, as filed, often miss the points of a hypothesis.
+
+        And for how many seconds that is more than slight, while the rays disagree under no hypothesis at all.
+        """
         rays = self.rays(self.as_filed)
-        crossing = cross(self.rays(hypothesis if hypothesis.used.sum() > 1 else self.as_filed), ROUGH)
+        filed = cross(rays, ROUGH)
+        crossing = cross(self.rays(hypothesis), ROUGH) if hypothesis.used.sum() > 1 else filed
         angles = length(unit(crossing.points[:, :, None] - rays.origins) - rays.directions)[..., cameras]
         found = np.isfinite(rays.variances)[..., cameras] & (crossing.counts > 0)[..., None]
         if not found.any():
             return 0.0, 0.0
-        angle = float(np.quantile(angles[found], 0.7))
-        instants = np.sum((found & (angles > angle / 2)).any(axis=(1, 2)))
-        return angle, float(instants * np.median(np.diff(self.times)))
+        is_plain = ((filed.weights > 0) & (length(filed.misses) > SLIGHT / 2)).any(axis=(1, 2))
+        instants = np.sum(is_plain & (found & (angles > SLIGHT)).any(axis=(1, 2)))
+        return float(np.quantile(angles[found], 0.7)), float(instants * np.median(np.diff(self.times)))
 
     def fit(self, hypothesis: Hypothesis, to_beat: float = np.inf) -> Fit:
         """Gauss-Newton, which gives up once it is plain that the cost will stay above `to_beat`."""
@@ -308,7 +313,7 @@ class Agreement:
         miss_cost, shape_cost = (float(np.sum(share * np.minimum(cost, OUTLIER_COST))) for share, cost in terms)
         rest = float(hypothesis.z @ hypothesis.z)
         rest += UNEXPLAINED_COST * (max(self.freedom - freedom, 0) + max(self._pair_freedom - pair_freedom, 0))
-        own = np.minimum(terms[0][1], OUTLIER_COST).sum(axis=(0, 1)) / (2 * (crossing.weights > 0).sum(axis=(0, 1)) + 1)
+        own = (crossing.squares > CAUCHY).sum(axis=(0, 1)) / ((crossing.weights > 0).sum(axis=(0, 1)) + 1)
         misfits = miss_cost / max(freedom, 1), shape_cost / max(pair_freedom, 1), own
         fit = Fit(hypothesis, miss_cost + shape_cost + rest, freedom, *misfits, information, gradient, distances)
         return fit, rest + sum(float(np.sum(share * cost)) for share, cost in terms)

@@ -17,6 +17,7 @@ from .agreement import (
     PER_CAMERA,
     RADIAL,
     ROUGH,
+    SLIGHT,
     TURN,
     UNEXPLAINED_COST,
     Agreement,
@@ -30,8 +31,9 @@ from .tracks import unit
 
 MOST_MISTAKES = 5
 MOST_TRIED = 5  # of the causes that a linear step ranks
+MOST_FALSE = 0.15  # share of a sound camera's rays
 ROUGHLY_SOUND = 1.0  # rough cost per degree of freedom
-SLIGHT, MOMENT_S = np.radians(0.4), 1.5  # a miss that is smaller or shorter is no mistake
+MOMENT_S = 1.5  # a shorter miss is no mistake
 # Where a fit starts if nothing near the file's value will do.
 ZOOMS = np.log([0.3, 1 / 2, 2 / 3, 3 / 2, 2])
 CLOCK_OFFSETS_S = np.outer([-1, 1], [0.15, 0.4, 0.65, 0.9]).ravel()
@@ -215,9 +217,9 @@ class Proposer:
         yield from sorted(hopes, key=lambda proposal: proposal.price - 1.5 * gains[proposal.cause])[:MOST_TRIED]
         if current.shape_misfit > WORST_MISFIT:
             yield from self._size(is_far=True)
-        ranked = sorted(judged, key=lambda index: -current.camera_misfits[index])[: 2 + (len(judged) == 3)]
+        ranked = sorted(judged, key=lambda index: -current.outlier_shares[index])[: 2 + (len(judged) == 3)]
         for index in ranked:
-            if current.camera_misfits[index] > 0.5:
+            if current.outlier_shares[index] > MOST_FALSE:
                 yield Proposal(Cause("unexplained", (index,)), _using(self.hypothesis, [index], False), penalty(1))
 
     def _from_afar(self) -> Iterator[Proposal]:
@@ -240,12 +242,12 @@ class Proposer:
             if not self.outcasts:
                 yield Proposal(Cause("unexplained", (index,)), _using(self.hypothesis, [index], False), penalty(1))
 
-    def _likeliest(self, starts: Sequence[Hypothesis]) -> Hypothesis:
-        def rough(start: Hypothesis) -> float:
-            cost, freedom = self.agreement.rough_cost(self.agreement.rays(start))
-            return cost - UNEXPLAINED_COST * freedom
+    def _rough_cost(self, start: Hypothesis) -> float:
+        cost, freedom = self.agreement.rough_cost(self.agreement.rays(start))
+        return cost - UNEXPLAINED_COST * freedom
 
-        return min(starts, key=rough) if len(starts) > 1 else starts[0]
+    def _likeliest(self, starts: Sequence[Hypothesis]) -> Hypothesis:
+        return min(starts, key=self._rough_cost) if len(starts) > 1 else starts[0]
 
     def _freeing(self, kind: str, cameras: tuple[int, ...], starts: Iterable[Floats | float] = ()) -> Proposal:
         directions = np.zeros((len(self.hypothesis.centre), len(FREED[kind])))
@@ -296,16 +298,17 @@ class Proposer:
                 yield Proposal(Cause("shape"), replace(hypothesis, shaped=False), penalty(1))
 
     def _swap(self, among: Sequence[int], suspects: Sequence[int]) -> Iterator[Proposal]:
-        starts = []
+        """In a regular ring of three, every exchange fits as well as the true one."""
+        starts = {}
         for pair in combinations(filter(self.agreement.has_pixels, among), 2):
-            if set(pair) & set(suspects):
+            if set(pair) & set(suspects) or len(among) == 3:
                 sources = self.hypothesis.sources.copy()
                 sources[list(pair)] = sources[list(pair[::-1])]
-                starts.append(replace(_using(self.hypothesis, pair, True), sources=sources))
-        if starts:
-            best = self._likeliest(starts)
-            changed = tuple(np.flatnonzero(best.sources != self.hypothesis.sources).tolist())
-            yield Proposal(Cause("swapped", changed), best, penalty(0))
+                starts[pair] = replace(_using(self.hypothesis, pair, True), sources=sources)
+        costs = {pair: self._rough_cost(start) for pair, start in starts.items()}
+        for pair in sorted(costs, key=costs.__getitem__)[:3]:
+            if costs[pair] < min(costs.values()) + self.agreement.freedom:
+                yield Proposal(Cause("swapped", pair), starts[pair], penalty(0))
 
 
 def _turns_to_target(agreement: Agreement, hypothesis: Hypothesis, index: int) -> list[Floats]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core import rotations
 from ...core.findings import Finding
-from ...core.network import Camera, Target
+from ...core.network import Camera, Network, Target
 from .agreement import CLOCK, FOCAL, IMAGE_SCALE, ORDINARY, PER_CAMERA, RADIAL, SHIFT, Agreement, Fit, is_curved
 from .camera_causes import Cause, Explanation, off_clocks
 from .evidence import cured, either, listed, rounded, snapped
@@ -28,8 +28,8 @@ class Swap(Finding):
     cameras: tuple[str, ...] = ()
 
 
-def camera_findings(agreement: Agreement, target: Target, explanation: Explanation) -> list[Finding]:
-    rivals = [_describe(agreement, target, *pair) for pair in zip(*explanation, strict=True)]
+def camera_findings(agreement: Agreement, network: Network, explanation: Explanation) -> list[Finding]:
+    rivals = [_describe(agreement, network, *pair) for pair in zip(*explanation, strict=True)]
     kind, cameras = explanation.causes[0]
     if len(cameras) == 1 and kind != "unexplained" and agreement.tracks[cameras[0]].is_still():
         rivals.append([_still(agreement, cameras[0])])  # one point fits some pose or lens, whatever it is of
@@ -40,13 +40,25 @@ def camera_findings(agreement: Agreement, target: Target, explanation: Explanati
     return [either([findings[0] for findings in rivals if findings]), *rivals[0][1:]]
 
 
-def faulty_cameras(agreement: Agreement, explanation: Explanation) -> set[str]:
+def faulty_cameras(agreement: Agreement, network: Network, explanation: Explanation) -> set[str]:
     """Those whose rays are wrong whichever of the causes is the true one."""
-    blamed = [
-        set(off_clocks(fit, cause.cameras) if cause.kind == "clocks" else cause.cameras)
-        for cause, fit in zip(*explanation, strict=True)
+    blamed = [_blamed(agreement, network, *pair) for pair in zip(*explanation, strict=True)]
+    return set.intersection(*({camera.name for camera in cameras} for cameras in blamed))
+
+
+def _blamed(agreement: Agreement, network: Network, cause: Cause, fit: Fit) -> list[Camera]:
+    """A mistake in every lens that could be tested is taken to be in the others that are declared alike."""
+    indices = off_clocks(fit, cause.cameras) if cause.kind == "clocks" else cause.cameras
+    cameras = {agreement.cameras[index].name: agreement.cameras[index] for index in indices}
+    if cause.kind not in ("rectified", "image_scale") or len(cameras) == 1:
+        return list(cameras.values())
+    tested = {camera.name for index, camera in enumerate(agreement.cameras) if agreement.has_pixels(index)}
+    declared = {(camera.detections.rectified, camera.image_scale) for camera in cameras.values()}
+    return [
+        cameras.get(name, camera)
+        for name, camera in network.cameras.items()
+        if name in cameras or (name not in tested and (camera.detections.rectified, camera.image_scale) in declared)
     ]
-    return {agreement.cameras[index].name for index in set.intersection(*blamed)}
 
 
 def disagreement(agreement: Agreement, angle: float, index: int | None = None) -> Finding:
@@ -98,8 +110,8 @@ def _sole_name(cameras: Sequence[Camera]) -> str | None:
     return cameras[0].name if len(cameras) == 1 else None
 
 
-def _describe(agreement: Agreement, target: Target, cause: Cause, fit: Fit) -> list[Finding]:
-    kind, indices = cause
+def _describe(agreement: Agreement, network: Network, cause: Cause, fit: Fit) -> list[Finding]:
+    (kind, indices), target = cause, network.target
     if kind == "size":
         scale = float(np.exp(fit.hypothesis.values[-1]))
         return [size_finding(target, scale, scale * fit.sigmas()[-1])]
@@ -122,7 +134,7 @@ def _describe(agreement: Agreement, target: Target, cause: Cause, fit: Fit) -> l
         is_frozen = is_still and _others_move(agreement, indices[0])
         angle, _ = agreement.miss(fit.hypothesis, list(indices))
         return [_still(agreement, indices[0]) if is_frozen else disagreement(agreement, angle, indices[0])]
-    return [_lens(agreement, cause, fit)]
+    return [_lens(_blamed(agreement, network, cause, fit), cause, fit)]
 
 
 def _others_move(agreement: Agreement, index: int) -> bool:
@@ -180,12 +192,11 @@ def _axes(agreement: Agreement, fit: Fit) -> Finding:
     )
 
 
-def _lens(agreement: Agreement, cause: Cause, fit: Fit) -> Finding:
-    cameras = [agreement.cameras[index] for index in cause.cameras]
+def _lens(cameras: Sequence[Camera], cause: Cause, fit: Fit) -> Finding:
     name = _sole_name(cameras)
     whose, corrections = listed(camera.name for camera in cameras), fit.hypothesis.corrections[cause.cameras[0]]
     if cause.kind == "rectified":
-        return rectification_finding(list(filter(is_curved, cameras)))
+        return rectification_finding([camera for camera in cameras if not camera.lens or is_curved(camera)])
     if cause.kind == "image_scale":
         scale = float(np.exp(corrections[IMAGE_SCALE]))
         sigma = max(fit.sigmas()[cause.cameras[0] * PER_CAMERA + IMAGE_SCALE], 0.002)

@@ -29,9 +29,11 @@ LONGEST_DELAY_S, COARSE_STEP_S = 1.0, 0.03
 FINE_DELAYS_S = np.linspace(-0.06, 0.06, 21)
 VAGUEST_DELAY_S = 0.015  # sigma, beyond which a delay is not given
 LOUDNESS = np.array([1, 3, 10, 30])  # factors on the IMU's noise: the second is still ordinary
+LOUDNESS_PRICES = np.array([0, MISTAKE_COST / 2, penalty(1), penalty(1)])
 STANDARD_GRAVITY = 9.81
 UNITS = (np.pi / 180, STANDARD_GRAVITY)  # in which drivers report instead of SI
 GENERATORS = rotations.skew(np.eye(3))
+SMALLEST_PATH = 0.45  # of its true size: a tag's half edge taken for its size
 APART_COST = 8.0  # of supposing that the two sensors of one chip differ in their turn or their delay
 # What an explanation may set free besides the gains: its columns, their sigma for each sensor, and its parameters.
 LOOSENED = {
@@ -87,12 +89,14 @@ def explain_imu(poses: Poses, readings: Readings, target: Target) -> ImuFit | No
     reach = int(longest_delay(poses) / COARSE_STEP_S + 0.7)
     delays = COARSE_STEP_S * np.arange(-reach, reach + 1)
     if (coarse := search(delays, delays, quiet)) and np.abs(coarse.best_delays).max() > COARSE_STEP_S:
-        centres = coarse.best_delays
-        best = search(np.unique(np.add.outer(centres, FINE_DELAYS_S).round(3)), centres, quiet) or best
+        far = search(np.unique(np.add.outer(coarse.best_delays, FINE_DELAYS_S).round(3)), coarse.best_delays, quiet)
+        if far and far.misfits.sum() < best.misfits.sum():  # the coarse search saw only the middle of the path
+            best, centres = far, coarse.best_delays
     # Noise above the file's would be fitted by shrinking the gains, so it competes as an explanation of its own.
     if not best.is_simple:
         levels = [search(np.unique(best.best_delays), centres, level * quiet) for level in LOUDNESS[1:]]
-        evidence = [best.evidence(), *(level.evidence() + MISTAKE_COST / 2 for level in levels if level)]
+        evidence = np.array([level.evidence() for level in (best, *levels) if level])
+        evidence += LOUDNESS_PRICES[: len(evidence), None]
         loudness = LOUDNESS[np.argmin(evidence, axis=0)]
         best = (loudness.max() > 1 and search(best.delays, centres, loudness)) or best
     return best.fit()
@@ -132,6 +136,8 @@ class Table:
         # One gain, three gains, and the gain that a path of the wrong size gives to readings and gravity alike.
         free = [np.c_[[1.0, 1, 1, 0, 0]], np.eye(5, 3), np.c_[[1, 1, 1, self._gravity, 0]]][: 2 + self.is_sized]
         values = np.stack([_best_along(forms, self._fixed[0], directions) for directions in free], axis=-2)
+        if self.is_sized:  # near zero, that gain would just switch the IMU off
+            values[..., 2, :] = np.where(values[..., 2, :1] > SMALLEST_PATH, values[..., 2, :], self._fixed[0])
         return np.concatenate([fixed, np.sum(values @ forms * values, axis=-1)], axis=-1), values
 
     def correction(self, turn: Floats, delay: int, option: int) -> tuple[Correction, Floats]:

@@ -16,7 +16,7 @@ from scipy.linalg import solve_triangular
 from ...core import rotations
 from ...core.arrays import Flags, Floats
 from ...core.network import ImuNoise, Target
-from .poses import Poses
+from .poses import ANGULAR_ACCELERATION, Poses
 from .tracks import LONGEST_GAP_S, length
 
 MATRIX, BIAS, GRAVITY, LEVER, COLUMNS = slice(0, 9), slice(9, 12), slice(12, 15), slice(15, 18), 19
@@ -30,7 +30,6 @@ ORDINARY_GAIN = 0.02  # of each entry of M: scale errors, and a degree of misali
 ORDINARY_TILT = 0.015  # rad, of the world's z to gravity
 ORDINARY_LEVER = 0.02  # m
 ORDINARY_DELAY_S = 0.004
-ANGULAR_ACCELERATION = 3.0  # rad/s², with which a target may turn unseen between instants
 
 
 @dataclass(frozen=True)

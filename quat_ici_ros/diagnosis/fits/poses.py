@@ -13,6 +13,7 @@ LEAST_POSES = 6
 STEPS = 7
 LOOSEST_ATTITUDE = 0.25  # rad
 DECISIVE = 10.0  # χ² by which one tilt of a flat target must beat the other
+ANGULAR_ACCELERATION = 3.0  # rad/s², with which a target may turn unseen between instants
 USUAL_RATE = 1.5  # rad/s
 MISS_SIGMAS = 2.5  # RMS, over what is usual in the window, beyond which an instant is dropped
 NARROWEST = np.radians(3)  # angle at which rays must cross to fix a point
@@ -42,10 +43,23 @@ def path_of(times: Floats, keypoints: Ints, rays: Rays, body: Floats) -> Path:
     enough = max(LEAST_POSES, 0.5 * len(by_point.times))
     rigid, oriented, miss = _rigid_path(times, body[keypoints], rays, crossing, body.mean(axis=0))
     if rigid and oriented.sum() >= max(enough, 0.5 * len(oriented)):
-        return Path(rigid.take(oriented), miss)
+        return Path(_with_spikes_doubted(rigid.take(oriented)), miss)
     if rigid and len(rigid.times) > 2 * len(by_point.times):
         by_point = rigid._replace(attitudes=None, attitude_covariances=None)
     return Path(by_point if len(by_point.times) >= LEAST_POSES else None, miss)
+
+
+def _with_spikes_doubted(poses: Poses) -> Poses:
+    """Few rays may fit a wrong attitude well. One that is far off the chord between its neighbours counts for less."""
+    assert poses.attitudes is not None
+    assert poses.attitude_covariances is not None
+    since, until = np.diff(poses.times)[:-1], np.diff(poses.times)[1:]
+    share = (since / (since + until))[:, None, None]
+    off = poses.attitudes[1:-1] - (1 - share) * poses.attitudes[:-2] - share * poses.attitudes[2:]
+    variances = np.einsum("tij,tij->t", off, off) / 2 - (ANGULAR_ACCELERATION * since * until) ** 2
+    stated = np.einsum("tii->t", poses.attitude_covariances)
+    excess = np.maximum(np.pad(variances, 1, "edge") - 2 * stated, 0) / 3
+    return poses._replace(attitude_covariances=poses.attitude_covariances + excess[:, None, None] * np.eye(3))
 
 
 def _point_path(times: Floats, keypoints: Ints, crossing: Crossing, body: Floats) -> Poses:

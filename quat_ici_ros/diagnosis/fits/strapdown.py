@@ -13,8 +13,8 @@ from scipy.linalg import block_diag, solve_triangular
 from ...core import rotations
 from ...core.arrays import Floats
 from ...core.network import Target
-from .evidence import MISTAKE_COST, RIVAL_MARGIN, SIGNS, WORST_MISFIT, penalty
-from .imu_causes import LOUDNESS, UNITS, VAGUEST_DELAY_S, Correction, ImuFit, longest_delay
+from .evidence import RIVAL_MARGIN, SIGNS, WORST_MISFIT, penalty
+from .imu_causes import LOUDNESS, LOUDNESS_PRICES, UNITS, VAGUEST_DELAY_S, Correction, ImuFit, longest_delay
 from .inertial import (
     ORDINARY_DELAY_S,
     ORDINARY_GAIN,
@@ -202,9 +202,9 @@ def _attempts(model: Strapdown, target: Target, tried: list[Attempt]) -> Iterato
     def to_beat(price: float) -> float:
         return min(attempt.cost for attempt in tried) + RIVAL_MARGIN - price
 
-    for loudness in LOUDNESS[1:].tolist():
+    for loudness, own_price in zip(LOUDNESS[1:].tolist(), LOUDNESS_PRICES[1:].tolist(), strict=True):
         loud = Strapdown(poses, readings, target, loudness)
-        price = loud.log_determinant - model.log_determinant + MISTAKE_COST / 2
+        price = loud.log_determinant - model.log_determinant + own_price
         if to_beat(price) > 0:
             solution = loud.solve(plain, plain, model.ordinary, 0.0, to_beat(price))
             yield Attempt(solution.cost + price, solution, (plain, plain), loudness)

@@ -1,7 +1,7 @@
 """Each camera's rays as tracks in time, without false detections, so that they can be read at common instants."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -104,7 +104,10 @@ def read_tracks(views: Mapping[str, Sequence[View]], ids: Ints, origin_ns: int) 
         if len(rays.times) > 1 and len((rays := rays.take(_is_alone(rays))).times) > 1:
             columns = rays.keypoints, rays.times, rays.directions, rays.origins, rays.sigmas
             tracks[name] = Track(*columns, np.median(rays.pose_sigmas, axis=0), *_roughness(rays))
-    return tracks
+    # A camera that is seldom heard misses the manoeuvres between its rays, so it takes the others' word for them.
+    sizes = [len(track.times) for track in tracks.values()]
+    usual = float(np.average([track.acceleration for track in tracks.values()], weights=sizes)) if tracks else 0.0
+    return {name: replace(track, acceleration=max(track.acceleration, usual)) for name, track in tracks.items()}
 
 
 def _candidates(views: Sequence[View], ids: Ints, origin_ns: int) -> Candidates:

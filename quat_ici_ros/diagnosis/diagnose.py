@@ -13,7 +13,7 @@ from ..core.network import Camera, Network
 from .fits import camera_findings as told
 from .fits.agreement import ORDINARY_SIZE, Agreement, Hypothesis
 from .fits.camera_causes import explain_cameras, is_lasting
-from .fits.evidence import WORST_MISFIT
+from .fits.evidence import WORST_MISFIT, either
 from .fits.imu_causes import explain_imu
 from .fits.imu_findings import delay_finding, imu_findings
 from .fits.inertial import Readings
@@ -27,6 +27,7 @@ CAMERA_INSTANTS, PATH_INSTANTS, SHORTEST_STEP_S = 32, 90, 0.03
 LEAST_FREEDOM = 4.0  # of the rays' misses, to judge the cameras
 VAGUEST_SCALE = 0.03  # relative sigma, beyond which a scale is not given
 WORST_MISS = 8.0  # sigmas by which one camera's keypoints may miss the target's shape
+PATH_LIKE = ("imu_disagrees", "imu_position", "world_tilted", "accelerometer_bias", "accelerometer_turned")
 STIR_S, STIR = 0.25, 0.015  # an accelerometer moves if its means over this time vary by this share of their length
 
 
@@ -45,8 +46,10 @@ class Cameras:
         self.tracks = [track for name, track in found.items() if name in kept]
         self._cameras = [_with_lens(network.cameras[name], window) for name in found if name in kept]
         self._body = np.array([network.target.keypoints[key] for key in ids.tolist()], dtype=float)
-        verdict = _judge_cameras(network, self._agreement(CAMERA_INSTANTS)) if kept else (Diagnosis(), None)
-        self.diagnosis, self.hypothesis = verdict
+        verdict = CameraVerdict(Diagnosis(), None)
+        if kept:
+            verdict = _judge_cameras(network, self._agreement(CAMERA_INSTANTS))
+        self.diagnosis, self.hypothesis = verdict.diagnosis, verdict.hypothesis
 
     def path(self, instants: int) -> Path:
         """From the rays that are sound or have been mended."""
@@ -102,13 +105,15 @@ def _judge_cameras(network: Network, agreement: Agreement) -> CameraVerdict:
         return CameraVerdict(Diagnosis(noisy), agreement.as_filed)
     fit, explanations, is_doubtful = explain_cameras(agreement)
     hypothesis = fit.hypothesis
-    if fit.misfit > WORST_MISFIT or 2 * hypothesis.used.sum() < len(hypothesis.used):
+    # Any cameras can be mended to suit one of them, so several are blamed only against two that agree as they are.
+    alone = {each.causes[0].cameras for each in explanations if len(each.causes[0].cameras) == 1}
+    if fit.misfit > WORST_MISFIT or len(alone) > max(agreement.is_judged.sum() - 2, 1):
         angle, seconds = agreement.miss(agreement.as_filed, range(len(hypothesis.used)))
         if is_lasting(angle, seconds):
             return CameraVerdict(Diagnosis((told.disagreement(agreement, angle), *noisy), cameras_sound=False), None)
         return CameraVerdict(Diagnosis(noisy), None)
-    findings = [finding for each in explanations for finding in told.camera_findings(agreement, network.target, each)]
-    faulty = frozenset(name for each in explanations for name in told.faulty_cameras(agreement, each))
+    findings = [finding for each in explanations for finding in told.camera_findings(agreement, network, each)]
+    faulty = frozenset(name for each in explanations for name in told.faulty_cameras(agreement, network, each))
     suspects = [{index for cause in each.causes for index in cause.cameras} for each in explanations]
     is_sound = None if any(suspects) or is_doubtful else True
     if any(all(cause.cameras for cause in each.causes) for each in explanations):
@@ -134,7 +139,7 @@ def _judge_imu(network: Network, cameras: Cameras, poses: Poses, readings: Readi
     if poses.attitudes is None:
         fit = explain_imu_by_point(poses, readings, target)
     else:
-        fit = explain_imu(poses, readings, target, is_sized=diagnosis.scale is None)
+        fit = explain_imu(poses, readings, target)
         fit = fit and sharpened(fit, poses, readings, target)
     if fit is None:
         return diagnosis
@@ -144,16 +149,30 @@ def _judge_imu(network: Network, cameras: Cameras, poses: Poses, readings: Readi
         cure = "Remove any copy of the target from view, check that the pictures are live, and that the IMU is its own."
         still = Finding("detector", None, "still_copy", message, cure)
         return replace(diagnosis, findings=(still, *diagnosis.findings), still_copy=True)
+    # Where nothing vouches for the path, a distorted one would look like these, and like anything besides.
+    if diagnosis.cameras_sound is None and (alike := [each for each in findings if each.code in PATH_LIKE]):
+        message = "The lens file or the target's size is wrong, which the cameras cannot check here."
+        unchecked = Finding("lens", None, "shape_or_lens", message, "Check both.")
+        findings = [either([alike[-1], unchecked])]
+    if diagnosis.scale:
+        findings = [_world_scale(each) if each.code == "target_scale" else each for each in findings]
     is_wrong = any(finding.code != "target_scale" for finding in findings)
     if not findings or all(finding.settings for finding in findings):
         diagnosis = replace(diagnosis, delay=fit.delay)
         if fit.delay and fit.is_late:
-            findings.append(delay_finding(network, fit.delay[0]))
+            findings.append(delay_finding(network, fit.delay[0], diagnosis.findings))
     if (forces := fit.rivals[0][1]).loosened == "size" and not is_wrong:
         diagnosis = replace(diagnosis, scale=(float(forces.amount[0]), 2 * ORDINARY_SIZE * float(forces.amount[0])))
     is_tested = fit.is_tested and np.ptp(readings.values[:, :3], axis=0).any() and (fit.delay or not fit.is_late)
     is_sound = False if is_wrong else True if is_tested else None
     return replace(diagnosis, findings=(*diagnosis.findings, *findings), imu_sound=is_sound)
+
+
+def _world_scale(finding: Finding) -> Finding:
+    """The cameras agree with the wrong size, as they do when they were calibrated with it."""
+    message = f"{finding.message} So are the distances between the cameras."
+    cure = f"{finding.cure}, and run `quat-ici calibrate` again." if finding.settings else finding.cure
+    return replace(finding, code="world_scale", message=message, cure=cure)
 
 
 def _stirs(readings: Readings, times: Floats) -> bool:

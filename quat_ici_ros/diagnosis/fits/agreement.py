@@ -18,11 +18,12 @@ from .tracks import Rays, Track, length, unit
 
 # A camera's corrections. The last three are the logarithms of its image's scale and focal length, and a radial term.
 TURN, SHIFT, CLOCK, IMAGE_SCALE, FOCAL, RADIAL, PER_CAMERA = slice(0, 3), slice(3, 6), 6, 7, 8, 9, 10
-ORDINARY = np.array([*[np.radians(0.4)] * 3, *[0.02] * 3, 0.005])  # sigmas of turn, shift and clock in a fair set-up
+ORDINARY = np.array([*[np.radians(0.4)] * 3, *[0.02] * 3, 0.008])  # sigmas of turn, shift and clock in a fair set-up
 ORDINARY_SIZE = 0.01  # the same for the target's scale
 KEYPOINT_SIGMA = 0.001  # m, of a distance between keypoints in the file
 LENS_FLOOR = 0.001  # rad that a real lens leaves after its calibration
 ROUGH = 0.015  # rad: what ordinary errors amount to, where they are not fitted
+SLIGHT = np.radians(0.4)  # a smaller miss is no mistake
 CAUCHY = 6.0  # χ² at which a residual has half its weight
 OUTLIER_COST = 20.0
 UNEXPLAINED_COST = 2.5  # per degree of freedom that a hypothesis gives up
@@ -51,6 +52,13 @@ class Hypothesis:
     def corrections(self) -> Floats:
         return self.values[:-1].reshape(-1, PER_CAMERA)
 
+    @property
+    def turns(self) -> Floats:
+        """Each camera's, as a quaternion. What is fitted comes after the centre's, so that it stays small."""
+        centre = self.centre[:-1].reshape(-1, PER_CAMERA)[:, TURN]
+        fitted = rotations.exp(self.corrections[:, TURN] - centre)
+        return rotations.multiply(fitted, rotations.exp(centre)) if centre.any() else fitted
+
     def freed(self, directions: Floats, start: Floats | float = 0.0) -> "Hypothesis":
         """With more columns in its basis, and `start` added to its centre."""
         z = np.concatenate([self.z, np.zeros(directions.shape[1])])
@@ -63,7 +71,7 @@ class Fit(NamedTuple):
     freedom: float  # degrees of freedom of the misses
     misfit: float  # χ² per degree of freedom of the misses
     shape_misfit: float
-    camera_misfits: Floats  # χ² per coordinate of each camera's rays
+    outlier_shares: Floats  # of each camera's rays
     information: Floats  # of all the corrections, from the data alone
     gradient: Floats
     distances: Floats  # (instants, pairs) between the triangulated keypoints; NaN where there is none
@@ -113,6 +121,12 @@ def cross(rays: Rays, floor: float, rounds: int = 3) -> Crossing:
     return Crossing(points, used_ranges, misses, squares, used, covariances, counts)
 
 
+def is_curved(camera: Camera) -> bool:
+    """Whether rectifying would change its pixels."""
+    lens = camera.lens
+    return lens is not None and (lens.is_fisheye or any(lens.distortion) or lens.rectified().fx != lens.fx)
+
+
 def robust(squares: Floats) -> Floats:
     return np.asarray(CAUCHY * np.log1p(squares / CAUCHY))
 
@@ -160,16 +174,11 @@ class Agreement:
         """A view does not say how a robot was turned, so its rays cannot be taken back to pixels."""
         return self.cameras[index].lens is not None and self.cameras[index].robot is None
 
-    def is_curved(self, index: int) -> bool:
-        """Whether rectifying would change the camera's pixels."""
-        lens = self.cameras[index].lens
-        return lens is not None and (lens.is_fisheye or any(lens.distortion) or lens.rectified().fx != lens.fx)
-
     def rays(self, hypothesis: Hypothesis) -> Rays:
         corrections = hypothesis.corrections
         parts = [self._camera_rays(hypothesis, index, own) for index, own in enumerate(corrections)]
         directions, origins, variances = (np.stack(column, axis=2) for column in zip(*parts, strict=True))
-        turns = rotations.to_matrix(rotations.exp(corrections[:, TURN]))
+        turns = rotations.to_matrix(hypothesis.turns)
         directions = unit((turns @ directions[..., None])[..., 0])
         return Rays(directions, origins + corrections[:, SHIFT], np.where(hypothesis.used, variances, np.inf))
 
@@ -179,16 +188,20 @@ class Agreement:
         return float(np.sum(self._shares * robust(crossing.squares).sum(axis=2))), self._freedom(crossing.counts)
 
     def miss(self, hypothesis: Hypothesis, cameras: Sequence[int]) -> tuple[float, float]:
-        """The angle by which these cameras' rays, as filed, often miss the points of a hypothesis, and for how long."""
+        """The angle by which these cameras' rays, as filed, often miss the points of a hypothesis.
+
+        And for how many seconds that is more than slight, while the rays disagree under no hypothesis at all.
+        """
         rays = self.rays(self.as_filed)
-        crossing = cross(self.rays(hypothesis if hypothesis.used.sum() > 1 else self.as_filed), ROUGH)
+        filed = cross(rays, ROUGH)
+        crossing = cross(self.rays(hypothesis), ROUGH) if hypothesis.used.sum() > 1 else filed
         angles = length(unit(crossing.points[:, :, None] - rays.origins) - rays.directions)[..., cameras]
         found = np.isfinite(rays.variances)[..., cameras] & (crossing.counts > 0)[..., None]
         if not found.any():
             return 0.0, 0.0
-        angle = float(np.quantile(angles[found], 0.7))
-        instants = np.sum((found & (angles > angle / 2)).any(axis=(1, 2)))
-        return angle, float(instants * np.median(np.diff(self.times)))
+        is_plain = ((filed.weights > 0) & (length(filed.misses) > SLIGHT / 2)).any(axis=(1, 2))
+        instants = np.sum(is_plain & (found & (angles > SLIGHT)).any(axis=(1, 2)))
+        return float(np.quantile(angles[found], 0.7)), float(instants * np.median(np.diff(self.times)))
 
     def fit(self, hypothesis: Hypothesis, to_beat: float = np.inf) -> Fit:
         """Gauss-Newton, which gives up once it is plain that the cost will stay above `to_beat`."""
@@ -258,7 +271,7 @@ class Agreement:
         """
         jacobian = np.zeros((*rays.directions.shape, PER_CAMERA))
         jacobian[..., TURN], jacobian[..., SHIFT] = rotations.skew(rays.directions), -across / ranges[..., None, None]
-        for index in np.flatnonzero(hypothesis.sources == np.arange(len(self.cameras))):
+        for index in np.flatnonzero(hypothesis.sources == np.arange(len(self.cameras))).tolist():
             jacobian[:, :, index, :, CLOCK] = self._sample(hypothesis, index)[2]
         axes = self.orientations[..., 2]
         depths = np.maximum(np.sum(rays.directions * axes, axis=-1, keepdims=True), 0.3)
@@ -300,7 +313,7 @@ class Agreement:
         miss_cost, shape_cost = (float(np.sum(share * np.minimum(cost, OUTLIER_COST))) for share, cost in terms)
         rest = float(hypothesis.z @ hypothesis.z)
         rest += UNEXPLAINED_COST * (max(self.freedom - freedom, 0) + max(self._pair_freedom - pair_freedom, 0))
-        own = np.minimum(terms[0][1], OUTLIER_COST).sum(axis=(0, 1)) / (2 * (crossing.weights > 0).sum(axis=(0, 1)) + 1)
+        own = (crossing.squares > CAUCHY).sum(axis=(0, 1)) / ((crossing.weights > 0).sum(axis=(0, 1)) + 1)
         misfits = miss_cost / max(freedom, 1), shape_cost / max(pair_freedom, 1), own
         fit = Fit(hypothesis, miss_cost + shape_cost + rest, freedom, *misfits, information, gradient, distances)
         return fit, rest + sum(float(np.sum(share * cost)) for share, cost in terms)

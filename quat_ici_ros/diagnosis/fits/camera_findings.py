@@ -1,7 +1,7 @@
 """Puts what was found of the cameras and the target's shape into words and settings."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import permutations
 from typing import Any
 
@@ -9,20 +9,9 @@ import numpy as np
 
 from ...core import rotations
 from ...core.findings import Finding
-from ...core.network import Target
-from .agreement import (
-    CLOCK,
-    FOCAL,
-    IMAGE_SCALE,
-    ORDINARY,
-    PER_CAMERA,
-    RADIAL,
-    SHIFT,
-    TURN,
-    Agreement,
-    Fit,
-)
-from .camera_causes import Cause, Explanation
+from ...core.network import Camera, Network, Target
+from .agreement import CLOCK, FOCAL, IMAGE_SCALE, ORDINARY, PER_CAMERA, RADIAL, SHIFT, Agreement, Fit, is_curved
+from .camera_causes import Cause, Explanation, off_clocks
 from .evidence import cured, either, listed, rounded, snapped
 
 USUAL_IMAGE_SCALES = (1 / 8, 1 / 4, 1 / 3, 3 / 8, 1 / 2, 2 / 3, 3 / 4, 1, 4 / 3, 3 / 2, 2, 8 / 3, 3, 4, 8)
@@ -32,8 +21,15 @@ NOISIEST = 3.0  # times `pixel_sigma`
 MOST_REORDERED = 6  # keypoints, whose every order is tried
 
 
-def camera_findings(agreement: Agreement, target: Target, explanation: Explanation) -> list[Finding]:
-    rivals = [_describe(agreement, target, *pair) for pair in zip(*explanation, strict=True)]
+@dataclass(frozen=True)
+class Swap(Finding):
+    """No setting cures it, so it says which cameras to exchange."""
+
+    cameras: tuple[str, ...] = ()
+
+
+def camera_findings(agreement: Agreement, network: Network, explanation: Explanation) -> list[Finding]:
+    rivals = [_describe(agreement, network, *pair) for pair in zip(*explanation, strict=True)]
     kind, cameras = explanation.causes[0]
     if len(cameras) == 1 and kind != "unexplained" and agreement.tracks[cameras[0]].is_still():
         rivals.append([_still(agreement, cameras[0])])  # one point fits some pose or lens, whatever it is of
@@ -44,13 +40,25 @@ def camera_findings(agreement: Agreement, target: Target, explanation: Explanati
     return [either([findings[0] for findings in rivals if findings]), *rivals[0][1:]]
 
 
-def faulty_cameras(agreement: Agreement, explanation: Explanation) -> set[str]:
+def faulty_cameras(agreement: Agreement, network: Network, explanation: Explanation) -> set[str]:
     """Those whose rays are wrong whichever of the causes is the true one."""
-    blamed = [
-        set(_off_clocks(fit, cause.cameras) if cause.kind == "clocks" else cause.cameras)
-        for cause, fit in zip(*explanation, strict=True)
+    blamed = [_blamed(agreement, network, *pair) for pair in zip(*explanation, strict=True)]
+    return set.intersection(*({camera.name for camera in cameras} for cameras in blamed))
+
+
+def _blamed(agreement: Agreement, network: Network, cause: Cause, fit: Fit) -> list[Camera]:
+    """A mistake in every lens that could be tested is taken to be in the others that are declared alike."""
+    indices = off_clocks(fit, cause.cameras) if cause.kind == "clocks" else cause.cameras
+    cameras = {agreement.cameras[index].name: agreement.cameras[index] for index in indices}
+    if cause.kind not in ("rectified", "image_scale") or len(cameras) == 1:
+        return list(cameras.values())
+    tested = {camera.name for index, camera in enumerate(agreement.cameras) if agreement.has_pixels(index)}
+    declared = {(camera.detections.rectified, camera.image_scale) for camera in cameras.values()}
+    return [
+        cameras.get(name, camera)
+        for name, camera in network.cameras.items()
+        if name in cameras or (name not in tested and (camera.detections.rectified, camera.image_scale) in declared)
     ]
-    return {agreement.cameras[index].name for index in set.intersection(*blamed)}
 
 
 def disagreement(agreement: Agreement, angle: float, index: int | None = None) -> Finding:
@@ -78,21 +86,45 @@ def size_finding(target: Target, scale: float, sigma: float) -> Finding:
     return cured("target", target.name, "target_scale", message, {"target.scale": total})
 
 
-def _describe(agreement: Agreement, target: Target, cause: Cause, fit: Fit) -> list[Finding]:
-    kind, indices = cause
+def swap_finding(names: Sequence[str]) -> Finding:
+    message = f"{listed(names)} have each other's detections."
+    cure = "Exchange their topics or devices, or their names in the network file."
+    return Swap("camera", None, "cameras_swapped", message, cure, cameras=tuple(names))
+
+
+def rectification_finding(cameras: Sequence[Camera]) -> Finding:
+    kinds = {camera.name: "raw" if camera.detections.rectified else "rectified" for camera in cameras}
+    message = f"The pixels of {listed(kinds)} are {listed(sorted({*kinds.values()}), 'or')}, unlike what the file says."
+    settings = {f"cameras.{name}.detections.pixels": kind for name, kind in kinds.items()}
+    return cured("lens", _sole_name(cameras), "lens_rectification", message, settings)
+
+
+def image_scale_finding(cameras: Sequence[Camera], scale: float, sigma: float) -> Finding:
+    totals = {c.name: snapped(scale * c.image_scale, sigma * c.image_scale, USUAL_IMAGE_SCALES) for c in cameras}
+    message = f"The images of {listed(totals)} are {scale:.3g} times the size that the network file expects."
+    settings = {f"cameras.{name}.image_scale": total for name, total in totals.items()}
+    return cured("lens", _sole_name(cameras), "image_scale", message, settings)
+
+
+def _sole_name(cameras: Sequence[Camera]) -> str | None:
+    return cameras[0].name if len(cameras) == 1 else None
+
+
+def _describe(agreement: Agreement, network: Network, cause: Cause, fit: Fit) -> list[Finding]:
+    (kind, indices), target = cause, network.target
     if kind == "size":
         scale = float(np.exp(fit.hypothesis.values[-1]))
         return [size_finding(target, scale, scale * fit.sigmas()[-1])]
     if kind == "shape":
         return [_shape(agreement, target, fit)]
     if kind == "swapped":
-        names = listed(agreement.cameras[index].name for index in indices)
-        cure = "Exchange their topics or devices, or their names in the network file."
-        return [Finding("camera", None, "cameras_swapped", f"{names} have each other's detections.", cure)]
+        return [swap_finding([agreement.cameras[index].name for index in indices])]
+    if kind == "axes":
+        return [_axes(agreement, fit)]
     if kind in ("clock", "clocks"):
         offsets = fit.hypothesis.corrections[:, CLOCK]
         offsets = offsets - (np.median(offsets[list(indices)]) if kind == "clocks" else 0)
-        named = _off_clocks(fit, indices) if kind == "clocks" else indices
+        named = off_clocks(fit, indices) if kind == "clocks" else indices
         return [_clock(agreement, index, float(offsets[index])) for index in named]
     if kind in ("turned", "moved"):
         return [_pose(agreement, indices[0], fit, kind == "moved")]
@@ -102,18 +134,11 @@ def _describe(agreement: Agreement, target: Target, cause: Cause, fit: Fit) -> l
         is_frozen = is_still and _others_move(agreement, indices[0])
         angle, _ = agreement.miss(fit.hypothesis, list(indices))
         return [_still(agreement, indices[0]) if is_frozen else disagreement(agreement, angle, indices[0])]
-    return [_lens(agreement, cause, fit)]
+    return [_lens(_blamed(agreement, network, cause, fit), cause, fit)]
 
 
 def _others_move(agreement: Agreement, index: int) -> bool:
     return any(not track.is_still() for other, track in enumerate(agreement.tracks) if other != index)
-
-
-def _off_clocks(fit: Fit, indices: Sequence[int]) -> list[int]:
-    """Pixels show only differences of clocks, so the middle one is taken as right."""
-    offsets = fit.hypothesis.corrections[list(indices), CLOCK]
-    errors = np.abs(offsets - np.median(offsets))
-    return [indices[rank] for rank in np.argsort(-errors) if errors[rank] >= min(2 * ORDINARY[CLOCK], errors.max())]
 
 
 def _clock(agreement: Agreement, index: int, offset: float) -> Finding:
@@ -135,7 +160,8 @@ def _still(agreement: Agreement, index: int) -> Finding:
 
 def _pose(agreement: Agreement, index: int, fit: Fit, is_moved: bool) -> Finding:
     camera, corrections = agreement.cameras[index], fit.hypothesis.corrections[index]
-    amount = f"turned by {np.degrees(np.linalg.norm(corrections[TURN])):.1f}°"
+    turn = fit.hypothesis.turns[index]
+    amount = f"turned by {np.degrees(np.linalg.norm(rotations.log(turn))):.1f}°"
     amount += f" and moved by {np.linalg.norm(corrections[SHIFT]):.2f} m" if is_moved else ""
     if camera.robot:
         message = f"{camera.name} is {amount} from where its robot's pose and its mount put it."
@@ -143,7 +169,7 @@ def _pose(agreement: Agreement, index: int, fit: Fit, is_moved: bool) -> Finding
     message = f"{camera.name} is {amount} from its pose in the network file."
     if np.any(fit.sigmas()[index * PER_CAMERA :][:6] > 3 * ORDINARY[:6]):
         return Finding("camera", camera.name, "camera_pose", message, "Fasten it, and run `quat-ici calibrate`.")
-    turned = rotations.multiply(rotations.exp(corrections[TURN]), np.array(camera.orientation_xyzw))
+    turned = rotations.multiply(turn, np.array(camera.orientation_xyzw))
     settings = {
         f"cameras.{camera.name}.position": rounded(camera.position + corrections[SHIFT], 4),
         f"cameras.{camera.name}.orientation_xyzw": rounded(rotations.normalised(turned), 6),
@@ -152,27 +178,29 @@ def _pose(agreement: Agreement, index: int, fit: Fit, is_moved: bool) -> Finding
     return replace(finding, cure=f"Fasten it, and run `quat-ici calibrate`. Or, for now: {finding.cure}")
 
 
-def _lens(agreement: Agreement, cause: Cause, fit: Fit) -> Finding:
-    cameras = [agreement.cameras[index] for index in cause.cameras]
-    name = cameras[0].name if len(cameras) == 1 else None
+def _axes(agreement: Agreement, fit: Fit) -> Finding:
+    filed = agreement.orientations[0]
+    turn = np.rint(filed.T @ rotations.to_matrix(rotations.exp(fit.hypothesis.centre[:3])) @ filed)
+    axes = listed("+−"[int(axis.sum() < 0)] + "xyz"[int(np.argmax(np.abs(axis)))] for axis in turn.T)
+    message = (
+        f"The cameras' orientations are not those of their optical frames, whose x, y and z are the file's {axes}."
+    )
+    turned = rotations.from_matrix(agreement.orientations @ turn)
+    pairs = zip(agreement.cameras, turned, strict=True)
+    return cured(
+        "camera", None, "camera_axes", message, {f"cameras.{c.name}.orientation_xyzw": rounded(q, 6) for c, q in pairs}
+    )
+
+
+def _lens(cameras: Sequence[Camera], cause: Cause, fit: Fit) -> Finding:
+    name = _sole_name(cameras)
     whose, corrections = listed(camera.name for camera in cameras), fit.hypothesis.corrections[cause.cameras[0]]
-    settings: dict[str, Any]
     if cause.kind == "rectified":
-        cameras = [agreement.cameras[index] for index in cause.cameras if agreement.is_curved(index)]
-        whose = listed(camera.name for camera in cameras)
-        kinds = ["raw" if camera.detections.rectified else "rectified" for camera in cameras]
-        settings = {f"cameras.{c.name}.detections.pixels": kind for c, kind in zip(cameras, kinds, strict=True)}
-        message = f"The pixels of {whose} are {listed(sorted(set(kinds)), 'or')}, though the network file says not."
-        return cured("lens", name, "lens_rectification", message, settings)
+        return rectification_finding([camera for camera in cameras if not camera.lens or is_curved(camera)])
     if cause.kind == "image_scale":
         scale = float(np.exp(corrections[IMAGE_SCALE]))
-        sigma = scale * max(fit.sigmas()[cause.cameras[0] * PER_CAMERA + IMAGE_SCALE], 0.002)
-        settings = {
-            f"cameras.{c.name}.image_scale": snapped(scale * c.image_scale, sigma * c.image_scale, USUAL_IMAGE_SCALES)
-            for c in cameras
-        }
-        message = f"The images of {whose} are {scale:.3g} times the size that the lens was calibrated at."
-        return cured("lens", name, "image_scale", message, settings)
+        sigma = max(fit.sigmas()[cause.cameras[0] * PER_CAMERA + IMAGE_SCALE], 0.002)
+        return image_scale_finding(cameras, scale, scale * sigma)
     cure = "Calibrate the lens again, at the resolution, zoom and focus in use."
     if cause.kind == "focal":
         message = f"The focal length of {whose} is {np.exp(corrections[FOCAL]):.3g} times that in the lens file."

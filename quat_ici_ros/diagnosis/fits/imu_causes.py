@@ -1,7 +1,7 @@
 """Searches the IMU's turns, gains and delays for what best explains a path with attitudes."""
 
 from dataclasses import dataclass, field, replace
-from itertools import permutations, product
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from ...core import rotations
 from ...core.arrays import Floats
 from ...core.network import ImuNoise, Target
-from .evidence import MISTAKE_COST, RIVAL_MARGIN, penalty
+from .evidence import MISTAKE_COST, RIGHT_ANGLES, RIVAL_MARGIN, SIGNS, penalty
 from .inertial import (
     ACCELEROMETER,
     BIAS,
@@ -29,19 +29,18 @@ LONGEST_DELAY_S, COARSE_STEP_S = 1.0, 0.03
 FINE_DELAYS_S = np.linspace(-0.06, 0.06, 21)
 VAGUEST_DELAY_S = 0.015  # sigma, beyond which a delay is not given
 LOUDNESS = np.array([1, 3, 10, 30])  # factors on the IMU's noise: the second is still ordinary
+LOUDNESS_PRICES = np.array([0, MISTAKE_COST / 2, penalty(1), penalty(1)])
 STANDARD_GRAVITY = 9.81
 UNITS = (np.pi / 180, STANDARD_GRAVITY)  # in which drivers report instead of SI
-SIGNS = np.array(list(product([1.0, -1.0], repeat=3)))
-_SIGNED_ORDERS = np.array([np.eye(3)[list(order)] * signs for order in permutations(range(3)) for signs in SIGNS])
-RIGHT_ANGLES = _SIGNED_ORDERS[np.linalg.det(_SIGNED_ORDERS) > 0]  # the identity first
 GENERATORS = rotations.skew(np.eye(3))
+SMALLEST_PATH = 0.45  # of its true size: a tag's half edge taken for its size
 APART_COST = 8.0  # of supposing that the two sensors of one chip differ in their turn or their delay
 # What an explanation may set free besides the gains: its columns, their sigma for each sensor, and its parameters.
 LOOSENED = {
     "bias": (BIAS, (0.3, 1.0), 3),
     "lever": (LEVER, (0.0, 0.5), 3),
     "gravity": (slice(GRAVITY.stop - 1, GRAVITY.stop), (0.0, 10.0), 2),
-    "up": (GRAVITY, (0.0, 10.0), 3),
+    "up": (GRAVITY, (0.0, 10.0), 4),
 }
 
 
@@ -73,38 +72,46 @@ class Choice(NamedTuple):
     delays: tuple[int, int]
 
 
-def explain_imu(poses: Poses, readings: Readings, target: Target, is_sized: bool) -> ImuFit | None:
-    """`is_sized` says that the path's depth rests on the target's size. None if too little of it has samples."""
+def explain_imu(poses: Poses, readings: Readings, target: Target) -> ImuFit | None:
+    """None if too little of the path has samples."""
 
     def search(delays: Floats, covered: Floats, loudness: Floats) -> Search | None:
         part = poses.take(readings.covers(poses.times, covered))
         if len(part.times) < LEAST_POSES:
             return None
-        return Search(regress(part, readings, target, delays, loudness), target, poses.point, is_sized, loudness)
+        return Search(regress(part, readings, target, delays, loudness), target, poses.point, loudness)
 
-    centres, quiet = np.zeros(1), np.ones(2)
+    centres: Floats = np.zeros(1)
+    quiet = np.ones(2)
     best = search(FINE_DELAYS_S, centres, quiet)
     if best is None or best.is_plain:
-        return best and best.fit()
-    reach = int(min(LONGEST_DELAY_S, np.ptp(poses.times) / 4) / COARSE_STEP_S + 0.7)
+        return best.fit() if best else None
+    reach = int(longest_delay(poses) / COARSE_STEP_S + 0.7)
     delays = COARSE_STEP_S * np.arange(-reach, reach + 1)
     if (coarse := search(delays, delays, quiet)) and np.abs(coarse.best_delays).max() > COARSE_STEP_S:
-        centres = coarse.best_delays
-        best = search(np.unique(np.add.outer(centres, FINE_DELAYS_S).round(3)), centres, quiet) or best
+        far = search(np.unique(np.add.outer(coarse.best_delays, FINE_DELAYS_S).round(3)), coarse.best_delays, quiet)
+        if far and far.misfits.sum() < best.misfits.sum():  # the coarse search saw only the middle of the path
+            best, centres = far, coarse.best_delays
     # Noise above the file's would be fitted by shrinking the gains, so it competes as an explanation of its own.
     if not best.is_simple:
         levels = [search(np.unique(best.best_delays), centres, level * quiet) for level in LOUDNESS[1:]]
-        evidence = [best.evidence(), *(level.evidence() + MISTAKE_COST / 2 for level in levels if level)]
+        evidence = np.array([level.evidence() for level in (best, *levels) if level])
+        evidence += LOUDNESS_PRICES[: len(evidence), None]
         loudness = LOUDNESS[np.argmin(evidence, axis=0)]
         best = (loudness.max() > 1 and search(best.delays, centres, loudness)) or best
     return best.fit()
 
 
+def longest_delay(poses: Poses) -> float:
+    """That a path can show: half of it must have samples at every delay."""
+    return min(LONGEST_DELAY_S, float(np.ptp(poses.times)) / 4)
+
+
 class Table:
     """One sensor's costs by turn, delay and option. An option is gains, gravity, and what else is set free."""
 
-    def __init__(self, forms: Floats, sensor: int, target: Target, lever: Floats, is_sized: bool) -> None:
-        self.forms, self.sensor, self.is_sized = forms, sensor, is_sized and sensor == ACCELEROMETER
+    def __init__(self, forms: Floats, sensor: int, target: Target, lever: Floats) -> None:
+        self.forms, self.sensor, self.is_sized = forms, sensor, sensor == ACCELEROMETER
         self._lever, self._gravity = lever, target.sensed_gravity
         units = [(1.0, 0.0), (UNITS[sensor], penalty(0))]
         gravities = [(0.0, 0.0)]
@@ -129,6 +136,8 @@ class Table:
         # One gain, three gains, and the gain that a path of the wrong size gives to readings and gravity alike.
         free = [np.c_[[1.0, 1, 1, 0, 0]], np.eye(5, 3), np.c_[[1, 1, 1, self._gravity, 0]]][: 2 + self.is_sized]
         values = np.stack([_best_along(forms, self._fixed[0], directions) for directions in free], axis=-2)
+        if self.is_sized:  # near zero, that gain would just switch the IMU off
+            values[..., 2, :] = np.where(values[..., 2, :1] > SMALLEST_PATH, values[..., 2, :], self._fixed[0])
         return np.concatenate([fixed, np.sum(values @ forms * values, axis=-1)], axis=-1), values
 
     def correction(self, turn: Floats, delay: int, option: int) -> tuple[Correction, Floats]:
@@ -197,14 +206,12 @@ def _best_along(forms: Floats, start: Floats, directions: Floats) -> Floats:
 class Search:
     """Every explanation at some delays, ranked."""
 
-    def __init__(
-        self, regressions: Regressions, target: Target, point: Floats, is_sized: bool, loudness: Floats
-    ) -> None:
+    def __init__(self, regressions: Regressions, target: Target, point: Floats, loudness: Floats) -> None:
         imu: ImuNoise | None = target.imu
         assert imu is not None
         self.delays, forms, self._log_determinants, freedom = regressions
         self._delay_prices = np.minimum((self.delays / ORDINARY_DELAY_S) ** 2, penalty(1))
-        self.tables = [Table(form, sensor, target, point - imu.position, is_sized) for sensor, form in enumerate(forms)]
+        self.tables = [Table(form, sensor, target, point - imu.position) for sensor, form in enumerate(forms)]
         self._loudness = loudness
         for table, level in zip(self.tables, loudness, strict=True):
             if level > LOUDNESS[1]:
@@ -232,10 +239,8 @@ class Search:
     def fit(self) -> ImuFit:
         best, options = self.choices[0], self._options
         first, curve = self._corrections(best, options)
-        rivals = [(best.cost, first)]
-        for choice in self.choices[1:]:
-            if choice.cost < best.cost + RIVAL_MARGIN:
-                rivals.append((choice.cost, self._corrections(choice, self._best_options(choice))[0]))
+        close = [choice for choice in self.choices[1:] if choice.cost < best.cost + RIVAL_MARGIN]
+        rivals = [(best.cost, first), *((c.cost, self._corrections(c, self._best_options(c))[0]) for c in close)]
         for sensor in (0, 1):
             costs = self._priced[sensor][best.turns[sensor], best.delays[sensor]]
             for option in np.argsort(costs)[1 : np.sum(costs < costs.min() + RIVAL_MARGIN)].tolist():

@@ -1,6 +1,6 @@
 """Puts what was found of the IMU into words, and into settings that include what the file already has."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -46,9 +46,12 @@ def imu_findings(fit: ImuFit, readings: Readings, target: Target) -> list[Findin
     return found
 
 
-def delay_finding(network: Network, delay: float) -> Finding:
+def delay_finding(network: Network, delay: float, others: Sequence[Finding]) -> Finding:
+    """Its settings include what the other findings do to single cameras' clocks."""
     way = "later" if delay > 0 else "earlier"
-    settings = {f"cameras.{name}.time_offset": round(c.time_offset - delay, 4) for name, c in network.cameras.items()}
+    offsets = {f"cameras.{name}.time_offset": camera.time_offset for name, camera in network.cameras.items()}
+    mended = {key: value for other in others if other.code == "camera_clock" for key, value in other.settings.items()}
+    settings = {key: round(offset - delay, 4) for key, offset in (offsets | mended).items()}
     message = f"All cameras' stamps are {abs(delay) * 1e3:.0f} ms {way} than the IMU's."
     return cured("clock", None, "cameras_delayed", message, settings)
 
@@ -102,6 +105,7 @@ def _describe(target: Target, rates: Correction, forces: Correction) -> Iterator
         yield _gravity(target, target.sensed_gravity + forces.gravity)
     if forces.loosened == "lever":
         message = f"The IMU is {np.linalg.norm(forces.amount):.2f} m from where the network file puts it on the target."
+        message += " With one keypoint, a turned IMU looks the same." * (len(target.keypoints) == 1)
         yield cured(
             "imu", name, "imu_position", message, {"target.imu.position": rounded(imu.position - forces.amount, 3)}
         )

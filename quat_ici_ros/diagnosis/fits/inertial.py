@@ -16,7 +16,7 @@ from scipy.linalg import solve_triangular
 from ...core import rotations
 from ...core.arrays import Flags, Floats
 from ...core.network import ImuNoise, Target
-from .poses import Poses
+from .poses import ANGULAR_ACCELERATION, Poses
 from .tracks import LONGEST_GAP_S, length
 
 MATRIX, BIAS, GRAVITY, LEVER, COLUMNS = slice(0, 9), slice(9, 12), slice(12, 15), slice(15, 18), 19
@@ -30,7 +30,6 @@ ORDINARY_GAIN = 0.02  # of each entry of M: scale errors, and a degree of misali
 ORDINARY_TILT = 0.015  # rad, of the world's z to gravity
 ORDINARY_LEVER = 0.02  # m
 ORDINARY_DELAY_S = 0.004
-ANGULAR_ACCELERATION = 3.0  # rad/s², with which a target may turn unseen between instants
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Readings:
         """Beyond either end the nearest sample is held."""
         inside = np.stack([np.interp(times, self.times, column) for column in self.integrals.T], axis=-1)
         before, after = np.minimum(times - self.times[0], 0), np.maximum(times - self.times[-1], 0)
-        return inside + before[..., None] * self.values[0] + after[..., None] * self.values[-1]
+        return np.asarray(inside + before[..., None] * self.values[0] + after[..., None] * self.values[-1])
 
     def means(self, edges: Floats) -> Floats:
         return np.asarray(np.diff(self.integral(edges), axis=-2) / np.diff(edges)[..., None])
@@ -117,7 +116,8 @@ def regress(poses: Poses, readings: Readings, target: Target, delays: Floats, lo
         _gyroscope(poses, increments, readings, target.imu, rate_noise, delays),
         _accelerometer(poses, increments, readings, target.imu, force_noise, target.gravity, delays),
     )
-    return Regressions(delays, *map(np.array, zip(*parts, strict=True)), 3 * len(poses.times) - 6)
+    forms, log_determinants = map(np.array, zip(*parts, strict=True))
+    return Regressions(delays, forms, log_determinants, 3 * len(poses.times) - 6)
 
 
 def increments_of(poses: Poses) -> Floats:
@@ -191,7 +191,7 @@ def _accelerometer(
 
 
 def _forms(columns: Floats, drift: Floats, white: Floats, ordinary: list[Floats]) -> tuple[Floats, float]:
-    """`Xᵀ C⁻¹ X` at each delay, and `log det C`. `C` holds each axis's drift, each instant's noise, and the ordinary errors."""
+    """`Xᵀ C⁻¹ X` at each delay, and `log det C`, for each axis's drift, each instant's noise and ordinary errors."""
     delays, instants = columns.shape[:2]
     spread = np.concatenate(ordinary, axis=2).reshape(3 * instants, -1)
     covariance, each = np.kron(drift, np.eye(3)) + spread @ spread.T, np.arange(instants)

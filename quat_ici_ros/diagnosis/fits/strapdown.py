@@ -1,6 +1,6 @@
 """The IMU's own path, integrated from an unknown start, against the cameras'.
 
-That is the only test where the cameras see a point and no attitude. Where they see both, it sharpens the delay.
+That is the only test where the cameras see a point and no attitude. Where they see both, it sharpens the values.
 """
 
 from collections.abc import Iterator
@@ -13,8 +13,8 @@ from scipy.linalg import block_diag, solve_triangular
 from ...core import rotations
 from ...core.arrays import Floats
 from ...core.network import Target
-from .evidence import MISTAKE_COST, RIVAL_MARGIN, WORST_MISFIT, penalty
-from .imu_causes import LONGEST_DELAY_S, LOUDNESS, SIGNS, UNITS, VAGUEST_DELAY_S, Correction, ImuFit
+from .evidence import RIVAL_MARGIN, SIGNS, WORST_MISFIT, penalty
+from .imu_causes import LOUDNESS, LOUDNESS_PRICES, UNITS, VAGUEST_DELAY_S, Correction, ImuFit, longest_delay
 from .inertial import (
     ORDINARY_DELAY_S,
     ORDINARY_GAIN,
@@ -27,10 +27,11 @@ from .inertial import (
 )
 from .poses import LEAST_POSES, Poses
 
-# The unknowns: the first attitude, both biases, the lever, gravity's error, a turn of the IMU, both log gains, the delay.
+# The unknowns. ATTITUDE is the first one, MOUNT a turn of the IMU, and GAINS the logarithms of both sensors'.
 ATTITUDE, RATE_BIAS, FORCE_BIAS, LEVER, GRAVITY, MOUNT = (slice(start, start + 3) for start in range(0, 18, 3))
 GAINS, DELAY, UNKNOWNS = slice(18, 20), 20, 21
 DELAY_REACH_S = 0.1  # that a fit finds by itself
+FREE = 0.5  # the sigma of a lever in metres, or of a log gain, that is set free
 MOST_STEPS = 10
 
 
@@ -145,17 +146,28 @@ def _whitener(covariance: Floats) -> Floats:
 
 
 def sharpened(fit: ImuFit, poses: Poses, readings: Readings, target: Target) -> ImuFit:
-    """The regressions take the attitude from the cameras. The gyroscope's is far smoother, and shows a delay better."""
+    """The regressions use the cameras' attitude. The gyroscope's is smoother, and shows a delay or a lever better."""
     start = fit.delay[0] if fit.delay else 0.0
     poses = poses.take(readings.covers(poses.times, np.array([start])))
-    if len(poses.times) < LEAST_POSES or any(each.loosened or each.delay for each in fit.rivals[0]):
+    (rates, forces), *others = fit.rivals
+    if (
+        len(poses.times) < LEAST_POSES
+        or rates.loosened
+        or forces.loosened not in ("", "lever")
+        or rates.delay != forces.delay
+    ):
         return fit
     model = Strapdown(poses, readings, target)
-    solution = model.solve(*fit.rivals[0], model.ordinary, start, np.inf)
-    delay = solution.delay
-    if solution.misfit > WORST_MISFIT or delay[1] > (fit.delay[1] if fit.delay else VAGUEST_DELAY_S):
+    sigmas = model.ordinary.copy()
+    if forces.loosened:
+        sigmas[LEVER] = FREE
+    solution = model.solve(rates, forces, sigmas, start, np.inf)
+    if solution.misfit > WORST_MISFIT:
         return fit
-    return fit._replace(delay=delay, is_late=fit.is_late or _is_late(*delay))
+    fit = fit._replace(rivals=[(rates, replace(forces, amount=solution.values[LEVER])), *others])
+    if solution.delay[1] > (fit.delay[1] if fit.delay else VAGUEST_DELAY_S):
+        return fit
+    return fit._replace(delay=solution.delay, is_late=fit.is_late or _is_late(*solution.delay))
 
 
 def _is_late(delay: float, sigma: float) -> bool:
@@ -178,8 +190,9 @@ def explain_imu_by_point(poses: Poses, readings: Readings, target: Target) -> Im
     delay, misfit = best.solution.delay, best.solution.misfit
     misfits = np.full(2, max(misfit, 1) * best.loudness**2 if best.loudness > LOUDNESS[1] else misfit)
     is_known = delay[1] < VAGUEST_DELAY_S
+    is_tested = is_known and len(target.keypoints) == 1  # with more, a turn that one point cannot show would matter
     return ImuFit(
-        [each.corrections for each in rivals], misfits, delay if is_known else None, _is_late(*delay), is_known
+        [each.corrections for each in rivals], misfits, delay if is_known else None, _is_late(*delay), is_tested
     )
 
 
@@ -189,20 +202,20 @@ def _attempts(model: Strapdown, target: Target, tried: list[Attempt]) -> Iterato
     def to_beat(price: float) -> float:
         return min(attempt.cost for attempt in tried) + RIVAL_MARGIN - price
 
-    for loudness in LOUDNESS[1:].tolist():
+    for loudness, own_price in zip(LOUDNESS[1:].tolist(), LOUDNESS_PRICES[1:].tolist(), strict=True):
         loud = Strapdown(poses, readings, target, loudness)
-        price = loud.log_determinant - model.log_determinant + MISTAKE_COST / 2
+        price = loud.log_determinant - model.log_determinant + own_price
         if to_beat(price) > 0:
             solution = loud.solve(plain, plain, model.ordinary, 0.0, to_beat(price))
             yield Attempt(solution.cost + price, solution, (plain, plain), loudness)
     for rates, forces, freed, price in _options(target):
         sigmas = model.ordinary.copy()
-        sigmas[freed] = 0.5
+        sigmas[freed] = FREE
         solution = model.solve(rates, forces, sigmas, 0.0, to_beat(price))
         gains = np.exp(solution.values[GAINS]) ** np.isin(np.r_[GAINS], freed)
         fitted = replace(forces, gains=forces.gains * gains[1], amount=solution.values[LEVER])
         yield Attempt(solution.cost + price, solution, (replace(rates, gains=rates.gains * gains[0]), fitted))
-    for delay in np.arange(0.25, min(LONGEST_DELAY_S, np.ptp(poses.times) / 4) + 0.1, 0.25).tolist():
+    for delay in np.arange(0.25, longest_delay(poses) + 0.1, 0.25).tolist():
         for signed in (delay, -delay):
             part = poses.take(readings.covers(poses.times, np.array([signed])))
             if len(part.times) >= LEAST_POSES:  # the end that has no samples then is counted as usual

@@ -319,6 +319,8 @@ class Estimator:
         for source, view in without_background(spots, views, self.network.fusion.gate_sigmas**2)[1]:
             by_camera.setdefault(names[source], []).append(view)
         lenses = {name: model.raw_lens for name, model in self._intake.cameras.items() if model.raw_lens}
+        # One jolt would spoil a fit of the IMU for as long as it is in the window.
+        samples = [sample for sample in samples if sample[0] > self._history.state.upset_ns]
         return Window(by_camera, samples, lenses)
 
 

@@ -40,6 +40,7 @@ class Track:
     support_ns: int = 0
     last_seen_ns: int = 0
     relayed_calibration_variance: float = 0.0  # of the neighbour that gave that count
+    upset_ns: int = LONG_AGO_NS  # when the motion last broke with its model, as in a hard landing
     next_search_ns: int = LONG_AGO_NS
     search_pause_ns: int = 0
     losses: int = 0

@@ -69,6 +69,7 @@ class Trials:
         """The track as it was at the window's start, under other dynamics."""
         track = incumbent.copy()
         track.belief, track.bank, track.mirror, track.dynamics = past.belief, past.bank, None, past.dynamics
+        track.upset_ns = window[-1].end_ns
         return self._run(track, dynamics, window[0].start_ns, window, may_be_alone=True)
 
     def _run(

@@ -37,10 +37,12 @@ def diagnose_recording(recording: Recording, most_windows: int = MOST_WINDOWS) -
     findings = _agreed(diagnoses)
     if recording.imu is None or any(each.imu_sound for each in diagnoses):
         if any(finding.code == "cameras_delayed" for finding in findings):
-            delayed = delay_finding(recording.network, _mean_delay(diagnoses), findings)
-            findings = [delayed if finding.key == delayed.key else finding for finding in findings]
+            findings = [finding for finding in findings if finding.code != "cameras_delayed"]
+            findings.append(delay_finding(recording.network, _mean_delay(diagnoses), findings))
         return findings
-    if any(each.delay for each in diagnoses):
+    is_explained = any(each.imu_sound is False for each in diagnoses)
+    is_explained &= not any(finding.code == "imu_disagrees" or is_undecided(finding) for finding in findings)
+    if is_explained or any(each.delay for each in diagnoses):
         return findings
     return _on_another_clock(recording) or findings
 
@@ -52,13 +54,16 @@ def _agreed(diagnoses: Sequence[Diagnosis]) -> list[Finding]:
         for finding in diagnosis.findings:
             reports[finding.key].append(finding)
     best = [_typical(own) for own in sorted(reports.values(), key=len, reverse=True)]
-    # A window that could not decide adds nothing once another has.
-    decided = [finding for finding in best if not is_undecided(finding)]
-    return [
-        finding
-        for finding in best
-        if not is_undecided(finding) or not any(other.name == finding.name or not finding.name for other in decided)
-    ]
+    decided = {finding.name for finding in best if not is_undecided(finding)}
+    curable = {finding.name for finding in best if finding.settings and finding.part in ("camera", "lens")}
+
+    def is_superseded(finding: Finding) -> bool:
+        """By what a better window made of the same part."""
+        if is_undecided(finding):
+            return finding.name in decided or bool(decided and finding.name is None)
+        return not finding.settings and finding.part in ("camera", "lens") and finding.name in curable - {None}
+
+    return [finding for finding in best if not is_superseded(finding)]
 
 
 def _typical(reports: Sequence[Finding]) -> Finding:

@@ -34,6 +34,7 @@ STANDARD_GRAVITY = 9.81
 UNITS = (np.pi / 180, STANDARD_GRAVITY)  # in which drivers report instead of SI
 GENERATORS = rotations.skew(np.eye(3))
 SMALLEST_PATH = 0.45  # of its true size: a tag's half edge taken for its size
+GOOD_MISFIT = 1.2
 APART_COST = 8.0  # of supposing that the two sensors of one chip differ in their turn or their delay
 # What an explanation may set free besides the gains: its columns, their sigma for each sensor, and its parameters.
 LOOSENED = {
@@ -155,7 +156,7 @@ class Table:
         return correction, self._loose_forms[loosened] @ x @ x
 
     def fix_all(self) -> None:
-        """Rules out the free options, which would fit the noise of a sensor that disagrees anyway."""
+        """Rules out the free options, which would fit the noise of a sensor that is louder than its file says."""
         self.prices[1:] = self.prices[:, len(self._fixed) :] = np.inf
 
     def is_fixed(self, option: int) -> bool:
@@ -214,7 +215,7 @@ class Search:
         self.tables = [Table(form, sensor, target, point - imu.position) for sensor, form in enumerate(forms)]
         self._loudness = loudness
         for table, level in zip(self.tables, loudness, strict=True):
-            if level > LOUDNESS[1]:
+            if level > 1:
                 table.fix_all()
         self._plain = [table.plain_costs(RIGHT_ANGLES) for table in self.tables]
         likeliest = np.argmin(sum(costs[0, :, 0] for costs in self._plain) + self._delay_prices)
@@ -228,7 +229,7 @@ class Search:
         self._options, self.best_delays = self._best_options(best), self.delays[list(best.delays)]
         # Simple: it fits well with nothing set free. Plain: with no mistake at all, at a delay that is not an edge.
         is_fixed = all(table.is_fixed(option) for table, option in zip(self.tables, self._options, strict=True))
-        self.is_simple = is_fixed and max(best.turns) < len(RIGHT_ANGLES) and self.misfits.max() < 1.2
+        self.is_simple = is_fixed and max(best.turns) < len(RIGHT_ANGLES) and self.misfits.max() < GOOD_MISFIT
         is_inside = all(0 < index < len(self.delays) - 1 for index in best.delays)
         self.is_plain = self.is_simple and is_inside and not any([*best.turns, *self._options])
 
@@ -260,6 +261,10 @@ class Search:
     def _rank(self, raws: list[Floats], freedom: int) -> None:
         """A misfit that no explanation removes is noise of its own, and of few degrees of freedom."""
         least = np.array([raw[..., np.isfinite(t.prices)].min() for raw, t in zip(raws, self.tables, strict=True)])
+        # A free option that leaves a misfit has only shrunk the readings, to hide what it cannot explain.
+        for table, misfit in zip(self.tables, least / freedom, strict=True):
+            if misfit > GOOD_MISFIT:
+                table.fix_all()
         self._least_priced = np.array([np.min(raw + t.prices) for raw, t in zip(raws, self.tables, strict=True)])
         self.misfits = least / freedom
         excess = np.maximum(least - freedom - 2 * np.sqrt(2 * freedom), 0)

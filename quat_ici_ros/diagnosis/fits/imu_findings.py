@@ -42,6 +42,7 @@ def imu_findings(fit: ImuFit, readings: Readings, target: Target) -> list[Findin
             "and no turn, scale or delay explains it."
         )
         cure = "Check that the IMU is this target's, is fastened, is not saturated, and has the right noise densities."
+        found = [finding for finding in found if finding.code != "imu_lag"]  # a free delay, fitted to the misfit
         found.append(Finding("imu", target.name, "imu_disagrees", message, cure))
     return found
 

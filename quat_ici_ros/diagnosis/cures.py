@@ -19,7 +19,7 @@ def with_settings(network: Network, settings: Mapping[str, Any]) -> Network:
         if section == "cameras":
             cameras[middle[0]] = _camera(cameras[middle[0]], key, value)
         elif path == "target.scale":
-            target = _resized(target, value)
+            target = _resized(target, written)
         else:
             assert target.imu is not None
             target = replace(target, imu=_imu(target.imu, key, value))

@@ -222,6 +222,12 @@ class Agreement:
             best, descent = fit, lower
         return best
 
+    def fit_alone(self, hypothesis: Hypothesis, index: int) -> Fit:
+        """With no ordinary errors in the other cameras: a cure must suit them as they are filed."""
+        ordinary = np.arange(len(hypothesis.z)) < len(self.as_filed.z)
+        kept = ~ordinary | hypothesis.basis[index * PER_CAMERA + SHIFT.start :][:3].any(axis=0)
+        return self.fit(replace(hypothesis, basis=hypothesis.basis[:, kept], z=hypothesis.z[kept]))
+
     def _freedom(self, counts: Ints) -> float:
         return float(np.sum(self._shares * np.maximum(2 * counts - 3, 0)))
 

@@ -127,7 +127,7 @@ def _is_needed(cause: Cause, last: Fit) -> bool:
     """A cause that was the best for several mistakes at once may have shrunk to nothing, now that each is mended."""
     rows = [PER_CAMERA * cause.cameras[0] + row for row in FREED.get(cause.kind, ())] if cause.cameras else []
     rows = [-1] if cause.kind == "size" else rows
-    return not rows or np.sum((last.hypothesis.values[rows] / last.sigmas()[rows]) ** 2) > MISTAKE_COST
+    return not rows or bool(np.sum((last.hypothesis.values[rows] / last.sigmas()[rows]) ** 2) > MISTAKE_COST)
 
 
 def _settled(explanation: Explanation, found: Sequence[Explanation], last: Fit) -> Explanation:

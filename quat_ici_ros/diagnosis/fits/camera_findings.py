@@ -127,7 +127,8 @@ def _describe(agreement: Agreement, network: Network, cause: Cause, fit: Fit) ->
         named = off_clocks(fit, indices) if kind == "clocks" else indices
         return [_clock(agreement, index, float(offsets[index])) for index in named]
     if kind in ("turned", "moved"):
-        return [_pose(agreement, indices[0], fit, kind == "moved")]
+        alone = agreement.fit_alone(fit.hypothesis, indices[0])
+        return [_pose(agreement, indices[0], alone if alone.misfit < 1 else fit, kind == "moved")]
     if kind == "unexplained":
         track = agreement.tracks[indices[0]]
         is_still = track.is_still(track.times.max() - FROZEN_S) or track.is_still()

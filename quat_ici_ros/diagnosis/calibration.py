@@ -12,7 +12,7 @@ import numpy as np
 from ..batch.unknowns import Similarity
 from ..calibration import doubts
 from ..calibration.frame import rough_scale
-from ..calibration.outcome import NOISIER, Calibration, CameraFit
+from ..calibration.outcome import NOISE_WARNING_RATIO, Calibration, CameraFit
 from ..calibration.procedure import calibrate
 from ..calibration.stages import Stage, rig_of
 from ..core import rotations
@@ -108,7 +108,7 @@ def _shown_by(result: Calibration, recording: Recording, progress: Callable[[Sta
 def _other_lenses(result: Calibration, recording: Recording, progress: Callable[[Stage], None]) -> list[Finding]:
     """A pose takes up most of a wrong lens, so each likely cure is put to the test of a solve of its own."""
     failed = [name for name, doubt in result.undetermined.items() if doubt == doubts.MISFIT]
-    poor = [name for name, fit in result.fits.items() if _is_systematic(fit) and _error(fit) > NOISIER]
+    poor = [name for name, fit in result.fits.items() if _is_systematic(fit) and _error(fit) > NOISE_WARNING_RATIO]
     if not failed and not any(map(_is_systematic, result.fits.values())):
         return []
     if failed or poor:  # the gain will be plain, and pixels alone are quicker
@@ -118,7 +118,7 @@ def _other_lenses(result: Calibration, recording: Recording, progress: Callable[
             trial = calibrate(_mended(recording, [finding]), lambda _: progress(Stage.CHECKING))
         except InputError:
             continue
-        if trial.fits.keys() >= {*result.fits, *failed} and max(map(_error, trial.fits.values())) < NOISIER:
+        if trial.fits.keys() >= {*result.fits, *failed} and max(map(_error, trial.fits.values())) < NOISE_WARNING_RATIO:
             gains = [trial.fits[name].error_after / fit.error_after for name, fit in result.fits.items()]
             if failed or np.mean(gains) < BETTER:
                 return [finding]
@@ -149,7 +149,7 @@ def _error(fit: CameraFit) -> float:
 
 
 def _is_systematic(fit: CameraFit) -> bool:
-    steps = np.linalg.norm(np.diff(fit.residue.errors, axis=0), axis=1)
+    steps = np.linalg.norm(np.diff(fit.reprojections.errors, axis=0), axis=1)
     return bool(fit.error_after > SYSTEMATIC * np.median(steps) / np.sqrt(2))
 
 

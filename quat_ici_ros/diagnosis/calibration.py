@@ -108,6 +108,10 @@ def _shown_by(result: Calibration, recording: Recording, progress: Callable[[Sta
 def _other_lenses(result: Calibration, recording: Recording, progress: Callable[[Stage], None]) -> list[Finding]:
     """A pose takes up most of a wrong lens, so each likely cure is put to the test of a solve of its own."""
     failed = [name for name, doubt in result.undetermined.items() if doubt == doubts.MISFIT]
+    # A small image bends its camera until others seem loose too, but only its own detections keep to one corner.
+    loose = [name for name, doubt in result.undetermined.items() if doubt == doubts.UNOBSERVABLE]
+    reaches = {name: _reach(recording.network.cameras[name], recording.detections[name].pixels) for name in loose}
+    failed += [name for name, reach in reaches.items() if reach < 0.5]
     poor = [name for name, fit in result.fits.items() if _is_systematic(fit) and _error(fit) > NOISE_WARNING_RATIO]
     if not failed and not any(map(_is_systematic, result.fits.values())):
         return []

@@ -19,7 +19,7 @@ def with_settings(network: Network, settings: Mapping[str, Any]) -> Network:
         if section == "cameras":
             cameras[middle[0]] = _camera(cameras[middle[0]], key, value)
         elif path == "target.scale":
-            target = _resized(target, written)
+            target = resized(target, written)
         else:
             assert target.imu is not None
             target = replace(target, imu=_imu(target.imu, key, value))
@@ -41,7 +41,7 @@ def _imu(imu: ImuNoise, key: str, value: Any) -> ImuNoise:
     return replace(imu, **{key: value})
 
 
-def _resized(target: Target, scale: float) -> Target:
+def resized(target: Target, scale: float) -> Target:
     factor = scale / target.scale
     keypoints = {key: (factor * x, factor * y, factor * z) for key, (x, y, z) in target.keypoints.items()}
     tags = {}

@@ -11,6 +11,7 @@ _TIMING = frozenset({"clock", "computer", "detector", "link"})
 # Findings that tell what happened but not why, with the parts whose faults can bring them about.
 SYMPTOMS = {
     "camera_disagrees": _GEOMETRY,
+    "cameras_disagree": _GEOMETRY,
     "imu_disagrees": frozenset({"imu", "clock", "target"}),
     "imu_silent": frozenset({"imu", "clock", "computer"}),
     "detector_silent": frozenset({"detector", "computer"}),

@@ -16,10 +16,10 @@ from ..sensors.imu import Sample
 from ..sensors.imu_mount import converted_imu
 from .diagnose import camera_path, diagnose
 from .fits.evidence import cured, is_undecided
-from .fits.imu_findings import delay_finding
 from .fits.inertial import Readings, increments_of
 from .fits.poses import Poses
 from .fits.tracks import length
+from .timing import delay_finding
 from .window import Diagnosis, Window
 
 WINDOW_NS = 8_000_000_000

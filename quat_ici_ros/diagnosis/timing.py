@@ -5,7 +5,7 @@ nothing is held up for long, a busy node knows that it is late, and the clock th
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ..core.findings import Finding, cure_by
@@ -41,6 +41,16 @@ def timing_findings(
     if lags.imu_outvoted_s is None or lags.imu_outvoted_s >= SETTLING_S:
         # What waits in a busy node's queues seems late, so only a gap that no queue explains is believed.
         yield from _odd_ones_out(network, camera, lags, refused, LONGEST_LATENCY_S if busy else near_s)
+
+
+def delay_finding(network: Network, delay: float, others: Sequence[Finding]) -> Finding:
+    """Its settings include what the other findings do to single cameras' clocks."""
+    way = "later" if delay > 0 else "earlier"
+    offsets = {f"cameras.{name}.time_offset": camera.time_offset for name, camera in network.cameras.items()}
+    mended = {key: value for other in others if other.code == "camera_clock" for key, value in other.settings.items()}
+    settings = {key: round(offset - delay, 4) for key, offset in (offsets | mended).items()}
+    message = f"All cameras' stamps are {abs(delay) * 1e3:.0f} ms {way} than the IMU's."
+    return Finding("clock", None, "cameras_delayed", message, cure_by(settings), settings)
 
 
 def imu_clock_apart(network: Network, behind_s: float, of: str, caveat: str = "") -> Finding:

@@ -40,13 +40,4 @@ def still_detections(camera: str, spots: Sequence[background.Spot]) -> Finding:
         f"{seconds:.0f} s, while the target was elsewhere. Those detections are left out."
     )
     cure = "Remove the copy, lamp or reflection from its view, or restart its driver if its picture is frozen."
-    return Finding("detector", camera, "still_detections", message, cure)
-
-
-def vague_robot(camera: str, position_sigma: float, angle_sigma: float) -> Finding:
-    message = (
-        f"{camera}'s robot gives its pose a sigma of {position_sigma:.3g} m and {angle_sigma:.3g} rad, so its images "
-        "cannot be used. Some drivers fill the variances with a huge number, for 'unknown'."
-    )
-    cure = "Make the driver give true variances, or zeros."
-    return Finding("robot", camera, "robot_pose_vague", message, cure)
+    return Finding("detector", camera, "detections_still", message, cure)

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 from ..core.findings import Finding, distinct
 from ..core.network import Network
 from ..core.state import VELOCITY
 from ..core.values import Compensation, TrackState
+from ..diagnosis.ranking import is_symptom
+from ..diagnosis.timing import delay_finding
 from ..diagnosis.window import Diagnosis, Window
 from ..tracking.track import Track
 from ..tracking.trust import PRIOR_VARIANCE
@@ -26,7 +28,7 @@ SIGNIFICANT_SIGMAS = 2.5  # where a mistake becomes likelier than chance, if one
 
 # A delay of all cameras hardly shows in the residuals, so it is measured without a symptom, once the target moves.
 UNMEASURED_DELAY_S = 0.05  # a camera's usual latency
-ABSENT_DELAY_S, MEASURED_DELAY_S = 0.0065, 0.003  # the doubt that may remain of none, and of one that is taken out
+ABSENT_DELAY_S, MEASURED_DELAY_S = 0.0065, 0.001  # the doubt that may remain of none, and of one that is taken out
 MOVING_SPEED = 0.2  # m/s, at which that latency costs a centimetre
 
 
@@ -59,17 +61,24 @@ class Diagnostician:
         self._pending: tuple[Future[Diagnosis], Window] | None = None
         self._of_cameras: list[Finding] = []
         self._of_imu: list[Finding] = []
+        self._since_ns: dict[tuple[str, str | None], int] = {}  # of the last diagnosis's findings
         self._confirmed: dict[tuple[str, str | None], Finding] = {}
         self.faulty_cameras: frozenset[str] = frozenset()
+        self.lens_settings: dict[str, Any] = {}  # the cures of lenses, which are made while tracking
         self.compensation = Compensation()
 
     @property
     def findings(self) -> list[Finding]:
-        return distinct([*self._of_cameras, *self._of_imu])
+        findings, delay_s = distinct([*self._of_cameras, *self._of_imu]), self.compensation.delay_s
+        # The delay that is taken out is the mean of many windows, and so sharper than the last one's.
+        return [
+            delay_finding(self._network, delay_s, findings) if f.code == "cameras_delayed" and delay_s else f
+            for f in findings
+        ]
 
     @property
     def past_findings(self) -> list[Finding]:
-        """Those that two diagnoses in a row made, and a later one has cleared."""
+        """Those that stood for long enough to be more than one window's chance, and have cleared."""
         standing = {finding.key for finding in self.findings}
         return [finding for key, finding in self._confirmed.items() if key not in standing]
 
@@ -81,7 +90,8 @@ class Diagnostician:
     def delay_sigma_s(self, track: Track) -> float:
         """Of the time that the pose belongs to. An IMU that disagrees may be showing a delay."""
         delay_s, sigma_s = self.compensation.delay_s, self.compensation.delay_sigma_s
-        return (sigma_s or UNMEASURED_DELAY_S) if delay_s or self._doubts_imu(track) else 0.0
+        is_unexplained = self._doubts_imu(track) and all(map(is_symptom, self._of_imu))
+        return (sigma_s or UNMEASURED_DELAY_S) if delay_s or is_unexplained else 0.0
 
     def consult(self, track: Track, now_ns: int, has_rays: bool, window: Callable[[], Window]) -> Diagnosis | None:
         """After each epoch. Returns a diagnosis once it is ready."""
@@ -139,8 +149,9 @@ class Diagnostician:
 
     def _heed(self, diagnosis: Diagnosis, window: Window, now_ns: int) -> Diagnosis:
         """What the window cannot tell stays as it was."""
-        earlier = {finding.key for finding in self.findings}
-        self._confirmed |= {finding.key: finding for finding in diagnosis.findings if finding.key in earlier}
+        earlier = self._since_ns
+        self._since_ns = {finding.key: earlier.get(finding.key, now_ns) for finding in diagnosis.findings}
+        self._confirmed |= {f.key: f for f in diagnosis.findings if now_ns - self._since_ns[f.key] > WINDOW_NS // 2}
         of_imu = [f for f in diagnosis.findings if f.part == "imu" or (f.part == "clock" and f.name is None)]
         of_cameras = [finding for finding in diagnosis.findings if finding not in of_imu]
         if of_cameras or diagnosis.cameras_sound is not None:
@@ -148,8 +159,9 @@ class Diagnostician:
         if of_imu or diagnosis.imu_sound is not None:
             self._of_imu = of_imu
         old = self.compensation
-        delay = _better(diagnosis.delay, (old.delay_s, old.delay_sigma_s), 0.0)
-        scale = _better(diagnosis.scale, (old.scale, old.scale_sigma), 1.0)
+        new_share = min((now_ns - old.fitted_ns) / WINDOW_NS, 1.0)
+        delay = _combined(diagnosis.delay, (old.delay_s, old.delay_sigma_s), 0.0, new_share)
+        scale = _combined(diagnosis.scale, (old.scale, old.scale_sigma), 1.0, new_share)
         if (*delay, *scale) != old[:4]:
             self.compensation = Compensation(*delay, *scale, now_ns)
 
@@ -158,29 +170,58 @@ class Diagnostician:
             if schedule.seen_ns == now_ns or now_ns >= schedule.due_ns:
                 is_sound = diagnosis.imu_sound if symptom.of_imu else diagnosis.cameras_sound
                 is_open = symptom.is_urgent and not is_sound and not is_cured
-                schedule.due_ns = now_ns + min(schedule.pause_ns, OPEN_PAUSE_NS if is_open else LONGEST_PAUSE_NS)
-                schedule.pause_ns = min((4 if is_cured and symptom.is_urgent else 2) * schedule.pause_ns, LONGEST_PAUSE_NS)
+                schedule.due_ns = now_ns + min(
+                    schedule.pause_ns,
+                    OPEN_PAUSE_NS if is_open else WINDOW_NS if symptom == DELAY_OPEN and delay[0] else LONGEST_PAUSE_NS,
+                )
+                schedule.pause_ns = min(
+                    (4 if is_cured and symptom.is_urgent else 2) * schedule.pause_ns, LONGEST_PAUSE_NS
+                )
+        # The filter copes with a wrong IMU for a while, and with a noisy one for good. So it is given up only for a
+        # cause that has a name, and has been found twice.
+        if diagnosis.imu_sound is False and not any(f.key in earlier and not is_symptom(f) for f in of_imu):
+            return replace(diagnosis, imu_sound=None)
         return diagnosis
 
     def _judge_cameras(self, faulty: frozenset[str], findings: list[Finding], window: Window) -> None:
-        unheard = {name for name in self.faulty_cameras if len(window.views.get(name, ())) < MIN_VIEWS}
+        unheard = {name for name in self._sources if len(window.views.get(name, ())) < MIN_VIEWS}
         self._of_cameras = findings + [finding for finding in self._of_cameras if finding.name in unheard]
-        self.faulty_cameras = faulty | unheard
+        cures = {key: value for f in findings if f.part == "lens" for key, value in f.settings.items()}
+        self.lens_settings = {k: v for k, v in self.lens_settings.items() if _camera_of(k) in unheard} | cures
+        faulty -= {_camera_of(key) for key in self.lens_settings}
+        self.faulty_cameras = faulty | (self.faulty_cameras & unheard)
         # One camera is no witness against several: some other mistake may fit as well, and make it the wrong one.
         if len(set(window.views) - self.faulty_cameras) < min(len(faulty), 2):
             self.faulty_cameras |= set(window.views)
 
 
+def _camera_of(setting: str) -> str:
+    return setting.split(".")[1]
+
+
 def _is_moving(track: Track) -> bool:
-    return track.is_published and track.belief is not None and math.hypot(*track.belief.mean[VELOCITY].tolist()) > MOVING_SPEED
+    return (
+        track.is_published
+        and track.belief is not None
+        and math.hypot(*track.belief.mean[VELOCITY].tolist()) > MOVING_SPEED
+    )
 
 
-def _better(new: tuple[float, float] | None, old: tuple[float, float], nominal: float) -> tuple[float, float]:
-    """Of two values with sigmas: the new if it is sharper or contradicts the old.
+def _combined(
+    new: tuple[float, float] | None, old: tuple[float, float], nominal: float, new_share: float
+) -> tuple[float, float]:
+    """Of two values with sigmas. Windows overlap, so only a share of the newer one's information is new.
 
-    One that may be chance gives way to the file's `nominal` value, whose sigma then holds the difference.
+    A value that may be chance gives way to the file's `nominal` one, whose sigma then holds the difference.
     """
-    if new is None or (0 < old[1] <= new[1] and abs(new[0] - old[0]) < SIGNIFICANT_SIGMAS * new[1]):
+    if new is None:
         return old
-    is_real = abs(new[0] - nominal) > SIGNIFICANT_SIGMAS * new[1] or abs(new[0] - old[0]) < abs(new[0] - nominal)
-    return new if is_real else (nominal, math.hypot(new[0] - nominal, new[1]))
+    (value, sigma), (old_value, old_sigma) = new, old
+    agrees = old_sigma > 0 and abs(value - old_value) < SIGNIFICANT_SIGMAS * math.hypot(sigma, old_sigma)
+    if agrees and old_value != nominal:
+        information = max(old_sigma**-2 + new_share * sigma**-2, sigma**-2)
+        weight = 1 - old_sigma**-2 / information
+        return old_value + weight * (value - old_value), information**-0.5
+    if abs(value - nominal) > SIGNIFICANT_SIGMAS * sigma:
+        return new
+    return nominal, min(math.hypot(value - nominal, sigma), old_sigma if agrees else math.inf)

@@ -16,7 +16,8 @@ from ..core.findings import distinct
 from ..core.lens import Lens
 from ..core.network import MOTIONS, RULES, Network
 from ..core.values import Belief, Estimate, Observation, Prior, Rejection, Status, TrackState, View
-from ..diagnosis.track import track_findings, vague_robot
+from ..diagnosis.cures import resized, with_settings
+from ..diagnosis.track import track_findings
 from ..diagnosis.window import Window
 from ..filtering.fusion import RULE_BY_NAME, FusionRule, ici
 from ..filtering.motion import MotionModel, motion_of
@@ -211,7 +212,7 @@ class Estimator:
         now_ns = self._history.open * self._period_ns
         last_sample = self._history.last_sample
         silent = last_sample is None or now_ns - last_sample[0] > MAX_GAP_NS
-        findings = [vague_robot(name, *sigmas) for name, sigmas in intake.vague_robots.items()]
+        findings = list(intake.vague_robots.values())
         findings += [*self._diagnostician.findings, *track_findings(self.network, track, list(intake.sources), now_ns)]
         return Status(
             state=self.state,
@@ -293,21 +294,39 @@ class Estimator:
             )
             verdict = Verdict(now_ns, faulty, diagnosis.imu_sound, diagnosis.still_copy)
             history.amend(partial(self._tracker.heed, verdict=verdict))
+            self._cure_lenses()
         self._compensate()
+
+    def _cure_lenses(self) -> None:
+        filed = {
+            name: replace(camera, lens=self._lenses().get(name, camera.lens))
+            for name, camera in self.network.cameras.items()
+        }
+        cured = with_settings(replace(self.network, cameras=filed), self._diagnostician.lens_settings).cameras
+        cures = {
+            index: (filed[name], cured[name])
+            for name, index in self._intake.sources.items()
+            if filed[name].lens and cured[name] != filed[name]
+        }
+        if cures != self._history.lens_cures:
+            self._history.lens_cures = cures
+            self._history.amend(self._tracker.start_afresh)
+
+    def _lenses(self) -> dict[str, Lens]:
+        return {name: model.raw_lens for name, model in self._intake.cameras.items() if model.raw_lens}
 
     def _compensate(self) -> None:
         compensation = self._diagnostician.compensation
         self._history.imu_delay_ns = round(compensation.delay_s * 1e9)
         if compensation.scale != self._scale:
-            resized = abs(compensation.scale - self._scale) > SIGNIFICANT_SIGMAS * compensation.scale_sigma
+            is_far = abs(compensation.scale - self._scale) > SIGNIFICANT_SIGMAS * compensation.scale_sigma
             self._size_target(compensation.scale)
-            if resized:
+            if is_far:
                 self._history.amend(self._tracker.start_afresh)
 
     def _size_target(self, scale: float) -> None:
         network, self._scale = self.network, scale
-        keypoints = {key: (scale * x, scale * y, scale * z) for key, (x, y, z) in network.target.keypoints.items()}
-        target = replace(network.target, keypoints=keypoints)
+        target = network.target if scale == 1 else resized(network.target, scale * network.target.scale)
         motion = self._motion or motion_of(target, network.fusion.adaptive)
         self._tracker = Tracker(target, network.fusion, motion, self._rule)
         self._reporter = Reporter(network, self._tracker.geometry)
@@ -318,10 +337,9 @@ class Estimator:
         by_camera: dict[str, list[View]] = {}
         for source, view in without_background(spots, views, self.network.fusion.gate_sigmas**2)[1]:
             by_camera.setdefault(names[source], []).append(view)
-        lenses = {name: model.raw_lens for name, model in self._intake.cameras.items() if model.raw_lens}
         # One jolt would spoil a fit of the IMU for as long as it is in the window.
         samples = [sample for sample in samples if sample[0] > self._history.state.upset_ns]
-        return Window(by_camera, samples, lenses)
+        return Window(by_camera, samples, self._lenses())
 
 
 def _take_before(unsent: deque[Stamped], end_ns: int) -> tuple[Stamped, ...]:

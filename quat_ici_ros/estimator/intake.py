@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core import checks, rotations
 from ..core.arrays import Floats
+from ..core.findings import Finding
 from ..core.network import Network
 from ..core.values import (
     MAX_RAYS_PER_VIEW,
@@ -20,6 +21,7 @@ from ..core.values import (
     Rejection,
     View,
 )
+from ..diagnosis.plausibility import robot_pose_vague
 from ..filtering.geometry import TargetGeometry
 from ..sensors.camera_model import MAX_WAITING_IMAGES, CameraModel, Image, RobotPose
 from ..sensors.correction import Correction
@@ -31,7 +33,6 @@ Numbers = Sequence[float] | Floats
 
 MAX_SAMPLE_RATE_HZ, MAX_IMAGE_RATE_HZ = 8000, 1000  # the fastest IMUs and cameras: these bound memory
 MAX_ANGULAR_RATE, MAX_SPECIFIC_FORCE = 200.0, 4000.0  # rad/s and m/s², beyond any IMU's range
-VAGUEST_POSITION, VAGUEST_ANGLE = 100.0, 1.0  # sigmas in m and rad, beyond which a robot's pose places no ray
 MAX_DELAY_S, MAX_SCALE = 2.0, 1e4  # beyond what a diagnosis finds: millimetres for metres is 1e3
 MAX_PIXEL = 1e6  # beyond any image
 MAX_SUPPORT = 1e5  # cameras, beyond any network
@@ -49,7 +50,7 @@ class Intake:
         self.unsent_observations: deque[Observation] = deque(maxlen=MAX_VIEWS_PER_PRIOR)
         self.rejections: Counter[str] = Counter()
         self.last_rejections: dict[str, str] = {}
-        self.vague_robots: dict[str, tuple[float, float]] = {}  # the sigmas of each newest pose that was too vague
+        self.vague_robots: dict[str, Finding] = {}  # of the cameras whose newest pose was too vague
         self.priors_heard = dict.fromkeys(heard, 0)
         self.last_heard_ns: dict[str, int] = {}
         self.imu_samples = self.images = self.late = 0
@@ -87,12 +88,19 @@ class Intake:
         index = (stamp_ns - 1) // self._period_ns  # a sample on a boundary completes the epoch before it
         if not self.history.takes(index):
             return self._reject_stamp(index, "IMU")
-        samples = self.history.epoch(index).samples
-        if stamp_ns in samples:
-            return self.reject(Rejection.DUPLICATE, "IMU: a stamp came twice")
-        if len(samples) >= self._max_samples:
+        epoch, sample = self.history.epoch(index), (stamp_ns, wx, wy, wz, fx, fy, fz)
+        samples = epoch.samples
+        if len(samples) + len(epoch.batched) >= self._max_samples:
             return self.reject(Rejection.OVERSIZED, f"IMU: more than {MAX_SAMPLE_RATE_HZ} samples a second")
-        samples[stamp_ns] = (stamp_ns, wx, wy, wz, fx, fy, fz)
+        if stamp_ns in samples:
+            # Some drivers read several samples at a time, and give them one stamp. Their mean loses nothing.
+            batch = {other for other in epoch.batched if other[0] == stamp_ns} or {samples[stamp_ns]}
+            if sample in batch:
+                return self.reject(Rejection.DUPLICATE, "IMU: a sample came twice")
+            epoch.batched |= (batch := batch | {sample})
+            wx, wy, wz, fx, fy, fz = (math.fsum(other[axis] for other in batch) / len(batch) for axis in range(1, 7))
+            sample = (stamp_ns, wx, wy, wz, fx, fy, fz)
+        samples[stamp_ns] = sample
         self.imu_samples += 1
         self.late += self.history.touch((stamp_ns + self.history.imu_delay_ns - 1) // self._period_ns)
         return None
@@ -143,12 +151,10 @@ class Intake:
             point, quaternion, spread = (np.array(part, dtype=float).ravel() for part in given)
         except (TypeError, ValueError):
             return self._reject_verdict(checks.MALFORMED, f"{name}: its robot's pose")
-        if len(spread) == 36:
-            sigmas = math.sqrt(max(0, *spread[:21:7])), math.sqrt(max(0, *spread[21::7]))
-            if sigmas[0] > VAGUEST_POSITION or sigmas[1] > VAGUEST_ANGLE:
-                self.vague_robots[name] = sigmas
-                return self.reject(Rejection.BAD_COVARIANCE, f"{name}: its robot's pose has huge variances")
-            self.vague_robots.pop(name, None)
+        if len(spread) == 36 and (vague := robot_pose_vague(name, spread[::7])):
+            self.vague_robots[name] = vague
+            return self.reject(Rejection.BAD_COVARIANCE, f"{name}: its robot's pose has huge variances")
+        self.vague_robots.pop(name, None)
         if verdict := checks.check_pose(point, quaternion, spread):
             return self._reject_verdict(verdict, f"{name}: its robot's pose")
         if not self.history.takes(stamp_ns // self._period_ns):

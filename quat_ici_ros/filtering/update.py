@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.state import minus
 from ..core import rotations
 from ..core.arrays import Floats, Vector3
-from ..core.state import ATTITUDE_ERROR, POSITION, POSITION_ERROR, correct, factor_of, is_oriented, transformed
+from ..core.state import ATTITUDE_ERROR, POSITION, POSITION_ERROR, correct, factor_of, is_oriented, minus, transformed
 from ..core.values import KEYPOINT_ID, KEYPOINT_PLACE, RAY_DIRECTION, RAY_KEYPOINT, Belief, View
 from ..native import compiled
 from ..sensors import rays
@@ -82,7 +81,9 @@ def update_with_rays(
                 noise = seen.noise + (camera.ray_variance + camera.turn_persistence * turning) * np.eye(2)
                 jacobian = np.c_[seen.jacobian, by_shift]
                 facing[index] = seen, jacobian, noise
-                innovations[index] = _squared_distance(seen.residual - jacobian @ error, noise + transformed(covariance, jacobian))
+                innovations[index] = _squared_distance(
+                    seen.residual - jacobian @ error, noise + transformed(covariance, jacobian)
+                )
 
     cost, applied = 0.0, [index for index in chosen if index in facing]
     for index in applied:
@@ -111,10 +112,20 @@ def update_with_rays(
     )
     moved = np.linalg.norm(error[POSITION_ERROR]) / max(float(np.linalg.norm(mean[POSITION] - view.origin)), 1e-9)
     stride = math.hypot(moved, float(np.linalg.norm(error[ATTITUDE_ERROR])) * is_oriented(mean, size))
-    return *correct(mean, covariance[:size, :size], error[:size]), innovations, distances, cost, residual, correction, stride
+    return (
+        *correct(mean, covariance[:size, :size], error[:size]),
+        innovations,
+        distances,
+        cost,
+        residual,
+        correction,
+        stride,
+    )
 
 
-def iterated_update(belief: Belief, view: View, keypoints: Floats, camera: CameraError, chosen: Sequence[int]) -> RayUpdate:
+def iterated_update(
+    belief: Belief, view: View, keypoints: Floats, camera: CameraError, chosen: Sequence[int]
+) -> RayUpdate:
     """An update that strides far is linearised again at its result, if its rays fix a pose: Gauss-Newton."""
     first = result = RayUpdate(*update_with_rays(belief, view, keypoints, camera, chosen, None))
     if not first.stride > LINEAR_STRIDE or len(chosen) < 3:

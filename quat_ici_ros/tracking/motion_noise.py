@@ -41,7 +41,9 @@ class Correlation(NamedTuple):
             a, b, c, size = a * clip, b * clip, c * clip, CLIP_SIGMAS**2
         if power > 0:
             level += gain * (a * x + b * y + c * z) / math.sqrt(power)
-        return Correlation(level, fading * x + a, fading * y + b, fading * z + c, fading * fading * power + max(size, 1.0))
+        return Correlation(
+            level, fading * x + a, fading * y + b, fading * z + c, fading * fading * power + max(size, 1.0)
+        )
 
 
 class Evidence(NamedTuple):
@@ -102,7 +104,6 @@ class NoiseLearner:
             if looser == dynamics:
                 return rungs
             rungs.append(dynamics := looser)
-
 
 
 def evidence_for(dynamics: Dynamics, evidence: Evidence) -> Evidence:

@@ -15,7 +15,7 @@ from . import background
 from .motion_noise import RUNG, agreed
 from .prior_fusion import PriorFusion
 from .search.initiator import Initiator, Recent
-from .track import AS_DECLARED, NO_EVIDENCE, DISPUTE_MARGIN, LONG_AGO_NS, Track
+from .track import AS_DECLARED, DISPUTE_MARGIN, LONG_AGO_NS, NO_EVIDENCE, Track
 from .track_filter import TrackFilter
 
 
@@ -82,7 +82,8 @@ class Tracker:
         track = before.copy()
         track.on_copy = verdict.on_copy and track.state is TrackState.TRACKING
         if verdict.faulty_sources != track.excluded:
-            track.trust = track.trust.forgetting(verdict.faulty_sources - track.excluded)
+            if verdict.faulty_sources - track.excluded:
+                _unlearn(track)
             track.excluded, track.next_search_ns = verdict.faulty_sources, LONG_AGO_NS
         if verdict.imu_sound is not None and verdict.imu_sound != track.dynamics.imu_used:
             # An IMU that is taken back starts one rung up, and earns the rest.
@@ -92,10 +93,10 @@ class Tracker:
 
     @staticmethod
     def start_afresh(before: Track) -> Track:
-        """For a target of another size: all that was learnt of the cameras and the motion is void."""
+        """For a target of another size, or other lenses."""
         track = before.copy()
-        track.trust = track.trust.forgetting(range(len(track.trust.cameras)))._replace(usual_variance=0.0, doubt=0.0)
-        track.dynamics, track.noise_evidence = AS_DECLARED._replace(decided_ns=track.dynamics.decided_ns), NO_EVIDENCE
+        _unlearn(track)
+        track.dynamics, track.spots = AS_DECLARED._replace(decided_ns=track.dynamics.decided_ns), {}
         if track.state is TrackState.TRACKING:
             track.lose(keep_biases=False)
         return track
@@ -112,3 +113,9 @@ class Tracker:
         track.lose(keep_biases=False)
         track.on_copy, track.losses = False, track.losses + 1
         self.track_filter.change_dynamics(track, Dynamics(decided_ns=now_ns))
+
+
+def _unlearn(track: Track) -> None:
+    """What was learnt of the cameras and of the motion's noise was learnt from wrong rays."""
+    track.trust = track.trust.forgetting(range(len(track.trust.cameras)))._replace(usual_variance=0.0, doubt=0.0)
+    track.dynamics, track.noise_evidence = Dynamics(1.0, 1.0, *track.dynamics[2:]), NO_EVIDENCE

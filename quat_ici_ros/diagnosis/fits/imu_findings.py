@@ -1,6 +1,6 @@
 """Puts what was found of the IMU into words, and into settings that include what the file already has."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from ...core import rotations
 from ...core.arrays import Floats
 from ...core.findings import Finding
-from ...core.network import ImuNoise, Network, Target
+from ...core.network import ImuNoise, Target
 from .camera_findings import size_finding
 from .evidence import WORST_MISFIT, cured, either, listed, rounded, snapped
 from .imu_causes import STANDARD_GRAVITY, UNITS, Correction, ImuFit
@@ -45,16 +45,6 @@ def imu_findings(fit: ImuFit, readings: Readings, target: Target) -> list[Findin
         found = [finding for finding in found if finding.code != "imu_lag"]  # a free delay, fitted to the misfit
         found.append(Finding("imu", target.name, "imu_disagrees", message, cure))
     return found
-
-
-def delay_finding(network: Network, delay: float, others: Sequence[Finding]) -> Finding:
-    """Its settings include what the other findings do to single cameras' clocks."""
-    way = "later" if delay > 0 else "earlier"
-    offsets = {f"cameras.{name}.time_offset": camera.time_offset for name, camera in network.cameras.items()}
-    mended = {key: value for other in others if other.code == "camera_clock" for key, value in other.settings.items()}
-    settings = {key: round(offset - delay, 4) for key, offset in (offsets | mended).items()}
-    message = f"All cameras' stamps are {abs(delay) * 1e3:.0f} ms {way} than the IMU's."
-    return cured("clock", None, "cameras_delayed", message, settings)
 
 
 def _is_same(one: Correction, other: Correction) -> bool:

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ...core import rotations
 from ...core.arrays import Flags, Floats
@@ -56,6 +55,11 @@ class Readings:
 
     def means(self, edges: Floats) -> Floats:
         return np.asarray(np.diff(self.integral(edges), axis=-2) / np.diff(edges)[..., None])
+
+    def roughness(self) -> Floats:
+        """Each sensor's noise density, if all that changes from one sample to the next is noise."""
+        steps = np.diff(self.values, axis=0) * np.sqrt(np.diff(self.times) / 2)[:, None]
+        return np.asarray(np.sqrt(np.mean(steps**2, axis=0).reshape(2, 3).max(axis=1)))
 
     def silence(self, times: Floats) -> Floats:
         """For how long too long there was no sample around each time."""
@@ -199,7 +203,7 @@ def _forms(columns: Floats, drift: Floats, white: Floats, ordinary: list[Floats]
     rows = columns.reshape(delays, 3 * instants, COLUMNS)
     distinct = np.c_[rows[0, :, MATRIX.stop :], rows[..., MATRIX].swapaxes(0, 1).reshape(3 * instants, -1)]
     root = np.linalg.cholesky(covariance)
-    whitened = solve_triangular(root, distinct, lower=True, check_finite=False)
+    whitened = np.linalg.solve(root, distinct)
     shared, own = np.split(whitened, [COLUMNS - MATRIX.stop], axis=1)
     rows[..., MATRIX.stop :], rows[..., MATRIX] = shared, own.reshape(3 * instants, delays, -1).swapaxes(0, 1)
     return rows.swapaxes(1, 2) @ rows, 2 * float(np.log(root.diagonal()).sum())

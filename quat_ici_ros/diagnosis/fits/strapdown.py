@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
 
 from ...core import rotations
 from ...core.arrays import Floats
@@ -71,7 +70,10 @@ class Strapdown:
 
     def solve(self, rates: Correction, forces: Correction, sigmas: Floats, delay: float, to_beat: float) -> Solution:
         """Gauss-Newton, which gives up once it is plain that the cost will stay above `to_beat`."""
-        gains = block_diag(rates.turn * rates.gains, forces.turn * forces.gains).T
+        gains = sum(
+            np.kron(np.diag(part), (one.turn * one.gains).T)
+            for part, one in zip(np.eye(2), (rates, forces), strict=True)
+        )
         gravity = np.array([0, 0, -self._gravity - forces.gravity])
         values, start, best = np.zeros(UNKNOWNS), None, None
         for step in range(MOST_STEPS):
@@ -142,7 +144,7 @@ class Strapdown:
 
 
 def _whitener(covariance: Floats) -> Floats:
-    return np.asarray(solve_triangular(np.linalg.cholesky(covariance), np.eye(len(covariance)), lower=True))
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)))
 
 
 def sharpened(fit: ImuFit, poses: Poses, readings: Readings, target: Target) -> ImuFit:

@@ -15,7 +15,7 @@ from .. import background
 from ..hypotheses.headings import MANOEUVRE_SIGMAS
 from ..track import DISPUTE_MARGIN, OPPOSED, SEVERAL, Track, support_at
 from ..track_filter import TrackFilter
-from .seeds import seeds_of
+from .seeds import MAX_MISS, seeds_of
 from .trials import MIN_RAYS, MIN_VIEWS, Trial, Trials
 
 PAUSE_NS, LONGEST_PAUSE_NS = 200_000_000, 1_600_000_000  # after a search in vain, which bounds their cost
@@ -117,11 +117,13 @@ class Initiator:
 
     def _are_apart(self, first: Track, second: Track) -> bool:
         """Whether they are two things, and not two fits of one."""
-        assert first.belief is not None and second.belief is not None
+        assert first.belief is not None
+        assert second.belief is not None
         apart = first.belief.mean[POSITION] - second.belief.mean[POSITION]
-        ray = np.array(max((c for c in second.trust.cameras if c.seen), key=lambda c: c.image_ns).seen.direction)
+        # Fits from one camera differ in their depth, so only what lies across its line of sight counts.
+        _, ray = max((camera.image_ns, camera.seen.direction) for camera in second.trust.cameras if camera.seen)
         return bool(
-            np.linalg.norm(np.cross(apart, ray)) > 2 * self._geometry.radius + 0.03 * second.assessment.distance
+            np.linalg.norm(np.cross(apart, ray)) > 2 * self._geometry.radius + MAX_MISS * second.assessment.distance
         )
 
     def _moves(self, track: Track) -> bool:

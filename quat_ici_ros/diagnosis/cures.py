@@ -1,13 +1,32 @@
 """Applies a finding's settings to a network in memory, as writing them into its file would."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..core import rotations
+from ..core.findings import Finding
 from ..core.network import Camera, ImuNoise, Network, Target
+
+
+@dataclass(frozen=True)
+class Swap(Finding):
+    """No setting cures it, so it says which cameras to exchange."""
+
+    cameras: tuple[str, ...] = ()
+
+
+def cured_cameras(network: Network, findings: Iterable[Finding]) -> dict[str, Camera]:
+    """By the name that its detections come under, each camera as these findings say that it truly is."""
+    cameras = dict(network.cameras)
+    for finding in findings:
+        cameras = dict(with_settings(replace(network, cameras=cameras), finding.settings).cameras)
+        if isinstance(finding, Swap):
+            first, second = finding.cameras
+            cameras[first], cameras[second] = cameras[second], cameras[first]
+    return cameras
 
 
 def with_settings(network: Network, settings: Mapping[str, Any]) -> Network:

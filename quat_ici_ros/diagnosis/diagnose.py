@@ -16,7 +16,7 @@ from .fits.camera_causes import explain_cameras, is_lasting
 from .fits.evidence import WORST_MISFIT, either
 from .fits.imu_causes import explain_imu
 from .fits.imu_findings import imu_findings
-from .fits.inertial import Readings, noise_densities
+from .fits.inertial import Readings
 from .fits.poses import Path, Poses, path_of
 from .fits.strapdown import explain_imu_by_point, sharpened
 from .fits.tracks import common_instants, length, read_tracks
@@ -80,22 +80,7 @@ def diagnose(network: Network, window: Window) -> Diagnosis:
         return replace(diagnosis, findings=(told.misshapen(miss),), cameras_sound=False)
     if readings is None or poses is None:
         return diagnosis
-    judged = _judge_imu(network, cameras, poses, readings)
-    if judged.imu_sound is False and (shaken := _with_vibration(network, readings)):
-        return _judge_imu(shaken, cameras, poses, readings)
-    return judged
-
-
-def _with_vibration(network: Network, readings: Readings) -> Network | None:
-    """Vibration that is sampled too slowly folds down into slow errors, which any small mistake can be fitted to.
-
-    So a mistake must stand out from noise as loud as the vibration. None if that is no louder than the file's.
-    """
-    assert network.target.imu is not None
-    declared = noise_densities(network.target.imu)
-    rates, forces = louder = np.maximum(readings.roughness(), declared)
-    imu = replace(network.target.imu, gyroscope_noise_density=rates, accelerometer_noise_density=forces)
-    return replace(network, target=replace(network.target, imu=imu)) if np.any(louder > 2 * declared) else None
+    return _judge_imu(network, cameras, poses, readings)
 
 
 def camera_path(network: Network, window: Window, origin_ns: int) -> Poses | None:

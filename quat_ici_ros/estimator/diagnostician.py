@@ -1,18 +1,21 @@
 """Asks for a diagnosis when something seems wrong, and keeps the verdicts that stand."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..core.findings import Finding, distinct
+from ..core.lens import Lens
 from ..core.network import Network
 from ..core.state import VELOCITY
 from ..core.values import Compensation, TrackState
+from ..diagnosis.cures import Swap, cured_cameras
 from ..diagnosis.ranking import is_symptom
 from ..diagnosis.timing import delay_finding
 from ..diagnosis.window import Diagnosis, Window
+from ..sensors.remaking import Cures
 from ..tracking.track import Track
 from ..tracking.trust import PRIOR_VARIANCE
 
@@ -29,6 +32,9 @@ SIGNIFICANT_SIGMAS = 2.5  # where a mistake becomes likelier than chance, if one
 # A delay of all cameras hardly shows in the residuals, so it is measured without a symptom, once the target moves.
 UNMEASURED_DELAY_S = 0.05  # a camera's usual latency
 ABSENT_DELAY_S, MEASURED_DELAY_S = 0.0065, 0.001  # the doubt that may remain of none, and of one that is taken out
+LEAST_DELAY_S = 0.01  # a shorter one is as likely to be the IMU's own, from its filter or its bus
+SHORTEST_TIMING_NS = 3 * SECOND_NS // 2  # of samples: over less, a vibration can pass for a delay
+LEAST_RESIZING = 0.01  # as well as a ruler measures a tag
 MOVING_SPEED = 0.2  # m/s, at which that latency costs a centimetre
 
 
@@ -42,6 +48,7 @@ class Symptom(NamedTuple):
 NO_POSE, CAMERAS_OFF = Symptom("no pose"), Symptom("all cameras")
 IMU_NOISY, IMU_UNUSED = Symptom("noisy", of_imu=True), Symptom("unused", of_imu=True)
 DELAY_OPEN = Symptom("delay", wait_ns=SECOND_NS, is_urgent=False)
+UNCONFIRMED = Symptom("found once")
 STANDING = Symptom("a finding stands", wait_ns=OPEN_PAUSE_NS, is_urgent=False)
 
 
@@ -62,14 +69,18 @@ class Diagnostician:
         self._of_cameras: list[Finding] = []
         self._of_imu: list[Finding] = []
         self._since_ns: dict[tuple[str, str | None], int] = {}  # of the last diagnosis's findings
+        self._repeated: set[tuple[str, str | None]] = set()  # found twice in a row: one window can mislead
         self._confirmed: dict[tuple[str, str | None], Finding] = {}
         self.faulty_cameras: frozenset[str] = frozenset()
-        self.lens_settings: dict[str, Any] = {}  # the cures of lenses, which are made while tracking
+        self._curable: list[Finding] = []  # of lenses and names: mended while tracking
         self.compensation = Compensation()
 
     @property
     def findings(self) -> list[Finding]:
-        findings, delay_s = distinct([*self._of_cameras, *self._of_imu]), self.compensation.delay_s
+        findings, delay_s = (
+            [f for f in distinct([*self._of_cameras, *self._of_imu]) if f.key in self._repeated],
+            self.compensation.delay_s,
+        )
         # The delay that is taken out is the mean of many windows, and so sharper than the last one's.
         return [
             delay_finding(self._network, delay_s, findings) if f.code == "cameras_delayed" and delay_s else f
@@ -115,6 +126,15 @@ class Diagnostician:
         (future, data), self._pending = self._pending, None
         return self._heed(future.result(), data, now_ns)
 
+    def cures(self, lenses: Mapping[str, Lens]) -> Cures:
+        """`lenses` are those known from CameraInfo."""
+        filed = {
+            name: replace(camera, lens=lenses.get(name, camera.lens)) for name, camera in self._network.cameras.items()
+        }
+        cured = cured_cameras(replace(self._network, cameras=filed), self._curable)
+        pairs = {index: (filed[name], cured[name]) for index, name in enumerate(self._sources)}
+        return {index: (old, new) for index, (old, new) in pairs.items() if old != new and old.lens and new.lens}
+
     def hear(self, compensation: Compensation) -> None:
         """The newest holds, so that neighbours come to take out the same."""
         if compensation.fitted_ns > self.compensation.fitted_ns:
@@ -123,8 +143,12 @@ class Diagnostician:
     def _symptoms(self, track: Track, now_ns: int) -> Iterator[Symptom]:
         if track.withheld or (track.state is not TrackState.TRACKING and track.search_pause_ns):
             yield NO_POSE
-        if self._doubts_imu(track):
-            yield IMU_NOISY if track.dynamics.imu_used else IMU_UNUSED
+        if self._since_ns.keys() - self._repeated:
+            yield UNCONFIRMED
+        if self._has_imu and not track.dynamics.imu_used:
+            yield IMU_UNUSED
+        elif self._doubts_imu(track) and self._leads(track, now_ns):
+            yield IMU_NOISY
         if track.trust.usual_variance > PRIOR_VARIANCE:
             yield CAMERAS_OFF
         for index, camera in enumerate(track.trust.cameras):
@@ -151,6 +175,7 @@ class Diagnostician:
         """What the window cannot tell stays as it was."""
         earlier = self._since_ns
         self._since_ns = {finding.key: earlier.get(finding.key, now_ns) for finding in diagnosis.findings}
+        self._repeated |= earlier.keys() & self._since_ns.keys()
         self._confirmed |= {f.key: f for f in diagnosis.findings if now_ns - self._since_ns[f.key] > WINDOW_NS // 2}
         of_imu = [f for f in diagnosis.findings if f.part == "imu" or (f.part == "clock" and f.name is None)]
         of_cameras = [finding for finding in diagnosis.findings if finding not in of_imu]
@@ -160,8 +185,16 @@ class Diagnostician:
             self._of_imu = of_imu
         old = self.compensation
         new_share = min((now_ns - old.fitted_ns) / WINDOW_NS, 1.0)
-        delay = _combined(diagnosis.delay, (old.delay_s, old.delay_sigma_s), 0.0, new_share)
-        scale = _combined(diagnosis.scale, (old.scale, old.scale_sigma), 1.0, new_share)
+        is_long = len(window.samples) > 1 and window.samples[-1][0] - window.samples[0][0] >= SHORTEST_TIMING_NS
+        delay = _combined(
+            diagnosis.delay if is_long else None, (old.delay_s, old.delay_sigma_s), 0.0, new_share, LEAST_DELAY_S
+        )
+        if any(finding.code == "imu_disagrees" for finding in of_imu):
+            delay = 0.0, 0.0  # no delay explains it
+        is_sized = old.scale != 1 or any(key[0] == "target_scale" for key in self._repeated)
+        scale = _combined(
+            diagnosis.scale if is_sized else None, (old.scale, old.scale_sigma), 1.0, new_share, LEAST_RESIZING
+        )
         if (*delay, *scale) != old[:4]:
             self.compensation = Compensation(*delay, *scale, now_ns)
 
@@ -179,24 +212,31 @@ class Diagnostician:
                 )
         # The filter copes with a wrong IMU for a while, and with a noisy one for good. So it is given up only for a
         # cause that has a name, and has been found twice.
-        if diagnosis.imu_sound is False and not any(f.key in earlier and not is_symptom(f) for f in of_imu):
+        if diagnosis.imu_sound is False and not any(f.key in self._repeated and not is_symptom(f) for f in of_imu):
             return replace(diagnosis, imu_sound=None)
         return diagnosis
 
     def _judge_cameras(self, faulty: frozenset[str], findings: list[Finding], window: Window) -> None:
+        """A camera stays faulty, or cured, until a window has enough of its views to say otherwise."""
         unheard = {name for name in self._sources if len(window.views.get(name, ())) < MIN_VIEWS}
-        self._of_cameras = findings + [finding for finding in self._of_cameras if finding.name in unheard]
-        cures = {key: value for f in findings if f.part == "lens" for key, value in f.settings.items()}
-        self.lens_settings = {k: v for k, v in self.lens_settings.items() if _camera_of(k) in unheard} | cures
-        faulty -= {_camera_of(key) for key in self.lens_settings}
-        self.faulty_cameras = faulty | (self.faulty_cameras & unheard)
+        kept = [finding for finding in self._of_cameras if unheard & _cameras_of(finding)]
+        self._of_cameras = distinct(findings + kept)
         # One camera is no witness against several: some other mistake may fit as well, and make it the wrong one.
-        if len(set(window.views) - self.faulty_cameras) < min(len(faulty), 2):
-            self.faulty_cameras |= set(window.views)
+        is_witnessed = len(set(window.views) - faulty) >= min(len(faulty), 2)
+        self._curable = [
+            f
+            for f in self._of_cameras
+            if (f.part == "lens" and f.settings) or (isinstance(f, Swap) and (is_witnessed or f in kept))
+        ]
+        faulty -= {name for finding in self._curable for name in _cameras_of(finding)}
+        self.faulty_cameras = (
+            faulty | (self.faulty_cameras & unheard) | set(window.views if faulty and not is_witnessed else ())
+        )
 
 
-def _camera_of(setting: str) -> str:
-    return setting.split(".")[1]
+def _cameras_of(finding: Finding) -> set[str | None]:
+    settings = {key.split(".")[1] for key in finding.settings if key.startswith("cameras.")}
+    return {finding.name, *settings, *(finding.cameras if isinstance(finding, Swap) else ())} - {None}
 
 
 def _is_moving(track: Track) -> bool:
@@ -208,11 +248,11 @@ def _is_moving(track: Track) -> bool:
 
 
 def _combined(
-    new: tuple[float, float] | None, old: tuple[float, float], nominal: float, new_share: float
+    new: tuple[float, float] | None, old: tuple[float, float], nominal: float, new_share: float, least: float
 ) -> tuple[float, float]:
     """Of two values with sigmas. Windows overlap, so only a share of the newer one's information is new.
 
-    A value that may be chance gives way to the file's `nominal` one, whose sigma then holds the difference.
+    A value that may be chance, or is off by under `least`, gives way to the file's `nominal` one, whose sigma then holds the difference.
     """
     if new is None:
         return old
@@ -221,7 +261,9 @@ def _combined(
     if agrees and old_value != nominal:
         information = max(old_sigma**-2 + new_share * sigma**-2, sigma**-2)
         weight = 1 - old_sigma**-2 / information
-        return old_value + weight * (value - old_value), information**-0.5
-    if abs(value - nominal) > SIGNIFICANT_SIGMAS * sigma:
+        value, sigma = old_value + weight * (value - old_value), information**-0.5
+        if abs(value - nominal) > least / 2:
+            return value, sigma
+    if abs(value - nominal) > max(SIGNIFICANT_SIGMAS * sigma, least):
         return new
     return nominal, min(math.hypot(value - nominal, sigma), old_sigma if agrees else math.inf)

@@ -4,7 +4,6 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -16,7 +15,7 @@ from ..core.findings import distinct
 from ..core.lens import Lens
 from ..core.network import MOTIONS, RULES, Network
 from ..core.values import Belief, Estimate, Observation, Prior, Rejection, Status, TrackState, View
-from ..diagnosis.cures import resized, with_settings
+from ..diagnosis.cures import resized
 from ..diagnosis.track import track_findings
 from ..diagnosis.window import Window
 from ..filtering.fusion import RULE_BY_NAME, FusionRule, ici
@@ -258,7 +257,9 @@ class Estimator:
     def _begin(self, now_ns: int, track: Track, fixed: bool = False) -> None:
         index = now_ns // self._period_ns
         self._rewinds += self._history.rewinds
+        cures = self._history.cures
         self._history = History(self._step, self._period_ns, self._depth, index, track, fixed, WINDOW_NS)
+        self._history.cures = cures
         self._diagnostician.restart()
         self._compensate()
         self._intake.restart(self._history)
@@ -294,23 +295,10 @@ class Estimator:
             )
             verdict = Verdict(now_ns, faulty, diagnosis.imu_sound, diagnosis.still_copy)
             history.amend(partial(self._tracker.heed, verdict=verdict))
-            self._cure_lenses()
+            if (cures := diagnostician.cures(self._lenses())) != history.cures:
+                history.cures = cures
+                history.amend(self._tracker.start_afresh)
         self._compensate()
-
-    def _cure_lenses(self) -> None:
-        filed = {
-            name: replace(camera, lens=self._lenses().get(name, camera.lens))
-            for name, camera in self.network.cameras.items()
-        }
-        cured = with_settings(replace(self.network, cameras=filed), self._diagnostician.lens_settings).cameras
-        cures = {
-            index: (filed[name], cured[name])
-            for name, index in self._intake.sources.items()
-            if filed[name].lens and cured[name] != filed[name]
-        }
-        if cures != self._history.lens_cures:
-            self._history.lens_cures = cures
-            self._history.amend(self._tracker.start_afresh)
 
     def _lenses(self) -> dict[str, Lens]:
         return {name: model.raw_lens for name, model in self._intake.cameras.items() if model.raw_lens}

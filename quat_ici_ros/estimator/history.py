@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 from ..core.values import Observation, Prior, View
 from ..filtering.propagation import Inputs
 from ..sensors.imu import Sample
-from ..sensors.relens import LensCures, relensed
+from ..sensors.remaking import Cures, remade
 
 State = TypeVar("State")  # a track, or several: history never looks inside
 Step = Callable[[State, Inputs, list[Prior], Callable[[], list[tuple[State, Inputs]]]], State]
@@ -50,7 +50,7 @@ class History(Generic[State]):
         self._search_epochs = max(LONGEST_SEARCH_WINDOW_NS // period_ns, MIN_SEARCH_EPOCHS)
         self._memory = max(memory_ns // period_ns, depth + self._search_epochs + 1)
         self.imu_delay_ns = 0  # added to the samples' stamps, which puts them on the cameras' clock
-        self.lens_cures: LensCures = {}  # the views are kept as they came, and mended on their way to the filter
+        self.cures: Cures = {}  # the views are kept as they came, and mended on their way to the filter
         self._epochs = {first: Epoch(start=state)}
         self._first = self._valid_to = first
         self._initial, self._fixed = state, fixed
@@ -187,8 +187,8 @@ class History(Generic[State]):
         if last_sample is not None:
             samples.insert(0, last_sample)
         views = [epoch.views[key] for key in sorted(epoch.views)]
-        if cures := self.lens_cures:
-            mended = [(source, relensed(view, *cures[source]) if source in cures else view) for source, view in views]
+        if cures := self.cures:
+            mended = [(source, remade(view, *cures[source]) if source in cures else view) for source, view in views]
             views = [(source, view) for source, view in mended if view is not None]
         observations = [epoch.observations[key] for key in sorted(epoch.observations)] if epoch.observations else ()
         return Inputs(index * self._period_ns, (index + 1) * self._period_ns, samples, views, observations)

@@ -93,7 +93,7 @@ class NoiseLearner:
 
     def ladder(self, dynamics: Dynamics, now_ns: int) -> list[Dynamics]:
         """Ever looser dynamics: more noise, then no IMU, then more noise again."""
-        rungs = []
+        rungs: list[Dynamics] = []
         while True:
             translation, rotation = dynamics.translation_noise * RUNG, dynamics.rotation_noise * RUNG
             looser = dynamics._replace(

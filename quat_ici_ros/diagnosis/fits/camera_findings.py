@@ -1,7 +1,7 @@
 """Puts what was found of the cameras and the target's shape into words and settings."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import permutations
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from ...core import rotations
 from ...core.findings import Finding
 from ...core.network import Camera, Network, Target
+from ..cures import Swap
 from .agreement import CLOCK, FOCAL, IMAGE_SCALE, ORDINARY, PER_CAMERA, RADIAL, SHIFT, Agreement, Fit, is_curved
 from .camera_causes import Cause, Explanation, off_clocks
 from .evidence import cured, either, listed, rounded, snapped
@@ -19,13 +20,6 @@ USUAL_SIZES = (0.001, 0.01, 0.0254, 0.5, 0.6, 0.75, 0.8, 1, 1.25, 2, 10)  # unit
 FROZEN_S = 0.7  # for which a picture must stand while the others move
 NOISIEST = 3.0  # times `pixel_sigma`
 MOST_REORDERED = 6  # keypoints, whose every order is tried
-
-
-@dataclass(frozen=True)
-class Swap(Finding):
-    """No setting cures it, so it says which cameras to exchange."""
-
-    cameras: tuple[str, ...] = ()
 
 
 def camera_findings(agreement: Agreement, network: Network, explanation: Explanation) -> list[Finding]:

@@ -56,11 +56,6 @@ class Readings:
     def means(self, edges: Floats) -> Floats:
         return np.asarray(np.diff(self.integral(edges), axis=-2) / np.diff(edges)[..., None])
 
-    def roughness(self) -> Floats:
-        """Each sensor's noise density, if all that changes from one sample to the next is noise."""
-        steps = np.diff(self.values, axis=0) * np.sqrt(np.diff(self.times) / 2)[:, None]
-        return np.asarray(np.sqrt(np.mean(steps**2, axis=0).reshape(2, 3).max(axis=1)))
-
     def silence(self, times: Floats) -> Floats:
         """For how long too long there was no sample around each time."""
         after = np.clip(np.searchsorted(self.times, times), 1, len(self.times) - 1)

@@ -175,3 +175,6 @@ class Status:
     sources: dict[str, SourceStatus]
     findings: tuple[Finding, ...] = ()  # what the data shows to be wrong now, the likeliest cause first
     past_findings: tuple[Finding, ...] = ()  # those that stood earlier, and have cleared
+    withheld: int = 0  # epochs whose pose was not published, since the cameras contradicted it
+    diagnoses_failed: int = 0  # on an executor, by an exception
+    last_diagnosis_error: str = ""

@@ -23,7 +23,7 @@ _CURES_BY_REASON = {
 _CURES_BY_PART: dict[Part, str] = {
     "imu": "Mend the IMU's driver.",
     "robot": "Mend the driver that publishes the robot's pose.",
-    "link": "Check what publishes on that neighbour's prior topic.",
+    "link": "Check what publishes on that neighbour's prior and adaptation topics.",
     "lens": "Calibrate the lens, into its corners and at the resolution in use.",
     "detector": "Mend the detector.",
 }
@@ -66,6 +66,15 @@ def present_findings(status: Status) -> list[Finding]:
     named = {finding.name for finding in status.findings}
     suspects = {name: seen for name, seen in status.sources.items() if seen.suspect and name not in named}
     return [*status.findings, *(camera_disagrees(name, s.bias_deg, s.suspect_s) for name, s in suspects.items())]
+
+
+def often_withheld(status: Status, before: Status) -> Iterator[Finding]:
+    """A pose that comes and goes is not to be trusted, though it is there at this moment."""
+    withheld, epochs = status.withheld - before.withheld, status.epochs - before.epochs
+    if epochs > 0 and is_common(withheld / epochs, epochs):
+        message = f"The pose was withheld in {withheld} of the last {epochs} epochs: the detections contradicted it."
+        cure = "If this lasts, check the cameras' poses, lenses and clocks, and the target's keypoints."
+        yield Finding("camera", None, "pose_withheld", message, cure)
 
 
 def cleared_findings(status: Status) -> list[Finding]:

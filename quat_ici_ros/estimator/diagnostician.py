@@ -66,6 +66,7 @@ class Diagnostician:
         self.faulty_cameras: frozenset[str] = frozenset()
         self.lens_settings: dict[str, Any] = {}  # the cures of lenses, which are made while tracking
         self.compensation = Compensation()
+        self.failures, self.last_error = 0, ""
 
     @property
     def findings(self) -> list[Finding]:
@@ -104,16 +105,16 @@ class Diagnostician:
                 schedule.due_ns = max(schedule.due_ns, now_ns + symptom.wait_ns)
             schedule.seen_ns, is_due = now_ns, is_due or now_ns >= schedule.due_ns
         if is_due and self._pending is None:
-            from ..diagnosis.diagnose import diagnose  # only now, to start quickly
-
             data = window()
             if self._executor is None:
-                return self._heed(diagnose(self._network, data), data, now_ns)
-            self._pending = self._executor.submit(diagnose, self._network, data), data
+                return self._heed(_diagnose(self._network, data), data, now_ns)
+            self._pending = self._executor.submit(_diagnose, self._network, data), data
         if self._pending is None or not self._pending[0].done():
             return None
         (future, data), self._pending = self._pending, None
-        return self._heed(future.result(), data, now_ns)
+        if error := future.exception():  # tracking goes on, and the next try comes after the usual pause
+            self.failures, self.last_error = self.failures + 1, f"{type(error).__name__}: {error}"
+        return self._heed(Diagnosis() if error else future.result(), data, now_ns)
 
     def hear(self, compensation: Compensation) -> None:
         """The newest holds, so that neighbours come to take out the same."""
@@ -193,6 +194,12 @@ class Diagnostician:
         # One camera is no witness against several: some other mistake may fit as well, and make it the wrong one.
         if len(set(window.views) - self.faulty_cameras) < min(len(faulty), 2):
             self.faulty_cameras |= set(window.views)
+
+
+def _diagnose(network: Network, window: Window) -> Diagnosis:
+    from ..diagnosis.diagnose import diagnose  # only now, to start quickly, and on the executor's thread
+
+    return diagnose(network, window)
 
 
 def _camera_of(setting: str) -> str:

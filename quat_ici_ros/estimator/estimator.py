@@ -77,7 +77,7 @@ class Estimator:
         self._closed: deque[Estimate] = deque(maxlen=MAX_UNCOLLECTED)
         self._now_ns: int | None = None
         self._anchored = False
-        self._shared = self._epochs = self._resets = self._rewinds = 0
+        self._shared = self._epochs = self._resets = self._rewinds = self._withheld = 0
         self._begin(0, Track(self._blank_trust()))
 
     def add_imu(self, stamp_ns: int, angular_rate: Numbers, specific_force: Numbers) -> Rejection | None:
@@ -232,6 +232,9 @@ class Estimator:
             sources=self._reporter.sources(track, intake),
             findings=tuple(distinct(findings)),
             past_findings=tuple(self._diagnostician.past_findings),
+            withheld=self._withheld,
+            diagnoses_failed=self._diagnostician.failures,
+            last_diagnosis_error=self._diagnostician.last_error,
         )
 
     def _blank_trust(self) -> Trust:
@@ -269,6 +272,7 @@ class Estimator:
         while history.open < index:
             track = history.close()
             self._epochs += 1
+            self._withheld += track.withheld
             if track.is_published and (estimate := self._estimate(history.open * self._period_ns)):
                 self._closed.append(estimate)
             if self.network.fusion.adaptive:

@@ -246,7 +246,7 @@ class Intake:
                 return self._reject_verdict(checks.OUT_OF_RANGE if finite else checks.NOT_FINITE, f"{name}: its prior")
             if prior.last_seen_ns > prior.stamp_ns or prior.support_ns > prior.stamp_ns:
                 return self.reject(Rejection.MALFORMED, f"{name}: its prior holds detections from after its stamp")
-        if not _is_plausible(prior.dynamics, prior.compensation, end_ns):
+        if not is_plausible(prior.dynamics, prior.compensation, end_ns):
             return self.reject(Rejection.OUT_OF_RANGE, f"{name}: its prior has impossible dynamics or compensation")
         for view in prior.views:
             if verdict := checks.check_view(view, geometry.keypoints):
@@ -311,7 +311,7 @@ class Intake:
         return self.reject(reason, f"{what} has {fault}")
 
 
-def _is_plausible(dynamics: Dynamics, compensation: Compensation, end_ns: int) -> bool:
+def is_plausible(dynamics: Dynamics, compensation: Compensation, end_ns: int) -> bool:
     delay_s, delay_sigma_s, scale, scale_sigma, fitted_ns = compensation
     noises = 1 <= dynamics.translation_noise < checks.LARGEST**2 and 1 <= dynamics.rotation_noise < checks.LARGEST**2
     delay = abs(delay_s) <= MAX_DELAY_S and 0 <= delay_sigma_s <= MAX_DELAY_S

@@ -9,14 +9,15 @@ from ...core.findings import Finding
 from ...core.network import Camera, Network
 from ...core.values import Rejection, Status, TrackState
 from ...diagnosis.inputs import TopicFault, Traffic, topic_findings, traffic_findings
-from ...diagnosis.ranking import ranked
-from ...diagnosis.symptoms import present_findings, rejections
+from ...diagnosis.ranking import OUTCOMES, ranked
+from ...diagnosis.symptoms import often_withheld, present_findings, rejections
 from ...diagnosis.timing import Lags, timing_findings
 from ..transport.diagnostics import Health
 
 WINDOW_NS = 3_000_000_000  # of the rates: long enough for a poor link to be heard, short enough to watch
 REPEAT_AFTER_S = 10.0  # a line of the log is not repeated sooner
 GRACE_S = 2.5  # a node's own finding must last this long to be logged: discovery and a track's start take a moment
+BRIEF_S = 0.5  # a shorter gap in the poses is only counted: one is often withheld for an epoch or two
 
 
 class Reading(NamedTuple):
@@ -95,6 +96,7 @@ class HealthMeter:
             *topic_findings(network, camera, faults),
             *timing_findings(network, camera, lags, stalls_s, refused),
             *present_findings(status),
+            *often_withheld(status, before),
             *rejections(network, camera.name, status, before),
             *traffic_findings(network, camera, status, traffic, faults),
         ]
@@ -106,19 +108,27 @@ class HealthLogger:
 
     def __init__(self, logger: Any) -> None:
         self._logger = logger
-        self._state = TrackState.SEARCHING
-        self._resets = 0
+        self._state = TrackState.SEARCHING  # as last logged
+        self._lost_s: float | None = None  # since when
+        self._resets = self._diagnoses_failed = 0
         self._rejections: dict[str, int] = {}  # as last logged
         self._since_s: dict[tuple[str, str | None], float] = {}  # when each present finding began
         self._told: set[tuple[str, str | None]] = set()  # of those, the ones in the log
         self._logged_s: dict[object, float] = {}
 
-    def note_state(self, state: TrackState) -> None:
+    def note_state(self, state: TrackState, now_s: float) -> None:
+        if state is not TrackState.LOST:
+            self._lost_s = None
+        elif self._lost_s is None:
+            self._lost_s = now_s
         if state is self._state:
             return
         if state is TrackState.TRACKING:
             self._logger.info("found the target again" if self._state is TrackState.LOST else "found the target")
-        elif state is TrackState.LOST:
+        elif self._lost_s is not None:
+            lost_for_s = now_s - self._lost_s
+            if lost_for_s < BRIEF_S or not (self._may_repeat(state, now_s) or lost_for_s >= GRACE_S):
+                return
             self._logger.warning("lost the target: no pose is published until it is found again")
         self._state = state
 
@@ -127,8 +137,12 @@ class HealthLogger:
         if status.resets > self._resets:
             self._resets = status.resets
             self._logger.warning("the clock jumped: the track was reset")
-        self.note_state(status.state)
+        self.note_state(status.state, now_s)
         self._note_findings(health, now_s)
+        if status.diagnoses_failed > self._diagnoses_failed and self._may_repeat("diagnosis", now_s):
+            self._diagnoses_failed = count = status.diagnoses_failed
+            failure = f"a diagnosis failed ({count} in all), so a mistake may go unnamed: {status.last_diagnosis_error}"
+            self._logger.warning(printable(failure))
         for reason, count in status.rejections.items():
             new = count - self._rejections.get(reason, 0)
             if new > 0 and self._may_repeat(reason, now_s):
@@ -137,7 +151,8 @@ class HealthLogger:
 
     def _note_findings(self, health: Health, now_s: float) -> None:
         self._since_s = {finding.key: self._since_s.get(finding.key, now_s) for finding in health.findings}
-        proven = {finding.key for finding in present_findings(health.status)}  # the estimator has waited already
+        # The estimator has waited already, unless it only tells of this epoch's pose.
+        proven = {finding.key for finding in present_findings(health.status) if finding.code not in OUTCOMES}
         for code, name in sorted(self._told - set(self._since_s) - proven, key=str):
             self._told.remove((code, name))
             self._logger.info(f"cleared: {code}" + (f" of {name}" if name else ""))

@@ -1,14 +1,17 @@
 """A live estimator's input, from bytes to the filter. Nothing here imports ROS."""
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from ...core.arrays import Floats
 from ...core.network import Network
 from ...core.values import Rejection
+from ...estimator.intake import is_plausible
 from ...files.messages import DetectionReader, Image, UnusableMessage
 from ..transport import wire
+from .adaptations import HeardAdaptations
 from .scheduler import EpochScheduler
 
 MAX_WAITING = 64  # messages: bounds the memory that a flood takes, and is more than a usual epoch holds
@@ -33,6 +36,8 @@ class Inbox:
         if network.cameras[camera].detections.type != "detections":
             self._read_image = DetectionReader(network.cameras[camera], network.target).read
         self._readers: dict[str, wire.PriorReader] = {}  # of each neighbour's last prior
+        self._adaptations = defaultdict[str, HeardAdaptations](HeardAdaptations)
+        self._period_ns = network.fusion.period_ns
         self._waiting: list[tuple[Callable[..., object], tuple[Any, ...]]] = []
 
     def on_imu(self, data: bytes) -> None:
@@ -42,6 +47,21 @@ class Inbox:
 
     def on_prior(self, neighbour: str, data: bytes) -> None:
         self._put(self._take_prior, self.read_clock(), neighbour, data)
+
+    def on_adaptation(self, neighbour: str, data: bytes) -> None:
+        """Taken at once, so that it reaches its prior even if that arrived first."""
+        self.received += 1
+        try:
+            heard = wire.decode_adaptation(data)
+            if self.link_is_up and not self.link_is_up(neighbour, heard.stamp_ns):
+                return
+            self._check_sender(neighbour, heard.camera, heard.fingerprint)
+            if not is_plausible(heard.dynamics, heard.compensation, heard.stamp_ns + self._period_ns):
+                raise wire.WireError(Rejection.OUT_OF_RANGE, "it has an impossible noise, delay, scale or time")
+        except wire.WireError as error:
+            self.reject(error.reason, f"an adaptation for the priors of {neighbour}: {error}")
+        else:
+            self._adaptations[neighbour].add(heard)
 
     def on_detections(self, message: Any) -> None:
         self._put(self._take_image, self.read_clock(), message)
@@ -85,17 +105,20 @@ class Inbox:
             reader = self._readers[neighbour] = wire.PriorReader(data, self._readers.get(neighbour))
             if self.link_is_up and not self.link_is_up(neighbour, reader.stamp_ns):
                 return
-            if reader.camera != neighbour:
-                raise wire.WireError(Rejection.UNKNOWN_CAMERA, f"it says that it is from {reader.camera[:80]!r}")
-            if reader.fingerprint != self._fingerprint:
-                raise wire.WireError(Rejection.OTHER_NETWORK, "its network file has another rate, frame or target")
+            self._check_sender(neighbour, reader.camera, reader.fingerprint)
             wanted = self._scheduler.offer_prior(arrival_ns, neighbour, reader.stamp_ns)
             if self._scheduler.clock.imu_in_doubt:
                 prior = reader.finish()
                 self._scheduler.note_witness(arrival_ns, prior)
                 if wanted:
-                    self._estimator.add_prior(prior)
+                    self._estimator.add_prior(self._adaptations[neighbour].attach(prior))
             elif wanted:
-                self._estimator.add_prior(reader.finish())
+                self._estimator.add_prior(self._adaptations[neighbour].attach(reader.finish()))
         except wire.WireError as error:
             self.reject(error.reason, f"a prior of {neighbour}: {error}")
+
+    def _check_sender(self, neighbour: str, camera: str, fingerprint: int) -> None:
+        if camera != neighbour:
+            raise wire.WireError(Rejection.UNKNOWN_CAMERA, f"it says that it is from {camera[:80]!r}")
+        if fingerprint != self._fingerprint:
+            raise wire.WireError(Rejection.OTHER_NETWORK, "its network file has another rate, frame or target")

@@ -4,6 +4,7 @@ import copy
 import math
 import time
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
@@ -30,31 +31,36 @@ from ..running import LONGEST_WAIT_S
 from ..transport import diagnostics, topics, wire, wiring
 from ..transport.inputs import subscribe_camera_geometry, subscribe_detections
 from ..transport.twist import odometry_of
+from .adaptations import AdaptationSchedule
 from .health import WINDOW_NS, HealthLogger, HealthMeter, Reading
 from .inbox import Inbox
 from .scheduler import EpochScheduler, Timing
+from .worker import Worker
 
 REPORT_EVERY_S = 1.0  # as ROS's diagnostic aggregator expects
 REPORT_WHILE_WAITING_S = 0.25  # the simulator starts on these reports
 
 
 def make_nodes() -> list["EstimatorNode"]:
-    networks = lru_cache(read_network)
-    first = EstimatorNode(networks)
+    networks, worker = lru_cache(read_network), Worker()
+    first = EstimatorNode(networks, worker)
     own = ("camera", "other_cameras")
     shared = [value for name, value in first.get_parameters_by_prefix("").items() if name not in own]
-    return [first, *(EstimatorNode(networks, camera, shared) for camera in first.other_cameras)]
+    return [first, *(EstimatorNode(networks, worker, camera, shared) for camera in first.other_cameras)]
 
 
 class EstimatorNode(Node):
-    def __init__(self, networks: Callable[[str], Network], camera: str = "", inherited: Any = None) -> None:
+    def __init__(
+        self, networks: Callable[[str], Network], worker: Executor, camera: str = "", inherited: Any = None
+    ) -> None:
         """With `camera`, it is a further node of its process: it ignores the name and camera on the command line."""
         renaming = ["--ros-args", "-r", f"__node:={estimator_name(camera)}"] if camera else None
         if camera:
             inherited = [*inherited, Parameter("camera", value=camera)]
         super().__init__("estimator", cli_args=renaming, parameter_overrides=inherited)
         self._network, self._camera, timing = self._configure(networks, further=bool(camera))
-        self._scheduler = EpochScheduler(self._network, self._camera, timing, self)
+        self._scheduler = EpochScheduler(self._network, self._camera, timing, self, worker)
+        self._adaptation_schedule = AdaptationSchedule()
         self._inbox = Inbox(self._network, self._camera, self._scheduler)
         self._choose_clock()
         self._longest_wait_ns = self._network.fusion.period_ns + round(self._network.fusion.history * 1e9)
@@ -133,6 +139,7 @@ class EstimatorNode(Node):
             return {"qos_profile": copy.copy(qos), "qos_overriding_options": options}
 
         self._prior = self.create_publisher(msg.Prior, topics.prior(name), topics.PRIOR_QOS)
+        self._adaptation = self.create_publisher(msg.Adaptation, topics.adaptation(name), topics.PRIOR_QOS)
         self._pose = self.create_publisher(PoseWithCovarianceStamped, topics.pose(name), topics.OUTPUT_QOS)
         self._odometry = self.create_publisher(Odometry, topics.odometry(name), topics.OUTPUT_QOS)
         self._epochs = self.create_publisher(Odometry, topics.epoch_odometry(name), topics.EPOCH_QOS)
@@ -153,6 +160,11 @@ class EstimatorNode(Node):
                 topics.PRIOR_QOS,
                 raw=True,
             )
+            # Not among the inputs that must be connected: an older neighbour has no such topic.
+            on_adaptation = partial(self._inbox.on_adaptation, neighbour)
+            self.create_subscription(
+                msg.Adaptation, topics.adaptation(neighbour), on_adaptation, topics.PRIOR_QOS, raw=True
+            )
         if self._simulated:
             self._inbox.link_is_up = self._link_is_up
             self._inputs["simulation"] = self.create_subscription(
@@ -172,6 +184,8 @@ class EstimatorNode(Node):
         self._last_health = None
 
     def send_prior(self, prior: Prior) -> None:
+        if self._adaptation_schedule.is_due(prior):
+            self._send(self._adaptation, wire.encode_adaptation, prior, self._network.world_frame)
         self._send(self._prior, wire.encode_prior, prior, self._network.world_frame)
 
     def send_epoch(self, estimate: Estimate) -> None:
@@ -212,7 +226,7 @@ class EstimatorNode(Node):
             scheduler.advance(clock_ns)
             # While the IMU runs, a sample is likely to come soon after a step is due, and saves a wake-up.
             self._slack_ns = self._network.fusion.period_ns // 8 if scheduler.imu_is_flowing(clock_ns) else 0
-            self._health_logger.note_state(scheduler.estimator.state)
+            self._health_logger.note_state(scheduler.estimator.state, time.monotonic())
             if scheduler.is_over and not self._last_health:
                 self._report_at_s = 0.0
         self._ticked_s = self.report_if_due()

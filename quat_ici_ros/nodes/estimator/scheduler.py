@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -40,8 +41,10 @@ class EpochScheduler:
     Call `advance` once that clock reads `due_ns`.
     """
 
-    def __init__(self, network: Network, camera: str, timing: Timing, outlet: Outlet) -> None:
-        self.estimator = Estimator(network, camera)
+    def __init__(
+        self, network: Network, camera: str, timing: Timing, outlet: Outlet, executor: Executor | None = None
+    ) -> None:
+        self.estimator = Estimator(network, camera, executor=executor)
         self.due_ns = 0
         self.last_ns: int | None = None  # no epoch that ends later is begun
         self._stall_ns = 0  # how far the rounds have fallen behind, at worst, since it was last asked for

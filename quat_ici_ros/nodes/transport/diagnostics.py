@@ -83,6 +83,8 @@ def key_values(health: Health) -> Iterator[tuple[str, str]]:
     yield "state", status.state.value
     yield from _scalars(health)
     yield from _scalars(status)
+    if status.last_diagnosis_error:
+        yield "last_diagnosis_error", status.last_diagnosis_error
     tables: dict[str, Mapping[Any, Any]] = {
         "problems": dict(enumerate(health.problems)),
         "findings": dict(enumerate(health.findings)),
@@ -115,6 +117,7 @@ def _health(camera: str, values: Mapping[str, str]) -> Health:
         sources={name: SourceStatus(**_read_scalars(SourceStatus, values, f"sources/{name}/")) for name in cameras},
         findings=findings("estimator_findings"),
         past_findings=findings("past_findings"),
+        last_diagnosis_error=values.get("last_diagnosis_error", ""),
         **_read_scalars(Status, values),
     )
     return Health(

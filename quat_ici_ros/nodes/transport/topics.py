@@ -32,6 +32,10 @@ def prior(camera: str) -> str:
     return f"{camera}/prior"
 
 
+def adaptation(camera: str) -> str:
+    return f"{camera}/adaptation"
+
+
 def pose(camera: str) -> str:
     return f"{camera}/pose"
 

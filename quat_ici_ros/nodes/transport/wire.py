@@ -13,7 +13,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.arrays import Floats, Ints
-from ...core.values import MAX_RAYS_PER_VIEW, MAX_VIEWS_PER_PRIOR, RAY_COLUMNS, Belief, Prior, Rejection, View
+from ...core.values import (
+    MAX_RAYS_PER_VIEW,
+    MAX_VIEWS_PER_PRIOR,
+    RAY_COLUMNS,
+    Belief,
+    Compensation,
+    Dynamics,
+    Prior,
+    Rejection,
+    View,
+)
 from .cdr import NS_PER_S, Reader, WireError, layout, pad, split_stamp, start_message, too_many
 
 __all__ = ["WireError"]
@@ -23,6 +33,7 @@ _RAY = "i9f"
 _FLOATS = {order: np.dtype(order + "f4") for order in "<>"}
 _STAMPS = {order: layout(order + "iI").unpack_from for order in "<>"}
 _STANDING = "?3xfiIiIfI"  # from `heading_known` to the count of views
+_ADAPTATION = "Q6diIiI?"  # from the fingerprint on
 _IMU = "104x3d72x3d72x"  # the orientation and the three covariances are not used
 _NO_ORIENTATION = (0.0, 0.0, 0.0, 1.0, -1.0, *[0.0] * 8)  # a first variance of -1 says so
 
@@ -33,6 +44,16 @@ class Odometry(NamedTuple):
     pose_covariance: Floats  # (6, 6)
     twist: Floats  # linear, then angular, in the child frame
     twist_covariance: Floats  # (6, 6)
+
+
+class Adaptation(NamedTuple):
+    """The fields of a `Prior` that its message lacks."""
+
+    camera: str
+    fingerprint: int
+    stamp_ns: int
+    dynamics: Dynamics
+    compensation: Compensation
 
 
 def encode_imu(stamp_ns: int, frame: str, angular_rate: Sequence[float], specific_force: Sequence[float]) -> bytes:
@@ -182,6 +203,30 @@ class PriorReader(Reader):
 
 def decode_prior(data: bytes) -> Prior:
     return PriorReader(data).finish()
+
+
+def encode_adaptation(prior: Prior, frame: str) -> bytes:
+    buffer, dynamics, compensation = (
+        start_message(prior.stamp_ns, frame, prior.camera),
+        prior.dynamics,
+        prior.compensation,
+    )
+    pad(buffer, 8)
+    stamps = *split_stamp(compensation.fitted_ns), *split_stamp(dynamics.decided_ns)
+    values = prior.fingerprint, *dynamics[:2], *compensation[:4], *stamps, dynamics.imu_used
+    return bytes(buffer + layout("<" + _ADAPTATION).pack(*values))
+
+
+def decode_adaptation(data: bytes) -> Adaptation:
+    reader = Reader(data)
+    stamp_ns, camera = reader.header(), reader.text()
+    fingerprint, translation, rotation, *fit, fitted_s, fitted_ns, decided_s, decided_ns, imu_used = reader.read(
+        _ADAPTATION, 8
+    )
+    dynamics = Dynamics(translation, rotation, imu_used, decided_s * NS_PER_S + decided_ns)
+    return Adaptation(
+        camera, fingerprint, stamp_ns, dynamics, Compensation._make([*fit, fitted_s * NS_PER_S + fitted_ns])
+    )
 
 
 @lru_cache(maxsize=MAX_STATE_SIZE)

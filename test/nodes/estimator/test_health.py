@@ -148,3 +148,36 @@ def test_other_nodes_reports_and_broken_ones_are_passed_over():
     assert len(diagnostics.parse(message)) == 1
     next(pair for pair in message.status[0].values if pair.key == "epochs").value = "many"
     assert diagnostics.parse(message) == []
+
+
+def test_a_pose_that_is_withheld_for_moments_leaves_the_log_quiet_and_a_real_loss_is_told():
+    health_logger = HealthLogger(log := Log())
+    withheld = after(3, TrackState.LOST, findings=(Finding("camera", None, "pose_withheld", "No pose.", "Check."),))
+    for epoch in range(400):
+        status = withheld if epoch % 40 >= 38 else after(3)
+        health_logger.note_state(status.state, epoch / 20)
+        if epoch % 20 == 19:
+            health_logger.note(measure(status), epoch / 20)
+    assert log == ["found the target"]
+    for epoch in range(400, 580):
+        health_logger.note_state(TrackState.LOST if epoch % 20 < 15 else TrackState.TRACKING, epoch / 20)
+    assert [line.partition(":")[0] for line in log[1:]] == ["lost the target", "found the target again"]
+    health_logger = HealthLogger(log := Log())
+    for second in range(4):
+        health_logger.note(measure(withheld), second)
+    assert [line.partition(":")[0] for line in log] == ["lost the target", "not tracking"]
+
+
+def test_a_pose_that_comes_and_goes_is_not_ok():
+    assert measure(after(3, withheld=2)).level == diagnostics.OK
+    health = measure(after(3, withheld=15))
+    assert (health.level, [finding.code for finding in health.findings]) == (diagnostics.WARN, ["pose_withheld"])
+
+
+def test_failed_diagnoses_are_reported_and_logged_every_ten_seconds():
+    health_logger = HealthLogger(log := Log())
+    for second in range(15):
+        health = measure(after(3, diagnoses_failed=second + 1, last_diagnosis_error="LinAlgError: singular"))
+        health_logger.note(health, second)
+    assert sum(line.endswith("LinAlgError: singular") for line in log) == 2
+    assert diagnostics.parse(diagnostics.build(health)) == [health]

@@ -19,7 +19,16 @@ from sensor_msgs.msg import Imu
 from std_msgs.msg import Header
 
 from quat_ici_ros import msg
-from quat_ici_ros.core.values import MAX_RAYS_PER_VIEW, MAX_VIEWS_PER_PRIOR, Belief, Prior, Rejection, View
+from quat_ici_ros.core.values import (
+    MAX_RAYS_PER_VIEW,
+    MAX_VIEWS_PER_PRIOR,
+    Belief,
+    Compensation,
+    Dynamics,
+    Prior,
+    Rejection,
+    View,
+)
 from quat_ici_ros.nodes.transport import wire
 
 STAMP_NS = 1_700_000_000_123_456_789
@@ -268,3 +277,25 @@ def test_what_cannot_be_sent_is_refused():
         wire.encode_pose(2**31 * 10**9, "map", np.zeros(7))
     with pytest.raises(wire.WireError, match="not definite"):
         wire.encode_prior(make_prior()._replace(belief=Belief(np.zeros(16), -np.eye(15))), "map")
+
+
+@pytest.mark.parametrize("frame", FRAMES)
+def test_an_adaptation_is_written_and_read_as_rclpy_does(frame):
+    dynamics, compensation = Dynamics(2.5, 31.0, False, STAMP_NS - 3), Compensation(-0.04, 0.002, 1.1, 0.01, STAMP_NS)
+    prior = make_prior()._replace(dynamics=dynamics, compensation=compensation)
+    sender = {"header": header(frame), "camera": prior.camera, "fingerprint": prior.fingerprint}
+    message = msg.Adaptation(
+        **sender,
+        translation_noise=2.5,
+        rotation_noise=31.0,
+        delay=-0.04,
+        delay_sigma=0.002,
+        scale=1.1,
+        scale_sigma=0.01,
+        fitted=time_of(STAMP_NS),
+        imu_decided=time_of(STAMP_NS - 3),
+        imu_used=False,
+    )
+    assert_serialises(wire.encode_adaptation(prior, frame), message)
+    assert wire.decode_adaptation(serialize_message(message)) == (*prior[:3], dynamics, compensation)
+    assert wire.decode_adaptation(serialize_message(msg.Adaptation(**sender)))[3:] == (Dynamics(), Compensation())

@@ -1,0 +1,75 @@
+"""When a camera sends its adaptation, and which of a neighbour's goes with a prior. Nothing here imports ROS."""
+
+from operator import attrgetter
+
+from ...core.values import Compensation, Dynamics, Prior
+from ...estimator.estimator import JUMP_BACK_NS
+from ..transport.wire import Adaptation
+
+NOISE_STEP = 1.5  # of a variance, so a fifth of a sigma. The noises drift in every epoch, and less is no news
+REPEAT_NS = 200_000_000  # while it changes how a pose is computed
+IDLE_REPEAT_NS = 2_000_000_000  # while it only says that all was found sound
+STALE_NS = 5_000_000_000  # a link that carries a fifth of the messages loses all 25 repeats once in 260 times
+MOST_KEPT = 32  # of one neighbour: enough for priors that are read late, and a bound on memory
+
+_DEFAULTS = Dynamics(), Compensation()
+_STAMP = attrgetter("stamp_ns")
+
+
+class AdaptationSchedule:
+    """Sends a change at once, and then ever more seldom.
+
+    A start and a jump of the clock count as changes, since neighbours may still hold what was sent before.
+    The defaults are repeated only until that would be stale anyway.
+    """
+
+    def __init__(self) -> None:
+        self._news: Prior | None = None  # the one with the last change
+        self._sent_ns = 0
+
+    def is_due(self, prior: Prior) -> bool:
+        """Ask once for each of this camera's priors."""
+        news, now_ns = self._news, prior.stamp_ns
+        if news is None or now_ns < self._sent_ns or _differ(prior, news):
+            self._news = prior
+        else:
+            age_ns = now_ns - news.stamp_ns
+            if age_ns > STALE_NS and (prior.dynamics, prior.compensation) == _DEFAULTS:
+                return False
+            if now_ns - self._sent_ns < min(age_ns // 3, REPEAT_NS if _is_in_force(prior) else IDLE_REPEAT_NS):
+                return False
+        self._sent_ns = now_ns
+        return True
+
+
+class HeardAdaptations:
+    """One neighbour's last few."""
+
+    def __init__(self) -> None:
+        self._kept: list[Adaptation] = []  # the last to arrive comes first
+
+    def add(self, adaptation: Adaptation) -> None:
+        self._kept = [adaptation, *self._kept[: MOST_KEPT - 1]]
+
+    def attach(self, prior: Prior) -> Prior:
+        """The prior, with the newest adaptation that is neither from a later epoch nor stale."""
+        if not self._kept:
+            return prior
+        # Those far ahead are from before a jump of the clock, and must not apply when their time comes again.
+        now_ns = prior.stamp_ns
+        self._kept = [kept for kept in self._kept if -JUMP_BACK_NS <= now_ns - kept.stamp_ns <= STALE_NS]
+        newest = max([kept for kept in self._kept if kept.stamp_ns <= now_ns], key=_STAMP, default=None)
+        return prior._replace(dynamics=newest.dynamics, compensation=newest.compensation) if newest else prior
+
+
+def _differ(one: Prior, other: Prior) -> bool:
+    if one.compensation != other.compensation or one.dynamics[2:] != other.dynamics[2:]:
+        return True
+    if one.dynamics == other.dynamics:
+        return False
+    noises = zip(one.dynamics[:2], other.dynamics[:2], strict=True)
+    return any(a != b and (min(a, b) == 1 or max(a, b) > NOISE_STEP * min(a, b)) for a, b in noises)
+
+
+def _is_in_force(prior: Prior) -> bool:
+    return prior.dynamics[:3] != (1, 1, True) or prior.compensation.delay_s != 0 or prior.compensation.scale != 1

@@ -1,0 +1,90 @@
+"""A lab's mistakes on real DDS: named in time, wherever a user looks, and with honest poses meanwhile."""
+
+import json
+import time
+from dataclasses import replace
+
+import pytest
+
+from support.ros import Ros, require_ros
+
+require_ros()
+# ruff: noqa: E402
+
+from rcl_interfaces.msg import Log
+
+from quat_ici_ros import msg
+from quat_ici_ros.core.tables import DetectionTable
+from quat_ici_ros.diagnosis.cures import with_settings
+from quat_ici_ros.evaluation.errors import score
+from quat_ici_ros.files.output import read_estimates
+from quat_ici_ros.files.recording import write_recording
+from quat_ici_ros.nodes.transport import diagnostics, topics, wire
+from quat_ici_ros.simulation.layouts import ring
+from quat_ici_ros.simulation.scene import simulate
+from support.live import QUAT_ICI, Watch
+from support.mistakes import START_NS, with_detections
+
+NAMED_WITHIN_S = 10.0
+
+
+@pytest.fixture
+def ros():
+    with Ros() as ros:
+        yield ros
+
+
+def fly(ros, folder, recording, truth, key, *options):
+    """Runs `sim` until every camera has named the mistake, and the flight has ended. The target moves at once."""
+    write_recording(folder / "flight", recording, truth)
+    watch, log = Watch(ros, recording.network.cameras), ros.collect(Log, "/rosout")
+    command = [*QUAT_ICI, "sim", "--recording", "flight", "--out", "out", "--per-process", "4", *options]
+    sim = ros.start(command, cwd=folder)
+    ros.wait_for(lambda: watch.truth, "the flight")
+    began_s = time.monotonic() - (watch.truth[-1].stamp_ns - START_NS) / 1e9
+
+    def is_named(camera):
+        reported = any(health.findings and health.findings[0].key == key for health in watch.reports[camera])
+        return reported and any(line.name == f"{camera}_estimator" and f"[{key[0]}]" in line.msg for line in log)
+
+    ros.wait_for(lambda: all(map(is_named, watch.cameras)) or not sim.running, "the finding")
+    named_s = time.monotonic() - began_s
+    print(f"{key} was named by all after {named_s:.1f} s")
+    assert all(map(is_named, watch.cameras)), [line.msg for line in log]
+    assert named_s < NAMED_WITHIN_S
+    ros.wait_for(lambda: not sim.running, "the end")
+    assert sim.wait() == 0
+    assert all(reports[-1].level != diagnostics.OK for reports in watch.reports.values())
+    first = json.loads((folder / "out" / "findings.json").read_text())[0]
+    assert (first["code"], first["name"]) == key
+    print(*[(line.name, line.msg[:150]) for line in log], sep="\n")
+    return read_estimates(folder / "out")
+
+
+def test_a_turned_imu_is_named_and_a_blind_camera_stays_honest(ros, tmp_path):
+    filed = ring(3)
+    true = with_settings(filed, {"target.imu.orientation_rpy_deg": [180, 0, 0]})
+    recording, truth = simulate(true, NAMED_WITHIN_S, 1, START_NS)
+    seen = recording.detections["cam2"]
+    blind = DetectionTable(seen.stamps_ns[:0], seen.keypoints[:0], seen.pixels[:0])
+    recording = with_detections(replace(recording, network=filed), cam2=blind)
+    told = ros.collect(msg.Adaptation, topics.adaptation("cam0"), topics.PRIOR_QOS, raw=True)
+    estimates = fly(ros, tmp_path, recording, truth, ("imu_turned", "drone"), "--link-rate", "0.5")
+    assert not wire.decode_adaptation(told[-1]).dynamics.imu_used
+    for name, table in estimates.items():
+        result = score(table, truth, oriented=True, skip_s=0)
+        print(name, len(table.stamps_ns), result)
+        assert len(table.stamps_ns) > 150
+        assert result.median_m < 0.03
+        assert max(result.nees_position, result.nees_orientation) < 3
+
+
+def test_a_camera_that_was_moved_is_named(ros, tmp_path):
+    recording, truth = simulate(ring(4), NAMED_WITHIN_S, 1, START_NS)
+    x, y, z = recording.network.cameras["cam1"].position
+    filed = with_settings(recording.network, {"cameras.cam1.position": [x, y, z + 0.3]})
+    estimates = fly(ros, tmp_path, replace(recording, network=filed), truth, ("camera_pose", "cam1"))
+    for name, table in estimates.items():
+        result = score(table, truth, oriented=True, skip_s=0)
+        print(name, len(table.stamps_ns), result)
+        assert result.median_m < 0.03

@@ -11,8 +11,8 @@ from queue import SimpleQueue
 from typing import Any, TypeVar
 
 # The node gives up the interpreter's lock dozens of times in an epoch, and waits this long to get it back each time.
-SWITCH_INTERVAL_S = float(os.environ.get("X_SW", 0.0002))
-NICENESS = int(os.environ.get("X_NICE", 5))
+SWITCH_INTERVAL_S = 0.0002
+NICENESS = 5  # a third of a usual thread's share. With less, a busy computer would name a mistake too late
 
 Result = TypeVar("Result")
 

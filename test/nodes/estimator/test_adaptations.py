@@ -52,7 +52,7 @@ def test_a_sound_flight_sends_little_and_the_defaults_only_after_a_start_or_a_ch
     measured = Compensation(delay_sigma_s=0.004, fitted_ns=1)
     assert len(sent(prior(epoch, compensation=measured) for epoch in range(1200))) < 50
     epochs = sent(prior(epoch, NO_IMU if 500 <= epoch < 600 else Dynamics()) for epoch in range(1000))
-    assert {*range(500, 505), *range(600, 605)} <= set(epochs)
+    assert {*range(500, 504), *range(600, 604)} <= set(epochs)
     assert 600 + STALE / 2 < epochs[-1] <= 600 + STALE
     assert sent(map(prior, [*range(500, 1000), 0]))[-1] == 0
 

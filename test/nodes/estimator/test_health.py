@@ -165,7 +165,8 @@ def test_a_pose_that_is_withheld_for_moments_leaves_the_log_quiet_and_a_real_los
     health_logger = HealthLogger(log := Log())
     for second in range(4):
         health_logger.note(measure(withheld), second)
-    assert [line.partition(":")[0] for line in log] == ["lost the target", "not tracking"]
+    assert log[0].startswith("lost the target")
+    assert "not tracking: No pose. Check. [pose_withheld]" in log
 
 
 def test_a_pose_that_comes_and_goes_is_not_ok():

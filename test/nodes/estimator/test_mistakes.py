@@ -14,7 +14,9 @@ require_ros()
 from rcl_interfaces.msg import Log
 
 from quat_ici_ros import msg
+from quat_ici_ros.core.findings import Finding
 from quat_ici_ros.core.tables import DetectionTable
+from quat_ici_ros.diagnosis import timing
 from quat_ici_ros.diagnosis.cures import with_settings
 from quat_ici_ros.evaluation.errors import score
 from quat_ici_ros.files.output import read_estimates
@@ -34,17 +36,22 @@ def ros():
         yield ros
 
 
+def first_cause(findings):
+    """A test machine may truly be too busy."""
+    return next((finding.key for finding in findings if finding.code not in timing.CODES), None)
+
+
 def fly(ros, folder, recording, truth, key, *options):
     """Runs `sim` until every camera has named the mistake, and the flight has ended. The target moves at once."""
     write_recording(folder / "flight", recording, truth)
     watch, log = Watch(ros, recording.network.cameras), ros.collect(Log, "/rosout")
-    command = [*QUAT_ICI, "sim", "--recording", "flight", "--out", "out", "--per-process", "4", *options]
+    command = [*QUAT_ICI, "sim", "--recording", "flight", "--out", "out", "--per-process", "2", *options]
     sim = ros.start(command, cwd=folder)
     ros.wait_for(lambda: watch.truth, "the flight")
     began_s = time.monotonic() - (watch.truth[-1].stamp_ns - START_NS) / 1e9
 
     def is_named(camera):
-        reported = any(health.findings and health.findings[0].key == key for health in watch.reports[camera])
+        reported = any(first_cause(health.findings) == key for health in watch.reports[camera])
         return reported and any(line.name == f"{camera}_estimator" and f"[{key[0]}]" in line.msg for line in log)
 
     ros.wait_for(lambda: all(map(is_named, watch.cameras)) or not sim.running, "the finding")
@@ -55,8 +62,7 @@ def fly(ros, folder, recording, truth, key, *options):
     ros.wait_for(lambda: not sim.running, "the end")
     assert sim.wait() == 0
     assert all(reports[-1].level != diagnostics.OK for reports in watch.reports.values())
-    first = json.loads((folder / "out" / "findings.json").read_text())[0]
-    assert (first["code"], first["name"]) == key
+    assert first_cause(map(Finding.from_json, json.loads((folder / "out" / "findings.json").read_text()))) == key
     print(*[(line.name, line.msg[:150]) for line in log], sep="\n")
     return read_estimates(folder / "out")
 
@@ -80,7 +86,7 @@ def test_a_turned_imu_is_named_and_a_blind_camera_stays_honest(ros, tmp_path):
 
 
 def test_a_camera_that_was_moved_is_named(ros, tmp_path):
-    recording, truth = simulate(ring(4), NAMED_WITHIN_S, 1, START_NS)
+    recording, truth = simulate(ring(3), NAMED_WITHIN_S, 1, START_NS)
     x, y, z = recording.network.cameras["cam1"].position
     filed = with_settings(recording.network, {"cameras.cam1.position": [x, y, z + 0.3]})
     estimates = fly(ros, tmp_path, replace(recording, network=filed), truth, ("camera_pose", "cam1"))

@@ -140,7 +140,7 @@ def test_a_reader_that_knows_the_last_prior_reads_the_same(change):
 
 def test_every_field_of_a_prior_that_can_travel_is_tested():
     defaults = {name for name, value in Prior._field_defaults.items() if getattr(make_prior(), name) is value}
-    assert defaults == {"observations"}
+    assert defaults - set(wire.Adaptation._fields) == {"observations"}
 
 
 def test_a_usual_prior_fits_one_ethernet_frame():

@@ -167,6 +167,8 @@ class Estimator:
         variance = share * sum(track.assessment.calibration_covariance.diagonal().tolist()) / 3 + told
         belief = track.mirror.spread_into(track.belief) if track.mirror and track.belief else track.belief
         standing = (track.bank is None, track.support, track.last_seen_ns, track.support_ns, variance)
+        # A camera that lags may have heard a fit from a later epoch, which no prior may hold.
+        compensation, end_ns = self._diagnostician.compensation, start_ns + self._period_ns
         return Prior(
             self.camera,
             fingerprint,
@@ -176,7 +178,7 @@ class Estimator:
             *standing,
             observations,
             track.dynamics,
-            self._diagnostician.compensation,
+            compensation._replace(fitted_ns=end_ns) if compensation.fitted_ns > end_ns else compensation,
         )
 
     def close(self, now_ns: int) -> list[Estimate]:

@@ -3,9 +3,11 @@
 import math
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
-from quat_ici_ros.core.values import Compensation, Dynamics, Prior, Rejection
+from quat_ici_ros.core.values import Belief, Compensation, Dynamics, Prior, Rejection
+from quat_ici_ros.estimator.estimator import Estimator
 from quat_ici_ros.nodes.estimator.adaptations import NOISE_STEP, STALE_NS, AdaptationSchedule
 from quat_ici_ros.nodes.estimator.inbox import Inbox
 from quat_ici_ros.nodes.transport import wire
@@ -117,3 +119,12 @@ def test_a_bad_one_is_counted_and_costs_neither_the_prior_nor_the_last_good_one(
     data = wire.encode_adaptation(bad or prior(11), "map")
     receiver.inbox.on_adaptation("cam1", data if bad else data[:-4])
     assert (receiver.rejections, receiver.at(11)) == ([reason], prior(11, NO_IMU))
+
+
+def test_a_camera_that_lags_passes_on_a_later_fit_in_a_form_that_is_taken():
+    lagging, receiver = Estimator(NETWORK, "cam1"), Receiver()
+    lagging.start(0, Belief(np.r_[0, 0, 1, 0, 0, 0, 1, np.zeros(9)], 1e-4 * np.eye(15)))
+    ahead = prior(10, compensation=DELAYED._replace(fitted_ns=10 * PERIOD_NS))._replace(camera="cam2")
+    assert lagging.add_prior(ahead) is None
+    receiver.hear(lagging.share(PERIOD_NS))
+    assert (receiver.rejections, receiver.at(0).compensation[:4]) == ([], DELAYED[:4])

@@ -21,7 +21,7 @@ from ..core.errors import InputError
 from ..core.findings import Finding
 from ..core.network import Camera
 from ..core.tables import Recording
-from .cures import with_settings
+from .cures import Swap, with_settings
 from .fits import camera_findings as told
 from .fits.agreement import is_curved
 from .fits.evidence import either, is_undecided
@@ -52,9 +52,7 @@ def calibrate_checked(recording: Recording, progress: Callable[[Stage], None] = 
         progress(Stage.CHECKING)
         known = {finding.key for finding in findings}
         new = [finding for finding in _shown_by(result, recording, progress) if finding.key not in known]
-        if not any(
-            finding.settings or isinstance(finding, told.Swap) or _refused(recording, [finding]) for finding in new
-        ):
+        if not any(finding.settings or isinstance(finding, Swap) or _refused(recording, [finding]) for finding in new):
             break
     undetermined = {**result.undetermined, **dict.fromkeys(refused, MISTAKEN)}
     return replace(result, undetermined=undetermined, findings=[*findings, *new])
@@ -71,7 +69,7 @@ def _only(recording: Recording, names: Sequence[str]) -> Recording:
 def _mended(recording: Recording, findings: Sequence[Finding]) -> Recording:
     for finding in findings:
         detections = recording.detections
-        if isinstance(finding, told.Swap):
+        if isinstance(finding, Swap):
             others = dict(zip(finding.cameras, finding.cameras[::-1], strict=True))
             detections = {name: detections[others.get(name, name)] for name in detections}
         recording = replace(

@@ -26,9 +26,11 @@ from ..sensors.imu import MAX_GAP_NS
 from ..tracking.background import without_background
 from ..tracking.search.initiator import Recent
 from ..tracking.track import Track, support_at
-from ..tracking.tracker import Tracker, Verdict
+from ..tracking.tracker import Tracker
 from ..tracking.trust import Trust
-from .diagnostician import SIGNIFICANT_SIGMAS, WINDOW_NS, Diagnostician
+from .diagnosing.compensation import SIGNIFICANT_SIGMAS
+from .diagnosing.diagnostician import Diagnostician
+from .diagnosing.schedule import WINDOW_NS
 from .history import History
 from .intake import Intake, Numbers
 from .reporter import Reporter
@@ -76,7 +78,7 @@ class Estimator:
         self._closed: deque[Estimate] = deque(maxlen=MAX_UNCOLLECTED)
         self._now_ns: int | None = None
         self._anchored = False
-        self._shared = self._epochs = self._resets = self._rewinds = 0
+        self._shared = self._epochs = self._resets = self._rewinds = self._withheld = 0
         self._begin(0, Track(self._blank_trust()))
 
     def add_imu(self, stamp_ns: int, angular_rate: Numbers, specific_force: Numbers) -> Rejection | None:
@@ -166,6 +168,8 @@ class Estimator:
         variance = share * sum(track.assessment.calibration_covariance.diagonal().tolist()) / 3 + told
         belief = track.mirror.spread_into(track.belief) if track.mirror and track.belief else track.belief
         standing = (track.bank is None, track.support, track.last_seen_ns, track.support_ns, variance)
+        # A camera that lags may have heard a fit from a later epoch, which no prior may hold.
+        compensation, end_ns = self._diagnostician.compensation, start_ns + self._period_ns
         return Prior(
             self.camera,
             fingerprint,
@@ -175,7 +179,7 @@ class Estimator:
             *standing,
             observations,
             track.dynamics,
-            self._diagnostician.compensation,
+            compensation._replace(fitted_ns=end_ns) if compensation.fitted_ns > end_ns else compensation,
         )
 
     def close(self, now_ns: int) -> list[Estimate]:
@@ -230,7 +234,10 @@ class Estimator:
             last_rejections=dict(intake.last_rejections),
             sources=self._reporter.sources(track, intake),
             findings=tuple(distinct(findings)),
-            past_findings=tuple(self._diagnostician.past_findings),
+            past_findings=tuple(self._diagnostician.verdicts.past_findings),
+            withheld=self._withheld,
+            diagnoses_failed=self._diagnostician.failures,
+            last_diagnosis_error=self._diagnostician.last_error,
         )
 
     def _blank_trust(self) -> Trust:
@@ -270,6 +277,7 @@ class Estimator:
         while history.open < index:
             track = history.close()
             self._epochs += 1
+            self._withheld += track.withheld
             if track.is_published and (estimate := self._estimate(history.open * self._period_ns)):
                 self._closed.append(estimate)
             if self.network.fusion.adaptive:
@@ -289,13 +297,9 @@ class Estimator:
     def _consult(self, track: Track) -> None:
         history, diagnostician = self._history, self._diagnostician
         now_ns, last = history.open * self._period_ns, history.peek(history.open - 1)
-        if diagnosis := diagnostician.consult(track, now_ns, bool(last and last.views), self._window):
-            faulty = frozenset(
-                index for name, index in self._intake.sources.items() if name in diagnostician.faulty_cameras
-            )
-            verdict = Verdict(now_ns, faulty, diagnosis.imu_sound, diagnosis.still_copy)
+        if verdict := diagnostician.consult(track, now_ns, bool(last and last.views), self._window):
             history.amend(partial(self._tracker.heed, verdict=verdict))
-            if (cures := diagnostician.cures(self._lenses())) != history.cures:
+            if (cures := diagnostician.verdicts.cures(self._lenses())) != history.cures:
                 history.cures = cures
                 history.amend(self._tracker.start_afresh)
         self._compensate()

@@ -1,4 +1,4 @@
-"""Makes a fixed camera's rays again from their pixels, once a diagnosis has found that its lens or its name was wrong."""
+"""Makes a fixed camera's rays again from their pixels, once its lens or its name is known to be wrong."""
 
 from collections.abc import Mapping
 

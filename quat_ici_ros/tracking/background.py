@@ -33,8 +33,9 @@ def without_background(
     """The views less their background, and the spots with those sightings noted."""
     spots, kept = dict(spots), []
     for source, view in views:
-        known, rows = list(spots.get(source, ())), list(range(len(view.rays)))
-        if any(spot.is_background for spot in known):
+        rows = list(range(len(view.rays)))
+        if count(spots, source):
+            known = list(spots[source])
             for row, index, direction in _matches(known, view, rows[:], gate):
                 if index is not None and known[index].is_background:
                     known[index] = _sighted(known[index], direction, view.stamp_ns)

@@ -10,7 +10,6 @@ from ..filtering.propagation import Inputs
 from ..filtering.step import Priors
 from .hypotheses import headings
 from .track import DISPUTE_MARGIN, Track, support_at
-from .track_filter import live_samples
 from .trust import UNASSESSED
 
 
@@ -47,7 +46,7 @@ class PriorFusion:
                 self._geometry,
                 prior.belief,
                 self._geometry.fresh_extras,
-                live_samples(self._geometry, inputs),
+                headings.live_samples(self._geometry, inputs),
                 inputs.start_ns,
             )
         # The neighbour may not have heard yet what made this camera doubt, so it takes an image to clear that.

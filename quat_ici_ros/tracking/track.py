@@ -56,7 +56,7 @@ class Track:
         return self.state is TrackState.TRACKING and not self.withheld
 
     @property
-    def withheld_by_doubt(self) -> bool:
+    def is_doubted(self) -> bool:
         return self.trust.doubt > witness.LIMIT
 
     def lose(self, keep_biases: bool) -> None:

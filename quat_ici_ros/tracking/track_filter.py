@@ -4,37 +4,32 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
 
-import numpy as np
-
 from ..core.checks import check_belief
 from ..core.network import Fusion
-from ..core.state import HEADING_ERROR, POSITION, TILT_ERROR
-from ..core.values import KEYPOINT_ID, KEYPOINT_PLACE, RAY_KEYPOINT, Belief, Dynamics
+from ..core.state import POSITION
+from ..core.values import Belief, Dynamics
 from ..filtering.fusion import FusionRule
 from ..filtering.geometry import TargetGeometry
-from ..filtering.motion import ConstantVelocity, MotionModel
+from ..filtering.motion import MotionModel
 from ..filtering.propagation import Inputs, Propagator
 from ..filtering.step import Priors, step
-from ..sensors.imu import MAX_GAP_NS, Sample
 from . import background, witness
 from .association import Association, Associator
-from .hypotheses import headings, tilts
+from .hypotheses import tilts
+from .hypotheses.review import Reviewer
 from .motion_noise import NoiseLearner, evidence_for
 from .track import OPPOSED, SEVERAL, Track, support_at
 
 # The position sigma at which a track is lost, as a share of the distance to the cameras, beyond the target's own size.
 # Past it the rays' linearisation fails: soonest for one bearing, whose depth nothing holds.
 TRIANGULATED_SIGMA, POSED_SIGMA, BEARING_SIGMA = 0.2, 0.05, 0.025
-MIRROR_EVERY_NS = 1_000_000_000  # a refuted tilt is tried again, in case the track has slipped into the wrong one
 
 
 class TrackFilter:
     def __init__(self, geometry: TargetGeometry, motion: MotionModel, fusion: Fusion, rule: FusionRule) -> None:
         self._geometry, self._fusion, self._rule, self._gate = geometry, fusion, rule, fusion.gate_sigmas**2
         self._propagator = lru_cache(maxsize=2)(partial(Propagator, motion))
-        self._plane = lru_cache(maxsize=64)(self._plane_of)
-        self._has_turn_rate = isinstance(motion, ConstantVelocity)
-        self.noise = NoiseLearner(motion)
+        self.noise, self.reviewer = NoiseLearner(motion), Reviewer(geometry, motion)
 
     def usable(self, track: Track, inputs: Inputs) -> Inputs:
         """Without the cameras that are excluded and the others' background, whose sightings the track notes."""
@@ -66,13 +61,13 @@ class TrackFilter:
     def follow(
         self, track: Track, from_ns: int, inputs: Inputs, priors: Priors | None = None, on_trial: bool = False
     ) -> Associator:
-        """A track `on_trial` may be wrong, so nothing is learnt from it. Nor is from one that is withheld."""
+        """A track `on_trial` may be wrong, so nothing is learnt from it. Nor is from one that is doubted."""
         record, end_ns = self._follow_hypotheses(track, from_ns, inputs, priors), inputs.end_ns
         associations = record.associations
-        yardstick = 0.0 if on_trial or track.withheld_by_doubt else support_at(track, from_ns)
+        yardstick = 0.0 if on_trial or track.is_doubted else support_at(track, from_ns)
         track.trust = trust = track.trust.after(associations, from_ns, end_ns, yardstick)
         track.assessment = assessment = trust.assess(end_ns)
-        support, doubted = support_at(track, end_ns), trust.doubt > witness.LIMIT
+        support, doubted = support_at(track, end_ns), track.is_doubted
         if assessment.support >= support or doubted:
             support, track.support, track.support_ns = assessment.support, assessment.support, end_ns
         contested = assessment.dissent > OPPOSED * max(support, 1)
@@ -104,10 +99,8 @@ class TrackFilter:
     def _learn(self, track: Track, associations: list[Association], from_ns: int, end_ns: int, supported: bool) -> None:
         assert track.belief is not None
         # A camera that is off pulls the same way every time, which is no fault of the motion model.
-        cameras = track.trust.cameras
-        sound = [
-            each for each in associations if cameras[each.source].vote > 0.5 and not track.assessment.dissent > OPPOSED
-        ]
+        cameras, undisputed = track.trust.cameras, track.assessment.dissent <= OPPOSED
+        sound = [each for each in associations if undisputed and cameras[each.source].vote > 0.5]
         track.dynamics, track.noise_evidence = self.noise.learn(
             track.dynamics, track.noise_evidence, sound, (end_ns - from_ns) * 1e-9
         )
@@ -119,60 +112,19 @@ class TrackFilter:
                 if background.count(track.spots, source) > before and not association.chosen:
                     track.trust = track.trust.forgetting([source])
 
-    def review_tilt(self, track: Track, associations: list[Association], now_ns: int) -> None:
-        """Keeps the other tilt beside the track for as long as one camera alone cannot refute it."""
-        belief, mirror = track.belief, track.mirror
-        if belief is None or track.bank is not None or support_at(track, now_ns) >= SEVERAL:
-            track.mirror = None
-            return
-        if mirror is not None and mirror.is_refuted:
-            track.mirror, track.mirrored_ns = None, now_ns
-        elif mirror is not None and tilts.are_distinct(belief, mirror.belief):
-            return
-        seen = next((each for each in reversed(associations) if len(each.chosen) >= 3), None)
-        plane = seen and self._plane(tuple(seen.view.rays[seen.chosen, RAY_KEYPOINT].tolist()))
-        if seen is None or plane is None:
-            return
-        other = tilts.mirrored(belief, plane, seen.view.origin, self._has_turn_rate)
-        if track.mirror is not None or not tilts.are_distinct(belief, other):
-            track.mirror = tilts.Mirror(other)
-        elif now_ns - track.mirrored_ns > MIRROR_EVERY_NS:
-            # One that was never tried is as likely as the track. One that was refuted lately is half way back there.
-            tried = now_ns - track.mirrored_ns < 2 * MIRROR_EVERY_NS
-            track.mirror = tilts.Mirror(other, tried * math.log(headings.RIVAL_WEIGHT) * 0.9)
-
-    def _plane_of(self, ids: tuple[float, ...]) -> tilts.Plane | None:
-        keypoints = self._geometry.keypoints
-        return tilts.plane_of(keypoints[np.isin(keypoints[:, KEYPOINT_ID], ids), KEYPOINT_PLACE])
-
-    def review(self, track: Track, inputs: Inputs) -> None:
-        """At the epoch's end: gives the track up, or its heading, if either is no longer known."""
-        belief, geometry = track.belief, self._geometry
-        assert belief is not None
-        if check_belief(*belief, geometry.length, geometry.size):
+    def review(self, track: Track, inputs: Inputs, associations: Sequence[Association]) -> None:
+        """At the epoch's end: gives the track up, or its heading or its tilt, if that is no longer known."""
+        geometry, now_ns = self._geometry, inputs.end_ns
+        assert track.belief is not None
+        if check_belief(*track.belief, geometry.length, geometry.size):
             track.lose(keep_biases=False)
-        elif inputs.end_ns - track.last_seen_ns > self._fusion.lost_after * 1e9 or self.is_too_vague(
-            track, inputs.end_ns
-        ):
+        elif now_ns - track.last_seen_ns > self._fusion.lost_after * 1e9 or self.is_too_vague(track, now_ns):
             track.lose(keep_biases=True)
-        elif geometry.inertial and (
-            track.bank is not None or belief.covariance[HEADING_ERROR, HEADING_ERROR] > headings.VAGUE_SIGMA**2
-        ):
-            self._review_heading(track, belief, inputs)
-
-    def _review_heading(self, track: Track, belief: Belief, inputs: Inputs) -> None:
-        """Nothing can tell headings apart while the IMU is silent, so then the attitude's variance is only capped."""
-        samples = live_samples(self._geometry, inputs) if track.dynamics.imu_used else ()
-        best = track.bank.best if track.bank else belief
-        tilt_limit = headings.VAGUE_SIGMA if samples else 2 * headings.UNKNOWN_TILT_SIGMA
-        tilt_is_vague = best.covariance[TILT_ERROR, TILT_ERROR].trace() > tilt_limit**2
-        if track.bank is None and (samples or tilt_is_vague):
-            track.bank = headings.widen(self._geometry, belief, samples, inputs.end_ns)
-        elif track.bank is not None and (track.bank.is_idle(inputs.end_ns) or tilt_is_vague):
-            track.bank = headings.respread(self._geometry, best, track.bank.extras, samples, inputs.end_ns)
         else:
-            return
-        track.belief = track.bank.merged()[0]
+            if geometry.shows_orientation:
+                self.reviewer.review_tilt(track, associations, now_ns)
+            if geometry.inertial:
+                self.reviewer.review_heading(track, inputs)
 
     def is_too_vague(self, track: Track, now_ns: int) -> bool:
         """One camera's rays to one keypoint keep a track alive, but not its depth."""
@@ -183,10 +135,3 @@ class TrackFilter:
         share = alone if support_at(track, now_ns) < SEVERAL else TRIANGULATED_SIGMA
         covariance, limit = belief.covariance, share * distance + 2 * self._geometry.radius
         return bool(covariance[0, 0] + covariance[1, 1] + covariance[2, 2] > limit * limit)
-
-
-def live_samples(geometry: TargetGeometry, inputs: Inputs) -> Sequence[Sample]:
-    """The epoch's IMU samples that show the tilt: none from before a silence, and none if gravity is removed."""
-    if not geometry.senses_gravity:
-        return []
-    return [sample for sample in inputs.samples if inputs.start_ns - sample[0] <= MAX_GAP_NS]

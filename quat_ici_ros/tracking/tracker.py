@@ -51,12 +51,9 @@ class Tracker:
             agreeing = self._prior_fusion.select(track, priors, inputs) if priors else None
             if track.state is TrackState.TRACKING:
                 record = self.track_filter.follow(track, inputs.start_ns, inputs, agreeing)
+                self.track_filter.review(track, inputs, record.associations)
                 if track.on_copy:
                     self._leave_copy(track, recent, inputs.end_ns)
-                    return track
-                if self.geometry.shows_orientation:
-                    self.track_filter.review_tilt(track, record.associations, inputs.end_ns)
-                self.track_filter.review(track, inputs)
         except np.linalg.LinAlgError:
             track.lose(keep_biases=False)
         if inputs.views:
@@ -81,10 +78,17 @@ class Tracker:
     def heed(self, before: Track, verdict: Verdict) -> Track:
         track = before.copy()
         track.on_copy = verdict.on_copy and track.state is TrackState.TRACKING
-        if verdict.faulty_sources != track.excluded:
-            if verdict.faulty_sources - track.excluded:
+        # A camera that the others have outvoted does no harm, and is trusted again sooner if it stays in.
+        excluded = frozenset(
+            source
+            for source in verdict.faulty_sources
+            if source in track.excluded or not (track.is_published and track.trust.cameras[source].outvoted)
+        )
+        if excluded != track.excluded:
+            if excluded - track.excluded:
                 _unlearn(track)
-            track.excluded, track.next_search_ns = verdict.faulty_sources, LONG_AGO_NS
+            track.trust = track.trust.with_verdicts(before.trust, guilty=excluded, cleared=track.excluded - excluded)
+            track.excluded, track.next_search_ns = excluded, LONG_AGO_NS
         if verdict.imu_sound is not None and verdict.imu_sound != track.dynamics.imu_used:
             # An IMU that is taken back starts one rung up, and earns the rest.
             noise = RUNG if verdict.imu_sound else 1.0
@@ -103,15 +107,15 @@ class Tracker:
 
     def _leave_copy(self, track: Track, recent: Recent, now_ns: int) -> None:
         """What the track explains is background from now on."""
-        assert track.belief is not None
-        for _, inputs in recent():
+        for _, inputs in recent() if track.belief else ():
+            assert track.belief is not None
             usable = self.track_filter.usable(track, inputs)
             for association in self.track_filter.filter(track, track.belief, inputs.start_ns, usable)[1].associations:
                 track.spots = background.with_copy(
                     track.spots, association.source, association.view, association.chosen
                 )
         track.lose(keep_biases=False)
-        track.on_copy, track.losses = False, track.losses + 1
+        track.on_copy, track.next_search_ns = False, now_ns + 1
         self.track_filter.change_dynamics(track, Dynamics(decided_ns=now_ns))
 
 

@@ -5,7 +5,7 @@ latter. Variances are of angles, in rad². Every rate of learning is per second 
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -200,6 +200,16 @@ class Trust(NamedTuple):
         cameras = list(self.cameras)
         for source in sources:
             cameras[source] = CameraTrust(cameras[source].rays_used, cameras[source].rays_gated)
+        return self._replace(cameras=cameras)
+
+    def with_verdicts(self, earlier: "Trust", guilty: Collection[int], cleared: Collection[int]) -> "Trust":
+        """For cameras whose rays are left out from now on, or used again. Each keeps what `earlier` counted of it."""
+        cameras = list(self.cameras)
+        for source in (*guilty, *cleared):
+            old = earlier.cameras[source]
+            cameras[source] = camera = CameraTrust(old.rays_used, old.rays_gated, old.suspect_s)
+            if source in guilty:
+                camera.suspect, camera.bias_variance = True, old.bias_variance
         return self._replace(cameras=cameras)
 
     def with_totals_of(self, other: "Trust") -> "Trust":

@@ -14,7 +14,8 @@ from ...core.arrays import Floats
 from ...core.state import ATTITUDE_ERROR, HEADING_ERROR, ORIENTATION, TILT_ERROR, VELOCITY, VELOCITY_ERROR, minus
 from ...core.values import Belief
 from ...filtering.geometry import TargetGeometry
-from ...sensors.imu import Sample
+from ...filtering.propagation import Inputs
+from ...sensors.imu import MAX_GAP_NS, Sample
 from ..association import Associator
 
 HEADINGS = 8  # 45° apart: one filter's linearisation holds over half of that
@@ -132,3 +133,10 @@ def level(samples: Sequence[Sample]) -> tuple[Floats, float]:
         return np.array(rotations.IDENTITY), UNKNOWN_TILT_SIGMA
     up = rotations.normalised(force)
     return rotations.from_matrix(np.vstack([rotations.perpendiculars(up), up])), LEVELLED_TILT_SIGMA
+
+
+def live_samples(geometry: TargetGeometry, inputs: Inputs) -> Sequence[Sample]:
+    """The epoch's IMU samples that show the tilt: none from before a silence, and none if gravity is removed."""
+    if not geometry.senses_gravity:
+        return []
+    return [sample for sample in inputs.samples if inputs.start_ns - sample[0] <= MAX_GAP_NS]

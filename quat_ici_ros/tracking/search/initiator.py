@@ -89,7 +89,7 @@ class Initiator:
     def _choose(self, incumbent: Track, trials: list[Trial], window: list[Inputs]) -> Track | None:
         """The likeliest, unless there are two of the target. Then the one followed so far, or the one that moves."""
         best = max(trials, key=lambda trial: trial[:2])
-        if incumbent.state is TrackState.TRACKING and not incumbent.withheld_by_doubt:
+        if incumbent.state is TrackState.TRACKING and not incumbent.is_doubted:
             cameras = incumbent.trust.cameras
             both = {
                 source

@@ -13,8 +13,8 @@ from ...filtering.geometry import TargetGeometry
 from ...filtering.propagation import Inputs
 from ..association import Association
 from ..hypotheses import headings
-from ..track import Track
-from ..track_filter import TrackFilter, live_samples
+from ..track import LONG_AGO_NS, Track
+from ..track_filter import TrackFilter
 from .seeds import Seed
 
 MIN_VIEWS, MIN_RAYS = 3, 6  # that a new track must explain: any two images fit some position and velocity
@@ -54,11 +54,12 @@ class Trials:
             known = geometry.extras_of(incumbent.belief)
             extras = Belief(known.mean, 0.75 * known.covariance + 0.25 * extras.covariance)
         track.state, track.bank, track.mirror = TrackState.TRACKING, None, None
+        track.mirrored_ns = LONG_AGO_NS
         if seed.orientation_xyzw is not None:
             attitude = Belief(seed.orientation_xyzw, SEED_ATTITUDE_SIGMA**2 * np.eye(3))
             track.belief = geometry.belief(pivot, attitude, extras)
         elif geometry.inertial:
-            tilt = headings.level(live_samples(geometry, window[0]) if dynamics.imu_used else ())
+            tilt = headings.level(headings.live_samples(geometry, window[0]) if dynamics.imu_used else ())
             track.bank = headings.spread(geometry, pivot, tilt, extras, seed.stamp_ns)
             track.belief = track.bank.best
         else:
@@ -97,4 +98,6 @@ class Trials:
         broken = check_belief(*track.belief, self._geometry.length, self._geometry.size)
         if broken or self._track_filter.is_too_vague(track, window[-1].end_ns):
             return None
+        if self._geometry.shows_orientation:
+            self._track_filter.reviewer.review_tilt(track, associations, window[-1].end_ns)
         return Trial(rays, sum(record.log_likelihood for record in records), vouchers, associations, track)

@@ -1,0 +1,142 @@
+"""Watches a track for symptoms, has them diagnosed, and says what the track is to do about them."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future
+
+from ...core.findings import Finding
+from ...core.network import Network
+from ...core.state import VELOCITY
+from ...core.values import Compensation, TrackState
+from ...diagnosis.timing import delay_finding
+from ...diagnosis.window import Diagnosis, Window
+from ...tracking.track import Track
+from ...tracking.tracker import Verdict
+from ...tracking.trust import PRIOR_VARIANCE
+from .compensation import is_delay_known, updated
+from .schedule import SECOND_NS, WINDOW_NS, Schedule, Symptom
+from .verdicts import Verdicts
+
+NOISY = 30.0  # an IMU's learnt variance over its declared one, beyond what a data sheet's optimism explains
+UNMEASURED_DELAY_S = 0.05  # a camera's usual latency
+MOVING_SPEED = 0.2  # m/s, at which that latency costs a centimetre
+SEEING = 0.1  # of a vote: a camera that was heard within the last second
+
+NO_POSE, CAMERAS_OFF, UNCONFIRMED = Symptom("no pose"), Symptom("all cameras are off"), Symptom("found once")
+IMU_NOISY, IMU_UNUSED = Symptom("noisy", of_imu=True), Symptom("unused", of_imu=True)
+STANDING = Symptom("a finding stands", is_urgent=False, wait_ns=WINDOW_NS)
+EXCLUDED = STANDING._replace(name="a camera is left out", longest_pause_ns=WINDOW_NS)
+# A delay of all cameras hardly shows in the residuals, so it is measured without a symptom, once the target moves.
+DELAY_UNKNOWN = Symptom("delay unknown", is_urgent=False, wait_ns=SECOND_NS)
+DELAY_ROUGH = DELAY_UNKNOWN._replace(name="delay roughly known", longest_pause_ns=WINDOW_NS)
+
+
+class Diagnostician:
+    def __init__(self, network: Network, camera: str | None, sources: Sequence[str], executor: Executor | None) -> None:
+        """Without an executor a diagnosis is made on the spot, which keeps a replay repeatable."""
+        self._network, self._camera, self._sources, self._executor = network, camera, sources, executor
+        self._has_imu = network.target.motion == "imu"
+        self._schedule = Schedule()
+        self._pending: tuple[Future[Diagnosis], Window] | None = None
+        self.verdicts, self.compensation = Verdicts(network, sources), Compensation()
+        self.failures, self.last_error = 0, ""
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The delay that is taken out is the mean of many windows, and so sharper than the last one's."""
+        findings, delay_s = self.verdicts.findings, self.compensation.delay_s
+        sharper = {"cameras_delayed": delay_finding(self._network, delay_s, findings)} if delay_s else {}
+        return [sharper.get(finding.code, finding) for finding in findings]
+
+    def restart(self) -> None:
+        """On another clock. The set-up is the same, so its findings stand."""
+        self._schedule, self._pending, self.compensation = Schedule(), None, Compensation()
+
+    def delay_sigma_s(self, track: Track) -> float:
+        """Of the time that the pose belongs to. An IMU that disagrees for no known reason may be showing a delay."""
+        if self.compensation.delay_s or (self._doubts_imu(track) and not self.verdicts.names_imu_fault):
+            return self.compensation.delay_sigma_s or UNMEASURED_DELAY_S
+        return 0.0
+
+    def hear(self, compensation: Compensation) -> None:
+        """The newest holds, so that neighbours come to take out the same."""
+        if compensation.fitted_ns > self.compensation.fitted_ns:
+            self.compensation = compensation
+
+    def consult(self, track: Track, now_ns: int, has_rays: bool, window: Callable[[], Window]) -> Verdict | None:
+        """After each epoch. Returns a verdict whenever a diagnosis is ready."""
+        if has_rays and self._schedule.is_due(self._symptoms(track, now_ns), now_ns) and self._pending is None:
+            data = window()
+            self._pending = (
+                (self._executor.submit if self._executor else _at_once)(_diagnose, self._network, data),
+                data,
+            )
+        if self._pending is None or not self._pending[0].done():
+            return None
+        (future, data), self._pending = self._pending, None
+        if error := future.exception():  # tracking goes on, and the next try comes after the usual pause
+            self.failures, self.last_error = self.failures + 1, f"{type(error).__name__}: {error}"
+        return self._heed(Diagnosis() if error else future.result(), data, now_ns)
+
+    def _symptoms(self, track: Track, now_ns: int) -> Iterator[Symptom]:
+        compensation, verdicts = self.compensation, self.verdicts
+        if track.withheld or (track.state is not TrackState.TRACKING and track.search_pause_ns):
+            yield NO_POSE
+        if track.trust.usual_variance > PRIOR_VARIANCE:
+            yield CAMERAS_OFF
+        for index, camera in enumerate(track.trust.cameras):
+            if camera.suspect and index not in track.excluded:
+                yield Symptom(self._sources[index])
+        if self._has_imu and not track.dynamics.imu_used:
+            yield IMU_UNUSED
+        elif self._doubts_imu(track) and self._leads(track, now_ns):
+            yield IMU_NOISY
+        if self._has_imu and not is_delay_known(compensation) and _is_moving(track) and self._leads(track, now_ns):
+            yield DELAY_ROUGH if compensation.delay_s else DELAY_UNKNOWN
+        if verdicts.is_unconfirmed:
+            yield UNCONFIRMED
+        if verdicts.faulty_cameras:
+            yield EXCLUDED
+        if verdicts.findings or compensation.delay_s or compensation.scale != 1:
+            yield STANDING
+
+    def _doubts_imu(self, track: Track) -> bool:
+        translation_noise, rotation_noise, imu_used, _ = track.dynamics
+        return self._has_imu and (not imu_used or translation_noise > NOISY or rotation_noise > NOISY)
+
+    def _leads(self, track: Track, now_ns: int) -> bool:
+        """What all cameras share is measured by the first by name of those that see the target. The rest are told."""
+        records = zip(self._sources, track.trust.cameras, strict=True)
+        seeing = [name for name, camera in records if camera.vote * camera.freshness(now_ns) > SEEING]
+        return bool(seeing) and self._camera in (None, min(seeing))
+
+    def _heed(self, diagnosis: Diagnosis, window: Window, now_ns: int) -> Verdict:
+        verdicts = self.verdicts
+        verdicts.add(diagnosis, window, now_ns)
+        codes = {finding.code for finding in verdicts.findings}
+        self.compensation = updated(self.compensation, diagnosis, window, codes, now_ns)
+        self._schedule.pause(diagnosis, now_ns)
+        # The filter copes with a wrong IMU for a while, and with a noisy one for good: only a named fault ends its use.
+        imu_sound = diagnosis.imu_sound if diagnosis.imu_sound or verdicts.names_imu_fault else None
+        faulty = frozenset(index for index, name in enumerate(self._sources) if name in verdicts.faulty_cameras)
+        return Verdict(now_ns, faulty, imu_sound, diagnosis.still_copy)
+
+
+def _diagnose(network: Network, window: Window) -> Diagnosis:
+    from ...diagnosis.diagnose import diagnose  # only now, to start quickly, and on the executor's thread
+
+    return diagnose(network, window)
+
+
+def _at_once(function: Callable[[Network, Window], Diagnosis], network: Network, window: Window) -> Future[Diagnosis]:
+    future: Future[Diagnosis] = Future()
+    try:
+        future.set_result(function(network, window))
+    except Exception as error:
+        future.set_exception(error)
+    return future
+
+
+def _is_moving(track: Track) -> bool:
+    belief = track.belief if track.is_published else None
+    return belief is not None and math.hypot(*belief.mean[VELOCITY].tolist()) > MOVING_SPEED

@@ -1,0 +1,79 @@
+"""The findings that stand, from one diagnosis to the next. What a window cannot tell stays as it was."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from ...core.findings import Finding, distinct
+from ...core.lens import Lens
+from ...core.network import Network
+from ...diagnosis.cures import Swap, cured_cameras
+from ...diagnosis.ranking import is_symptom
+from ...diagnosis.window import Diagnosis, Window
+from ...sensors.remaking import Cures
+from .schedule import WINDOW_NS
+
+MIN_VIEWS = 20  # of a camera in a window, for the diagnosis to clear it
+
+Key = tuple[str, str | None]
+
+
+class Verdicts:
+    def __init__(self, network: Network, sources: Sequence[str]) -> None:
+        self._network, self._sources = network, sources
+        self._of_cameras: list[Finding] = []
+        self._of_imu: list[Finding] = []
+        self._curable: list[Finding] = []  # of lenses and names, which are mended while tracking
+        self._since_ns: dict[Key, int] = {}  # of the last diagnosis's findings
+        self._repeated: set[Key] = set()  # found twice in a row: one window can mislead
+        self._lasting: dict[Key, Finding] = {}  # found in windows that hardly overlap
+        self.faulty_cameras: frozenset[str] = frozenset()  # whose rays are wrong, and cannot be mended
+        self.findings: list[Finding] = []
+        self.is_unconfirmed = False  # the last diagnosis found something for the first time
+
+    @property
+    def past_findings(self) -> list[Finding]:
+        standing = {finding.key for finding in self.findings}
+        return [finding for key, finding in self._lasting.items() if key not in standing]
+
+    @property
+    def names_imu_fault(self) -> bool:
+        return any(finding in self.findings and not is_symptom(finding) for finding in self._of_imu)
+
+    def add(self, diagnosis: Diagnosis, window: Window, now_ns: int) -> None:
+        found, earlier = diagnosis.findings, self._since_ns
+        self._since_ns = {finding.key: earlier.get(finding.key, now_ns) for finding in found}
+        self._repeated |= earlier.keys() & self._since_ns.keys()
+        self._lasting |= {each.key: each for each in found if now_ns - self._since_ns[each.key] > WINDOW_NS // 2}
+        self.is_unconfirmed = not self._repeated.issuperset(self._since_ns)
+        of_imu = [each for each in found if each.part == "imu" or (each.part == "clock" and each.name is None)]
+        of_cameras = [each for each in found if each not in of_imu]
+        if of_cameras or diagnosis.cameras_sound is not None:
+            self._judge_cameras(diagnosis.faulty_cameras, of_cameras, window)
+        if of_imu or diagnosis.imu_sound is not None:
+            self._of_imu = of_imu
+        self.findings = [each for each in distinct([*self._of_cameras, *self._of_imu]) if each.key in self._repeated]
+
+    def cures(self, lenses: Mapping[str, Lens]) -> Cures:
+        """`lenses` are those known from CameraInfo."""
+        cameras = self._network.cameras
+        filed = {name: replace(camera, lens=lenses.get(name, camera.lens)) for name, camera in cameras.items()}
+        cured = cured_cameras(replace(self._network, cameras=filed), self._curable)
+        pairs = {index: (filed[name], cured[name]) for index, name in enumerate(self._sources)}
+        return {index: (old, new) for index, (old, new) in pairs.items() if old != new and old.lens and new.lens}
+
+    def _judge_cameras(self, faulty: frozenset[str], findings: list[Finding], window: Window) -> None:
+        unheard = {name for name in self._sources if len(window.views.get(name, ())) < MIN_VIEWS}
+        self._of_cameras = distinct([*findings, *(old for old in self._of_cameras if unheard & _cameras_of(old))])
+        # One camera is no witness against several: some other mistake may fit as well, and make it the wrong one.
+        is_witnessed = len(set(window.views) - faulty) >= min(len(faulty), 2)
+        swaps = [each for each in findings if isinstance(each, Swap) and is_witnessed] + self._curable
+        self._curable = [each for each in self._of_cameras if each in swaps or (each.part == "lens" and each.settings)]
+        faulty -= {name for finding in self._curable for name in _cameras_of(finding)}
+        if faulty and not is_witnessed:
+            faulty |= set(window.views)
+        self.faulty_cameras = faulty | (self.faulty_cameras & unheard)
+
+
+def _cameras_of(finding: Finding) -> set[str | None]:
+    by_settings = {key.split(".")[1] for key in finding.settings if key.startswith("cameras.")}
+    return {finding.name, *by_settings, *(finding.cameras if isinstance(finding, Swap) else ())}

@@ -19,8 +19,8 @@ def track_findings(network: Network, track: Track, sources: Sequence[str], now_n
         if lasting := [spot for spot in still if spot.last_ns - spot.first_ns > LASTING_NS]:
             yield still_detections(sources[source], lasting)
     if track.look_alikes and not track.is_published:
-        message = "The cameras see two of the target, and neither is the only one that moves, so no pose is published."
-        yield Finding("target", target, "look_alikes", message, "Remove or cover the copy or the mirror.")
+        message = "The cameras see two of the target, and neither has moved, so no pose is published."
+        yield Finding("target", target, "look_alikes", message, "Move the target, or remove the copy or the mirror.")
     if not track.dynamics.imu_used:
         message = "The IMU does not match the motion that the cameras see, so they track alone."
         cure = "Move and turn the target for a few seconds, so that the cause can be measured."

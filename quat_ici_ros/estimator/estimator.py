@@ -202,7 +202,7 @@ class Estimator:
     @property
     def state(self) -> TrackState:
         track = self._history.state
-        return TrackState.LOST if track.withheld else track.state
+        return TrackState.LOST if track.withheld else TrackState.SEARCHING if track.unproven else track.state
 
     @property
     def belief(self) -> Belief | None:

@@ -10,7 +10,7 @@ from .association import Association
 
 MIN_SIGHTINGS = 5  # random false detections do not fall on one spot so often
 STRAY_LIFE_NS, LIFE_NS = 500_000_000, 2_000_000_000  # unseen for this long, a spot is forgotten
-MOVED_GATES = 4.0  # how far the target must move across the image, in gates, to show that a spot does not follow it
+MOVED_GATES = 3.0  # how far the target must move across the image, in gates, to show that a spot does not follow it
 MAX_SPOTS = 64  # a camera, which bounds the cost
 
 
@@ -25,6 +25,7 @@ class Spot(NamedTuple):
 
 
 Spots = Mapping[int, tuple[Spot, ...]]  # by source. Tracks share these, so they are replaced, never written to
+Rest = Mapping[tuple[int, float], Sequence[float]]  # a direction, by source and keypoint
 
 
 def without_background(
@@ -46,9 +47,11 @@ def without_background(
     return spots, kept
 
 
-def with_strays(spots: Spots, association: Association, target: Floats, supported: bool, gate: float) -> Spots:
+def with_strays(
+    spots: Spots, association: Association, target: Floats, supported: bool, has_moved: bool, gate: float
+) -> Spots:
     """Notes the rays that the track did not take. It must be `supported` by other cameras to show them to be still,
-    unless this image holds the target's own keypoint too."""
+    unless it has moved and this image holds its own keypoint too."""
     view, chosen, now_ns = association.view, association.chosen, association.view.stamp_ns
     known = [spot for spot in spots.get(association.source, ()) if is_alive(spot, now_ns)]
     offset = target - view.origin
@@ -62,16 +65,27 @@ def with_strays(spots: Spots, association: Association, target: Floats, supporte
             continue
         spot = known[index] = _sighted(known[index], direction, now_ns)
         moved = math.dist(apart, spot.target_offset) > MOVED_GATES * math.sqrt(gate * view.noise)
-        if spot.sightings >= MIN_SIGHTINGS and (spot.keypoint in taken or (moved and supported)):
+        if spot.sightings >= MIN_SIGHTINGS and ((has_moved and spot.keypoint in taken) or (moved and supported)):
             known[index] = spot._replace(is_background=True)
     known.sort(key=lambda spot: (-spot.sightings, -spot.last_ns))
     return {**spots, association.source: tuple(known[:MAX_SPOTS])}
 
 
+def still_resting(rest: Rest, associations: Iterable[Association], gate: float) -> Rest | None:
+    """None once one of a track's rays has left the place where it first lay."""
+    rest = dict(rest)
+    for association in associations:
+        for ray in association.view.rays[association.chosen[:1]].tolist():
+            first = rest.setdefault((association.source, ray[RAY_KEYPOINT]), ray[RAY_DIRECTION])
+            if math.dist(first, ray[RAY_DIRECTION]) > MOVED_GATES * math.sqrt(gate * association.view.noise):
+                return None
+    return rest
+
+
 def with_copy(spots: Spots, source: int, view: View, rows: Iterable[int]) -> Spots:
     """Takes rays for background at once, since they are known to show a still copy of the target."""
     rays, stamp_ns = view.rays.tolist(), view.stamp_ns
-    added = [Spot(rays[row][RAY_KEYPOINT], rays[row][RAY_DIRECTION], 1, stamp_ns, stamp_ns, (), True) for row in rows]
+    added = [Spot(rays[row][RAY_KEYPOINT], rays[row][RAY_DIRECTION], 1, stamp_ns, stamp_ns, (0, 0, 0), True) for row in rows]
     return {**spots, source: (*added, *spots.get(source, ()))[:MAX_SPOTS]}
 
 

@@ -51,7 +51,7 @@ class PriorFusion:
             )
         # The neighbour may not have heard yet what made this camera doubt, so it takes an image to clear that.
         track.trust = track.trust.for_new_track(refuted)._replace(doubt=track.trust.doubt if track.withheld else 0.0)
-        track.assessment = UNASSESSED
+        track.assessment, track.resting, track.unproven, track.look_alikes = UNASSESSED, {}, False, False
         track.support, track.support_ns = prior.support, prior.support_ns
         track.last_seen_ns, track.relayed_calibration_variance = prior.last_seen_ns, prior.calibration_variance
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from ..core.values import Belief, Dynamics, Prior, TrackState
 from . import witness
-from .background import Spots
+from .background import Rest, Spots
 from .hypotheses.headings import HeadingBank
 from .hypotheses.tilts import Mirror
 from .motion_noise import Evidence
@@ -34,13 +34,16 @@ class Track:
     excluded: frozenset[int] = frozenset()  # sources that a diagnosis has found wrong
     assessment: Assessment = UNASSESSED
     withheld: bool = False  # it is followed, but the cameras contradict it, so it is neither published nor shared
-    look_alikes: bool = False  # no track starts, since there are two of the target
+    resting: Rest | None = None  # where its rays first lay; None once it has moved
+    crowded_ns: int = LONG_AGO_NS  # when an image last held another candidate for one of its keypoints
+    unproven: bool = False  # it began among other candidates and has not moved, so it may follow a copy
+    look_alikes: bool = False  # and there is a second of the target
     on_copy: bool = False  # a diagnosis has found that it follows a still copy
     support: float = 0.0  # the best count that this camera or an agreeing neighbour has made
     support_ns: int = 0
     last_seen_ns: int = 0
     relayed_calibration_variance: float = 0.0  # of the neighbour that gave that count
-    upset_ns: int = LONG_AGO_NS  # when the motion last broke with its model, as in a hard landing
+    upset_ns: int = LONG_AGO_NS  # when the motion last broke with its model, as in a hard landing or a new start
     next_search_ns: int = LONG_AGO_NS
     search_pause_ns: int = 0
     losses: int = 0
@@ -53,7 +56,7 @@ class Track:
 
     @property
     def is_published(self) -> bool:
-        return self.state is TrackState.TRACKING and not self.withheld
+        return self.state is TrackState.TRACKING and not self.withheld and not self.unproven
 
     @property
     def is_doubted(self) -> bool:
@@ -62,6 +65,7 @@ class Track:
     def lose(self, keep_biases: bool) -> None:
         self.belief = self.belief if keep_biases and self.bank is None else None
         self.state, self.bank, self.mirror, self.support, self.withheld = TrackState.LOST, None, None, 0.0, False
+        self.unproven = self.look_alikes = False
         self.next_search_ns, self.search_pause_ns = LONG_AGO_NS, 0
 
     def calibration_parts(self, now_ns: int) -> tuple[float, float]:

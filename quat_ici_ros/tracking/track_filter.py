@@ -49,6 +49,12 @@ class TrackFilter:
         inputs = inputs if dynamics.imu_used else inputs._replace(samples=())
         return step(belief, priors, inputs, from_ns, self._rule, propagator, record), record
 
+    def associate(self, track: Track, window: Sequence[Inputs]) -> list[Association]:
+        """The recent rays that a track at rest explains."""
+        assert track.belief is not None
+        records = [self.filter(track, track.belief, inputs.start_ns, inputs)[1] for inputs in window]
+        return [association for record in records for association in record.associations]
+
     def change_dynamics(self, track: Track, dynamics: Dynamics) -> None:
         """An IMU that is given up or taken back has spoilt its biases, or has had none estimated."""
         if dynamics.imu_used != track.dynamics.imu_used and self._geometry.inertial and track.belief is not None:
@@ -77,6 +83,12 @@ class TrackFilter:
             and any(each.chosen and trust.cameras[each.source].doubt <= witness.LIMIT for each in associations)
         ):
             track.last_seen_ns = end_ns
+        if track.resting is not None:
+            track.resting = background.still_resting(track.resting, associations, self._gate)
+            if any(each.rays > each.keypoints for each in associations):
+                track.crowded_ns = end_ns
+            if track.resting is None:
+                track.unproven = track.look_alikes = False
         if self._fusion.adaptive and not on_trial:
             self._learn(track, associations, from_ns, end_ns, support >= SEVERAL and not doubted)
         return record
@@ -108,7 +120,9 @@ class TrackFilter:
             if association.rays > association.keypoints or not association.chosen:
                 position = track.belief.mean[POSITION]
                 source, before = association.source, background.count(track.spots, association.source)
-                track.spots = background.with_strays(track.spots, association, position, supported, self._gate)
+                track.spots = background.with_strays(
+                    track.spots, association, position, supported, track.resting is None, self._gate
+                )
                 if background.count(track.spots, source) > before and not association.chosen:
                     track.trust = track.trust.forgetting([source])
 

@@ -11,10 +11,10 @@ from ..filtering.fusion import FusionRule
 from ..filtering.geometry import TargetGeometry
 from ..filtering.motion import MotionModel
 from ..filtering.propagation import Inputs
-from . import background
 from .motion_noise import RUNG, agreed
 from .prior_fusion import PriorFusion
 from .search.initiator import Initiator, Recent
+from .search.look_alikes import take_for_background
 from .track import AS_DECLARED, DISPUTE_MARGIN, LONG_AGO_NS, NO_EVIDENCE, Track
 from .track_filter import TrackFilter
 
@@ -77,7 +77,7 @@ class Tracker:
 
     def heed(self, before: Track, verdict: Verdict) -> Track:
         track = before.copy()
-        track.on_copy = verdict.on_copy and track.state is TrackState.TRACKING
+        track.on_copy = verdict.on_copy and track.state is TrackState.TRACKING and track.resting is not None
         # A camera that the others have outvoted does no harm, and is trusted again sooner if it stays in.
         excluded = frozenset(
             source
@@ -107,13 +107,9 @@ class Tracker:
 
     def _leave_copy(self, track: Track, recent: Recent, now_ns: int) -> None:
         """What the track explains is background from now on."""
-        for _, inputs in recent() if track.belief else ():
-            assert track.belief is not None
-            usable = self.track_filter.usable(track, inputs)
-            for association in self.track_filter.filter(track, track.belief, inputs.start_ns, usable)[1].associations:
-                track.spots = background.with_copy(
-                    track.spots, association.source, association.view, association.chosen
-                )
+        if track.belief is not None:
+            window = [self.track_filter.usable(track, inputs) for _, inputs in recent()]
+            take_for_background(track, self.track_filter.associate(track, window))
         track.lose(keep_biases=False)
         track.on_copy, track.next_search_ns = False, now_ns + 1
         self.track_filter.change_dynamics(track, Dynamics(decided_ns=now_ns))

@@ -1,55 +1,93 @@
-"""Short simulated flights with a lab's mistakes in them."""
+"""A lab's mistakes, put into a simulated recording."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from quat_ici_ros.core.tables import DetectionTable
-from quat_ici_ros.diagnosis.cures import with_settings
-from quat_ici_ros.simulation.layouts import DRONE, PLAIN_LENS, ring
-from quat_ici_ros.simulation.scene import simulate
-
-START_NS = 17 * 10**17
-BARREL = replace(PLAIN_LENS, fx=900.0, fy=900.0, distortion=(-0.35, 0.1))
-SHAPES = {"body": DRONE.keypoints, "point": {0: (0.1, 0.15, 0.05)}}
+from quat_ici_ros.simulation.faults import during, rows_of
 
 
-def network(cameras=4, shape="body"):
-    return ring(cameras, target=replace(DRONE, keypoints=SHAPES[shape]), lens=BARREL)
+def with_readings(recording, rates=lambda each: each, forces=lambda each: each):
+    imu = recording.imu
+    return replace(
+        recording, imu=replace(imu, angular_rates=rates(imu.angular_rates), specific_forces=forces(imu.specific_forces))
+    )
 
 
-@cache
-def flight(cameras=4, shape="body", seconds=6, **options):
-    return simulate(network(cameras, shape), seconds, 1, START_NS, **{"false_rate": 0.05, **options})[0]
+def imu_turned(recording, rpy_deg):
+    turn = Rotation.from_euler("xyz", rpy_deg, degrees=True).inv().apply
+    return with_readings(recording, turn, turn)
 
 
-def filed_with(recording, settings):
-    return replace(recording, network=with_settings(recording.network, settings))
+def jolted(recording, at_s, force):
+    """The accelerometer is off by this force for 30 ms."""
+    hit = during(recording, recording.imu.stamps_ns, at_s, at_s + 0.03)
+    return with_readings(recording, forces=lambda forces: forces + np.outer(hit, force))
 
 
-def truly(settings, cameras=4, shape="body", seconds=6):
-    """A flight in which these settings hold, with a network file that lacks them."""
-    filed = network(cameras, shape)
-    return replace(simulate(with_settings(filed, settings), seconds, 1, START_NS, false_rate=0.05)[0], network=filed)
+def with_detections(recording, change, cameras=None):
+    tables = recording.detections
+    return replace(
+        recording, detections={n: change(n, t) if n in (cameras or tables) else t for n, t in tables.items()}
+    )
 
 
-def with_detections(recording, **tables):
-    return replace(recording, detections={**recording.detections, **tables})
+def cameras_late(recording, seconds):
+    return with_detections(recording, lambda _, table: replace(table, stamps_ns=table.stamps_ns + round(seconds * 1e9)))
 
 
-def swapped(recording):
-    return with_detections(recording, cam0=recording.detections["cam1"], cam1=recording.detections["cam0"])
+def images_scaled(recording, factor, cameras=None):
+    return with_detections(recording, lambda _, t: replace(t, pixels=(t.pixels + 0.5) * factor - 0.5), cameras)
 
 
-def frozen(table, row=0):
-    """Each keypoint stays where it was first seen from that row on, with a pixel of noise."""
-    ids, first = np.unique(table.keypoints[row:], return_index=True)
-    pixels = table.pixels[row:][first][np.searchsorted(ids, table.keypoints)]
-    return replace(table, pixels=pixels + np.random.default_rng(0).normal(size=pixels.shape))
+def swapped(recording, first, second):
+    return with_detections(
+        recording, lambda n, _: recording.detections[second if n == first else first], (first, second)
+    )
+
+
+def target_scaled(recording, factor):
+    network = recording.network
+    keypoints = {key: tuple(factor * x for x in point) for key, point in network.target.keypoints.items()}
+    return replace(recording, network=replace(network, target=replace(network.target, keypoints=keypoints)))
 
 
 def joined(*tables):
-    order = np.argsort(np.concatenate([table.stamps_ns for table in tables]), kind="stable")
-    names = ("stamps_ns", "keypoints", "pixels")
-    return DetectionTable(*(np.concatenate([getattr(table, name) for table in tables])[order] for name in names))
+    table = DetectionTable(*(np.concatenate([vars(each)[key] for each in tables]) for key in vars(tables[0])))
+    return rows_of(table, np.argsort(table.stamps_ns, kind="stable"))
+
+
+def still_copy(recording, name, place, from_s=0.0):
+    """What that camera sees of a copy of the target at this place, in each of its images."""
+    camera, keypoints = recording.network.cameras[name], recording.network.target.keypoints
+    points = (
+        Rotation.from_quat(camera.orientation_xyzw)
+        .inv()
+        .apply(np.add(place, list(keypoints.values())) - camera.position)
+    )
+    stamps = np.unique(recording.detections[name].stamps_ns)
+    stamps, seen = stamps[during(recording, stamps, from_s, np.inf)], camera.lens.sees(points)
+    pixels = np.tile(camera.lens.project(points[seen]), (len(stamps), 1))
+    noise = np.random.default_rng(len(stamps)).normal(0, camera.pixel_sigma, pixels.shape)
+    return DetectionTable(
+        np.repeat(stamps, seen.sum()), np.tile(np.array(list(keypoints))[seen], len(stamps)), pixels + noise
+    )
+
+
+def with_copy(recording, place, from_s=0.0, cameras=None):
+    return with_detections(
+        recording, lambda name, table: joined(table, still_copy(recording, name, place, from_s)), cameras
+    )
+
+
+def only_copy(recording, place, from_s, until_s, cameras=None):
+    """For a while those cameras see the copy and not the target."""
+
+    def change(name, table):
+        copy = still_copy(recording, name, place, from_s)
+        hidden = during(recording, table.stamps_ns, from_s, until_s)
+        return joined(rows_of(table, ~hidden), copy)
+
+    return with_detections(recording, change, cameras)

@@ -4,18 +4,14 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
-import numpy as np
-
 from ...core.network import Fusion
-from ...core.state import POSITION, VELOCITY
 from ...core.values import Dynamics, TrackState, View
 from ...filtering.geometry import TargetGeometry
 from ...filtering.propagation import Inputs
-from .. import background
-from ..hypotheses.headings import MANOEUVRE_SIGMAS
-from ..track import DISPUTE_MARGIN, OPPOSED, SEVERAL, Track, support_at
+from ..track import AS_DECLARED, DISPUTE_MARGIN, LONG_AGO_NS, OPPOSED, SEVERAL, Track, support_at
 from ..track_filter import TrackFilter
-from .seeds import MAX_MISS, seeds_of
+from .look_alikes import copies_of, sole_mover, take_for_background
+from .seeds import seeds_of
 from .trials import MIN_RAYS, MIN_VIEWS, Trial, Trials
 
 PAUSE_NS, LONGEST_PAUSE_NS = 200_000_000, 1_600_000_000  # after a search in vain, which bounds their cost
@@ -33,13 +29,16 @@ class Initiator:
         support, tracking = support_at(track, now_ns), track.state is TrackState.TRACKING
         opposition = max(track.assessment.opposition, track.assessment.dissent)
         opposed = opposition > OPPOSED * max(support, 1) and self._fusion.lost_after < math.inf
-        if now_ns < track.next_search_ns or (tracking and not opposed):
+        is_crowded = track.resting is not None and (track.unproven or track.crowded_ns == now_ns)
+        if now_ns < track.next_search_ns or (tracking and not opposed and not is_crowded):
             return track
         epochs = recent()
         window = [self._track_filter.usable(track, inputs) for _, inputs in epochs]
         views = [(source, own) for i in window for source, view in i.views if (own := self._geometry.part_of(view))]
         if len(views) < MIN_VIEWS or sum(len(view.rays) for _, view in views) < MIN_RAYS:
             return track
+        if tracking and not opposed:
+            return self._compare_copies(track, window, views)
         images = Counter(source for source, _ in views)
         suspects = [source for source in images if track.trust.cameras[source].suspect]
         to_beat = support + DISPUTE_MARGIN
@@ -54,10 +53,10 @@ class Initiator:
         for trials in self._attempts(blank, epochs[0][0], window, views):
             plausible = True
             if better := [trial for trial in trials if trial and trial.support > to_beat]:
-                if (winner := self._choose(track, better, window)) is None:
+                if (winner := self._choose(track, better, now_ns)) is None:
                     break
                 winner.trust = winner.trust.with_totals_of(track.trust)  # which has met these rays already
-                winner.search_pause_ns, winner.look_alikes = 0, False
+                winner.search_pause_ns = 0
                 return winner
         regulars = [source for source, count in images.items() if count >= MIN_VIEWS]
         if len(regulars) >= min(len(images), 2) and len(views) > 2 * MIN_VIEWS and (plausible or tracking):
@@ -86,66 +85,62 @@ class Initiator:
             for dynamics in [rung for rung in ladder if not (geometry.inertial and rung.imu_used)][:2]:
                 yield [self._trials.from_seed(track, seed, dynamics, window) for seed in guesses[0]]
 
-    def _choose(self, incumbent: Track, trials: list[Trial], window: list[Inputs]) -> Track | None:
-        """The likeliest, unless there are two of the target. Then the one followed so far, or the one that moves."""
+    def _choose(self, incumbent: Track, trials: list[Trial], now_ns: int) -> Track | None:
+        """The likeliest, unless that is a second of the target, beside the one that is followed."""
         best = max(trials, key=lambda trial: trial[:2])
-        if incumbent.state is TrackState.TRACKING and not incumbent.is_doubted:
-            cameras = incumbent.trust.cameras
-            both = {
-                source
-                for source in best.vouchers
-                if cameras[source].vote * cameras[source].freshness(window[-1].end_ns) > 0.5
-            }
-            if both and self._are_apart(incumbent, best.track):
-                if not self._moves(best.track):
-                    self._take_for_background(incumbent, best)
-                return None
-        rivals = [
-            trial
-            for trial in trials
-            if trial.vouchers & best.vouchers
-            and self._are_apart(trial.track, best.track)
-            and len(trial.vouchers) >= min(len(best.vouchers), 2)
-        ]
-        if not rivals:
-            return best.track
-        moving = [trial for trial in [best, *rivals] if self._moves(trial.track)]
-        if not moving or any(self._are_apart(trial.track, moving[0].track) for trial in moving):
-            incumbent.look_alikes = True
+        is_followed = incumbent.state is TrackState.TRACKING and not incumbent.is_doubted
+        if is_followed and copies_of(self._geometry, incumbent, _vouchers(incumbent, now_ns), [best]):
+            if best.track.resting is not None:
+                take_for_background(incumbent, best.associations)
             return None
-        return max(moving, key=lambda trial: trial[:2]).track
+        if best.track.resting is not None and best.track.crowded_ns > LONG_AGO_NS:
+            best.track.unproven, best.track.next_search_ns = True, now_ns + 2 * PAUSE_NS
+        return best.track
 
-    def _are_apart(self, first: Track, second: Track) -> bool:
-        """Whether they are two things, and not two fits of one."""
-        assert first.belief is not None
-        assert second.belief is not None
-        apart = first.belief.mean[POSITION] - second.belief.mean[POSITION]
-        # Fits from one camera differ in their depth, so only what lies across its line of sight counts.
-        _, ray = max((camera.image_ns, camera.seen.direction) for camera in second.trust.cameras if camera.seen)
-        return bool(
-            np.linalg.norm(np.cross(apart, ray)) > 2 * self._geometry.radius + MAX_MISS * second.assessment.distance
+    def _compare_copies(self, track: Track, window: list[Inputs], views: list[tuple[int, View]]) -> Track:
+        """For a track that has never moved, among other candidates: it gives way to a second target that does move."""
+        geometry, now_ns, blank = self._geometry, window[-1].end_ns, track.copy()
+        blank.trust, vouchers = track.trust.for_new_track(refuted=True), _vouchers(track, now_ns)
+        seeds = seeds_of(geometry, views, geometry.shows_orientation)
+        # An IMU that was given up for not matching a copy may well match the target.
+        dynamics = (
+            Dynamics(decided_ns=now_ns)
+            if geometry.inertial and not track.dynamics.imu_used
+            else Dynamics(*AS_DECLARED[:3], track.dynamics.decided_ns)
         )
-
-    def _moves(self, track: Track) -> bool:
-        assert track.belief is not None
-        velocity, part = track.belief.mean[VELOCITY], self._geometry.velocity_error
-        return bool(velocity @ np.linalg.solve(track.belief.covariance[part, part], velocity) > MANOEUVRE_SIGMAS**2)
+        trials = [trial for seed in seeds if (trial := self._trials.from_seed(blank, seed, dynamics, window))]
+        copies = [
+            each for each in copies_of(geometry, track, vouchers, trials) if len(each.vouchers) >= min(len(vouchers), 2)
+        ]
+        if mover := sole_mover(geometry, copies):
+            take_for_background(mover.track, self._track_filter.associate(track, window))
+            mover.track.trust = mover.track.trust.with_totals_of(track.trust)
+            return mover.track
+        track.look_alikes = track.unproven = track.unproven and (
+            bool(copies) or (track.look_alikes and track.crowded_ns == now_ns)
+        )
+        if copies and not track.unproven:
+            take_for_background(track, copies[0].associations)
+        self._pause(track, now_ns, 2 * PAUSE_NS if track.unproven else LONGEST_PAUSE_NS)
+        return track
 
     @staticmethod
-    def _take_for_background(track: Track, copy: Trial) -> None:
-        for source, association in {each.source: each for each in copy.associations if each.chosen}.items():
-            track.spots = background.with_copy(track.spots, source, association.view, association.chosen)
+    def _pause(track: Track, now_ns: int, longest_ns: int) -> None:
+        again = now_ns - track.next_search_ns < LONGEST_PAUSE_NS
+        track.search_pause_ns = min(max(2 * track.search_pause_ns * again, PAUSE_NS), longest_ns)
+        track.next_search_ns = now_ns + track.search_pause_ns
 
     def _give_up(self, track: Track, now_ns: int, cameras: list[int]) -> None:
         """Pauses, for longer while a track stands. `cameras` are those that roughly agreed on a place."""
         tracking = track.state is TrackState.TRACKING
-        again = tracking and now_ns - track.next_search_ns < LONGEST_PAUSE_NS
-        track.search_pause_ns = min(2 * track.search_pause_ns, LONGEST_PAUSE_NS) if again else 0
-        track.search_pause_ns = max(track.search_pause_ns, PAUSE_NS)
-        track.next_search_ns = now_ns + track.search_pause_ns
+        self._pause(track, now_ns, LONGEST_PAUSE_NS if tracking else PAUSE_NS)
         opposed = [source for source in cameras if not tracking or track.trust.cameras[source].agreement < 0.5]
-        if self._fusion.adaptive and len(opposed) >= 2 and not track.look_alikes:
+        if self._fusion.adaptive and len(opposed) >= 2:
             track.trust = track.trust.more_tolerant(cameras)
+
+
+def _vouchers(track: Track, now_ns: int) -> set[int]:
+    return {source for source, camera in enumerate(track.trust.cameras) if camera.vote * camera.freshness(now_ns) > 0.5}
 
 
 def _gently(dynamics: Dynamics, ladder: Sequence[Dynamics]) -> list[Dynamics]:

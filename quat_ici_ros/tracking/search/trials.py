@@ -54,7 +54,8 @@ class Trials:
             known = geometry.extras_of(incumbent.belief)
             extras = Belief(known.mean, 0.75 * known.covariance + 0.25 * extras.covariance)
         track.state, track.bank, track.mirror = TrackState.TRACKING, None, None
-        track.mirrored_ns = LONG_AGO_NS
+        track.mirrored_ns, track.resting, track.crowded_ns, track.unproven = LONG_AGO_NS, {}, LONG_AGO_NS, False
+        track.upset_ns = seed.stamp_ns if incumbent.belief is not None else incumbent.upset_ns
         if seed.orientation_xyzw is not None:
             attitude = Belief(seed.orientation_xyzw, SEED_ATTITUDE_SIGMA**2 * np.eye(3))
             track.belief = geometry.belief(pivot, attitude, extras)

@@ -63,13 +63,18 @@ class HeardAdaptations:
 
 
 def _differ(one: Prior, other: Prior) -> bool:
-    if one.compensation != other.compensation or one.dynamics[2:] != other.dynamics[2:]:
+    """In what changes how a pose is computed."""
+    if _taken_out(one) != _taken_out(other) or one.dynamics[2:] != other.dynamics[2:]:
         return True
     if one.dynamics == other.dynamics:
         return False
     noises = zip(one.dynamics[:2], other.dynamics[:2], strict=True)
-    return any(a != b and (min(a, b) == 1 or max(a, b) > NOISE_STEP * min(a, b)) for a, b in noises)
+    return any(max(a, b) > NOISE_STEP * min(a, b) for a, b in noises)
 
 
 def _is_in_force(prior: Prior) -> bool:
-    return prior.dynamics[:3] != (1, 1, True) or prior.compensation.delay_s != 0 or prior.compensation.scale != 1
+    return not prior.dynamics.imu_used or max(prior.dynamics[:2]) > NOISE_STEP or _taken_out(prior) != (0, 1)
+
+
+def _taken_out(prior: Prior) -> tuple[float, float]:
+    return prior.compensation.delay_s, prior.compensation.scale

@@ -1,7 +1,6 @@
 """A lab's mistakes on real DDS: named in time, wherever a user looks, and with honest poses meanwhile."""
 
 import json
-import time
 from dataclasses import replace
 
 import pytest
@@ -14,6 +13,7 @@ require_ros()
 from rcl_interfaces.msg import Log
 
 from quat_ici_ros import msg
+from quat_ici_ros.cli.sim import INTERRUPTED
 from quat_ici_ros.core.findings import Finding
 from quat_ici_ros.core.tables import DetectionTable
 from quat_ici_ros.diagnosis import timing
@@ -27,7 +27,9 @@ from quat_ici_ros.simulation.scene import simulate
 from support.live import QUAT_ICI, Watch
 from support.mistakes import START_NS, with_detections
 
-NAMED_WITHIN_S = 10.0
+NAMED_WITHIN_S, SCORED_S = 10.0, 5.0  # of the flight
+# Two cameras to a process at half speed have as much CPU each as one alone has in real time.
+SHARING = ["--per-process", "2", "--speed", "0.5"]
 
 
 @pytest.fixture
@@ -42,35 +44,36 @@ def first_cause(findings):
 
 
 def fly(ros, folder, recording, truth, key, *options):
-    """Runs `sim` until every camera has named the mistake, and the flight has ended. The target moves at once."""
+    """Runs `sim` until every camera has named the mistake, and then ends it by Ctrl-C. The target moves at once."""
     write_recording(folder / "flight", recording, truth)
     watch, log = Watch(ros, recording.network.cameras), ros.collect(Log, "/rosout")
-    command = [*QUAT_ICI, "sim", "--recording", "flight", "--out", "out", "--per-process", "2", *options]
+    command = [*QUAT_ICI, "sim", "--recording", "flight", "--out", "out", *SHARING, *options]
     sim = ros.start(command, cwd=folder)
     ros.wait_for(lambda: watch.truth, "the flight")
-    began_s = time.monotonic() - (watch.truth[-1].stamp_ns - START_NS) / 1e9
+
+    def flown_s():
+        return (watch.truth[-1].stamp_ns - START_NS) / 1e9
 
     def is_named(camera):
         reported = any(first_cause(health.findings) == key for health in watch.reports[camera])
         return reported and any(line.name == f"{camera}_estimator" and f"[{key[0]}]" in line.msg for line in log)
 
     ros.wait_for(lambda: all(map(is_named, watch.cameras)) or not sim.running, "the finding")
-    named_s = time.monotonic() - began_s
+    named_s = flown_s()
     print(f"{key} was named by all after {named_s:.1f} s")
     assert all(map(is_named, watch.cameras)), [line.msg for line in log]
     assert named_s < NAMED_WITHIN_S
-    ros.wait_for(lambda: not sim.running, "the end")
-    assert sim.wait() == 0
+    ros.wait_for(lambda: flown_s() > SCORED_S, "enough poses")
+    assert sim.interrupt() == INTERRUPTED
     assert all(reports[-1].level != diagnostics.OK for reports in watch.reports.values())
     assert first_cause(map(Finding.from_json, json.loads((folder / "out" / "findings.json").read_text()))) == key
-    print(*[(line.name, line.msg[:150]) for line in log], sep="\n")
     return read_estimates(folder / "out")
 
 
 def test_a_turned_imu_is_named_and_a_blind_camera_stays_honest(ros, tmp_path):
     filed = ring(3)
     true = with_settings(filed, {"target.imu.orientation_rpy_deg": [180, 0, 0]})
-    recording, truth = simulate(true, NAMED_WITHIN_S, 1, START_NS)
+    recording, truth = simulate(true, NAMED_WITHIN_S + 1, 1, START_NS)
     seen = recording.detections["cam2"]
     blind = DetectionTable(seen.stamps_ns[:0], seen.keypoints[:0], seen.pixels[:0])
     recording = with_detections(replace(recording, network=filed), cam2=blind)
@@ -79,18 +82,14 @@ def test_a_turned_imu_is_named_and_a_blind_camera_stays_honest(ros, tmp_path):
     assert not wire.decode_adaptation(told[-1]).dynamics.imu_used
     for name, table in estimates.items():
         result = score(table, truth, oriented=True, skip_s=0)
-        print(name, len(table.stamps_ns), result)
-        assert len(table.stamps_ns) > 150
+        assert max(result.nees_position, result.nees_orientation) < 3, (name, result)
         assert result.median_m < 0.03
-        assert max(result.nees_position, result.nees_orientation) < 3
+        assert len(table.stamps_ns) > 0.75 * SCORED_S * filed.fusion.rate_hz
 
 
 def test_a_camera_that_was_moved_is_named(ros, tmp_path):
-    recording, truth = simulate(ring(3), NAMED_WITHIN_S, 1, START_NS)
+    recording, truth = simulate(ring(3), NAMED_WITHIN_S + 1, 1, START_NS)
     x, y, z = recording.network.cameras["cam1"].position
     filed = with_settings(recording.network, {"cameras.cam1.position": [x, y, z + 0.3]})
     estimates = fly(ros, tmp_path, replace(recording, network=filed), truth, ("camera_pose", "cam1"))
-    for name, table in estimates.items():
-        result = score(table, truth, oriented=True, skip_s=0)
-        print(name, len(table.stamps_ns), result)
-        assert result.median_m < 0.03
+    assert all(score(table, truth, oriented=True, skip_s=0).median_m < 0.03 for table in estimates.values())

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats
 from ..core.findings import Finding, distinct
 from ..core.network import Camera, Network
 from .fits import camera_findings as told
@@ -19,7 +18,7 @@ from .fits.imu_findings import imu_findings
 from .fits.inertial import Readings
 from .fits.poses import Path, Poses, path_of
 from .fits.strapdown import explain_imu_by_point, sharpened
-from .fits.tracks import common_instants, length, read_tracks
+from .fits.tracks import common_instants, read_tracks
 from .timing import delay_finding
 from .window import Diagnosis, Window
 
@@ -29,7 +28,8 @@ LEAST_FREEDOM = 4.0  # of the rays' misses, to judge the cameras
 VAGUEST_SCALE = 0.03  # relative sigma, beyond which a scale is not given
 WORST_MISS = 8.0  # sigmas by which one camera's keypoints may miss the target's shape
 PATH_LIKE = ("imu_disagrees", "imu_position", "world_tilted", "accelerometer_bias", "accelerometer_turned")
-STIR_S, STIR = 0.25, 0.015  # an accelerometer moves if its means over this time vary by this share of their length
+STIR_S, STIR_SIGMAS = 0.25, 3.0  # an IMU moves if its means over this time vary by this many times their noise
+LEAST_STIR = (0.03, 0.15)  # rad/s and m/s²: more than a table's sway, or a bias's drift
 
 
 class CameraVerdict(NamedTuple):
@@ -59,8 +59,10 @@ class Cameras:
         agreement, scale = self._agreement(instants), self.diagnosis.scale[0] if self.diagnosis.scale else 1.0
         return path_of(agreement.times, agreement.keypoints, agreement.rays(self.hypothesis), scale * self._body)
 
-    def are_still(self) -> bool:
-        return self.hypothesis is not None and all(t.is_still() for t in compress(self.tracks, self.hypothesis.used))
+    def are_still(self, since: float) -> bool:
+        return self.hypothesis is not None and all(
+            t.is_still(since) for t in compress(self.tracks, self.hypothesis.used) if t.times[-1] > since
+        )
 
     def _agreement(self, instants: int) -> Agreement:
         times, keypoints = common_instants(self.tracks, len(self._body), instants, SHORTEST_STEP_S)
@@ -145,7 +147,7 @@ def _judge_imu(network: Network, cameras: Cameras, poses: Poses, readings: Readi
     if fit is None:
         return diagnosis
     findings = imu_findings(fit, readings, target)
-    if findings and cameras.are_still() and _stirs(readings, poses.times):
+    if findings and cameras.are_still(float(readings.times[0])) and _stirs(readings):
         message = "The IMU moves, while what the cameras see stands still."
         cure = "Remove any copy of the target from view, check that the pictures are live, and that the IMU is its own."
         still = Finding("detector", None, "still_copy", message, cure)
@@ -176,8 +178,10 @@ def _world_scale(finding: Finding) -> Finding:
     return replace(finding, code="world_scale", message=message, cure=cure)
 
 
-def _stirs(readings: Readings, times: Floats) -> bool:
-    """By a measure that no turn, unit or bias of the IMU changes."""
-    forces = readings.means(np.linspace(times[0], times[-1], max(round(np.ptp(times) / STIR_S), 2) + 1))[:, 3:]
-    spread = float(np.sqrt(np.sum(np.var(forces, axis=0))))
-    return spread > STIR * max(float(length(forces).mean()), 9.81)
+def _stirs(readings: Readings) -> bool:
+    """Whether either sensor's slow changes stand out from its noise, which no turn, unit or bias of it changes."""
+    edges = np.linspace(*readings.times[[0, -1]], max(round(np.ptp(readings.times) / STIR_S), 2) + 1)
+    slow, quick = np.var(readings.means(edges), axis=0), np.var(np.diff(readings.values, axis=0), axis=0) / 2
+    by_chance = quick * len(edges) / len(readings.times)
+    spreads, noises = (np.sqrt(each.reshape(2, 3).sum(axis=1)) for each in (slow, by_chance))
+    return bool(np.any(spreads > np.maximum(STIR_SIGMAS * noises, LEAST_STIR)))

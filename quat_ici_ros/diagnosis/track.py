@@ -27,7 +27,9 @@ def track_findings(network: Network, track: Track, sources: Sequence[str], now_n
         yield Finding("imu", target, "imu_disagrees", message, cure)
     if track.withheld:
         against = [name for name, c in zip(sources, track.trust.cameras, strict=True) if c.doubt > witness.LIMIT]
-        message = f"No pose is published, since the detections of {listed(against) or 'the cameras'} contradict it."
+        why = f"the detections of {listed(against) or 'the cameras'} contradict it"
+        why = "it is out of view, and no neighbour vouches for it" if track.forsaken and not against else why
+        message = f"No pose is published, since {why}."
         cure = "If this lasts, check the cameras' poses, lenses and clocks, and the target's keypoints."
         yield Finding("camera", None, "pose_withheld", message, cure)
 

@@ -202,7 +202,13 @@ class Estimator:
     @property
     def state(self) -> TrackState:
         track = self._history.state
-        return TrackState.LOST if track.withheld else TrackState.SEARCHING if track.unproven else track.state
+        return (
+            TrackState.LOST
+            if track.withheld
+            else TrackState.SEARCHING
+            if track.unproven or track.on_copy
+            else track.state
+        )
 
     @property
     def belief(self) -> Belief | None:

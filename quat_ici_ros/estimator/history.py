@@ -158,7 +158,7 @@ class History(Generic[State]):
         epoch, following = self._epochs[index], self.epoch(index + 1)
         assert epoch.start is not None
         inputs = self._inputs(index, epoch.earlier_sample)
-        priors = [prior for _, prior in sorted(epoch.priors.items()) if prior.belief is not None]
+        priors = [prior for _, prior in sorted(epoch.priors.items())]
         start = epoch.start
         for amendment in epoch.amendments:
             start = amendment(start)

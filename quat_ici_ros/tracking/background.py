@@ -85,7 +85,9 @@ def still_resting(rest: Rest, associations: Iterable[Association], gate: float) 
 def with_copy(spots: Spots, source: int, view: View, rows: Iterable[int]) -> Spots:
     """Takes rays for background at once, since they are known to show a still copy of the target."""
     rays, stamp_ns = view.rays.tolist(), view.stamp_ns
-    added = [Spot(rays[row][RAY_KEYPOINT], rays[row][RAY_DIRECTION], 1, stamp_ns, stamp_ns, (0, 0, 0), True) for row in rows]
+    added = [
+        Spot(rays[row][RAY_KEYPOINT], rays[row][RAY_DIRECTION], 1, stamp_ns, stamp_ns, (0, 0, 0), True) for row in rows
+    ]
     return {**spots, source: (*added, *spots.get(source, ()))[:MAX_SPOTS]}
 
 

@@ -38,7 +38,8 @@ class Track:
     crowded_ns: int = LONG_AGO_NS  # when an image last held another candidate for one of its keypoints
     unproven: bool = False  # it began among other candidates and has not moved, so it may follow a copy
     look_alikes: bool = False  # and there is a second of the target
-    on_copy: bool = False  # a diagnosis has found that it follows a still copy
+    on_copy: bool = False  # a diagnosis has found that the IMU moves while the track rests
+    forsaken: bool = False  # it sees nothing, and the neighbours that it relies on have stopped sharing theirs
     support: float = 0.0  # the best count that this camera or an agreeing neighbour has made
     support_ns: int = 0
     last_seen_ns: int = 0
@@ -56,7 +57,7 @@ class Track:
 
     @property
     def is_published(self) -> bool:
-        return self.state is TrackState.TRACKING and not self.withheld and not self.unproven
+        return self.state is TrackState.TRACKING and not (self.withheld or self.unproven or self.on_copy)
 
     @property
     def is_doubted(self) -> bool:

@@ -77,7 +77,9 @@ class TrackFilter:
         if assessment.support >= support or doubted:
             support, track.support, track.support_ns = assessment.support, assessment.support, end_ns
         contested = assessment.dissent > OPPOSED * max(support, 1)
-        track.withheld = (doubted or contested) and self._fusion.lost_after < math.inf
+        track.withheld = (
+            doubted or contested or (track.forsaken and not associations)
+        ) and self._fusion.lost_after < math.inf
         if record.observations_used or (
             assessment.opposition < support + 1
             and any(each.chosen and trust.cameras[each.source].doubt <= witness.LIMIT for each in associations)
@@ -88,7 +90,7 @@ class TrackFilter:
             if any(each.rays > each.keypoints for each in associations):
                 track.crowded_ns = end_ns
             if track.resting is None:
-                track.unproven = track.look_alikes = False
+                track.unproven = track.look_alikes = track.on_copy = False
         if self._fusion.adaptive and not on_trial:
             self._learn(track, associations, from_ns, end_ns, support >= SEVERAL and not doubted)
         return record

@@ -14,7 +14,6 @@ from ..filtering.propagation import Inputs
 from .motion_noise import RUNG, agreed
 from .prior_fusion import PriorFusion
 from .search.initiator import Initiator, Recent
-from .search.look_alikes import take_for_background
 from .track import AS_DECLARED, DISPUTE_MARGIN, LONG_AGO_NS, NO_EVIDENCE, Track
 from .track_filter import TrackFilter
 
@@ -44,16 +43,17 @@ class Tracker:
         """The track at the epoch's end. `recent` gives the last few epochs' inputs, this one included."""
         track = before.copy()
         inputs = self.track_filter.usable(track, inputs)
+        is_blind = track.assessment.support + track.assessment.opposition < DISPUTE_MARGIN
+        heard, priors = priors, [prior for prior in priors if prior.belief is not None]
+        # Neighbours that send no belief have lost the target or doubt it, for reasons that a blind camera cannot see.
+        track.forsaken = is_blind and not priors and (track.forsaken or bool(heard))
         if any(prior.dynamics != track.dynamics for prior in priors):
-            is_blind = track.assessment.support + track.assessment.opposition < DISPUTE_MARGIN
             self.track_filter.change_dynamics(track, agreed(track.dynamics, [p.dynamics for p in priors], is_blind))
         try:
             agreeing = self._prior_fusion.select(track, priors, inputs) if priors else None
             if track.state is TrackState.TRACKING:
                 record = self.track_filter.follow(track, inputs.start_ns, inputs, agreeing)
                 self.track_filter.review(track, inputs, record.associations)
-                if track.on_copy:
-                    self._leave_copy(track, recent, inputs.end_ns)
         except np.linalg.LinAlgError:
             track.lose(keep_biases=False)
         if inputs.views:
@@ -77,7 +77,10 @@ class Tracker:
 
     def heed(self, before: Track, verdict: Verdict) -> Track:
         track = before.copy()
-        track.on_copy = verdict.on_copy and track.state is TrackState.TRACKING and track.resting is not None
+        if verdict.on_copy or verdict.imu_sound:
+            track.on_copy = verdict.on_copy
+        if track.on_copy and track.resting is None:
+            track.resting = {}
         # A camera that the others have outvoted does no harm, and is trusted again sooner if it stays in.
         excluded = frozenset(
             source
@@ -104,15 +107,6 @@ class Tracker:
         if track.state is TrackState.TRACKING:
             track.lose(keep_biases=False)
         return track
-
-    def _leave_copy(self, track: Track, recent: Recent, now_ns: int) -> None:
-        """What the track explains is background from now on."""
-        if track.belief is not None:
-            window = [self.track_filter.usable(track, inputs) for _, inputs in recent()]
-            take_for_background(track, self.track_filter.associate(track, window))
-        track.lose(keep_biases=False)
-        track.on_copy, track.next_search_ns = False, now_ns + 1
-        self.track_filter.change_dynamics(track, Dynamics(decided_ns=now_ns))
 
 
 def _unlearn(track: Track) -> None:

@@ -138,7 +138,11 @@ class Trust(NamedTuple):
             accused, camera.suspect = accused or suspect > camera.suspect, suspect
             dissents = camera.doubt > witness.LIMIT
             camera.vote = 0.0 if dissents else camera.agreement * _credit(camera, self.error_of(source))
-            camera.outvoted = dissents and (camera.outvoted or (suspect and support >= MAJORITY))
+            if not dissents:
+                camera.outvoted = False
+            elif support >= MAJORITY and not camera.outvoted:
+                dissenters = sum(each.doubt > witness.LIMIT and not each.outvoted for each in cameras)
+                camera.outvoted = suspect or (self.doubt <= witness.LIMIT and support > dissenters + CORROBORATION)
         for source, camera in enumerate(cameras):
             if camera.suspect:
                 cameras[source] = camera.copy()

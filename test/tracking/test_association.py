@@ -65,8 +65,8 @@ def test_two_targets_in_the_same_images_are_each_tracked_as_if_alone():
         tracker, state, window = Tracker(target, Fusion(), motion_of(target), ici), Track(Trust.of(1, True)), []
         rows = np.concatenate([detections(*each) for each in in_view])
         for start_ns in range(0, 10 * PERIOD_NS, PERIOD_NS):
-            window.append(Inputs(start_ns, start_ns + PERIOD_NS, [], [(0, view_of(rows, start_ns + 1))]))
-            state = tracker.step(state, window[-1], [], lambda: window)
+            window.append((state, Inputs(start_ns, start_ns + PERIOD_NS, [], [(0, view_of(rows, start_ns + 1))])))
+            state = tracker.step(state, window[-1][1], [], lambda: window)
         assert state.state is TrackState.TRACKING
         return state
 

@@ -89,7 +89,7 @@ class Diagnostician:
                 yield Symptom(self._sources[index])
         if self._has_imu and not track.dynamics.imu_used:
             yield IMU_UNUSED
-        elif self._doubts_imu(track) and self._leads(track, now_ns):
+        elif track.on_copy or (self._doubts_imu(track) and (track.resting is not None or self._leads(track, now_ns))):
             yield IMU_NOISY
         if self._has_imu and not is_delay_known(compensation) and _is_moving(track) and self._leads(track, now_ns):
             yield DELAY_ROUGH if compensation.delay_s else DELAY_UNKNOWN
@@ -119,7 +119,7 @@ class Diagnostician:
         # The filter copes with a wrong IMU for a while, and with a noisy one for good: only a named fault ends its use.
         imu_sound = diagnosis.imu_sound if diagnosis.imu_sound or verdicts.names_imu_fault else None
         faulty = frozenset(index for index, name in enumerate(self._sources) if name in verdicts.faulty_cameras)
-        return Verdict(now_ns, faulty, imu_sound, diagnosis.still_copy)
+        return Verdict(now_ns, faulty, imu_sound, "still_copy" in codes or diagnosis.still_copy)
 
 
 def _diagnose(network: Network, window: Window) -> Diagnosis:

@@ -63,11 +63,14 @@ class Verdicts:
 
     def _judge_cameras(self, faulty: frozenset[str], findings: list[Finding], window: Window) -> None:
         unheard = {name for name in self._sources if len(window.views.get(name, ())) < MIN_VIEWS}
+        earlier, swaps = self._of_cameras, [each for each in findings if isinstance(each, Swap)]
         self._of_cameras = distinct([*findings, *(old for old in self._of_cameras if unheard & _cameras_of(old))])
         # One camera is no witness against several: some other mistake may fit as well, and make it the wrong one.
         is_witnessed = len(set(window.views) - faulty) >= min(len(faulty), 2)
-        swaps = [each for each in findings if isinstance(each, Swap) and is_witnessed] + self._curable
-        self._curable = [each for each in self._of_cameras if each in swaps or (each.part == "lens" and each.settings)]
+        is_witnessed &= all(swap in earlier for swap in swaps)  # in a symmetric room another pair fits nearly as well
+        self.is_unconfirmed |= any(swap not in earlier for swap in swaps)
+        mended = [*swaps * is_witnessed, *self._curable]
+        self._curable = [each for each in self._of_cameras if each in mended or (each.part == "lens" and each.settings)]
         faulty -= {name for finding in self._curable for name in _cameras_of(finding)}
         if faulty and not is_witnessed:
             faulty |= set(window.views)

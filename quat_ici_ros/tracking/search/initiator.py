@@ -77,7 +77,7 @@ class Initiator:
                     yield [trial]
         guesses = []
         for posed in (True, False) if geometry.shows_orientation else (False,):
-            if seeds := seeds_of(geometry, views, posed):
+            if not guesses and (seeds := seeds_of(geometry, views, posed)):
                 guesses.append(seeds)
                 yield [self._trials.from_seed(track, seed, track.dynamics, window) for seed in seeds]
         # Between cameras the likelier fault is their calibration, which the first search in vain allows for.

@@ -84,7 +84,9 @@ class Estimator:
     def add_imu(self, stamp_ns: int, angular_rate: Numbers, specific_force: Numbers) -> Rejection | None:
         """One sample of the target's IMU, as its driver reports it: in its own frame, units and clock."""
         stamp_ns = int(stamp_ns) + self._intake.imu_mount.offset_ns
-        return self._intake_at(stamp_ns).add_imu(stamp_ns, angular_rate, specific_force)
+        return (self._intake if self._anchored else self._intake_at(stamp_ns)).add_imu(
+            stamp_ns, angular_rate, specific_force
+        )
 
     def add_detections(
         self,

@@ -37,14 +37,16 @@ class Reporter:
             belief = self._at_target_origin(belief, history.samples_before(stamp_ns, HOLD_NS))
         mean, covariance = belief.mean.copy(), belief.covariance.copy()
         share, told = track.calibration_parts(stamp_ns)
-        covariance[POSITION_ERROR, POSITION_ERROR] += share * track.assessment.calibration_covariance
+        position, calibration = covariance[POSITION_ERROR, POSITION_ERROR], track.assessment.calibration_covariance
+        position += calibration if share == 1 else share * calibration
         if delay_sigma_s:
-            covariance[POSITION_ERROR, POSITION_ERROR] += delay_sigma_s**2 * np.outer(mean[VELOCITY], mean[VELOCITY])
+            position += delay_sigma_s**2 * np.outer(mean[VELOCITY], mean[VELOCITY])
         diagonal = covariance.ravel()[:: len(covariance) + 1]
         if not self._geometry.oriented:
-            diagonal[POSITION_ERROR] += told
+            if told:
+                diagonal[POSITION_ERROR] += told
             pose = self._unoriented.copy()
-            pose[:3, :3] += covariance[POSITION_ERROR, POSITION_ERROR]
+            pose[POSITION_ERROR, POSITION_ERROR] += position
             return Estimate(stamp_ns, mean, covariance, pose, False)
         # A turn by θ about the keypoints also moves the origin along the lever, by θ²/2 of it: no Jacobian says so.
         shift = told + self._squared_lever * min(sum(diagonal[ATTITUDE_ERROR].tolist()) / 2, 1) ** 2

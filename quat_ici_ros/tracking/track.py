@@ -61,7 +61,8 @@ class Track:
 
     @property
     def is_doubted(self) -> bool:
-        return self.trust.doubt > witness.LIMIT
+        """Rays that fail a bank's likeliest member may suit another, so it takes more of them."""
+        return self.trust.doubt >= witness.MOST if self.bank else self.trust.doubt > witness.LIMIT
 
     def lose(self, keep_biases: bool) -> None:
         self.belief = self.belief if keep_biases and self.bank is None else None

@@ -24,6 +24,7 @@ BIAS_VARIANCE_S = 1.2  # of the size of that bias, which decides whether it is s
 CALIBRATION_S = 20.0  # of its usual error, over the parts of the image that a flight visits
 FRESH_S = 0.4  # how long a camera's last image speaks for it, so that a few lost packets change nothing
 DISSENT_S = 2.0  # how long its contradiction stands, so that no run of lost packets lets a wrong pose out
+FORGOTTEN_S = 3 * DISSENT_S
 
 PRIOR_VARIANCE = 2.5e-5  # about 0.3°, a careful survey: assumed of a camera until it is compared with others
 MAX_USUAL_VARIANCE = 6e-4  # about 1.4°: if most cameras are further off than this, it is the track that is wrong
@@ -160,11 +161,12 @@ class Trust(NamedTuple):
             if camera.compared_s and not camera.suspect:
                 typical_s = camera.compared_s * camera.noise / (camera.noise + camera.declared)
                 pooled, pooled_s = pooled + typical_s * camera.calibration_variance, pooled_s + typical_s
-            if freshness := camera.freshness(now_ns):
+            if camera.heard_ns is not None and (age_s := (now_ns - camera.heard_ns) * 1e-9) < FORGOTTEN_S:
+                freshness = math.exp(-age_s / FRESH_S)
                 heard += freshness
                 support += freshness * camera.vote
                 if camera.doubt > witness.LIMIT and not camera.outvoted:
-                    dissent += freshness ** (FRESH_S / DISSENT_S)
+                    dissent += math.exp(-age_s / DISSENT_S)
                 if camera.seen:
                     total += freshness * camera.weight
                     seeing.append((freshness * camera.weight, camera, camera.seen))
@@ -184,7 +186,9 @@ class Trust(NamedTuple):
 
     def for_new_track(self, refuted: bool) -> "Trust":
         """No camera has vouched for a new track yet. If the old one was `refuted`, so are its verdicts on cameras."""
-        cameras = [replace(camera, heard_ns=None, agreement=0.0, vote=0.0, doubt=0.0) for camera in self.cameras]
+        cameras = [camera.copy() for camera in self.cameras]
+        for camera in cameras:
+            camera.heard_ns, camera.agreement, camera.vote, camera.doubt = None, 0.0, 0.0, 0.0
         for camera in cameras if refuted else ():
             camera.bias_variance = min(camera.bias_variance, self.usual_variance)
             camera.bias, camera.suspect, camera.outvoted = (0.0, 0.0, 0.0), False, False

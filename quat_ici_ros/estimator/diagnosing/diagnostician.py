@@ -76,7 +76,15 @@ class Diagnostician:
         (future, data), self._pending = self._pending, None
         if error := future.exception():  # tracking goes on, and the next try comes after the usual pause
             self.failures, self.last_error = self.failures + 1, f"{type(error).__name__}: {error}"
-        return self._heed(Diagnosis() if error else future.result(), data, now_ns)
+        is_void = error or self._accuses_majority(future.result(), track)
+        return self._heed(Diagnosis() if is_void else future.result(), data, now_ns)
+
+    def _accuses_majority(self, diagnosis: Diagnosis, track: Track) -> bool:
+        """A window holds only the neighbours. Those that agree there may be the few that the network has outvoted."""
+        records = dict(zip(self._sources, track.trust.cameras, strict=True))
+        accused = [records[name] for name in diagnosis.faulty_cameras if name in records]
+        rest = [camera for name, camera in records.items() if name not in diagnosis.faulty_cameras]
+        return any(camera.vote > 0.5 for camera in accused) and any(camera.outvoted for camera in rest)
 
     def _symptoms(self, track: Track, now_ns: int) -> Iterator[Symptom]:
         compensation, verdicts = self.compensation, self.verdicts

@@ -46,3 +46,11 @@ def test_a_broken_link_is_seen(tmp_path):
         "[e](#bottom) [f](other.md#comment) ![g](gone.png)\n"
     )
     assert list(broken_links(page)) == ["#bottom", "other.md#comment", "gone.png"]
+
+
+def test_every_code_of_a_finding_has_its_cure_in_the_manual():
+    source = "".join(path.read_text() for path in (ROOT / "quat_ici_ros").rglob("*.py"))
+    codes = set(re.findall(r'(?:Finding|cured|Swap)\(\s*"[a-z]+",\s*[^,]+,\s*"(\w+)"', source))
+    page = (ROOT / "docs" / "troubleshooting.md").read_text()
+    assert len(codes) > 50
+    assert {code for code in codes if f"`{code}`" not in page} == set()

@@ -1,7 +1,7 @@
 """Measures the figures of docs/accuracy.md: real flights, as they are and with faults put in.
 
 Usage: python tools/measure_accuracy.py RECORDINGS [--seed N]
-RECORDINGS holds the folders euroc_four_points, euroc_one_point and outdoor_drone.
+RECORDINGS holds the folders that docs/accuracy.md lists.
 """
 
 import argparse
@@ -51,6 +51,11 @@ def cases(folder: Path) -> Iterator[Case]:
     for name, skip_s in (("euroc_one_point", 15.0), ("outdoor_drone", 5.0)):
         for rate in (None, 0.3):
             yield Case(f"`{name}`", *load(folder / name), rate, skip_s=skip_s)
+    for name in ("lighthouse_flight", "lighthouse_v2_flight"):
+        for rate in (1.0, 0.5, 0.3):
+            yield Case(f"`{name}`", *load(folder / name), rate)
+    yield Case("`tagslam_block`", *load(folder / "tagslam_block"), 1.0, skip_s=1.0)
+    yield Case("`tagslam_wand`", *load(folder / "tagslam_wand"), 0.5, skip_s=1.0)
 
 
 def scored_epochs(case: Case) -> Ints:
@@ -72,7 +77,7 @@ def track(case: Case, seed: int) -> tuple[float, PoseTable]:
 
 def row(case: Case, seed: int) -> str:
     coverage, pooled = track(case, seed)
-    figures = score(pooled, case.truth, oriented=case.recording.imu is not None)
+    figures = score(pooled, case.truth, oriented=bool(np.ptp(case.truth.orientations_xyzw, axis=0).any()))
     if figures is None:
         return f"| {case.label} | {case.rate or 'central'} | 0 |"
     cells = [case.label, str(case.rate or "central"), f"{coverage:.3f}"]
@@ -85,10 +90,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("recordings", type=Path)
     parser.add_argument("--seed", type=int, default=0, help="of the links")
+    parser.add_argument("--only", nargs="+", default=[""], metavar="WORD", help="the rows whose label holds one")
     args = parser.parse_args()
     print(HEADER, "|---" * 9 + "|", sep="\n")
     for case in cases(args.recordings):
-        print(row(case, args.seed), flush=True)
+        if any(word in case.label for word in args.only):
+            print(row(case, args.seed), flush=True)
 
 
 if __name__ == "__main__":

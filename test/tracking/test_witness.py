@@ -1,0 +1,103 @@
+"""Motion that the file does not foresee, clutter, and things that look like the target."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from quat_ici_ros import Links, run_network
+from quat_ici_ros.simulation import faults
+from quat_ici_ros.simulation.scene import simulate
+from support import mistakes
+from support.estimation import START_NS, TARGETS, flight, judged
+
+SHELF = (0.6, -0.5, 0.9)
+
+
+def central(recording):
+    return run_network(faults.with_fusion(recording, rule="central"))
+
+
+def codes(run):
+    return {finding.code for status in run.statuses.values() for finding in status.findings}
+
+
+@pytest.mark.parametrize("target", ["no imu", "no imu, one point"])
+def test_motion_far_above_the_declared_noise_is_tracked_honestly(target):
+    recording, truth = flight(target, seconds=6, cameras=4)
+    stiff = replace(TARGETS[target], acceleration_noise_density=0.02, angular_acceleration_noise_density=0.02)
+    recording = replace(recording, network=replace(recording.network, target=stiff))
+    coverage, score = judged(run_network(recording, Links(0.5)), truth, 2, 6)
+    assert coverage > 0.95
+    assert score.rmse_m < 0.02
+    assert score.nees_position < 3
+    unlearnt = run_network(faults.with_fusion(recording, adaptive=False, lost_after=np.inf), Links(0.5))
+    assert judged(unlearnt, truth, 2, 6)[1].nees_position > 10
+
+
+def test_after_a_jolt_the_pose_is_withheld_briefly_and_the_imu_is_not_blamed():
+    recording, truth = flight(seconds=6, cameras=4)
+    run = central(mistakes.jolted(recording, 2.5, (40, 0, -50)))
+    coverage, score = judged(run, truth, 2.4, 4)
+    assert 0.7 < coverage < 1
+    assert score.p99_m < 0.05
+    assert judged(run, truth, 5, 6)[1].rmse_m < 0.005
+    assert not codes(run)
+
+
+@pytest.mark.parametrize("target", ["no imu", "no imu, one point"])
+def test_clutter_costs_neither_the_start_nor_accuracy(target):
+    (plain, truth), (cluttered, _) = (flight(target, seconds=3, cameras=4, clutter_rate=rate) for rate in (0.0, 2.0))
+    run = run_network(cluttered, Links(0.5))
+    coverage, score = judged(run, truth, 1, 3)
+    assert coverage == 1
+    assert score.rmse_m < 1.1 * judged(run_network(plain, Links(0.5)), truth, 1, 3)[1].rmse_m
+    assert not codes(run)
+
+
+@pytest.mark.parametrize("target", ["no imu", "no imu, one point"])
+def test_of_two_alike_nothing_is_published_until_one_moves(target):
+    recording, truth = flight(target, seconds=7, cameras=4, hover_s=2.0)
+    run = central(mistakes.with_copy(recording, SHELF))
+    assert judged(run, truth, 0, 2)[0] == 0
+    coverage, score = judged(run, truth, 2, 7)
+    assert coverage > 0.4
+    assert score.p99_m < 0.05
+
+
+def test_a_track_on_a_copy_moves_over_to_the_target():
+    recording, truth = flight("no imu", seconds=4, cameras=4)
+    coverage, score = judged(central(mistakes.only_copy(recording, SHELF, 0, 1.5)), truth, 2.5, 4)
+    assert coverage == 1
+    assert score.rmse_m < 0.02
+
+
+def test_a_copy_that_rests_while_the_imu_moves_is_not_published():
+    recording, truth = flight(seconds=4, cameras=4)
+    run = central(mistakes.only_copy(recording, SHELF, 0, 99))
+    assert judged(run, truth, 3, 4)[0] == 0
+    assert run.statuses["central"].findings[0].code == "still_copy"
+
+
+def test_a_frozen_picture_is_background_and_its_camera_is_not_blamed():
+    recording, truth = flight("no imu", seconds=5, cameras=4)
+    run = central(mistakes.only_copy(recording, SHELF, 1, 99, ["cam1"]))
+    assert [(each.part, each.name) for each in run.statuses["central"].findings] == [("detector", "cam1")]
+    assert judged(run, truth, 1, 5)[1].nees_position < 2
+
+
+def test_one_camera_against_one_publishes_nothing():
+    recording, truth = flight("no imu", seconds=3, cameras=2)
+    run = run_network(faults.turned(recording, "cam1", (0, 0, 20)), Links(0.5))
+    assert judged(run, truth, 0.5, 3)[0] == 0
+    assert codes(run)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_other_tilt_of_a_small_far_tag_is_in_the_covariance(seed):
+    corners = {key: (0.04 * x, 0.04 * y, 0.0) for key, (x, y) in enumerate([(-1, -1), (1, -1), (1, 1), (-1, 1)])}
+    network = flight("no imu", seconds=3, cameras=4)[0].network
+    recording, truth = simulate(replace(network, target=replace(network.target, keypoints=corners)), 6, seed, START_NS)
+    coverage, score = judged(run_network(recording, Links(0)), truth, 1, 6, ["cam0"])
+    assert coverage > 0.7
+    assert score.nees_orientation < 3

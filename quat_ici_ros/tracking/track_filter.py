@@ -19,6 +19,7 @@ from .hypotheses import tilts
 from .hypotheses.review import Reviewer
 from .motion_noise import NoiseLearner, evidence_for
 from .track import OPPOSED, SEVERAL, Track, support_at
+from .trust import MAX_USUAL_VARIANCE
 
 # The position sigma at which a track is lost, as a share of the distance to the cameras, beyond the target's own size.
 # Past it the rays' linearisation fails: soonest for one bearing, whose depth nothing holds.
@@ -59,6 +60,8 @@ class TrackFilter:
         """An IMU that is given up or taken back has spoilt its biases, or has had none estimated."""
         if dynamics.imu_used != track.dynamics.imu_used and self._geometry.inertial and track.belief is not None:
             track.belief, track.mirror = self._geometry.with_fresh_extras(track.belief), None
+            if not dynamics.imu_used:  # the cameras were measured against a track that the IMU had led astray
+                track.trust = track.trust.unlearnt()
             if track.bank is not None:
                 members = tuple(map(self._geometry.with_fresh_extras, track.bank.members))
                 track.bank = track.bank._replace(members=members, extras=self._geometry.fresh_extras)
@@ -76,7 +79,7 @@ class TrackFilter:
         support, doubted = support_at(track, end_ns), track.is_doubted
         if assessment.support >= support or doubted:
             support, track.support, track.support_ns = assessment.support, assessment.support, end_ns
-        contested = assessment.dissent > OPPOSED * max(support, 1)
+        contested = assessment.dissent > OPPOSED * max(support, 1) or trust.usual_variance >= MAX_USUAL_VARIANCE
         track.withheld = (
             doubted or contested or (track.forsaken and not associations)
         ) and self._fusion.lost_after < math.inf

@@ -111,5 +111,5 @@ class Tracker:
 
 def _unlearn(track: Track) -> None:
     """What was learnt of the cameras and of the motion's noise was learnt from wrong rays."""
-    track.trust = track.trust.forgetting(range(len(track.trust.cameras)))._replace(usual_variance=0.0, doubt=0.0)
+    track.trust = track.trust.unlearnt()
     track.dynamics, track.noise_evidence = Dynamics(1.0, 1.0, *track.dynamics[2:]), NO_EVIDENCE

@@ -210,6 +210,9 @@ class Trust(NamedTuple):
             cameras[source] = CameraTrust(cameras[source].rays_used, cameras[source].rays_gated)
         return self._replace(cameras=cameras)
 
+    def unlearnt(self) -> "Trust":
+        return self.forgetting(range(len(self.cameras)))._replace(usual_variance=0.0, doubt=0.0)
+
     def with_verdicts(self, earlier: "Trust", guilty: Collection[int], cleared: Collection[int]) -> "Trust":
         """For cameras whose rays are left out from now on, or used again. Each keeps what `earlier` counted of it."""
         cameras = list(self.cameras)
@@ -240,7 +243,7 @@ def _testify(camera: CameraTrust, association: Association, doubt: float) -> flo
     """Updates the camera's doubt, and returns that of all cameras."""
     passed = len(association.chosen) * _credit(camera, association.error)
     gated, dissented = association.keypoints - passed, camera.doubt > witness.LIMIT
-    camera.doubt = witness.doubt_after(camera.doubt, passed, gated)
+    camera.doubt = witness.doubt_after(camera.doubt, passed, gated, witness.MOST_OF_ONE)
     if dissented and camera.doubt > witness.LIMIT:
         return doubt
     return witness.doubt_after(doubt, passed, association.keypoints - len(association.chosen))

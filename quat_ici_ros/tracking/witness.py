@@ -11,8 +11,9 @@ FOR_GATED = math.log(GATED_IF_WRONG / GATED_IF_RIGHT)
 FOR_PASSED = math.log((1 - GATED_IF_WRONG) / (1 - GATED_IF_RIGHT))
 LIMIT = 3.5 * FOR_GATED  # four keypoints in a row, which even that detector gives once in 10,000
 MOST = 1.5 * LIMIT  # so that as few clear it again
+MOST_OF_ONE = 3 * LIMIT  # a camera that has long contradicted the track is not won over by one image
 
 
-def doubt_after(doubt: float, passed: float, gated: float) -> float:
+def doubt_after(doubt: float, passed: float, gated: float, most: float = MOST) -> float:
     doubt += passed * FOR_PASSED + gated * FOR_GATED
-    return 0.0 if doubt < 0 else doubt if doubt < MOST else MOST
+    return 0.0 if doubt < 0 else doubt if doubt < most else most

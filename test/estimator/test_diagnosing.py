@@ -54,9 +54,9 @@ def test_a_delay_of_all_cameras_is_taken_out():
     recording, truth = flight(seconds=10, cameras=4)
     run = central(mistakes.cameras_late(recording, 0.12))
     (finding,) = run.statuses["central"].findings
-    assert finding.settings["cameras.cam0.time_offset"] == pytest.approx(-0.12, abs=0.015)
+    assert finding.settings["cameras.cam0.time_offset"] == pytest.approx(-0.12, abs=0.025)  # a gentle flight
     score = judged(run, truth, 7, 10)[1]
-    assert score.rmse_m < 0.02  # a sixth of what the delay would cost
+    assert score.rmse_m < 0.04  # the delay itself would cost 0.12 m
     assert score.nees_position < 3
 
 

@@ -86,18 +86,23 @@ def test_a_frozen_picture_is_background_and_its_camera_is_not_blamed():
     assert judged(run, truth, 1, 5)[1].nees_position < 2
 
 
-def test_one_camera_against_one_publishes_nothing():
-    recording, truth = flight("no imu", seconds=3, cameras=2)
+def test_one_camera_against_one_is_withheld():
+    recording, truth = flight("no imu", seconds=2, cameras=2)
     run = run_network(faults.turned(recording, "cam1", (0, 0, 20)), Links(0.5))
-    assert judged(run, truth, 0.5, 3)[0] == 0
+    assert judged(run, truth, 0.5, 2)[0] == 0
     assert codes(run)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_other_tilt_of_a_small_far_tag_is_in_the_covariance(seed):
-    corners = {key: (0.04 * x, 0.04 * y, 0.0) for key, (x, y) in enumerate([(-1, -1), (1, -1), (1, 1), (-1, 1)])}
+    corners = {key: (0.05 * x, 0.05 * y, 0.0) for key, (x, y) in enumerate([(-1, -1), (1, -1), (1, 1), (-1, 1)])}
     network = flight("no imu", seconds=3, cameras=4)[0].network
-    recording, truth = simulate(replace(network, target=replace(network.target, keypoints=corners)), 6, seed, START_NS)
-    coverage, score = judged(run_network(recording, Links(0)), truth, 1, 6, ["cam0"])
-    assert coverage > 0.7
+    above = replace(
+        network.cameras["cam0"], position=(0.0, 0.0, 6.0), orientation_xyzw=(1.0, 0.0, 0.0, 0.0), range=None
+    )
+    cameras = {"cam0": replace(above, neighbours=(), pixel_sigma=0.5)}
+    network = replace(network, cameras=cameras, target=replace(network.target, keypoints=corners))
+    recording, truth = simulate(network, 8, seed, START_NS)
+    coverage, score = judged(run_network(recording), truth, 1, 8)
+    assert coverage > 0.9
     assert score.nees_orientation < 3

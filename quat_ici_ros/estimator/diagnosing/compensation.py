@@ -8,6 +8,7 @@ from ...diagnosis.window import Diagnosis, Window
 from .schedule import SECOND_NS, WINDOW_NS
 
 SIGNIFICANT_SIGMAS = 2.5  # where a mistake becomes likelier than chance, if one set-up in three has it
+EARLY_SIGMAS = 3.5  # images that are stamped before the IMU's samples are far rarer, and take more evidence
 LEAST_DELAY_S = 0.01  # a shorter one is as likely to be the IMU's own, from its filter or its bus
 LEAST_RESIZING = 0.01  # as well as a ruler measures a tag
 SHORTEST_TIMING_NS = 3 * SECOND_NS // 2  # of samples: over less, a vibration can pass for a delay
@@ -23,7 +24,8 @@ def updated(old: Compensation, new: Diagnosis, window: Window, standing: Collect
     if any(finding.code == "imu_disagrees" for finding in new.findings):
         delay = 0.0, 0.0  # no delay explains it
     elif new.delay and window.samples[-1][0] - window.samples[0][0] >= SHORTEST_TIMING_NS:
-        delay = _combined(new.delay, delay, new_share, 0.0, LEAST_DELAY_S)
+        least = LEAST_DELAY_S if new.delay[0] > 0 or old.delay_s else max(LEAST_DELAY_S, EARLY_SIGMAS * new.delay[1])
+        delay = _combined(new.delay, delay, new_share, 0.0, least)
     if new.scale and (old.scale != 1 or "target_scale" in standing):
         scale = _combined(new.scale, scale, new_share, 1.0, LEAST_RESIZING)
     return old if (*delay, *scale) == old[:4] else Compensation(*delay, *scale, now_ns)

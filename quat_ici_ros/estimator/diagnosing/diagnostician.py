@@ -8,6 +8,7 @@ from ...core.findings import Finding
 from ...core.network import Network
 from ...core.state import VELOCITY
 from ...core.values import Compensation, TrackState
+from ...diagnosis.ranking import is_symptom
 from ...diagnosis.timing import delay_finding
 from ...diagnosis.window import Diagnosis, Window
 from ...tracking.track import Track
@@ -19,16 +20,17 @@ from .verdicts import Verdicts
 
 NOISY = 30.0  # an IMU's learnt variance over its declared one, beyond what a data sheet's optimism explains
 UNMEASURED_DELAY_S = 0.05  # a camera's usual latency
+DELAY_TAILS = 1.5  # on a measured delay's sigma: its error lasts, so the worse runs count as much as the usual ones
 MOVING_SPEED = 0.2  # m/s, at which that latency costs a centimetre
 SEEING = 0.1  # of a vote: a camera that was heard within the last second
 
 NO_POSE, CAMERAS_OFF, UNCONFIRMED = Symptom("no pose"), Symptom("all cameras are off"), Symptom("found once")
 IMU_NOISY, IMU_UNUSED = Symptom("noisy", of_imu=True), Symptom("unused", of_imu=True)
-STANDING = Symptom("a finding stands", is_urgent=False, wait_ns=WINDOW_NS)
-EXCLUDED = STANDING._replace(name="a camera is left out", longest_pause_ns=WINDOW_NS)
+STANDING = Symptom("a finding stands", is_urgent=False, wait_ns=2 * WINDOW_NS)
+EXCLUDED = STANDING._replace(name="a camera is left out", wait_ns=WINDOW_NS, longest_pause_ns=WINDOW_NS)
 # A delay of all cameras hardly shows in the residuals, so it is measured without a symptom, once the target moves.
 DELAY_UNKNOWN = Symptom("delay unknown", is_urgent=False, wait_ns=SECOND_NS)
-DELAY_ROUGH = DELAY_UNKNOWN._replace(name="delay roughly known", longest_pause_ns=WINDOW_NS)
+DELAY_ROUGH = DELAY_UNKNOWN._replace(name="delay roughly known", measures=True, longest_pause_ns=WINDOW_NS)
 
 
 class Diagnostician:
@@ -55,7 +57,7 @@ class Diagnostician:
     def delay_sigma_s(self, track: Track) -> float:
         """Of the time that the pose belongs to. An IMU that disagrees for no known reason may be showing a delay."""
         if self.compensation.delay_s or (self._doubts_imu(track) and not self.verdicts.names_imu_fault):
-            return self.compensation.delay_sigma_s or UNMEASURED_DELAY_S
+            return DELAY_TAILS * self.compensation.delay_sigma_s or UNMEASURED_DELAY_S
         return 0.0
 
     def hear(self, compensation: Compensation) -> None:
@@ -123,7 +125,8 @@ class Diagnostician:
         verdicts.add(diagnosis, window, now_ns)
         codes = {finding.code for finding in verdicts.findings}
         self.compensation = updated(self.compensation, diagnosis, window, codes, now_ns)
-        self._schedule.pause(diagnosis, now_ns)
+        is_named = any(not is_symptom(finding) for finding in diagnosis.findings)
+        self._schedule.pause(diagnosis, is_named and not verdicts.is_unconfirmed, now_ns)
         # The filter copes with a wrong IMU for a while, and with a noisy one for good: only a named fault ends its use.
         imu_sound = diagnosis.imu_sound if diagnosis.imu_sound or verdicts.names_imu_fault else None
         faulty = frozenset(index for index, name in enumerate(self._sources) if name in verdicts.faulty_cameras)

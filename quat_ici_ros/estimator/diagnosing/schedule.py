@@ -17,6 +17,7 @@ class Symptom(NamedTuple):
     name: str
     of_imu: bool = False
     is_urgent: bool = True  # else it is a routine check
+    measures: bool = False  # each diagnosis sharpens a value, also once the cause is known
     wait_ns: int = PASSING_NS  # until the first diagnosis, and between the first two
     longest_pause_ns: int = LONGEST_PAUSE_NS
 
@@ -43,12 +44,13 @@ class Schedule:
             timer.seen_ns, due = now_ns, due or now_ns >= timer.due_ns
         return due
 
-    def pause(self, diagnosis: Diagnosis, now_ns: int) -> None:
-        """Each diagnosis doubles the pause. One that found a cure leaves nothing urgent, and doubles it twice."""
-        has_cure = any(finding.settings for finding in diagnosis.findings)
+    def pause(self, diagnosis: Diagnosis, is_settled: bool, now_ns: int) -> None:
+        """Each diagnosis doubles the pause. Once the cause `is_settled`, nothing is urgent any more."""
         for symptom, timer in self._timers.items():
             if timer.seen_ns == now_ns or now_ns >= timer.due_ns:
                 is_sound = diagnosis.imu_sound if symptom.of_imu else diagnosis.cameras_sound
-                is_open = symptom.is_urgent and not is_sound and not has_cure
+                is_open = symptom.is_urgent and not is_sound and not is_settled
+                if is_settled and not symptom.measures:
+                    timer.pause_ns = LONGEST_PAUSE_NS
                 timer.due_ns = now_ns + min(timer.pause_ns, OPEN_PAUSE_NS if is_open else symptom.longest_pause_ns)
-                timer.pause_ns = min((4 if has_cure and symptom.is_urgent else 2) * timer.pause_ns, LONGEST_PAUSE_NS)
+                timer.pause_ns = min(2 * timer.pause_ns, LONGEST_PAUSE_NS)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from ...core.errors import listed
 from ...core.findings import Finding, distinct
 from ...core.lens import Lens
 from ...core.network import Network
@@ -40,7 +41,11 @@ class Verdicts:
         return any(finding in self.findings and not is_symptom(finding) for finding in self._of_imu)
 
     def add(self, diagnosis: Diagnosis, window: Window, now_ns: int) -> None:
-        found, earlier = diagnosis.findings, self._since_ns
+        found, faulty, earlier = list(diagnosis.findings), diagnosis.faulty_cameras, self._since_ns
+        if len(window.views) == 2 and any(each.part == "camera" and each.name for each in found):
+            # Whatever one camera of two has moved by, the other may have moved by the opposite.
+            found = [_of_either(each, window) if each.part == "camera" and each.name else each for each in found]
+            faulty = frozenset()
         self._since_ns = {finding.key: earlier.get(finding.key, now_ns) for finding in found}
         self._repeated |= earlier.keys() & self._since_ns.keys()
         self._lasting |= {each.key: each for each in found if now_ns - self._since_ns[each.key] > WINDOW_NS // 2}
@@ -48,7 +53,7 @@ class Verdicts:
         of_imu = [each for each in found if each.part == "imu" or (each.part == "clock" and each.name is None)]
         of_cameras = [each for each in found if each not in of_imu]
         if of_cameras or diagnosis.cameras_sound is not None:
-            self._judge_cameras(diagnosis.faulty_cameras, of_cameras, window)
+            self._judge_cameras(faulty, of_cameras, window)
         if of_imu or diagnosis.imu_sound is not None:
             self._of_imu = of_imu
         self.findings = [each for each in distinct([*self._of_cameras, *self._of_imu]) if each.key in self._repeated]
@@ -75,6 +80,11 @@ class Verdicts:
         if faulty and not is_witnessed:
             faulty |= set(window.views)
         self.faulty_cameras = faulty | (self.faulty_cameras & unheard)
+
+
+def _of_either(finding: Finding, window: Window) -> Finding:
+    message = f"{finding.message} Or else the other is off: of {listed(window.views)}, no third camera can say which."
+    return Finding("camera", None, finding.code, message, "Check both, or calibrate them.")
 
 
 def _cameras_of(finding: Finding) -> set[str | None]:

@@ -25,7 +25,7 @@ from ..reports import calibration_text
 from ..reports.calibration import calibration_page
 from .terminal.health import printable
 
-LONGEST_MESSAGE = 10_000
+LONGEST_MESSAGE = 10_000  # characters: room for a cure that names every camera
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

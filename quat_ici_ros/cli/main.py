@@ -17,7 +17,7 @@ COMMANDS = {
     "study": "compare fusion rules and link rates by Monte Carlo",
     "benchmark": "measure speed and scale beside other trackers",
 }
-GC_ALLOCATIONS = 50_000
+GC_ALLOCATIONS = 50_000  # between collections: some hundred epochs
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 
 

@@ -23,7 +23,7 @@ from .timing import delay_finding
 from .window import Diagnosis, Window
 
 MOST_CAMERAS = 12  # those with the most rays: the cost grows with the cube of this
-CAMERA_INSTANTS, PATH_INSTANTS, SHORTEST_STEP_S = 32, 90, 0.03
+CAMERA_INSTANTS, PATH_INSTANTS, SHORTEST_STEP_S = 32, 90, 0.03  # bound the cost; a step is about one image
 LEAST_FREEDOM = 4.0  # of the rays' misses, to judge the cameras
 VAGUEST_SCALE = 0.03  # relative sigma, beyond which a scale is not given
 WORST_MISS = 8.0  # sigmas by which one camera's keypoints may miss the target's shape

@@ -32,10 +32,20 @@ def flight_findings(
         for check in (recording_faults(recording) if recording else ())
         if not fitted & {(check.part, check.name), (check.part, None)}  # a fit of the same thing says more
     ]
+    if recording and any(check.code == "imu_clock_apart" for check in checks):
+        checks = _with_fitted_clock(recording, checks)
     symptoms = [*_counted(network, statuses), *(() if found else [_never_found(network, recording)])]
     if not found or any(symptom.part == "clock" for symptom in symptoms):
         known = [*known, *mistimed]
     return ranked([*reported, *known, *checks, *symptoms], network.cameras, network_doubts(network))
+
+
+def _with_fitted_clock(recording: Recording, checks: list[Finding]) -> list[Finding]:
+    """The streams' spans give an IMU's clock only if they began and ended together. The motion gives it exactly."""
+    from .recording import diagnose_recording  # with scipy, which a sound replay never loads
+
+    fitted = next((each for each in diagnose_recording(recording) if each.code == "imu_clock"), None)
+    return [fitted if fitted and check.code == "imu_clock_apart" else check for check in checks]
 
 
 def _reported(statuses: Mapping[str, Status]) -> list[Finding]:

@@ -20,10 +20,9 @@ from .fits.inertial import Readings, increments_of
 from .fits.poses import Poses
 from .fits.tracks import length
 from .timing import delay_finding
-from .window import Diagnosis, Window
+from .window import WINDOW_NS, Diagnosis, Window
 
-WINDOW_NS = 8_000_000_000
-MOST_WINDOWS = 6
+MOST_WINDOWS = 6  # enough for a vote, in a few seconds of CPU
 MOST_CLOCK_WINDOWS = 10  # every one sharpens a clock's offset
 MATCH_STEP_S, MATCH_SPAN_S = 0.05, 0.4  # at which motions are compared, and over which each is measured
 MOST_MATCHES = 4  # that are tested, since a flight may repeat itself

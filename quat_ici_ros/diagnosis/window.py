@@ -8,6 +8,8 @@ from ..core.lens import Lens
 from ..core.values import View
 from ..sensors.imu import Sample
 
+WINDOW_NS = 8_000_000_000  # enough for a drone to turn about every axis
+
 
 @dataclass(frozen=True)
 class Window:

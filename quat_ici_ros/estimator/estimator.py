@@ -17,7 +17,7 @@ from ..core.network import MOTIONS, RULES, Network
 from ..core.values import Belief, Estimate, Observation, Prior, Rejection, Status, TrackState, View
 from ..diagnosis.cures import resized
 from ..diagnosis.track import track_findings
-from ..diagnosis.window import Window
+from ..diagnosis.window import WINDOW_NS, Window
 from ..filtering.fusion import RULE_BY_NAME, FusionRule, ici
 from ..filtering.motion import MotionModel, motion_of
 from ..filtering.propagation import Inputs
@@ -30,7 +30,6 @@ from ..tracking.tracker import Tracker
 from ..tracking.trust import Trust
 from .diagnosing.compensation import SIGNIFICANT_SIGMAS
 from .diagnosing.diagnostician import Diagnostician
-from .diagnosing.schedule import WINDOW_NS
 from .history import History
 from .intake import Intake, Numbers
 from .reporter import Reporter

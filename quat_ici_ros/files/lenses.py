@@ -15,7 +15,7 @@ from .document import Section, Value
 from .syntax import read_document
 from .text import simplified
 
-MAX_IMAGE_SIDE = 100_000
+MAX_IMAGE_SIDE = 100_000  # px, beyond any sensor
 MAX_SKEW_PX = 0.1  # what ignoring the skew may cost at the image's edge
 
 _MATRIX_KEYS = ("camera_matrix", "intrinsic_matrix", "K", "mtx")

@@ -28,7 +28,7 @@ CAMERA_INFO_MESSAGE = "sensor_msgs/msg/CameraInfo"
 # AprilTag measures from the top-left pixel's corner; lenses are calibrated from that pixel's centre.
 APRILTAG_PIXEL_OFFSET = 0.5
 MAX_OBJECTS = 4096  # tags or boxes in one message, the target's or not
-ROTATION_TOLERANCE = 1e-3
+ROTATION_TOLERANCE = 1e-3  # of a matrix that was written with four decimals
 
 Sighting = tuple[Sequence[int], Floats]  # keypoint ids, and their pixels (n, 2)
 Image = tuple[int, Sequence[int], Floats]  # the same after their stamp

@@ -14,8 +14,8 @@ from ..core.errors import InputError, quoted
 from .document import Value
 from .text import read_text
 
-MAX_DOCUMENT_BYTES = 8 << 20
-MAX_DEPTH = 32
+MAX_DOCUMENT_BYTES = 8 << 20  # room for thousands of cameras
+MAX_DEPTH = 32  # real files nest five deep
 MAX_VALUES = 300_000  # with aliases expanded
 
 _EMPTY = "the file is empty. Is it the right one?"

@@ -18,7 +18,7 @@ MEMORY_S = 0.15  # of the corrections: about the time in which a filter catches 
 GAIN = 2.0  # per √s of images: a noise ten times too low is mended in about a second
 DECAY_PER_S = 1.0  # of the logarithm, which also keeps chance from adding up
 THRESHOLD = 3.0  # what chance exceeds about 1 % of the time, with that gain and decay
-CLIP_SIGMAS = 3.0
+CLIP_SIGMAS = 3.0  # so that one image weighs no more than an inlier could
 MOST_NOISE = 1000.0  # times the declared variance. With more, a track could zigzag between cameras that disagree
 RUNG = 30.0  # of variances: the noises that a search tries are 5.5 times apart in sigma
 

@@ -24,7 +24,7 @@ BIAS_VARIANCE_S = 1.2  # of the size of that bias, which decides whether it is s
 CALIBRATION_S = 20.0  # of its usual error, over the parts of the image that a flight visits
 FRESH_S = 0.4  # how long a camera's last image speaks for it, so that a few lost packets change nothing
 DISSENT_S = 2.0  # how long its contradiction stands, so that no run of lost packets lets a wrong pose out
-FORGOTTEN_S = 3 * DISSENT_S
+FORGOTTEN_S = 3 * DISSENT_S  # by then nothing that it said still counts
 
 PRIOR_VARIANCE = 2.5e-5  # about 0.3°, a careful survey: assumed of a camera until it is compared with others
 MAX_USUAL_VARIANCE = 6e-4  # about 1.4°: if most cameras are further off than this, it is the track that is wrong
@@ -141,7 +141,7 @@ class Trust(NamedTuple):
             camera.vote = 0.0 if dissents else camera.agreement * _credit(camera, self.error_of(source))
             if not dissents:
                 camera.outvoted = False
-            elif support >= MAJORITY and not camera.outvoted:
+            elif support >= MAJORITY and len(cameras) > 2 and not camera.outvoted:
                 dissenters = sum(each.doubt > witness.LIMIT and not each.outvoted for each in cameras)
                 camera.outvoted = suspect or (self.doubt <= witness.LIMIT and support > dissenters + CORROBORATION)
         for source, camera in enumerate(cameras):

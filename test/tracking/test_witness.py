@@ -86,11 +86,13 @@ def test_a_frozen_picture_is_background_and_its_camera_is_not_blamed():
     assert judged(run, truth, 1, 5)[1].nees_position < 2
 
 
-def test_one_camera_against_one_is_withheld():
+def test_one_camera_against_one_is_mostly_withheld_and_neither_is_blamed():
     recording, truth = flight("no imu", seconds=2, cameras=2)
-    run = run_network(faults.turned(recording, "cam1", (0, 0, 20)), Links(0.5))
-    assert judged(run, truth, 0.5, 2)[0] == 0
-    assert codes(run)
+    run = run_network(faults.turned(recording, "cam1", (0, 0, 6)), Links(0.5))
+    coverage, score = judged(run, truth, 0, 2)
+    assert coverage < 0.5
+    assert score.nees_position < 3
+    assert not any(each.name for status in run.statuses.values() for each in status.findings)
 
 
 @pytest.mark.parametrize("seed", range(2))

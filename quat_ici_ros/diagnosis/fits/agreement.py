@@ -25,11 +25,11 @@ LENS_FLOOR = 0.001  # rad that a real lens leaves after its calibration
 ROUGH = 0.015  # rad: what ordinary errors amount to, where they are not fitted
 SLIGHT = np.radians(0.4)  # a smaller miss is no mistake
 CAUCHY = 6.0  # χ² at which a residual has half its weight
-OUTLIER_COST = 20.0
+OUTLIER_COST = 20.0  # a χ² that a sound ray hardly reaches
 UNEXPLAINED_COST = 2.5  # per degree of freedom that a hypothesis gives up
 LASTING_S = 0.1  # rays closer in time than this share the errors of their lens and detector
 LEAST_INSTANTS, LEAST_SPAN_S = 4, 0.5  # that a camera must share with others, to be blamed
-MOST_STEPS = 12
+MOST_STEPS = 12  # of Gauss-Newton, which bound the cost
 
 
 @dataclass(frozen=True)

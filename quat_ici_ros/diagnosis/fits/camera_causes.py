@@ -29,7 +29,7 @@ from .agreement import (
 from .evidence import MISTAKE_COST, RIGHT_ANGLES, RIVAL_MARGIN, WORST_MISFIT, penalty
 from .tracks import unit
 
-MOST_MISTAKES = 5
+MOST_MISTAKES = 5  # in one window, which bounds the cost
 MOST_TRIED = 5  # of the causes that a linear step ranks
 MOST_FALSE = 0.15  # share of a sound camera's rays
 ROUGHLY_SOUND = 1.0  # rough cost per degree of freedom

@@ -13,7 +13,7 @@ MISTAKE_COST = 12.0  # of supposing any mistake: chance gains as much once in tw
 PARAMETER_COST = 3.0  # more, for each value that the explanation is free to choose
 RIVAL_MARGIN = 5.0  # an explanation within this of the best is at most twelve times less likely, so it is named too
 WORST_MISFIT = 2.5  # χ² per degree of freedom above which an explanation explains nothing
-SNAP_SIGMAS = 3.0
+SNAP_SIGMAS = 3.0  # a usual value this near to the fitted one is taken for it
 UNDECIDED = "Check each. This much of the flight cannot tell which it is."
 MOST_RIVALS = 3  # that a message names
 

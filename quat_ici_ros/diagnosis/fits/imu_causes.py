@@ -25,16 +25,16 @@ from .inertial import (
 )
 from .poses import LEAST_POSES, Poses
 
-LONGEST_DELAY_S, COARSE_STEP_S = 1.0, 0.03
+LONGEST_DELAY_S, COARSE_STEP_S = 1.0, 0.03  # beyond a second it is another clock; a step is about one image
 FINE_DELAYS_S = np.linspace(-0.06, 0.06, 21)
 VAGUEST_DELAY_S = 0.015  # sigma, beyond which a delay is not given
 LOUDNESS = np.array([1, 3, 10, 30])  # factors on the IMU's noise: the second is still ordinary
 LOUDNESS_PRICES = np.array([0, MISTAKE_COST / 2, penalty(1), penalty(1)])
-STANDARD_GRAVITY = 9.81
+STANDARD_GRAVITY = 9.81  # m/s²
 UNITS = (np.pi / 180, STANDARD_GRAVITY)  # in which drivers report instead of SI
 GENERATORS = rotations.skew(np.eye(3))
 SMALLEST_PATH = 0.45  # of its true size: a tag's half edge taken for its size
-GOOD_MISFIT = 1.2
+GOOD_MISFIT = 1.2  # χ² per degree of freedom: about two sigmas above 1, for a window of poses
 APART_COST = 8.0  # of supposing that the two sensors of one chip differ in their turn or their delay
 # What an explanation may set free besides the gains: its columns, their sigma for each sensor, and its parameters.
 LOOSENED = {

@@ -24,11 +24,11 @@ STEP_S = 0.025  # of the integration
 LONGEST_SILENCE_S = 0.06  # between samples, that is interpolated without doubt
 # What is ordinary in a real IMU, whatever its file says.
 LEAST_NOISE = (0.002, 0.03)  # densities, with a vehicle's vibration
-LEAST_BIAS = (0.05, 0.3)
+LEAST_BIAS = (0.05, 0.3)  # rad/s and m/s², at switch-on
 ORDINARY_GAIN = 0.02  # of each entry of M: scale errors, and a degree of misalignment
 ORDINARY_TILT = 0.015  # rad, of the world's z to gravity
 ORDINARY_LEVER = 0.02  # m
-ORDINARY_DELAY_S = 0.004
+ORDINARY_DELAY_S = 0.004  # of an IMU's own filter
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from ...core.arrays import Flags, Floats, Ints
 from .agreement import CAUCHY, LENS_FLOOR, Crossing, cross, robust
 from .tracks import Rays, length, unit
 
-LEAST_POSES = 6
-STEPS = 7
+LEAST_POSES = 6  # fewer leave nothing over, after a start, a velocity and the biases
+STEPS = 7  # of Gauss-Newton
 LOOSEST_ATTITUDE = 0.25  # rad
 DECISIVE = 10.0  # χ² by which one tilt of a flat target must beat the other
 ANGULAR_ACCELERATION = 3.0  # rad/s², with which a target may turn unseen between instants

@@ -31,7 +31,7 @@ ATTITUDE, RATE_BIAS, FORCE_BIAS, LEVER, GRAVITY, MOUNT = (slice(start, start + 3
 GAINS, DELAY, UNKNOWNS = slice(18, 20), 20, 21
 DELAY_REACH_S = 0.1  # that a fit finds by itself
 FREE = 0.5  # the sigma of a lever in metres, or of a log gain, that is set free
-MOST_STEPS = 10
+MOST_STEPS = 10  # of Gauss-Newton, which bound the cost
 
 
 class Solution(NamedTuple):

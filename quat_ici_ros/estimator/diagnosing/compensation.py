@@ -4,8 +4,8 @@ import math
 from collections.abc import Collection
 
 from ...core.values import Compensation
-from ...diagnosis.window import Diagnosis, Window
-from .schedule import SECOND_NS, WINDOW_NS
+from ...diagnosis.window import WINDOW_NS, Diagnosis, Window
+from .schedule import SECOND_NS
 
 SIGNIFICANT_SIGMAS = 2.5  # where a mistake becomes likelier than chance, if one set-up in three has it
 EARLY_SIGMAS = 3.5  # images that are stamped before the IMU's samples are far rarer, and take more evidence

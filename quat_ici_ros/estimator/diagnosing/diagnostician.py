@@ -10,12 +10,12 @@ from ...core.state import VELOCITY
 from ...core.values import Compensation, TrackState
 from ...diagnosis.ranking import is_symptom
 from ...diagnosis.timing import delay_finding
-from ...diagnosis.window import Diagnosis, Window
+from ...diagnosis.window import WINDOW_NS, Diagnosis, Window
 from ...tracking.track import Track
 from ...tracking.tracker import Verdict
 from ...tracking.trust import PRIOR_VARIANCE
 from .compensation import is_delay_known, updated
-from .schedule import SECOND_NS, WINDOW_NS, Schedule, Symptom
+from .schedule import SECOND_NS, Schedule, Symptom
 from .verdicts import Verdicts
 
 NOISY = 30.0  # an IMU's learnt variance over its declared one, beyond what a data sheet's optimism explains

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from ...diagnosis.window import Diagnosis
 
 SECOND_NS = 1_000_000_000
-WINDOW_NS = 8 * SECOND_NS  # of data for a diagnosis: enough for a drone to turn about every axis
 PASSING_NS = SECOND_NS // 2  # a symptom that is over sooner is not diagnosed
 OPEN_PAUSE_NS = 4 * SECOND_NS  # at most, while the cause is open, so that it is named within 10 s of showing
 LONGEST_PAUSE_NS = 32 * SECOND_NS  # and once it is known, to look for a change

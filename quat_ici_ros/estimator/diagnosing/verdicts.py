@@ -9,9 +9,8 @@ from ...core.lens import Lens
 from ...core.network import Network
 from ...diagnosis.cures import Swap, cured_cameras
 from ...diagnosis.ranking import is_symptom
-from ...diagnosis.window import Diagnosis, Window
+from ...diagnosis.window import WINDOW_NS, Diagnosis, Window
 from ...sensors.remaking import Cures
-from .schedule import WINDOW_NS
 
 MIN_VIEWS = 20  # of a camera in a window, for the diagnosis to clear it
 

@@ -12,7 +12,7 @@ from rosbags.rosbag2 import Reader
 from ...core.errors import InputError, notice
 from .layouts import decoder
 
-LISTED_TOPICS = 40
+LISTED_TOPICS = 40  # in one message: a screenful
 
 
 class Bag:

@@ -19,7 +19,7 @@ from .storage import uri_safe
 
 POSE, ODOMETRY = POSE_MESSAGES["pose_with_covariance"], POSE_MESSAGES["odometry"]
 LAST_STAMP_NS = 2**31 * 10**9 - 1
-UNKNOWN_VARIANCE = 1e6
+UNKNOWN_VARIANCE = 1e6  # ROS's custom for what is not known
 
 
 def write_bag(path: Path, network: Network, estimates: Mapping[str, PoseTable]) -> None:

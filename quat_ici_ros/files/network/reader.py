@@ -41,7 +41,7 @@ from .values import (
 __all__ = ["read_network", "write_updated_network"]
 
 VERSION = 1
-MAX_CAMERAS = 2048
+MAX_CAMERAS = 2048  # far above real use: bounds what a file can cost
 RESERVED_NAMES = ("central", "detections", "groundtruth", "imu")  # a camera's results would take these files' names
 
 _FUSION_NUMBERS = {

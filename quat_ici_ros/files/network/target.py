@@ -11,7 +11,7 @@ from ...core.network import MOTIONS, ImuNoise, Tag, Target
 from ..document import Value
 from .values import MAX_TIME_OFFSET, ORIENTATION_KEYS, check_name, read_orientation, read_position, read_topic
 
-MAX_KEYPOINTS = 4096
+MAX_KEYPOINTS = 4096  # a thousand tags
 MAX_ID = 2**31 - 1
 FIRST_TAG_KEYPOINT = 1000
 TAG_CORNERS = np.array([(-0.5, -0.5, 0), (0.5, -0.5, 0), (0.5, 0.5, 0), (-0.5, 0.5, 0)])  # in the detector's order

@@ -18,12 +18,12 @@ from ...core.errors import InputError, quoted
 from ..text import may_be_thousands, open_text, plain_number, to_float
 from .layout import SPACES, Column, Layout, find_layout, is_comment
 
-MAX_TABLE_BYTES = 4 << 30
-MAX_LINE_LENGTH = 1 << 16
+MAX_TABLE_BYTES = 4 << 30  # about a day of an IMU at 500 Hz
+MAX_LINE_LENGTH = 1 << 16  # characters: a pose with its covariance takes a thousand
 MAX_LINES_ABOVE = 200  # titles, comments and the header
 MAX_MAGNITUDE = 1e30
 
-_BLOCK_LENGTH = 1 << 18
+_BLOCK_LENGTH = 1 << 18  # read at a time, which keeps memory flat
 _FASTEST_SENSOR_HZ = 5000
 _ROUNDED = "Export the file again from its source. In a spreadsheet, import the stamps as text."
 

@@ -61,6 +61,8 @@ def _reported(statuses: Mapping[str, Status]) -> list[Finding]:
         return finding.code == "camera_disagrees" and 2 * votes < judges
 
     agreed = [finding for finding in by_agreement(ever) if not is_outvoted(finding)]
+    if any(not is_symptom(finding) for finding in standing.values()):  # it may have misled the track for a while
+        agreed = [finding for finding in agreed if finding.key in standing or not is_symptom(finding)]
     cleared = [replace(f, message=f"{f.message} This cleared before the end.") for f in agreed if f.key not in standing]
     return [standing[finding.key] for finding in agreed if finding.key in standing] + cleared
 

@@ -8,6 +8,7 @@ from ..core.network import Network
 from ..core.values import Rejection, Status
 
 STRAY_SHARE = 0.05  # of a sound source's input may be bad: detectors give a few per cent of false detections
+PASSING_S = 3.0  # a camera that was suspect for less may only have been measured against a track that was wrong
 FALSE_ALARM = 1e-3  # the chance that a sound source is named, per test
 
 _STAMP_CURE = (
@@ -79,7 +80,7 @@ def often_withheld(status: Status, before: Status) -> Iterator[Finding]:
 
 def cleared_findings(status: Status) -> list[Finding]:
     named = {finding.name for finding in (*present_findings(status), *status.past_findings)}
-    suspects = {name: seen for name, seen in status.sources.items() if seen.suspect_s and name not in named}
+    suspects = {name: seen for name, seen in status.sources.items() if seen.suspect_s > PASSING_S and name not in named}
     return [*status.past_findings, *(camera_disagrees(name, None, seen.suspect_s) for name, seen in suspects.items())]
 
 

@@ -81,11 +81,14 @@ class Tracker:
             track.on_copy = verdict.on_copy
         if track.on_copy and track.resting is None:
             track.resting = {}
-        # A camera that the others have outvoted does no harm, and is trusted again sooner if it stays in.
+        # A camera that has no say in a published track does no harm, and is trusted again sooner if it stays in.
+        cameras = track.trust.cameras
         excluded = frozenset(
             source
             for source in verdict.faulty_sources
-            if source in track.excluded or not (track.is_published and track.trust.cameras[source].outvoted)
+            if source in track.excluded
+            or not track.is_published
+            or cameras[source].vote * cameras[source].freshness(verdict.stamp_ns) > DISPUTE_MARGIN
         )
         if excluded != track.excluded:
             if excluded - track.excluded:

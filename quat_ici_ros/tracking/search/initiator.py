@@ -88,7 +88,7 @@ class Initiator:
     def _choose(self, incumbent: Track, trials: list[Trial], now_ns: int) -> Track | None:
         """The likeliest, unless that is a second of the target, beside the one that is followed."""
         best = max(trials, key=lambda trial: trial[:2])
-        is_followed = incumbent.state is TrackState.TRACKING and not incumbent.is_doubted
+        is_followed = incumbent.state is TrackState.TRACKING
         if is_followed and copies_of(self._geometry, incumbent, _vouchers(incumbent, now_ns), [best]):
             if best.track.resting is not None:
                 take_for_background(incumbent, best.associations)

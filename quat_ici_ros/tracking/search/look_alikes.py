@@ -1,7 +1,7 @@
 """Tells the target from a copy of it. A copy lies still, so while neither has moved, only being seen first counts."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,15 +10,18 @@ from ...core.state import ORIENTATION, POSITION
 from ...filtering.geometry import TargetGeometry
 from .. import background
 from ..association import Association
-from ..track import Track
+from ..track import SEVERAL, Track
 from .seeds import MAX_MISS
 from .trials import Trial
 
 
-def copies_of(geometry: TargetGeometry, track: Track, seen_by: Iterable[int], trials: Sequence[Trial]) -> list[Trial]:
+def copies_of(geometry: TargetGeometry, track: Track, seen_by: set[int], trials: Sequence[Trial]) -> list[Trial]:
     """The trials that follow another thing than the track does, in images that show both."""
-    seen_by = set(seen_by)
-    return [trial for trial in trials if trial.vouchers & seen_by and _are_apart(geometry, track, trial.track)]
+
+    def shows_both(trial: Trial) -> bool:
+        return any(each.source in seen_by and each.chosen and each.rays > each.keypoints for each in trial.associations)
+
+    return [trial for trial in trials if shows_both(trial) and _are_apart(geometry, track, trial.track)]
 
 
 def sole_mover(geometry: TargetGeometry, trials: Sequence[Trial]) -> Trial | None:
@@ -34,7 +37,7 @@ def take_for_background(track: Track, associations: Sequence[Association]) -> No
 
 
 def _are_apart(geometry: TargetGeometry, first: Track, second: Track) -> bool:
-    """Whether they are two things. Fits from one camera differ in depth, so only what lies across its ray counts."""
+    """Whether they are two things. Fits from one camera differ in depth, which does not count."""
     assert first.belief is not None
     assert second.belief is not None
     here, there = (
@@ -42,5 +45,5 @@ def _are_apart(geometry: TargetGeometry, first: Track, second: Track) -> bool:
         for mean in (first.belief.mean, second.belief.mean)
     )
     _, ray = max((camera.image_ns, camera.seen.direction) for camera in second.trust.cameras if camera.seen)
-    across = math.hypot(*np.cross(here - there, ray))
-    return across > 2 * math.sqrt(3 * geometry.scatter) + MAX_MISS * second.assessment.distance
+    apart = here - there if second.assessment.support >= SEVERAL else np.cross(here - there, ray)
+    return math.hypot(*apart) > MAX_MISS * second.assessment.distance

@@ -12,7 +12,7 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "quat_ici_ros"
 NUMERICAL = ["native", "core", "sensors", "filtering", "batch", "tracking", "calibration", "diagnosis", "estimator"]
-LAYERS = [*NUMERICAL, "files", "simulation", "evaluation", "reports", "nodes", "cli"]
+LAYERS = [*NUMERICAL, "files", "simulation", "smoothing", "evaluation", "reports", "nodes", "cli"]
 MOST_FILES = 13
 STANDARD = {*sys.stdlib_module_names, "tomllib"}
 ROS = re.compile(r"rclpy|launch(_ros)?|ament_\w+|rosidl_\w+|\w+_(msgs|srvs|interfaces)")

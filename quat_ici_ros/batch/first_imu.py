@@ -66,7 +66,7 @@ def add_imu(unknowns: Unknowns, samples: ImuSamples, keypoints: Floats, gravity:
     return Unknowns(replace(unknowns.rig, offsets=unknowns.rig.offsets + delay), path.resampled(timeline, delay), imu)
 
 
-def _at_knots(samples: ImuSamples, timeline: Timeline, delay: float) -> tuple[Floats, Floats]:
+def at_knots(samples: ImuSamples, timeline: Timeline, delay: float) -> tuple[Floats, Floats]:
     """Rates and forces, each the mean over its knot's share of time."""
     shares = (np.arange(4) - 1.5) * SAMPLE_PERIOD_S
     times = (timeline.knot_times[:, None] + delay + shares).ravel()
@@ -80,7 +80,7 @@ def _match_rates(path: Path, samples: ImuSamples) -> tuple[float, Floats, Floats
     attitude, heard = path.attitude(*timeline.weights(times)), is_near(times, samples.times)
 
     def differences(delay: float) -> Floats:
-        return (_at_knots(samples, timeline, delay)[0] - attitude.body_rates)[heard]
+        return (at_knots(samples, timeline, delay)[0] - attitude.body_rates)[heard]
 
     def misfit(delay: float) -> float:
         errors = differences(delay)
@@ -88,7 +88,7 @@ def _match_rates(path: Path, samples: ImuSamples) -> tuple[float, Floats, Floats
         return float(np.mean(np.abs(errors - np.median(errors, axis=0))) * (1 + 0.1 * abs(delay)))
 
     delay = min(np.arange(-LONGEST_DELAY_S, LONGEST_DELAY_S, 0.02).tolist(), key=misfit)
-    forces = (attitude.R_world_body @ _at_knots(samples, timeline, delay)[1][:, :, None])[:, :, 0]
+    forces = (attitude.R_world_body @ at_knots(samples, timeline, delay)[1][:, :, None])[:, :, 0]
     return delay, np.median(differences(delay), axis=0), np.median((path.position(times, 2) - forces)[heard], axis=0)
 
 
@@ -106,8 +106,8 @@ def _match_forces(path: Path, samples: ImuSamples, gravity: float) -> tuple[floa
     weights = np.where(is_near(times, np.sort(ends), 2 * BLUR_S) | ~is_near(times, samples.times), 0.01, 1.0)[:, None]
 
     def compare(guess: Floats, window_s: float) -> tuple[Floats, Floats, float]:
-        rates, forces = _at_knots(samples, timeline, guess[DELAY])
-        integrated = _integrate((rates[1:] + rates[:-1] - 2 * guess[BIAS]) / 2 * SPACING_S)
+        rates, forces = at_knots(samples, timeline, guess[DELAY])
+        integrated = integrate((rates[1:] + rates[:-1] - 2 * guess[BIAS]) / 2 * SPACING_S)
         measured = timeline.smooth(rotations.rotate(integrated, forces), BLUR_S)
         expected = accelerations - guess[DOWN] if gravity else accelerations
         if gravity:
@@ -144,7 +144,7 @@ def _match_forces(path: Path, samples: ImuSamples, gravity: float) -> tuple[floa
     return float(guess[DELAY]), guess[BIAS], guess[DOWN], continuous(orientations), 1 / scale
 
 
-def _integrate(turns: Floats) -> Floats:
+def integrate(turns: Floats) -> Floats:
     """The orientations before and after each of a run of body-side turns, by doubling rather than one by one."""
     orientations = rotations.exp(np.r_[np.zeros((1, 3)), turns])
     reach = 1

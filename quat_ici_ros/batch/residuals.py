@@ -44,7 +44,12 @@ class Residuals:
     jacobians: Floats  # (n, m, k)
     columns: Ints  # (n, k)
     times: Floats | None = None  # of measurements; a prior has none
-    loss_scale: float = np.inf
+    loss_scale: Floats | float = np.inf  # for all, or for each
+
+    @property
+    def weights(self) -> Floats:
+        """What the Cauchy loss leaves of each residual's information."""
+        return np.asarray(1 / (1 + np.sum(self.values**2, axis=1) / self.loss_scale**2))
 
     @staticmethod
     def of(
@@ -186,14 +191,20 @@ def level_prior(unknowns: Unknowns) -> Residuals:
 
 
 def smoothness(unknowns: Unknowns, target: Target) -> list[Residuals]:
-    """Linear and angular acceleration are white noise. With an IMU, this only has to bridge its gaps."""
+    """With an IMU, this only has to bridge its gaps."""
+    # Too stiff a path would bend the cameras to suit it, so a file can only loosen the defaults.
+    linear = max(target.acceleration_noise_density, Target.acceleration_noise_density)
+    angular = max(target.angular_acceleration_noise_density, Target.angular_acceleration_noise_density)
+    loosening = LOOSENING_WITH_IMU if unknowns.imu else 1
+    return accelerations(unknowns, loosening * linear, loosening * angular)
+
+
+def accelerations(unknowns: Unknowns, linear_density: float, angular_density: float) -> list[Residuals]:
+    """Linear and angular acceleration are white noise of these densities."""
     path, timeline = unknowns.path, unknowns.path.timeline
     inner = np.flatnonzero(timeline.knot_stretches[:-2] == timeline.knot_stretches[2:])
     knots = inner[:, None] + np.arange(3)
-    # Too stiff a path would bend the cameras to suit it, so a file can only loosen the defaults.
-    scale = timeline.spacing**1.5 * (LOOSENING_WITH_IMU if unknowns.imu else 1)
-    linear = scale * max(target.acceleration_noise_density, Target.acceleration_noise_density)
-    angular = scale * max(target.angular_acceleration_noise_density, Target.angular_acceleration_noise_density)
+    linear, angular = timeline.spacing**1.5 * linear_density, timeline.spacing**1.5 * angular_density
     second_difference = np.array([1.0, -2.0, 1.0])
     parts = [(np.kron(second_difference, np.eye(3)), unknowns.knot_columns(knots, SHIFT))]
     result = [Residuals.of(second_difference @ path.positions[knots], linear, parts, loss_scale=MOTION_LOSS_SCALE)]

@@ -35,7 +35,7 @@ def cost_of(blocks: Sequence[Residuals]) -> float:
     for block in blocks:
         squares = np.sum(block.values**2, axis=1)
         scale = block.loss_scale
-        total += float(np.sum(squares if np.isinf(scale) else scale**2 * np.log1p(squares / scale**2)))
+        total += float(np.sum(squares if np.isinf(scale).all() else scale**2 * np.log1p(squares / scale**2)))
     return total
 
 
@@ -43,7 +43,7 @@ def stack(blocks: Sequence[Residuals], size: int) -> tuple[sparse.csr_matrix, Fl
     """The Jacobian and the residual vector, weighted so that least squares descends the robust cost."""
     values, entries, columns, lengths = [], [], [], []
     for block in blocks:
-        weights = (1 + np.sum(block.values**2, axis=1, keepdims=True) / block.loss_scale**2) ** -0.5
+        weights = block.weights[:, None] ** 0.5
         values.append((weights * block.values).ravel())
         entries.append((weights[:, :, None] * block.jacobians).ravel())
         columns.append(np.broadcast_to(block.columns[:, None, :].astype(np.int32), block.jacobians.shape).ravel())

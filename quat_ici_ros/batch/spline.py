@@ -25,17 +25,17 @@ class Timeline:
     spacing: float
 
     @staticmethod
-    def covering(times: Floats, spacing: float) -> "Timeline":
+    def covering(times: Floats, spacing: float, longest_total_s: float = LONGEST_TOTAL_S) -> "Timeline":
         times = np.sort(times)
         starts = times[np.diff(times, prepend=-np.inf) > LONGEST_GAP_S]
         ends = times[np.diff(times, append=np.inf) > LONGEST_GAP_S]
         kept = ends - starts >= SHORTEST_STRETCH_S
         starts, ends = starts[kept], ends[kept]
         total = float(np.sum(ends - starts))
-        if total > LONGEST_TOTAL_S:
+        if total > longest_total_s:
             elapsed = np.cumsum(np.minimum(np.diff(times, prepend=times[0]), LONGEST_GAP_S))
-            period = PIECE_S * total / LONGEST_TOTAL_S + 2 * LONGEST_GAP_S
-            return Timeline.covering(times[elapsed % period < PIECE_S], spacing)
+            period = PIECE_S * total / longest_total_s + 2 * LONGEST_GAP_S
+            return Timeline.covering(times[elapsed % period < PIECE_S], spacing, longest_total_s)
         return Timeline(starts - MARGIN_S, ends + MARGIN_S, spacing)
 
     @cached_property

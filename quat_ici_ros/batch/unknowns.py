@@ -22,6 +22,7 @@ CAMERA_SIZE, SIMILARITY_SIZE = CLOCK + 1, SCALE + 1
 GRAVITY, GYROSCOPE_GAIN, ACCELEROMETER_GAIN, GAINS = slice(0, 3), slice(3, 12), slice(12, 21), slice(3, 21)
 # Columns of `ImuTerms.biases`.
 GYROSCOPE, ACCELEROMETER = slice(0, 3), slice(3, 6)
+DEPTH_WEIGHT = 0.001  # along a line of sight, against across it: it decides only where all lines are parallel
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,13 @@ class Rig:
         motions[:, POSE, POSE] = np.eye(POSE.stop)
         motions[:, SHIFT, TURN], motions[:, SHIFT, SCALE] = -rotations.skew(arms), arms
         return motions
+
+    def sighting_shifts(self, point: Floats) -> tuple[Floats, Floats]:
+        """How each camera's unknowns move a point that it sees (n, 3, 7), and how well it holds that (n, 3, 3)."""
+        sight, shifts = point - self.positions, np.zeros((len(self), 3, CAMERA_SIZE))
+        shifts[:, :, SHIFT], shifts[:, :, TURN] = np.eye(3), -rotations.skew(sight)
+        along = rotations.normalised(sight)
+        return shifts, np.eye(3) - (1 - DEPTH_WEIGHT) * along[:, :, None] * along[:, None, :]
 
     def plus(self, steps: Floats) -> "Rig":
         return Rig(self.positions + steps[:, SHIFT], _turned(self.orientations, steps), self.offsets + steps[:, CLOCK])

@@ -9,7 +9,7 @@ from ..batch.first_imu import add_imu, samples_within
 from ..batch.residuals import ImuSamples
 from ..batch.sightings import is_near
 from ..batch.solver import Result
-from ..batch.unknowns import ACCELEROMETER
+from ..batch.unknowns import ACCELEROMETER, ImuTerms
 from ..core.arrays import Floats
 from ..core.network import ImuNoise
 
@@ -35,16 +35,10 @@ def fit_imu(
     pixels_only.on_step()
     start, noise = add_imu(unknowns, samples, keypoints, target.sensed_gravity), pixels_only.noise(unknowns)
     samples = samples_within(samples, start.path.timeline)
-    for imu in dict.fromkeys(_noisier(target.imu, factor) for factor in NOISE_INFLATIONS):
+    for imu in dict.fromkeys(noisier(target.imu, factor) for factor in NOISE_INFLATIONS):
         adjustment = replace(pixels_only, target=replace(target, imu=imu), samples=samples)
         solved, termination = adjustment.solve(start, rounds=TRIAL_ROUNDS)
-        assert solved.imu is not None
-        most_bias = max(MAX_ACCELEROMETER_BIAS, 4 * imu.accelerometer_bias_sigma)
-        plausible = (
-            np.abs(solved.imu.gains).max() < MAX_GAIN_ERROR
-            and np.abs(solved.imu.biases[:, ACCELEROMETER]).max() < most_bias
-        )
-        if plausible and np.mean(adjustment.noise(solved) / noise) < MAX_RESIDUAL_GROWTH:
+        if is_plausible(solved.imu, imu) and np.mean(adjustment.noise(solved) / noise) < MAX_RESIDUAL_GROWTH:
             warning = (
                 f"The IMU fits the flight only with noise densities of {imu.gyroscope_noise_density:.2g} rad/s/√Hz and "
                 f"{imu.accelerometer_noise_density:.2g} m/s²/√Hz. Raise those in the network file, and check the "
@@ -54,7 +48,13 @@ def fit_imu(
     return pixels_only, by_pixels, [f"The IMU contradicts the pixels (check its units, axes and stamps), {LEFT_OUT}"]
 
 
-def _noisier(imu: ImuNoise, factor: float) -> ImuNoise:
+def is_plausible(terms: ImuTerms | None, imu: ImuNoise) -> bool:
+    assert terms is not None
+    most_bias = max(MAX_ACCELEROMETER_BIAS, 4 * imu.accelerometer_bias_sigma)
+    return bool(np.abs(terms.gains).max() < MAX_GAIN_ERROR and np.abs(terms.biases[:, ACCELEROMETER]).max() < most_bias)
+
+
+def noisier(imu: ImuNoise, factor: float) -> ImuNoise:
     keys = [
         f"{sensor}_{kind}" for sensor in ("gyroscope", "accelerometer") for kind in ("noise_density", "random_walk")
     ]

@@ -34,14 +34,17 @@ PARTS = {
     "fusion": "ci and ici beside Stone Soup's covariance intersection",
     "filter": "the central filter beside Stone Soup's EKF, with no IMU",
     "smoother": "the central filter's accuracy beside GTSAM's iSAM2",
+    "batch": "smooth beside GTSAM's batch smoother",
     "replay": "a replay beside the flight's duration",
     "node": "a node's CPU, delay and bandwidth beside an empty node's (needs ROS)",
     "cameras": "the cost per camera among 8, 64 and 256",
     "fleet": "32 estimators on real DDS (needs ROS)",
     "length": "a recording ten times as long",
+    "long": "smooth on a recording ten times as long",
     "hour": "the cost of an epoch at the end of a simulated hour, and at its start",
 }
-MOTION_OF_PART = {"filter": "constant_velocity", "smoother": "imu", "replay": "imu"}
+MOTION_OF_PART = {"filter": "constant_velocity", "smoother": "imu", "batch": "imu", "replay": "imu"}
+PEERS = {"filter": peers.beside_kalman_filter, "smoother": peers.beside_smoother, "batch": peers.beside_batch}
 HEADERS = ("What", "Measured", "Beside", "", "Ratio")
 DEFAULT_SECONDS = 15.0  # of each live measurement: some hundred epochs
 NOTHING_MEASURED = 1
@@ -54,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "parts:\n" + "\n".join(f"  {name:10}{about}" for name, about in PARTS.items())
     add = parser.add_argument
     add("--parts", nargs="+", choices=PARTS, default=list(PARTS), metavar="PART", help="default: all")
-    about = "flights for filter (no IMU), and for smoother and replay (IMU). Default: simulated ones"
+    about = "flights for filter (no IMU), and for smoother, batch and replay (IMU). Default: simulated ones"
     add("--recordings", nargs="+", type=Path, default=[], metavar="DIR", help=about)
     about = "how long to measure running nodes; simulated flights scale with it (default: %(default)g)"
     add("--seconds", type=number(float, 1, 600), default=DEFAULT_SECONDS, metavar="S", help=about)
@@ -100,7 +103,7 @@ def _jobs(part: str, args: argparse.Namespace, scratch: Path) -> Iterator[Job]:
         if part == "replay":
             yield title, partial(replays.replay_speed, path, recording)
         else:
-            compare = peers.beside_kalman_filter if part == "filter" else peers.beside_smoother
+            compare = PEERS[part]
             yield title, partial(compare, recording, read_ground_truth(path, recording.network))
 
 
@@ -119,6 +122,8 @@ def _measure(part: str, seconds: float) -> list[Figure]:
         return endurance.growth_with_time(3600 * seconds / DEFAULT_SECONDS)
     if part == "length":
         return replays.growth_with_length(seconds)
+    if part == "long":
+        return replays.growth_with_length(2 * seconds, replays.SMOOTH, repeats=1)
     try:
         require_ros()
     except InputError as error:

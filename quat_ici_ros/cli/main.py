@@ -14,6 +14,7 @@ COMMANDS = {
     "init": "write a network file from lens calibration files",
     "status": "show the health of a running network",
     "calibrate": "solve camera poses and clock offsets from a flight",
+    "smooth": "find the best path from a whole flight, with covariances",
     "study": "compare fusion rules and link rates by Monte Carlo",
     "benchmark": "measure speed and scale beside other trackers",
 }

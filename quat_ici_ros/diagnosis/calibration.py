@@ -47,7 +47,7 @@ def calibrate_checked(recording: Recording, progress: Callable[[Stage], None] = 
     findings: list[Finding] = []
     for _ in range(MOST_ROUNDS):
         findings += new
-        recording, refused = _mended(recording, new), _refused(recording, findings)
+        recording, refused = mended(recording, new), _refused(recording, findings)
         result = calibrate(_only(recording, [name for name in recording.detections if name not in refused]), progress)
         progress(Stage.CHECKING)
         known = {finding.key for finding in findings}
@@ -66,7 +66,8 @@ def _only(recording: Recording, names: Sequence[str]) -> Recording:
     return replace(recording, detections={name: recording.detections[name] for name in names})
 
 
-def _mended(recording: Recording, findings: Sequence[Finding]) -> Recording:
+def mended(recording: Recording, findings: Sequence[Finding]) -> Recording:
+    """As if each finding's cure had been made."""
     for finding in findings:
         detections = recording.detections
         if isinstance(finding, Swap):
@@ -117,7 +118,7 @@ def _other_lenses(result: Calibration, recording: Recording, progress: Callable[
         recording = replace(recording, imu=None)
     for finding in _lens_cures(recording, failed + poor):
         try:
-            trial = calibrate(_mended(recording, [finding]), lambda _: progress(Stage.CHECKING))
+            trial = calibrate(mended(recording, [finding]), lambda _: progress(Stage.CHECKING))
         except InputError:
             continue
         if trial.fits.keys() >= {*result.fits, *failed} and max(map(_error, trial.fits.values())) < NOISE_WARNING_RATIO:

@@ -89,6 +89,12 @@ def test_gtsam_is_as_accurate_as_the_central_filter():
     assert [position.ratio, orientation.ratio] == pytest.approx([1, 1], abs=0.1)
 
 
+def test_smoothing_is_as_accurate_as_gtsams_batch():
+    pytest.importorskip("gtsam", reason=PEER)
+    position, _, _ = peers.beside_batch(*simulate(ring(3), 8.0, camera_rates_hz=(10.0,)))
+    assert position.ratio == pytest.approx(1, abs=0.2)
+
+
 def test_the_smoothers_jacobians_follow_gtsams_retraction():
     gtsam = pytest.importorskip("gtsam", reason=PEER)
     from quat_ici_ros.evaluation.benchmark.isam import Sightings

@@ -22,14 +22,19 @@ def print_summary(
     statuses: Mapping[str, Status],
     truth: PoseTable | None,
     findings: Sequence[Finding],
+    heading: str = "Camera",
 ) -> None:
     console = Console(highlight=False)
     skip_s = settling_s(truth)
     rows = [_row(name, table, statuses.get(name), truth, skip_s) for name, table in estimates.items()]
     headers = list(dict.fromkeys(header for row in rows for header in row))
+    if heading != "Camera":  # no estimator made it, so it has no state
+        headers.remove("At the end")
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for header in headers:
-        table.add_column(header, justify="left" if header in ("Camera", "At the end") else "right")
+        table.add_column(
+            heading if header == "Camera" else header, justify="left" if header in ("Camera", "At the end") else "right"
+        )
     for row in rows:
         table.add_row(*(Text(row.get(header, MISSING)) for header in headers))
     console.print(table)

@@ -1,4 +1,4 @@
-"""GTSAM's side: iSAM2 over the whole flight, with one state per epoch, read at its newest state.
+"""GTSAM's side, with one state per epoch: iSAM2 read at its newest state, and a batch over the same factors.
 
 Each detection counts at its own stamp, through the IMU's preintegration from the epoch's start. It has the same noise
 figures and gate as the filter, and starts from the filter's first estimate, loosely held.
@@ -46,8 +46,19 @@ class Sightings(NamedTuple):
         return errors.ravel()
 
 
-def smooth(recording: Recording, imu: ImuTable, noise: ImuNoise, start: PoseTable) -> PoseTable:
-    """The newest state at each epoch's end, from the first row of `start` on."""
+def newest_states(recording: Recording, imu: ImuTable, noise: ImuNoise, start: PoseTable) -> PoseTable:
+    """At each epoch's end, from the first row of `start` on."""
+    return _incremental(recording, imu, noise, start)[0]
+
+
+def batch_states(recording: Recording, imu: ImuTable, noise: ImuNoise, start: PoseTable) -> PoseTable:
+    """Levenberg-Marquardt over the whole flight. iSAM2 gates the detections and gives the start."""
+    newest, smoother = _incremental(recording, imu, noise, start)
+    values = gtsam.LevenbergMarquardtOptimizer(smoother.getFactorsUnsafe(), smoother.calculateEstimate()).optimize()
+    return _table(newest.stamps_ns, [values.atPose3(X(k)) for k in range(len(newest.stamps_ns))])
+
+
+def _incremental(recording: Recording, imu: ImuTable, noise: ImuNoise, start: PoseTable) -> tuple[PoseTable, Any]:
     network, lines = recording.network, sightlines_of(recording)
     settings = _preintegration(noise, network.target.sensed_gravity)
     ends_ns = np.arange(start.stamps_ns[0], imu.stamps_ns[-1], network.fusion.period_ns)
@@ -72,6 +83,10 @@ def smooth(recording: Recording, imu: ImuTable, noise: ImuNoise, start: PoseTabl
         state = gtsam.NavState(smoother.calculateEstimatePose3(X(k + 1)), smoother.calculateEstimateVector(V(k + 1)))
         bias = smoother.calculateEstimateConstantBias(B(k + 1))
         poses.append(state.pose())
+    return _table(ends_ns, poses), smoother
+
+
+def _table(ends_ns: Ints, poses: list[Any]) -> PoseTable:
     orientations = np.array([pose.rotation().toQuaternion().coeffs() for pose in poses])
     return PoseTable(ends_ns, np.array([pose.translation() for pose in poses]), orientations)
 

@@ -10,10 +10,12 @@ from functools import partial
 import numpy as np
 
 from ...core.arrays import Floats
-from ...core.tables import PoseTable, Recording
+from ...core.network import ImuNoise
+from ...core.tables import ImuTable, PoseTable, Recording
 from ...filtering import fusion
 from ...sensors.imu_mount import converted_imu
 from ...simulation.runner import CENTRAL, run_network
+from ...smoothing import smooth
 from ..errors import SETTLING_S, Score, in_view, score
 from .figures import Figure, NotMeasured, require_peer, timed
 
@@ -71,20 +73,42 @@ def beside_kalman_filter(recording: Recording, truth: PoseTable | None) -> list[
 
 
 def beside_smoother(recording: Recording, truth: PoseTable | None) -> list[Figure]:
-    require_peer("gtsam")
-    from .isam import smooth
+    truth, imu, noise = _for_gtsam(recording, truth)
+    from .isam import newest_states
 
-    target, name = recording.network.target, "GTSAM's iSAM2"
-    imu = converted_imu(recording)
+    ours = _central(recording)
+    scores = _scores(recording, truth, ours, newest_states(recording, imu, noise, ours), oriented=True)
+    return _accuracies("central filter", "GTSAM's iSAM2", *scores)
+
+
+def beside_batch(recording: Recording, truth: PoseTable | None) -> list[Figure]:
+    """Both times include the central filter, which both start from. GTSAM is given the cameras as exact."""
+    truth, imu, noise = _for_gtsam(recording, truth)
+    from .isam import batch_states
+
+    name = "GTSAM's batch"
+    their_seconds, theirs = timed(lambda: batch_states(recording, imu, noise, _central(recording)))
+    our_seconds, ours = timed(lambda: smooth(recording).poses)
+    return [
+        *_accuracies("smooth", name, *_scores(recording, truth, ours, theirs, oriented=True)),
+        Figure("  CPU", our_seconds, "s", name, their_seconds),
+    ]
+
+
+def _for_gtsam(recording: Recording, truth: PoseTable | None) -> tuple[PoseTable, ImuTable, ImuNoise]:
+    require_peer("gtsam")
+    target, imu = recording.network.target, converted_imu(recording)
     if truth is None or imu is None or target.imu is None or len(target.keypoints) < 3:
         raise NotMeasured("it needs ground truth, an IMU and three or more keypoints")
     if any(target.imu.position):
-        raise NotMeasured("iSAM2 is set up for an IMU at the target's origin")
-    ours = _central(recording)
-    our, their = _scores(recording, truth, ours, smooth(recording, imu, target.imu, ours), oriented=True)
+        raise NotMeasured("GTSAM is set up for an IMU at the target's origin")
+    return truth, imu, target.imu
+
+
+def _accuracies(what: str, peer: str, our: Score, their: Score) -> list[Figure]:
     return [
-        Figure("central filter, position RMSE", 1e3 * our.rmse_m, "mm", name, 1e3 * their.rmse_m),
-        Figure("  orientation RMSE", our.rmse_deg or 0.0, "°", name, their.rmse_deg or 0.0),
+        Figure(f"{what}, position RMSE", 1e3 * our.rmse_m, "mm", peer, 1e3 * their.rmse_m),
+        Figure("  orientation RMSE", our.rmse_deg or 0.0, "°", peer, their.rmse_deg or 0.0),
     ]
 
 

@@ -1,10 +1,11 @@
-"""The cost of `quat-ici replay`, as a user runs it: start-up, reading and the report included."""
+"""The cost of `quat-ici replay` and `smooth`, as a user runs them: start-up, reading and the report included."""
 
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from ...simulation.scene import simulate
 from .figures import Figure, NotMeasured, peak_megabytes_of, require_linux, timed
 
 LINK_RATE = 0.3  # as in the accuracy figures
+REPLAY, SMOOTH = ("replay", "--link-rate", str(LINK_RATE)), ("smooth",)
 BASELINE_S = 1.0  # a flight so short that it costs only the start, which is subtracted
 REPEATS = 3  # the quickest counts: a difference of two short times is otherwise mostly noise
 POLL_S = 0.01  # between readings of a command's memory
@@ -30,7 +32,7 @@ class Cost(NamedTuple):
 def replay_speed(path: Path, recording: Recording) -> list[Figure]:
     network = recording.network
     flight_s = sum(map(len, epoch_spans(recording))) / network.fusion.rate_hz
-    whole_s = _replay(path).cpu_s
+    whole_s = _cost(REPLAY, path).cpu_s
     tracking_s, _ = timed(lambda: run_network(recording, Links(LINK_RATE, 0)))
     what = f"replay of {len(network.cameras)} cameras at link rate {LINK_RATE}, CPU"
     return [
@@ -39,18 +41,18 @@ def replay_speed(path: Path, recording: Recording) -> list[Figure]:
     ]
 
 
-def growth_with_length(seconds: float) -> list[Figure]:
+def growth_with_length(seconds: float, command: Sequence[str] = REPLAY, repeats: int = REPEATS) -> list[Figure]:
     """What a recording costs beyond one of a second, which is all start-up, at one length and at ten times that."""
     costs = []
     for duration_s in (BASELINE_S, BASELINE_S + seconds, BASELINE_S + 10 * seconds):
         with tempfile.TemporaryDirectory() as folder:
             write_recording(Path(folder, "flight"), *simulate(ring(8), duration_s))
-            costs.append(min(_replay(Path(folder, "flight")) for _ in range(REPEATS)))
+            costs.append(min(_cost(command, Path(folder, "flight")) for _ in range(repeats)))
     base, short, long = costs
     beside = f"{seconds:g} s of flight"
     return [
         Figure(
-            f"replay of {10 * seconds:g} s, CPU past start-up",
+            f"{command[0]} of {10 * seconds:g} s, CPU past start-up",
             long.cpu_s - base.cpu_s,
             "s",
             beside,
@@ -60,13 +62,13 @@ def growth_with_length(seconds: float) -> list[Figure]:
     ]
 
 
-def _replay(recording: Path) -> Cost:
+def _cost(command: Sequence[str], recording: Path) -> Cost:
     require_linux()
     with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile("w+") as errors:
-        command = ["replay", str(recording.absolute()), "--out", f"{out}/out", "--link-rate", str(LINK_RATE)]
+        arguments = [*command, str(recording.absolute()), "--out", f"{out}/out"]
         before, megabytes = os.times(), 0.0
         with subprocess.Popen(
-            [sys.executable, "-m", "quat_ici_ros", *command],
+            [sys.executable, "-m", "quat_ici_ros", *arguments],
             cwd=Path(__file__).absolute().parents[3],  # so that it is this copy of the package
             stdout=subprocess.DEVNULL,
             stderr=errors,
@@ -76,5 +78,5 @@ def _replay(recording: Path) -> Cost:
                 time.sleep(POLL_S)
         if child.returncode:
             errors.seek(0)
-            raise NotMeasured(f"the replay failed: {errors.read().strip()}")
+            raise NotMeasured(f"the {command[0]} failed: {errors.read().strip()}")
     return Cost(sum(os.times()[2:4]) - sum(before[2:4]), megabytes)

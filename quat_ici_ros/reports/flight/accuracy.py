@@ -48,15 +48,15 @@ def add_accuracy(page: Page, flight: Flight) -> None:
     parts = parts[: 1 + flight.oriented]
     scored = parts[: 1 + flight.has_true_orientation] if flight.shown in flight.errors else []
     if scored:
-        page.heading("Error against the filter's own 3σ")
+        page.heading("Error against the estimate's own 3σ")
         page.paragraph(
-            f"Truth minus the estimate of {flight.shown}, on the world's axes. An honest filter stays inside its band "
+            f"Truth minus the estimate of {flight.shown}, on the world's axes. An honest one stays inside its band "
             "99.7% of the time. Brief peaks may run off these plots; the logarithmic ones below show all of them."
         )
         page.figures(*(plot for part in scored for plot in _by_axis(flight, flight.shown, part)), columns=3)
     else:
         page.heading("Uncertainty")
-        page.paragraph("There is no ground truth to compare with, so this is only what the filter claims.")
+        page.paragraph("There is no ground truth to compare with, so this is only what the estimate claims.")
     page.figures(*(_overall(flight, flight.shown, part, part in scored, len(parts)) for part in parts))
 
 

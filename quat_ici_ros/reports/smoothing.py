@@ -1,0 +1,63 @@
+"""The page that shows a smoothed flight: its path, its uncertainty, and what became of the cameras."""
+
+import numpy as np
+
+from ..core.findings import in_words
+from ..core.tables import PoseTable
+from ..smoothing import Smoothing
+from ..smoothing.outcome import CameraSummary
+from .flight.accuracy import add_accuracy, add_summary
+from .flight.cameras import add_residuals, add_scene
+from .flight.facts import Flight
+from .flight.residuals import Residuals
+from .page import Page, quantity
+
+NAME = "smoothed"
+HEADERS = ("Camera", "Moved", "Turned", "Clock ms", "Position σ", "Angle σ", "Clock σ ms")
+LEGEND = "Each camera's largest correction to the network file, and its σ along the worst axis."
+CURED = "The path was smoothed as if these changes had been made. Make them in the network file: "
+
+
+def smoothing_page(smoothing: Smoothing, truth: PoseTable | None, subtitle: str) -> Page:
+    recording = smoothing.recording
+    flight, cameras = Flight(recording, {NAME: smoothing.poses}, truth, {}), recording.network.cameras
+    suspects = [name for name in cameras if any(finding.name == name for finding in smoothing.findings)]
+    page = Page(f"Smoothed path: {recording.network.target.name}", subtitle)
+    for line in [*in_words(smoothing.findings), *cure_lines(smoothing)]:
+        page.warning(line)
+    add_summary(page, flight, suspects)
+    add_scene(page, flight, suspects)
+    add_accuracy(page, flight)
+    if rows := correction_rows(smoothing):
+        page.heading("Calibration")
+        page.table(HEADERS, rows, [index for index, row in enumerate(rows) if row[0] in suspects])
+        page.paragraph(LEGEND)
+    add_residuals(page, flight, {name: _residuals(smoothing, name) for name in cameras}, suspects)
+    return page
+
+
+def cure_lines(smoothing: Smoothing) -> list[str]:
+    return [CURED + " ".join(dict.fromkeys(finding.cure for finding in smoothing.cured))] if smoothing.cured else []
+
+
+def correction_rows(smoothing: Smoothing) -> list[list[str]]:
+    rows = []
+    for name in smoothing.recording.network.cameras:
+        if own := _summaries(smoothing, name):
+            largest = max(own, key=lambda each: each.severity)
+            (metres, radians, seconds), sigmas = largest.correction.tolist(), largest.sigmas.tolist()
+            changes = [f"{1e3 * metres:.1f} mm", f"{np.degrees(radians):.3f}°", f"{round(1e3 * seconds, 1) + 0.0:+.1f}"]
+            spreads = [quantity(sigmas[0], "m"), f"{np.degrees(sigmas[1]):.3f}°", f"{1e3 * sigmas[2]:.1f}"]
+            rows.append([name, *changes, *spreads])
+    return rows
+
+
+def _summaries(smoothing: Smoothing, name: str) -> list[CameraSummary]:
+    return [window.cameras[name] for window in smoothing.windows if name in window.cameras]
+
+
+def _residuals(smoothing: Smoothing, name: str) -> Residuals:
+    own, table = _summaries(smoothing, name), smoothing.recording.detections.get(name)
+    stamps_ns = np.concatenate([np.zeros(0, dtype=np.int64), *(each.stamps_ns for each in own)])
+    errors = np.concatenate([np.zeros((0, 2)), *(each.errors for each in own)])
+    return Residuals(len(table.stamps_ns) if table else 0, stamps_ns, errors)

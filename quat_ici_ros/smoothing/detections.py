@@ -1,0 +1,153 @@
+"""The detections of fixed and moving cameras alike, their residuals, and the noise that those show."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..batch.adjustment import noise_of
+from ..batch.first_path import interpolate
+from ..batch.resection import across
+from ..batch.residuals import PIXEL_LOSS_SCALE, Residuals, pixel_residuals
+from ..batch.sightings import Sightings, read_sightings, sum_by
+from ..batch.spline import continuous
+from ..batch.unknowns import CAMERA_SIZE, CLOCK, SHIFT, TURN, Rig, Unknowns
+from ..core import rotations
+from ..core.arrays import Flags, Floats, Ints
+from ..core.network import Camera
+from ..core.state import ATTITUDE_ERROR, ORIENTATION, POSE, POSITION, POSITION_ERROR, VELOCITY
+from ..core.tables import PoseTable, Recording
+from ..sensors.camera_model import MAX_POSE_GAP_NS
+
+# A row of `Detections.robots` begins as a state does. Its rates are in the world, and its variances per axis.
+RATE, POSITION_VARIANCE, ANGLE_VARIANCE = slice(10, 13), 13, 14
+AT_REST = np.r_[np.zeros(3), rotations.IDENTITY, np.zeros(8)]
+RATE_SPAN_S = 0.3  # over which a robot's rates are taken, so that its poses' noise does not pass for motion
+MIN_REDUNDANCY = 0.2  # share of a batch's error that stays: the motion model resists even a lone camera
+REWEIGHTINGS = 4  # of the cameras against each other
+
+
+class Weighting(NamedTuple):
+    batch_s: float  # over which errors are summed, to see whether they average out
+    loss_scale: float  # sigmas at which the Cauchy loss halves a weight
+
+
+# About as long as the path averages over, and the loss at 95 % efficiency.
+FOR_THE_PATH = Weighting(0.5, 2.5)
+# Errors that last longer bend the calibration too. A narrow loss's weights would understate what good detections tell.
+FOR_THE_COVARIANCE = Weighting(2.0, PIXEL_LOSS_SCALE)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Of each detection, in pixels per axis."""
+
+    scatter: Floats  # which tells a false detection
+    effective: Floats  # of independent errors that would average out as slowly as these do
+    loss_scale: float
+
+
+@dataclass(frozen=True)
+class Detections:
+    cameras: Sequence[Camera]
+    sightings: Sightings  # with each camera's `time_offset` added, so that a solved offset is a correction
+    robots: Floats  # what each camera rode on then: a fixed one rides on the world
+
+    @staticmethod
+    def of(recording: Recording, cameras: Sequence[Camera], origin_ns: int) -> "Detections":
+        sightings = read_sightings(recording, [camera.name for camera in cameras], origin_ns)
+        times = sightings.shared_times(np.array([camera.time_offset for camera in cameras]))
+        robots = np.tile(AT_REST, (len(times), 1))
+        for index, camera in enumerate(cameras):
+            if camera.robot:
+                own = sightings.cameras == index
+                robots[own] = _robot_at(times[own], recording.robot_poses.get(camera.name), origin_ns)
+        return Detections(cameras, replace(sightings, times=times), robots).take(np.isfinite(robots).all(axis=1))
+
+    @property
+    def times(self) -> Floats:
+        return self.sightings.times
+
+    def take(self, rows: Flags | Ints) -> "Detections":
+        return Detections(self.cameras, self.sightings.take(rows), self.robots[rows])
+
+    def residuals(self, unknowns: Unknowns, mounts: Ints, noise: Noise | None = None) -> Residuals:
+        """Each detection is taken for a fixed camera of its own, whose derivatives then go to its row of the rig."""
+        count, in_world = len(mounts), self._in_world(unknowns.rig.take(mounts))
+        sigmas = noise.effective if noise else np.ones(count)
+        alone = replace(self.sightings, cameras=np.arange(count))
+        block = pixel_residuals(replace(unknowns, rig=in_world), alone, sigmas)
+        is_camera = block.columns[0] >= unknowns.path_size
+        block.columns[:, is_camera] = unknowns.path_size + CAMERA_SIZE * mounts[:, None] + np.arange(CAMERA_SIZE)
+        if any(camera.robot for camera in self.cameras):
+            chain, rates = np.tile(np.eye(CAMERA_SIZE), (count, 1, 1)), self.robots[:, RATE]
+            chain[:, SHIFT, SHIFT] = chain[:, TURN, TURN] = rotations.to_matrix(self.robots[:, ORIENTATION])
+            swing = np.cross(rates, in_world.positions - self.robots[:, POSITION])
+            chain[:, SHIFT, CLOCK], chain[:, TURN, CLOCK] = self.robots[:, VELOCITY] + swing, rates
+            block.jacobians[:, :, is_camera] = block.jacobians[:, :, is_camera] @ chain
+        return replace(block, loss_scale=noise.loss_scale * noise.scatter / sigmas) if noise else block
+
+    def noise(self, unknowns: Unknowns, mounts: Ints, errors: Floats, radius: float, weighting: Weighting) -> Noise:
+        """Never less than is stated. `radius` is that of the keypoints, where the path is a bare point's."""
+        sightings, robots = self.sightings, self.robots
+        sight = unknowns.path.position(self.times) - self._in_world(unknowns.rig.take(mounts)).positions
+        squared_distances = np.sum(sight**2, axis=1) + 1e-12
+        squared_focals = np.sum(sightings.to_pixels**2, axis=(1, 2)) / 2
+        angles = robots[:, ANGLE_VARIANCE] + (robots[:, POSITION_VARIANCE] + radius**2 / 3) / squared_distances
+        stated = np.array([camera.pixel_sigma for camera in self.cameras])[sightings.cameras]
+        scatter = np.sqrt(stated**2 + angles * squared_focals)
+        for camera in np.unique(sightings.cameras):
+            own = sightings.cameras == camera
+            scatter[own] *= max(noise_of(errors[own] / scatter[own, None]), 1.0)
+        holds = across(rotations.normalised(sight)) * (squared_focals / squared_distances / scatter**2)[:, None, None]
+        persistence = _persistence(sightings, errors / scatter[:, None], holds, weighting.batch_s)
+        return Noise(scatter, scatter * persistence[sightings.cameras], weighting.loss_scale)
+
+    def _in_world(self, mounts: Rig) -> Rig:
+        robots, later = self.robots, mounts.offsets[:, None]
+        if not any(camera.robot for camera in self.cameras):
+            return mounts
+        turned = rotations.multiply(rotations.exp(later * robots[:, RATE]), robots[:, ORIENTATION])
+        positions = robots[:, POSITION] + later * robots[:, VELOCITY] + rotations.rotate(turned, mounts.positions)
+        return Rig(positions, rotations.multiply(turned, mounts.orientations), mounts.offsets)
+
+
+def _persistence(sightings: Sightings, errors: Floats, holds: Floats, batch_s: float) -> Floats:
+    """By how much each camera's errors, here in sigmas, average out more slowly than independent ones.
+
+    The sum of a batch of `n` independent errors has a variance of `n (1 − h)`, where `h` is the share that the path
+    takes up. `holds` (n, 3, 3) is each detection's information on the position, from which that share follows.
+    """
+    kept, count = np.linalg.norm(errors, axis=1) < PIXEL_LOSS_SCALE, int(sightings.cameras.max()) + 1
+    slots = np.unique(np.floor(sightings.times / batch_s), return_inverse=True)[1]
+    keys, batches = np.unique(slots * count + sightings.cameras, return_inverse=True)
+    slots, cameras = np.divmod(keys, count)
+    sums = sum_by(batches, kept[:, None] * errors, len(keys))
+    holds, sizes = sum_by(batches, kept[:, None, None] * holds, len(keys)), np.bincount(batches, kept)
+    squares, variances = np.bincount(cameras, np.sum(sums**2, axis=1), count), np.ones(count)
+    for _ in range(REWEIGHTINGS):
+        own = holds / variances[cameras, None, None]
+        spreads = np.linalg.inv(sum_by(slots, own, slots[-1] + 1) + 1e-6 * np.eye(3))
+        left = np.maximum(2 - np.sum(own * spreads[slots], axis=(1, 2)), 2 * MIN_REDUNDANCY)
+        variances = np.maximum(squares / np.maximum(np.bincount(cameras, sizes * left, count), 1.0), 1.0)
+    return np.sqrt(variances)
+
+
+def _robot_at(times: Floats, poses: PoseTable | None, origin_ns: int) -> Floats:
+    """NaN where no two poses lie close on either side."""
+    rows = np.full((len(times), len(AT_REST)), np.nan)
+    if poses is None or len(poses.stamps_ns) < 2:
+        return rows
+    known, values = (poses.stamps_ns - origin_ns) * 1e-9, np.c_[poses.positions, continuous(poses.orientations_xyzw)]
+    before, now, after = (interpolate(times + shift * RATE_SPAN_S, known, values) for shift in (-0.5, 0, 0.5))
+    for each in (before, now, after):
+        each[:, ORIENTATION] = rotations.normalised(each[:, ORIENTATION])
+    rows[:, POSE], rows[:, VELOCITY] = now, (after - before)[:, POSITION] / RATE_SPAN_S
+    rows[:, RATE] = rotations.difference(after[:, ORIENTATION], before[:, ORIENTATION]) / RATE_SPAN_S
+    variances = np.zeros((len(known), 6)) if poses.covariances is None else np.einsum("nii->ni", poses.covariances)
+    for column, axes in ((POSITION_VARIANCE, POSITION_ERROR), (ANGLE_VARIANCE, ATTITUDE_ERROR)):
+        rows[:, column] = np.interp(times, known, variances[:, axes].mean(axis=1))
+    later = np.clip(np.searchsorted(known, times), 1, len(known) - 1)
+    rows[(times < known[0]) | (times > known[-1]) | (np.diff(known)[later - 1] > MAX_POSE_GAP_NS * 1e-9)] = np.nan
+    return rows

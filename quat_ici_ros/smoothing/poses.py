@@ -1,0 +1,93 @@
+"""A solved window as poses of the target's frame, with covariances, at the times that its detections bear out."""
+
+import numpy as np
+
+from ..batch.marginals import Marginals
+from ..batch.sightings import MIN_SHARED_IMAGES, is_near
+from ..batch.solver import MIN_DAMPING
+from ..batch.spline import LONGEST_GAP_S, MARGIN_S, Timeline
+from ..batch.unknowns import POSE, SHIFT, TURN
+from ..core import rotations
+from ..core.arrays import Flags, Floats, Ints
+from ..core.state import ATTITUDE_ERROR, POSITION_ERROR
+from ..core.tables import PoseTable
+from ..core.values import UNKNOWN_ANGLE_VARIANCE
+from .fit import Fit
+from .mounts import GIVEN
+
+MIN_EXPLAINED_SHARE = 0.25  # of the detections within a gap's length: a twin of the target makes half of them false
+
+
+def is_borne_out(fit: Fit, times: Floats) -> Flags:
+    """Whether the path explains its share of the detections about then, and is in no long gap between those."""
+    everything, explained = np.sort(fit.detections.times), np.sort(fit.detections.times[fit.explained])
+    timeline = Timeline.covering(explained, fit.unknowns.path.timeline.spacing, np.inf)
+    if not timeline.duration:
+        return np.zeros(len(times), dtype=bool)
+
+    def count(among: Floats) -> Ints:
+        return np.searchsorted(among, times + LONGEST_GAP_S / 2) - np.searchsorted(among, times - LONGEST_GAP_S / 2)
+
+    is_inside = timeline.covers(times) | is_near(times, explained, 2 * MARGIN_S)
+    return np.asarray(is_inside & (count(explained) >= MIN_EXPLAINED_SHARE * count(everything)))
+
+
+def poses_of(fit: Fit, stamps_ns: Ints, times: Floats, lever: Floats) -> tuple[PoseTable, Floats]:
+    """The poses, and the covariance `S` of the rig. The path is that of the point at `lever` in the target's frame.
+
+    The knots' covariance is `B⁻¹ + R S Rᵀ`, for their information `B` and their response `R` to the shared unknowns.
+    """
+    unknowns, path, count = fit.unknowns, fit.unknowns.path, len(times)
+    equations = fit.evidence()
+    information, response, _ = equations.eliminate_path(MIN_DAMPING)
+    shared = np.linalg.inv(information)
+    knots, weights = path.timeline.weights(times)
+    positions, velocities = path.position(times), path.position(times, 1)
+    covariances, by_knots = np.zeros((count, 6, 6)), np.zeros((count, 6, 4, 6))
+    by_knots[:, POSITION_ERROR, :, SHIFT] = np.eye(3)[:, None] * weights[0][:, None, :, None]
+    if path.orientations is None:
+        orientations, by_knots, part = np.tile(rotations.IDENTITY, (count, 1)), by_knots[..., SHIFT], SHIFT
+        covariances += np.diag(np.repeat([lever @ lever / 3, UNKNOWN_ANGLE_VARIANCE], 3))
+    else:
+        attitude, orientations, part = path.attitude(knots, weights), path.orientation(times), POSE
+        arms = attitude.R_world_body @ lever
+        positions = positions - arms
+        velocities = velocities - rotations.rotate(orientations, np.cross(attitude.body_rates, lever))
+        turns = np.concatenate([rotations.skew(arms) @ attitude.turn_by_knots, attitude.turn_by_knots], axis=1)
+        by_knots[..., ATTITUDE_ERROR] = turns.reshape(count, 6, 4, 3)
+    columns = unknowns.knot_columns(knots, part)
+    jacobians = by_knots.reshape(count, 6, columns.shape[1])
+    covariances += jacobians @ Marginals.of(equations.band, MIN_DAMPING).among(columns) @ jacobians.transpose(0, 2, 1)
+    effects = np.zeros((count, 6, len(shared)))
+    for index in range(columns.shape[1]):
+        effects += jacobians[:, :, index, None] * response[columns[:, index], None, :]
+    shift, by_rig, frame_covariance = _back_to_the_file(fit, positions)
+    positions, size = positions + shift, unknowns.rig_size
+    effects[:, POSITION_ERROR, :size] -= by_rig
+    covariances[:, POSITION_ERROR, POSITION_ERROR] += frame_covariance
+    covariances += effects @ shared @ effects.transpose(0, 2, 1)
+    return PoseTable(stamps_ns, positions, orientations, covariances, velocities), shared[:size, :size]
+
+
+def _back_to_the_file(fit: Fit, positions: Floats) -> tuple[Floats, Floats, Floats]:
+    """The shift that leaves the path's middle where the given poses see it, its derivative by the rig, and its error.
+
+    Levelling the cameras about their own middle would swing the path away from where tracking puts it. How far the
+    given lines of sight miss each other says how well they fix that place, and the turn that all cameras took
+    says how well the file's axes are known. A survey or a robot has its own frame.
+    """
+    mounts, rig = fit.mounts, fit.unknowns.rig
+    used = (mounts.causes == GIVEN) & (np.bincount(fit.rows, fit.explained, len(rig)) >= MIN_SHARED_IMAGES)
+    if used.sum() < 2 or any(camera.surveyed or camera.robot for camera in mounts.cameras):
+        return np.zeros(3), np.zeros((3, fit.unknowns.rig_size)), np.zeros((3, 3))
+    middle = fit.unknowns.path.positions.mean(axis=0)
+    shifts, holds = rig.sighting_shifts(middle)
+    variances = mounts.variances[:, 0] + mounts.variances[:, 1] * np.sum((middle - rig.positions) ** 2, axis=1)
+    holds = holds * (used / variances)[:, None, None]
+    spread, corrections = np.linalg.inv(holds.sum(axis=0)), rig.minus(mounts.given)
+    by_rig = -np.concatenate(spread @ holds @ shifts, axis=1)
+    shift = by_rig @ corrections.ravel()
+    misses = (shifts @ corrections[:, :, None])[:, :, 0] + shift
+    variance = np.einsum("ni,nij,nj", misses, holds, misses) / (2 * used.sum() - 3)
+    arms, turn = rotations.skew(positions - middle), np.average(corrections[:, TURN], 0, used / variances)
+    return shift, by_rig, variance * spread + turn @ turn / 3 * arms @ arms.transpose(0, 2, 1)

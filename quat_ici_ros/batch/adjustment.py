@@ -42,6 +42,9 @@ class Gauge:
     surveyed: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))  # none, or two cameras at least
     line: Floats | None = None  # their direction, if they leave the network free to turn about it
     levelled: bool = False  # gravity stops that turn
+    clocks: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))  # cameras whose clocks are not solved
+    # Surveyed cameras whose positions are measurements, with sigmas (n,) and places (n, 3). The others are exact.
+    measured: tuple[Ints, Floats, Floats] | None = None
 
     def free_directions(self, unknowns: Unknowns) -> Floats:
         """Orthonormal columns that span the steps which the shared unknowns may take.
@@ -54,7 +57,8 @@ class Gauge:
         motions[:, TURN] *= rig.radius**2 / 3  # a camera's turn weighs about as much as the shifts that it causes
         together = np.zeros((SIMILARITY_SIZE, size))
         together[:, : unknowns.rig_size] = motions.reshape(-1, SIMILARITY_SIZE).T
-        held = list(np.eye(size)[(CAMERA_SIZE * self.surveyed[:, None] + np.arange(3)).ravel()])
+        exact = np.setdiff1d(self.surveyed, self.measured[0]) if self.measured else self.surveyed
+        held = list(np.eye(size)[np.r_[_position_columns(exact).ravel(), CAMERA_SIZE * self.clocks + CLOCK]])
         if not len(self.surveyed):
             held += list(together[: unknowns.gauge_size])
         elif self.line is not None and self.levelled and unknowns.imu:
@@ -64,7 +68,18 @@ class Gauge:
             held.append(self.line @ together[TURN])
         if not unknowns.imu:
             held.append(np.eye(size)[CLOCK])  # the first camera's
-        return np.asarray(null_space(np.array(held)))
+        return np.asarray(null_space(np.array(held))) if held else np.eye(size)
+
+    def priors(self, unknowns: Unknowns) -> list[Residuals]:
+        if self.measured is None:
+            return []
+        cameras, sigmas, places = self.measured
+        parts = [(np.eye(3), unknowns.path_size + _position_columns(cameras))]
+        return [Residuals.of(unknowns.rig.positions[cameras] - places, sigmas[:, None], parts)]
+
+
+def _position_columns(cameras: Ints) -> Ints:
+    return CAMERA_SIZE * cameras[:, None] + np.arange(3)
 
 
 @dataclass(frozen=True)
@@ -83,7 +98,7 @@ class Adjustment:
             blocks += imu_priors(unknowns, self.target.imu, self.target.gravity)
             if len(self.gauge.surveyed) and self.gauge.line is None and unknowns.up is not None:
                 blocks.append(level_prior(unknowns))
-        return blocks
+        return blocks + self.gauge.priors(unknowns)
 
     def noise(self, unknowns: Unknowns) -> Floats:
         """Each camera's pixel noise per axis, as its residuals show it."""

@@ -1,4 +1,4 @@
-"""Chooses the world frame, which no flight can tell: from surveyed cameras, then the IMU, then the first camera."""
+"""Chooses the world frame, which no flight can tell: from surveyed cameras, then the IMU, then the given poses."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,9 +10,11 @@ from ..batch.unknowns import SIMILARITY_SIZE, Rig, Similarity, Unknowns
 from ..core import rotations
 from ..core.arrays import Floats
 from ..core.network import Camera
+from .given_track import GivenTrack
 
 UP = np.array([0.0, 0.0, 1.0])
 LOOKING_ALONG_X = np.array([-0.5, 0.5, -0.5, 0.5])  # an upright optical frame
+BY_ALL = "all given poses"
 # Surveyed cameras count as being on one line up to this width per length. An IMU is the better guide for longer.
 LINE_WIDTH, LINE_WIDTH_WITH_IMU = 0.001, 0.03
 ROUGH_SCALE_SIGMA = 0.05  # relative: of the distance between two cameras that were placed by tape measure
@@ -32,7 +34,9 @@ class Frame:
         return len(self.gauge.surveyed) > 0 and (self.gauge.line is None or self.gauge.levelled)
 
 
-def choose_frame(unknowns: Unknowns, given: Rig, cameras: Sequence[Camera], has_shape: bool) -> Frame:
+def choose_frame(
+    unknowns: Unknowns, given: Rig, cameras: Sequence[Camera], has_shape: bool, track: GivenTrack | None
+) -> Frame:
     """`has_shape` says that the target has keypoints at known distances."""
     rig, imu, names = unknowns.rig, unknowns.imu, [camera.name for camera in cameras]
     held = np.flatnonzero([camera.surveyed for camera in cameras])
@@ -59,7 +63,8 @@ def choose_frame(unknowns: Unknowns, given: Rig, cameras: Sequence[Camera], has_
         sources = _sources(survey, survey if levelled else both, both, survey)
         return Frame(Similarity(rotation, shift, move.scale), Gauge(held, line, levelled), sources)
 
-    rotation = wanted if up is None else _turned_about(UP, _levelling(up), rotations.to_matrix(wanted))
+    pairs, by_poses = (track.pairs, BY_ALL) if track else (rotations.to_matrix(wanted), by_first)
+    rotation = rotations.from_matrix(pairs) if up is None else _turned_about(UP, _levelling(up), pairs)
     rulers = [ruler for ruler, present in (("the keypoints' distances", has_shape), ("the IMU", imu)) if present]
     scale, scale_sigma = (1.0, 0.0) if rulers else rough_scale(rig.take(given.placed), given.take(given.placed))
     anchor = held[0] if len(held) else first
@@ -67,8 +72,10 @@ def choose_frame(unknowns: Unknowns, given: Rig, cameras: Sequence[Camera], has_
     if not np.isfinite(origin).all():
         origin, by_anchor = np.zeros(3), f"{names[first]}, put at the origin"
     shift = origin - scale * rotations.rotate(rotation, rig.positions[anchor])
+    if track and not len(held):
+        shift, by_anchor = np.mean(track.given - scale * rotations.rotate(rotation, track.solved), axis=0), BY_ALL
     by_scale = " and ".join(rulers) or "the spread of the given positions"
-    sources = _sources(by_anchor, by_first, by_first if up is None else "the IMU", by_scale)
+    sources = _sources(by_anchor, by_poses, by_poses if up is None else "the IMU", by_scale)
     return Frame(Similarity(rotation, shift, scale), Gauge(), sources, scale_sigma)
 
 

@@ -52,10 +52,15 @@ class CameraFit:
         return float(np.degrees(np.linalg.norm(turn)))
 
     @property
+    def is_held(self) -> bool:
+        """Whether its surveyed position was taken as exact."""
+        return self.given.surveyed and self.solved.position == self.given.position
+
+    @property
     def updates(self) -> dict[str, Any]:
         """The keys to change in the network file."""
         keys = ["orientation_xyzw", "time_offset", "position_sigma", "orientation_sigma_deg", "time_offset_sigma"]
-        return {key: getattr(self.solved, key) for key in (keys if self.given.surveyed else ["position", *keys])}
+        return {key: getattr(self.solved, key) for key in (keys if self.is_held else ["position", *keys])}
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,7 @@ class Calibration:
     position_sigma_in_frame: float = 0.0
     orientation_sigma_in_frame_deg: float = 0.0
     findings: list[Finding] = field(default_factory=list)  # mistakes, whose settings are in `given` already
+    track_moved: float | None = None  # the RMS in metres from where the given poses put it, if they gave a track
 
     @property
     def network(self) -> Network:
@@ -103,13 +109,14 @@ def fit_of(
 def _solved(given: Camera, pose: Rig, sigmas: Floats) -> Camera:
     """Rounded far below the uncertainty, to keep the file readable."""
     x, y, z = (round(value, 6) + 0.0 for value in pose.positions[0].tolist())
+    is_unmoved = np.allclose(pose.positions[0], given.position, rtol=0, atol=1e-6)
     q = pose.orientations[0] * (-1 if pose.orientations[0] @ given.orientation_xyzw < 0 else 1)
     qx, qy, qz, qw = (round(value, 9) + 0.0 for value in q.tolist())
     sigmas = np.minimum(sigmas * [1, 180 / np.pi, 1], MAX_SIGMAS)
     position, orientation, clock = (round(float(f"{sigma:.2g}"), 6) for sigma in sigmas)
     return replace(
         given,
-        position=given.position if given.surveyed else (x, y, z),
+        position=given.position if given.surveyed and (given.robot or is_unmoved) else (x, y, z),
         orientation_xyzw=(qx, qy, qz, qw),
         time_offset=round(float(pose.offsets[0]), 6) + 0.0,
         position_sigma=max(position, given.position_sigma) if given.surveyed else position,

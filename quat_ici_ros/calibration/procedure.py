@@ -12,6 +12,7 @@ from ..core.network import Camera
 from ..core.tables import Recording
 from ..sensors.imu_mount import converted_imu
 from . import doubts
+from .given_track import GivenTrack
 from .mounts import solve_mount
 from .outcome import Calibration, CameraFit, Reprojections, fit_of
 from .stages import Solution, Stage, Stages, rig_of
@@ -56,6 +57,8 @@ def calibrate(recording: Recording, progress: Callable[[Stage], None] = lambda s
         flown = np.where(path.timeline.covers(path.timeline.knot_times)[:, None], path.positions, np.nan)
         sources = {**solution.frame.sources, "clock": clock}
         result = replace(result, sources=sources, warnings=warnings, path=flown, duration=path.timeline.duration)
+        if track := GivenTrack.of(solution.unknowns, solution.sightings, rig_of(solution.cameras)):
+            result = replace(result, track_moved=track.distance)
         metres, radians, _ = solution.sigmas_in_frame.max(axis=0).tolist()
         result = replace(result, position_sigma_in_frame=metres, orientation_sigma_in_frame_deg=np.degrees(radians))
     ordered = [(name, verdicts.get(name)) for name in network.cameras]

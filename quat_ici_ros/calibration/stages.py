@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..batch.adjustment import Adjustment
+from ..batch.adjustment import Adjustment, Gauge
 from ..batch.first_path import orient
 from ..batch.residuals import ImuSamples
 from ..batch.sightings import MIN_SHARED_IMAGES, Sightings, largest_group
@@ -17,8 +17,10 @@ from ..batch.unknowns import Rig, Unknowns
 from ..core.arrays import Flags, Floats
 from ..core.network import Camera, Target
 from . import doubts
+from .clocks import without_loose_clocks
 from .first_poses import PoseInitialiser, shared_timeline
 from .frame import Frame, choose_frame
+from .given_track import GivenTrack
 from .imu_stage import fit_imu
 from .survey import check_survey, hold_survey
 
@@ -36,6 +38,7 @@ NOT_CONVERGED = {
         "σ says. Check the rough poses, the lenses and the keypoints, or calibrate another flight."
     ),
 }
+LOOSE_CLOCKS = "The flight cannot determine the clocks of {}, so they were not solved. Record more images a second."
 
 
 class Stage(Enum):
@@ -119,21 +122,29 @@ class Stages:
         adjustment, (unknowns, termination), warnings = fit_imu(adjustment, result, self.samples, self.keypoints)
 
         adjustment = replace(adjustment, on_step=partial(self.progress, Stage.FRAME))
-        if termination is Termination.OUT_OF_STEPS:  # now that the cameras and the IMU are known to be worth more
+        if not unknowns.imu:
+            unknowns, loose = without_loose_clocks(unknowns, self.given, own)
+            adjustment = replace(adjustment, gauge=Gauge(clocks=loose))
+        if len(loose := adjustment.gauge.clocks):
+            warnings.append(LOOSE_CLOCKS.format(", ".join(self.cameras[index].name for index in loose)))
+        # Now that the cameras and the IMU are known to be worth more steps.
+        if len(loose) or termination is Termination.OUT_OF_STEPS:
             unknowns, termination = adjustment.solve(unknowns)
 
         self.progress(Stage.FRAME)
-        frame = choose_frame(unknowns, self.given, self.cameras, has_shape=len(self.keypoints) > 1)
+        track = GivenTrack.of(unknowns, adjustment.sightings, self.given)
+        frame = choose_frame(unknowns, self.given, self.cameras, len(self.keypoints) > 1, track)
         free = unknowns.moved(frame.move)
         own[:, POSITION_SIGMA] *= free.rig.radius / by_pixels.rig.radius
         if len(frame.gauge.surveyed):
             warnings += check_survey(free, own, self.cameras, frame.move.scale)
-            adjustment = replace(adjustment, gauge=frame.gauge)
-            (solved, termination), in_frame = hold_survey(adjustment, free, self.cameras)
+            adjustment = replace(adjustment, gauge=replace(frame.gauge, clocks=loose))
+            (solved, termination), in_frame = hold_survey(adjustment, free, own, self.cameras)
         else:
             solved, in_frame = free, camera_sigmas(adjustment, unknowns) if unknowns.imu else own.copy()
             arms = np.linalg.norm(free.rig.positions - free.rig.positions.mean(axis=0), axis=1)
             in_frame[:, POSITION_SIGMA] = np.hypot(in_frame[:, POSITION_SIGMA], frame.scale_sigma * arms)
+        in_frame[loose, CLOCK_SIGMA] = own[loose, CLOCK_SIGMA]
         if termination is not Termination.CONVERGED:  # only of the last adjustment: the others were just its start
             warnings.insert(0, NOT_CONVERGED[termination])
         warnings += _frame_warnings(frame, in_frame, own, solved.imu is not None)

@@ -1,4 +1,4 @@
-"""Holds surveyed cameras in their places, after checking those places against the flight."""
+"""Ties surveyed cameras to their places, after checking those places against the flight."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,6 +16,7 @@ from ..core.network import Camera
 # A warning is for what careful measuring avoids. A refusal is for what only a slip explains, such as a mistyped digit.
 MISS_WARNING, MISS_REFUSAL = 0.002, 0.04  # of a surveyed position beyond the flight's noise, over the network's radius
 STRETCH_WARNING, STRETCH_REFUSAL = 0.02, 0.15  # relative, of the survey's scale against the keypoints' or the IMU's
+EXACT_WITHIN = 2.0  # times the flight's own sigma: to hold such a position bends the network by no more than noise
 TILT_WARNING_DEG = 1.0  # about what an accelerometer's bias can hide
 
 
@@ -49,16 +50,22 @@ def check_survey(free: Unknowns, sigmas: Floats, cameras: Sequence[Camera], scal
     return warnings
 
 
-def hold_survey(adjustment: Adjustment, free: Unknowns, cameras: Sequence[Camera]) -> tuple[Result, Floats]:
-    """The solution with the surveyed cameras pinned, and its sigmas, which allow for the survey's own error."""
+def hold_survey(
+    adjustment: Adjustment, free: Unknowns, sigmas: Floats, cameras: Sequence[Camera]
+) -> tuple[Result, Floats]:
+    """The solution and its sigmas. A position is a measurement, or exact if it is as sharp as the flight's `sigmas`."""
     held = adjustment.gauge.surveyed
     places = np.array([cameras[index].position for index in held], dtype=float)
-    pinned = free.rig.with_rows(held, replace(free.rig.take(held), positions=places))
+    stated = np.array([cameras[index].position_sigma for index in held])
+    exact = stated < EXACT_WITHIN * sigmas[held, POSITION_SIGMA]
+    pinned = free.rig.with_rows(held[exact], replace(free.rig.take(held[exact]), positions=places[exact]))
+    if not exact.all():
+        measured = held[~exact], stated[~exact], places[~exact]
+        adjustment = replace(adjustment, gauge=replace(adjustment.gauge, measured=measured))
     result = adjustment.solve(replace(free, rig=pinned), noise=adjustment.noise(free))
     solved = result.unknowns
     # A shift, turn and growth hide seven of the survey's errors. The rest say how large those are likely to be.
     shown = np.sqrt(np.sum((places - free.rig.positions[held]) ** 2) / max(3 * len(held) - SIMILARITY_SIZE, 1))
-    stated = np.array([cameras[index].position_sigma for index in held])
     inherited = _inherited(solved.rig, adjustment.gauge) * max(shown, stated.max())
     inherited[held, POSITION_SIGMA] = np.maximum(stated, shown)
     return result, np.maximum(camera_sigmas(adjustment, solved), inherited)

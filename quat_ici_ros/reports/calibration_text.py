@@ -21,7 +21,7 @@ def table_rows(calibration: Calibration) -> list[list[str]]:
             continue
         camera = fit.solved
         errors = [quantity(fit.error_before), quantity(fit.error_after)]
-        changes = ["held" if camera.surveyed else quantity(fit.moved, "m"), quantity(fit.turned_deg, "°")]
+        changes = ["held" if fit.is_held else quantity(fit.moved, "m"), quantity(fit.turned_deg, "°")]
         sigmas = [quantity(camera.position_sigma, "m"), f"{camera.orientation_sigma_deg:.3f}°"]
         clock, clock_sigma = f"{1e3 * camera.time_offset:+.1f}", f"{1e3 * camera.time_offset_sigma:.1f}"
         rows.append([name, *errors, *changes, clock, *sigmas, clock_sigma])
@@ -34,6 +34,10 @@ def frame_lines(calibration: Calibration) -> list[str]:
     for part, source in calibration.sources.items():
         parts.setdefault(source, []).append(part)
     lines = [f"{_listed(names).capitalize()}: from {source}." for source, names in parts.items()]
+    if calibration.track_moved is not None:
+        lines.append(
+            f"The track moves by {quantity(calibration.track_moved, 'm')} RMS from where the given poses put it."
+        )
     metres, degrees = quantity(calibration.position_sigma_in_frame, "m"), calibration.orientation_sigma_in_frame_deg
     shared = "survey" if sum(fit.given.surveyed for fit in calibration.fits.values()) > 1 else "scale"
     return [*lines, f"With the error that all share through the {shared}, the worst σ is {metres} and {degrees:.3f}°."]

@@ -130,7 +130,7 @@ class Mounts:
     @property
     def _earlier(self) -> Flags:
         """For each mount, the steps that add up to its correction."""
-        return np.tril(self.owners[:, None] == self.owners)
+        return np.asarray(np.tril(self.owners[:, None] == self.owners))
 
     def _bounded(self, variances: Floats) -> Floats:
         """A declared sigma is the least that a camera gets, and all that a surveyed position gets."""

@@ -13,7 +13,7 @@ from ..core.arrays import Floats, Ints
 from ..core.findings import Finding, distinct
 from ..core.tables import PoseTable, Recording
 from ..diagnosis.calibration import mended
-from ..diagnosis.fits.camera_findings import Swap
+from ..diagnosis.cures import Swap
 from ..diagnosis.flight import flight_findings
 from ..diagnosis.ranking import ranked
 from ..diagnosis.recording import diagnose_recording

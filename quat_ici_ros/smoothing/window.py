@@ -61,8 +61,8 @@ class Smoother:
 
     def _is_near_track(self, fit: Fit) -> bool:
         """Cameras that are free to move could follow a wrong path. The filter's stay where the file puts them."""
-        assert self.track.covariances is not None
         path, track = fit.unknowns.path, self.track
+        assert track.covariances is not None
         rows = path.timeline.covers(self.track_times)
         points = track.positions[rows] + rotations.rotate(track.orientations_xyzw[rows], self.lever(fit))
         changes = path.position(self.track_times[rows]) - points

@@ -5,7 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from quat_ici_ros.batch.spline import Path, Timeline
+from quat_ici_ros.batch.unknowns import Unknowns
 from quat_ici_ros.calibration import calibrate
+from quat_ici_ros.calibration.clocks import without_loose_clocks
+from quat_ici_ros.calibration.stages import rig_of
 from quat_ici_ros.core import rotations
 from quat_ici_ros.core.errors import InputError
 from quat_ici_ros.core.network import ImuNoise, PoseSource
@@ -105,8 +109,37 @@ def test_the_imu_alone_gives_scale_and_vertical_and_one_surveyed_camera_the_orig
     assert tuple(places[3]) == true.network.cameras["cam3"].position
     assert np.linalg.norm(places[:, :2] - places[:, :2].mean(axis=0), axis=1) == pytest.approx(4, rel=0.015)
     assert places[:, 2] == pytest.approx([3, 2, 3, 2, 3], abs=0.05)
-    assert [result.sources[part] for part in ("origin", "heading")] == ["surveyed cam3", "cam0, as given"]
+    assert [result.sources[part] for part in ("origin", "heading")] == ["surveyed cam3", "all given poses"]
     assert result.sources["scale"] == result.sources["vertical"] == "the IMU"
+
+
+def test_with_no_survey_the_track_stays_where_the_given_poses_put_it():
+    true = flight("point")
+    result = calibrate(with_cameras(true, ["cam0"], **pose_of(spoiled(true, (), metres=0, degrees=3), "cam0")))
+    assert result.sources["origin"] == result.sources["heading"] == "all given poses"
+    assert result.track_moved < 0.015
+    assert np.all(errors(solved(result), true.network) < (0.04, 0.4, 0.005))
+
+
+def test_a_survey_with_a_sigma_does_not_bend_the_network():
+    true = flight()
+    x, y, z = true.network.cameras["cam1"].position
+    given = with_cameras(with_cameras(true, SURVEYED, surveyed=True), ["cam1"], position=(x + 0.03, y - 0.03, z))
+    result = calibrate(with_cameras(given, SURVEYED, position_sigma=0.03))
+    assert_solved(result, true, "body", "rigid")
+    assert result.fits["cam1"].updates["position"] != given.network.cameras["cam1"].position
+
+
+def test_clocks_that_the_flight_cannot_determine_stay_as_given():
+    true = flight("point")
+    rig = rig_of(list(true.network.cameras.values()))
+    found = replace(rig, offsets=np.array([0.0, 0.03, 0.035, 0.03, 0.3]))
+    path = Path(Timeline(np.zeros(1), np.ones(1), 0.5), np.zeros((5, 3)))
+    unknowns, loose = without_loose_clocks(Unknowns(found, path), rig, np.full((5, 3), 0.011))
+    assert loose.tolist() == [0, 1, 2, 3]
+    assert unknowns.rig.offsets == pytest.approx([0, 0, 0, 0, 0.27])
+    assert unknowns.path.timeline.starts == pytest.approx([-0.03])
+    assert not len(without_loose_clocks(Unknowns(found, path), rig, np.full((5, 3), 0.001))[1])
 
 
 def test_two_surveyed_cameras_and_the_imu_fix_the_frame():

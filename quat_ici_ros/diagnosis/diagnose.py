@@ -180,7 +180,7 @@ def _world_scale(finding: Finding) -> Finding:
 
 def _stirs(readings: Readings) -> bool:
     """Whether either sensor's slow changes stand out from its noise, which no turn, unit or bias of it changes."""
-    edges = np.linspace(*readings.times[[0, -1]], max(round(np.ptp(readings.times) / STIR_S), 2) + 1)
+    edges = np.linspace(readings.times[0], readings.times[-1], max(round(np.ptp(readings.times) / STIR_S), 2) + 1)
     slow, quick = np.var(readings.means(edges), axis=0), np.var(np.diff(readings.values, axis=0), axis=0) / 2
     by_chance = quick * len(edges) / len(readings.times)
     spreads, noises = (np.sqrt(each.reshape(2, 3).sum(axis=1)) for each in (slow, by_chance))

@@ -10,7 +10,7 @@ from quat_ici_ros.diagnosis.calibration import calibrate_checked
 from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.files.recording import write_recording
 from support.calibration import errors, flight, solved, spoiled, with_pixels
-from support.mistakes import filed_with, swapped
+from support.short_flights import filed_with, swapped
 
 
 def test_a_wrong_size_is_printed_and_shown_and_the_cameras_stay(tmp_path, capsys):

@@ -11,7 +11,7 @@ from ...filtering.propagation import Inputs
 from ..track import AS_DECLARED, DISPUTE_MARGIN, LONG_AGO_NS, OPPOSED, SEVERAL, Track, support_at
 from ..track_filter import TrackFilter
 from .look_alikes import copies_of, sole_mover, take_for_background
-from .seeds import seeds_of
+from .seeds import Seed, seeds_of
 from .trials import MIN_RAYS, MIN_VIEWS, Trial, Trials
 
 PAUSE_NS, LONGEST_PAUSE_NS = 200_000_000, 1_600_000_000  # after a search in vain, which bounds their cost
@@ -75,7 +75,7 @@ class Initiator:
             for dynamics in ladder if track.assessment.support < DISPUTE_MARGIN else _gently(track.dynamics, ladder):
                 if trial := self._trials.from_past(track, past, dynamics, window):
                     yield [trial]
-        guesses = []
+        guesses: list[list[Seed]] = []
         for posed in (True, False) if geometry.shows_orientation else (False,):
             if not guesses and (seeds := seeds_of(geometry, views, posed)):
                 guesses.append(seeds)

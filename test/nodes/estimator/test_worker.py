@@ -12,7 +12,7 @@ from quat_ici_ros.core.values import TrackState
 from quat_ici_ros.diagnosis import diagnose
 from quat_ici_ros.estimator.estimator import Estimator
 from quat_ici_ros.nodes.estimator.worker import Worker
-from support.mistakes import START_NS, truly
+from support.short_flights import START_NS, truly
 
 
 @pytest.fixture

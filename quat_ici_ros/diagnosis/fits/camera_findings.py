@@ -81,6 +81,7 @@ def size_finding(target: Target, scale: float, sigma: float) -> Finding:
 
 
 def swap_finding(names: Sequence[str]) -> Finding:
+    names = sorted(names)  # so that two diagnoses of one pair are equal
     message = f"{listed(names)} have each other's detections."
     cure = "Exchange their topics or devices, or their names in the network file."
     return Swap("camera", None, "cameras_swapped", message, cure, cameras=tuple(names))

@@ -26,7 +26,8 @@ class Verdicts:
         self._since_ns: dict[Key, int] = {}  # of the last diagnosis's findings
         self._repeated: set[Key] = set()  # found twice in a row: one window can mislead
         self._lasting: dict[Key, Finding] = {}  # found in windows that hardly overlap
-        self.faulty_cameras: frozenset[str] = frozenset()  # whose rays are wrong, and cannot be mended
+        self._accused: frozenset[str] = frozenset()  # whose rays are wrong, and cannot be mended
+        self.faulty_cameras: frozenset[str] = frozenset()  # those, and the others too while they lack a witness
         self.findings: list[Finding] = []
         self.is_unconfirmed = False  # the last diagnosis found something for the first time
 
@@ -75,10 +76,10 @@ class Verdicts:
         self.is_unconfirmed |= any(swap not in earlier for swap in swaps)
         mended = [*swaps * is_witnessed, *self._curable]
         self._curable = [each for each in self._of_cameras if each in mended or (each.part == "lens" and each.settings)]
-        faulty -= {name for finding in self._curable for name in _cameras_of(finding)}
-        if faulty and not is_witnessed:
-            faulty |= set(window.views)
-        self.faulty_cameras = faulty | (self.faulty_cameras & unheard)
+        cured = {name for finding in self._curable for name in _cameras_of(finding)}
+        self.faulty_cameras = self._accused = (faulty | (self._accused & unheard)) - cured
+        if faulty - cured and not is_witnessed:
+            self.faulty_cameras |= set(window.views)
 
 
 def _of_either(finding: Finding, window: Window) -> Finding:

@@ -81,15 +81,12 @@ class Tracker:
             track.on_copy = verdict.on_copy
         if track.on_copy and track.resting is None:
             track.resting = {}
-        # A camera that has no say in a published track does no harm, and is trusted again sooner if it stays in.
-        cameras = track.trust.cameras
-        excluded = frozenset(
-            source
-            for source in verdict.faulty_sources
-            if source in track.excluded
-            or not track.is_published
-            or cameras[source].vote * cameras[source].freshness(verdict.stamp_ns) > DISPUTE_MARGIN
-        )
+        # Cameras that have no say in a published track do no harm, and are trusted again sooner if they stay in.
+        # Once one with a say is left out, they would take its place.
+        cameras, excluded = track.trust.cameras, verdict.faulty_sources
+        says = [cameras[each].vote * cameras[each].freshness(verdict.stamp_ns) for each in excluded - track.excluded]
+        if track.is_published and max(says, default=0.0) <= DISPUTE_MARGIN:
+            excluded &= track.excluded
         if excluded != track.excluded:
             if excluded - track.excluded:
                 _unlearn(track)

@@ -70,9 +70,11 @@ class Initiator:
         geometry, now_ns = self._geometry, window[-1].end_ns
         ladder = self._track_filter.noise.ladder(track.dynamics, now_ns) if self._fusion.adaptive else []
         alone = len({source for source, _ in views}) == 1
+        # While some cameras agree with the track, loose dynamics would only let it zigzag to the others.
+        if track.state is TrackState.TRACKING and track.assessment.support >= DISPUTE_MARGIN:
+            ladder = _gently(track.dynamics, ladder)
         if track.state is past.state is TrackState.TRACKING and track.assessment.dissent:
-            # While some cameras agree with the track, loose dynamics would only let it zigzag to the others.
-            for dynamics in ladder if track.assessment.support < DISPUTE_MARGIN else _gently(track.dynamics, ladder):
+            for dynamics in ladder:
                 if trial := self._trials.from_past(track, past, dynamics, window):
                     yield [trial]
         guesses: list[list[Seed]] = []

@@ -79,7 +79,9 @@ class TrackFilter:
         support, doubted = support_at(track, end_ns), track.is_doubted
         if assessment.support >= support or doubted:
             support, track.support, track.support_ns = assessment.support, assessment.support, end_ns
-        contested = assessment.dissent > OPPOSED * max(support, 1) or trust.usual_variance >= MAX_USUAL_VARIANCE
+        contested = assessment.dissent > OPPOSED * max(support, 1) or (
+            trust.usual_variance >= MAX_USUAL_VARIANCE and not any(camera.outvoted for camera in trust.cameras)
+        )
         track.withheld = (
             doubted or contested or (track.forsaken and not associations)
         ) and self._fusion.lost_after < math.inf

@@ -131,7 +131,7 @@ def test_held_bytes_counts_what_a_view_keeps_alive_and_counts_it_once():
 
 def test_memory_is_flat_over_a_flight_and_a_leak_would_show(monkeypatch):
     monkeypatch.setattr(endurance, "WINDOWS", 4)
-    assert endurance.growth_with_time(20.0)[1].ratio == pytest.approx(1, abs=0.2)
+    assert endurance.growth_with_time(40.0)[1].ratio == pytest.approx(1, abs=0.2)  # a diagnosis's window fills in 8 s
 
     share = Estimator.share
 

@@ -155,10 +155,10 @@ def test_a_turned_camera_stands_out_with_its_offset(flight, report):
 
 def test_a_camera_that_the_estimators_distrusted_is_named(flight, report):
     recording, truth = flight
-    statuses = {"cam0": status(sources={"cam1": source(suspect_s=2.5), "cam3": source()}, rejections={"too_old": 7})}
+    statuses = {"cam0": status(sources={"cam1": source(suspect_s=4.5), "cam3": source()}, rejections={"too_old": 7})}
     root = report(recording, {"cam0": estimated(truth)}, truth, statuses)
     [warning] = warnings(root)
-    assert warning.startswith("cam1 disagreed with the other cameras for 2.5 s")
+    assert warning.startswith("cam1 disagreed with the other cameras for 4.5 s")
     assert "cleared before the end" in warning
     assert "cam1 (suspect)" in figures(root)
     assert tables(root)[0]["cam0"]["Inputs rejected"] == "7"

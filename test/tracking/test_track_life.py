@@ -169,8 +169,9 @@ def test_when_a_partition_heals_the_better_supported_group_wins(target, neighbou
 
     run = run_network(recording, Partition())
     assert judged(run, truth, 2, 4, misled)[1].median_m == pytest.approx(0.5, abs=0.03)
-    coverage, score = judged(run, truth, 4.5, 8)
-    assert coverage == 1
+    assert judged(run, truth, 4.5, 8, [name for name in run.estimates if name not in misled])[0] == 1
+    assert judged(run, truth, 5.5, 8)[0] == 1  # the misled withhold their pose until their own rays are outvoted
+    score = judged(run, truth, 4.5, 8)[1]
     assert score.p99_m < 0.1
 
 

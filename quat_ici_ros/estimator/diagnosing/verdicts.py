@@ -26,6 +26,7 @@ class Verdicts:
         self._since_ns: dict[Key, int] = {}  # of the last diagnosis's findings
         self._repeated: set[Key] = set()  # found twice in a row: one window can mislead
         self._lasting: dict[Key, Finding] = {}  # found in windows that hardly overlap
+        self._changed_ns: dict[str, int | None] = {}  # of cameras that were sound: when they were first found not to be
         self._accused: frozenset[str] = frozenset()  # whose rays are wrong, and cannot be mended
         self.faulty_cameras: frozenset[str] = frozenset()  # those, and the others too while they lack a witness
         self.findings: list[Finding] = []
@@ -46,6 +47,9 @@ class Verdicts:
             # Whatever one camera of two has moved by, the other may have moved by the opposite.
             found = [_of_either(each, window) if each.part == "camera" and each.name else each for each in found]
             faulty = frozenset()
+        if diagnosis.cameras_sound:
+            self._changed_ns |= {name: None for name, views in window.views.items() if len(views) >= MIN_VIEWS}
+        found = [self._of_change(each, now_ns) for each in found]
         self._since_ns = {finding.key: earlier.get(finding.key, now_ns) for finding in found}
         self._repeated |= earlier.keys() & self._since_ns.keys()
         self._lasting |= {each.key: each for each in found if now_ns - self._since_ns[each.key] > WINDOW_NS // 2}
@@ -65,6 +69,16 @@ class Verdicts:
         cured = cured_cameras(replace(self._network, cameras=filed), self._curable)
         pairs = {index: (filed[name], cured[name]) for index, name in enumerate(self._sources)}
         return {index: (old, new) for index, (old, new) in pairs.items() if old != new and old.lens and new.lens}
+
+    def _of_change(self, finding: Finding, now_ns: int) -> Finding:
+        """While the window holds a camera's rays from both before and after a knock, a wrong lens may fit them best."""
+        if finding.name is None or finding.name not in self._changed_ns or finding.part not in ("camera", "lens"):
+            return finding
+        changed_ns = self._changed_ns[finding.name] = self._changed_ns[finding.name] or now_ns
+        if finding.part == "camera" or not finding.settings or now_ns - changed_ns >= WINDOW_NS:
+            return finding
+        message = f"{finding.name} agreed with the other cameras, and no longer does: it was moved, or its zoom changed."
+        return Finding("camera", finding.name, "camera_pose", message, "Fasten it, and run `quat-ici calibrate`.")
 
     def _judge_cameras(self, faulty: frozenset[str], findings: list[Finding], window: Window) -> None:
         unheard = {name for name in self._sources if len(window.views.get(name, ())) < MIN_VIEWS}

@@ -8,7 +8,6 @@ from concurrent.futures import Executor, Future
 
 import pytest
 
-from quat_ici_ros.core.values import TrackState
 from quat_ici_ros.diagnosis import diagnose
 from quat_ici_ros.estimator.estimator import Estimator
 from quat_ici_ros.nodes.estimator.worker import Worker
@@ -56,4 +55,6 @@ def test_a_diagnosis_that_raises_is_counted_and_tried_again_after_a_pause(worker
         add(*values)
     status = estimator.status()
     assert 2 <= status.diagnoses_failed < 10
-    assert (status.state, status.last_diagnosis_error) == (TrackState.TRACKING, "ZeroDivisionError: division by zero")
+    assert status.last_diagnosis_error == "ZeroDivisionError: division by zero"
+    assert estimator.belief is not None
+    assert status.withheld < status.epochs / 2  # with no diagnosis, the turned IMU keeps leading it astray

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from quat_ici_ros.core import rotations
-from quat_ici_ros.core.network import PoseSource
+from quat_ici_ros.core.network import Fusion, PoseSource
 from quat_ici_ros.core.tables import DetectionTable
 from quat_ici_ros.estimator.estimator import Estimator
 from quat_ici_ros.evaluation.benchmark import endurance, peers, scale
@@ -85,7 +85,8 @@ def test_both_sides_fuse_to_the_same_estimate():
 
 def test_gtsam_is_as_accurate_as_the_central_filter():
     pytest.importorskip("gtsam", reason=PEER)
-    position, orientation = peers.beside_smoother(*simulate(ring(4), 25.0))
+    network = ring(4, fusion=Fusion(adaptive=False))  # as for GTSAM, the noise is the declared one
+    position, orientation = peers.beside_smoother(*simulate(network, 25.0))
     assert [position.ratio, orientation.ratio] == pytest.approx([1, 1], abs=0.1)
 
 

@@ -77,7 +77,7 @@ class Verdicts:
         changed_ns = self._changed_ns[finding.name] = self._changed_ns[finding.name] or now_ns
         if finding.part == "camera" or not finding.settings or now_ns - changed_ns >= WINDOW_NS:
             return finding
-        message = f"{finding.name} agreed with the other cameras, and no longer does: it was moved, or its zoom changed."
+        message = f"{finding.name} agreed with the others, and no longer does: it was moved, or its zoom changed."
         return Finding("camera", finding.name, "camera_pose", message, "Fasten it, and run `quat-ici calibrate`.")
 
     def _judge_cameras(self, faulty: frozenset[str], findings: list[Finding], window: Window) -> None:

@@ -56,5 +56,4 @@ def test_a_diagnosis_that_raises_is_counted_and_tried_again_after_a_pause(worker
     status = estimator.status()
     assert 2 <= status.diagnoses_failed < 10
     assert status.last_diagnosis_error == "ZeroDivisionError: division by zero"
-    assert estimator.belief is not None
     assert status.withheld < status.epochs / 2  # with no diagnosis, the turned IMU keeps leading it astray

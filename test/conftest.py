@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 import shutil
@@ -59,6 +60,12 @@ def pytest_collection_modifyitems(items):
         scopes = {fixtures[-1].scope for fixtures in item._fixtureinfo.name2fixturedefs.values()}
         if is_live(item) or scopes & {"module", "class"}:
             item.add_marker(pytest.mark.xdist_group("live" if is_live(item) else item.path.stem))
+
+
+def pytest_collection_finish():
+    """Replays make many small objects, and each full collection would walk through all the tests."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

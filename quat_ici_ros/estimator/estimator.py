@@ -278,6 +278,7 @@ class Estimator:
         self._compensate()
         self._intake.restart(self._history)
         self._shared = index - 1
+        self._first_pose_ns: int | None = None
 
     def _close_before(self, index: int) -> None:
         history = self._history
@@ -287,6 +288,7 @@ class Estimator:
             self._withheld += track.withheld
             if track.is_published and (estimate := self._estimate(history.open * self._period_ns)):
                 self._closed.append(estimate)
+                self._first_pose_ns = self._first_pose_ns or estimate.stamp_ns
             if self.network.fusion.adaptive:
                 self._consult(track)
 
@@ -299,7 +301,9 @@ class Estimator:
         track, epochs = history.towards(stamp_ns + history.imu_delay_ns)
         if not track.is_published or (belief := self._tracker.predict(track, epochs)) is None:
             return None
-        return self._reporter.estimate(stamp_ns, belief, track, history, self._diagnostician.delay_sigma_s(track))
+        age_ns = 0 if self._first_pose_ns is None else stamp_ns - self._first_pose_ns
+        delay_sigma_s = self._diagnostician.delay_sigma_s(track)
+        return self._reporter.estimate(stamp_ns, belief, track, history, delay_sigma_s, age_ns)
 
     def _consult(self, track: Track) -> None:
         history, diagnostician = self._history, self._diagnostician

@@ -17,6 +17,8 @@ from .history import History
 from .intake import Intake
 
 USUAL_TURN_RATE = 0.5  # rad/s about each axis, of a drone in flight
+IMU_TRIAL_NS = 1_000_000_000  # from the first pose: by then the cameras have seen through an IMU that is far off
+WRONG_IMU_FORCE = 20.0  # m/s², by which one that is upside down is off
 
 
 class Reporter:
@@ -28,10 +30,12 @@ class Reporter:
         self._unoriented = np.diag([geometry.origin_variance] * 3 + [UNKNOWN_ANGLE_VARIANCE] * 3)
         self._squared_lever = float(np.sum((geometry.pivot - geometry.target_origin) ** 2))
         self._is_off_origin = bool(geometry.target_origin.any())
+        self._tries_imu = geometry.inertial and network.fusion.adaptive
 
     def estimate(
-        self, stamp_ns: int, belief: Belief, track: Track, history: History[Any], delay_sigma_s: float
+        self, stamp_ns: int, belief: Belief, track: Track, history: History[Any], delay_sigma_s: float, age_ns: int
     ) -> Estimate:
+        """`age_ns` is the time since the first pose."""
         belief = track.mirror.spread_into(belief) if track.mirror else belief
         if self._is_off_origin:
             belief = self._at_target_origin(belief, history.samples_before(stamp_ns, HOLD_NS))
@@ -41,6 +45,8 @@ class Reporter:
         position += calibration if share == 1 else share * calibration
         if delay_sigma_s:
             position += delay_sigma_s**2 * np.outer(mean[VELOCITY], mean[VELOCITY])
+        if age_ns < IMU_TRIAL_NS and self._tries_imu and track.dynamics.imu_used:
+            told += (WRONG_IMU_FORCE / 2 * (max(stamp_ns - track.last_seen_ns, 0) * 1e-9) ** 2) ** 2
         diagonal = covariance.ravel()[:: len(covariance) + 1]
         if not self._geometry.oriented:
             if told:

@@ -54,11 +54,11 @@ def interpolate(poses: PoseTable, stamps_ns: Ints) -> tuple[Flags, Floats, Float
 
 
 def in_view(detections_ns: Iterable[Ints], stamps_ns: Ints) -> Flags:
-    """Whether two or more cameras see the target at each stamp, given each one's sorted detection stamps."""
-    counts = np.zeros(len(stamps_ns), dtype=np.int64)
-    for detected_ns in detections_ns:
+    """Whether two cameras, or the only one, see the target at each stamp, given their sorted detection stamps."""
+    counts, cameras = np.zeros(len(stamps_ns), dtype=np.int64), list(detections_ns)
+    for detected_ns in cameras:
         counts += detected_ns.searchsorted(stamps_ns) > detected_ns.searchsorted(stamps_ns - IN_VIEW_NS)
-    return counts >= 2
+    return counts >= (1 if len(cameras) == 1 else 2)
 
 
 def pose_errors(estimates: PoseTable, truth: PoseTable) -> PoseErrors:

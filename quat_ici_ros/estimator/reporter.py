@@ -45,8 +45,9 @@ class Reporter:
         position += calibration if share == 1 else share * calibration
         if delay_sigma_s:
             position += delay_sigma_s**2 * np.outer(mean[VELOCITY], mean[VELOCITY])
-        if age_ns < IMU_TRIAL_NS and self._tries_imu and track.dynamics.imu_used:
-            told += (WRONG_IMU_FORCE / 2 * (max(stamp_ns - track.last_seen_ns, 0) * 1e-9) ** 2) ** 2
+        is_unproven = age_ns < IMU_TRIAL_NS and self._tries_imu and track.dynamics.imu_used
+        unchecked_s = max(stamp_ns - track.last_seen_ns, 0) * 1e-9 * is_unproven
+        told += (WRONG_IMU_FORCE / 2 * unchecked_s**2) ** 2
         diagonal = covariance.ravel()[:: len(covariance) + 1]
         if not self._geometry.oriented:
             if told:
@@ -56,9 +57,8 @@ class Reporter:
             return Estimate(stamp_ns, mean, covariance, pose, False)
         # A turn by θ about the keypoints also moves the origin along the lever, by θ²/2 of it: no Jacobian says so.
         shift = told + self._squared_lever * min(sum(diagonal[ATTITUDE_ERROR].tolist()) / 2, 1) ** 2
-        tilt = (
-            track.assessment.calibration_attitude_variance + self._misalignment + (delay_sigma_s * USUAL_TURN_RATE) ** 2
-        )
+        tilt = track.assessment.calibration_attitude_variance + self._misalignment
+        tilt += (delay_sigma_s**2 + (2 * unchecked_s) ** 2) * USUAL_TURN_RATE**2  # upside down, it turns the other way
         diagonal[POSE_ERROR] += (shift, shift, shift, tilt, tilt, tilt)
         return Estimate(stamp_ns, mean, covariance, covariance[POSE_ERROR, POSE_ERROR], track.bank is None)
 

@@ -13,6 +13,7 @@ from ..core.tables import DetectionTable, ImuTable, PoseTable, Recording
 from ..core.values import Belief, Estimate, Prior, Status
 from ..estimator.estimator import Estimator
 from .links import Links
+from .shared_diagnoses import SharedDiagnoses
 
 Row = tuple[Any, ...]
 
@@ -42,7 +43,10 @@ class Runner:
         self._network, self._period_ns = network, network.fusion.period_ns
         names = [CENTRAL] if network.fusion.rule == "central" else list(network.cameras)
         self._is_central = network.fusion.rule == "central"
-        make_estimator = make_estimator or (lambda name: Estimator(network, None if self._is_central else name))
+        diagnoses = SharedDiagnoses()
+        make_estimator = make_estimator or (
+            lambda name: Estimator(network, None if self._is_central else name, executor=diagnoses)
+        )
         self.estimators = {name: make_estimator(name) for name in names}
         self._listeners: dict[str, list[str]] = {name: [] for name in names}
         for name in [] if self._is_central else names:

@@ -86,6 +86,9 @@ class Diagnostician:
         records = dict(zip(self._sources, track.trust.cameras, strict=True))
         accused = [records[name] for name in diagnosis.faulty_cameras if name in records]
         rest = [camera for name, camera in records.items() if name not in diagnosis.faulty_cameras]
+        # Nor does a fault of all, with no cure to show for it, outweigh a majority that agrees against one camera.
+        if len(accused) > 2 and not any(finding.settings for finding in diagnosis.findings) and track.is_published:
+            rest = accused if sum(camera.vote > 0.5 for camera in accused) > len(accused) / 2 else rest
         return any(camera.vote > 0.5 for camera in accused) and any(camera.outvoted for camera in rest)
 
     def _symptoms(self, track: Track, now_ns: int) -> Iterator[Symptom]:

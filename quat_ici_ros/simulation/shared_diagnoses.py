@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.network import Network
 from ..diagnosis.window import Window
+from ..estimator.diagnosing.diagnostician import at_once
 
 
 class SharedDiagnoses(Executor):
@@ -22,11 +23,7 @@ class SharedDiagnoses(Executor):
         network, window = args
         digest = _digest(network, window)
         if self._result is None or digest != self._last:
-            self._last, self._result = digest, Future()
-            try:
-                self._result.set_result(diagnose(*args, **kwargs))
-            except Exception as error:
-                self._result.set_exception(error)
+            self._last, self._result = digest, at_once(diagnose, network, window)
         return self._result
 
 

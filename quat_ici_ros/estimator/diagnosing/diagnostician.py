@@ -70,7 +70,7 @@ class Diagnostician:
         if has_rays and self._schedule.is_due(self._symptoms(track, now_ns), now_ns) and self._pending is None:
             data = window()
             self._pending = (
-                (self._executor.submit if self._executor else _at_once)(_diagnose, self._network, data),
+                (self._executor.submit if self._executor else at_once)(_diagnose, self._network, data),
                 data,
             )
         if self._pending is None or not self._pending[0].done():
@@ -142,7 +142,7 @@ def _diagnose(network: Network, window: Window) -> Diagnosis:
     return diagnose(network, window)
 
 
-def _at_once(function: Callable[[Network, Window], Diagnosis], network: Network, window: Window) -> Future[Diagnosis]:
+def at_once(function: Callable[[Network, Window], Diagnosis], network: Network, window: Window) -> Future[Diagnosis]:
     future: Future[Diagnosis] = Future()
     try:
         future.set_result(function(network, window))

@@ -64,6 +64,21 @@ def transformed(covariance: Floats, jacobian: Floats) -> Floats:
     return (result + result.T) / 2
 
 
+@compiled
+def total_variance(covariance: Floats, errors: slice, /) -> float:
+    """The trace of one part."""
+    return float(sum(covariance.diagonal()[errors].tolist()))
+
+
+@compiled
+def inflated(covariance: Floats, other: Floats, share: float, position: float, attitude: float, /) -> Floats:
+    """With a share of the other's covariance of position added, and then a variance on each axis of the pose."""
+    result = np.array(covariance, dtype=float)
+    result[POSITION_ERROR, POSITION_ERROR] += share * other[POSITION_ERROR, POSITION_ERROR]
+    result[POSE_ERROR, POSE_ERROR] += np.diag([position] * 3 + [attitude] * 3)
+    return result
+
+
 def factor_of(covariance: Floats) -> Floats:
     """The lower Cholesky factor. numpy's lets NaN through, which here is an error like any indefinite matrix."""
     factor = np.linalg.cholesky(covariance)

@@ -77,7 +77,8 @@ class View(NamedTuple):
     @property
     def noise(self) -> float:
         """The first ray's variance from pixel noise, in rad² per axis."""
-        return float(self.rays[0, RAY_COVARIANCE].trace()) / 2
+        xx, _, _, yy, _, zz = self.rays[0].tolist()[RAY_DIRECTION.stop :]
+        return float(xx + yy + zz) / 2
 
 
 class Dynamics(NamedTuple):

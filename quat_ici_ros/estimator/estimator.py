@@ -14,6 +14,7 @@ from ..core.checks import VERDICTS, check_belief
 from ..core.findings import distinct
 from ..core.lens import Lens
 from ..core.network import MOTIONS, RULES, Network
+from ..core.state import POSITION_ERROR, total_variance
 from ..core.values import Belief, Estimate, Observation, Prior, Rejection, Status, TrackState, View
 from ..diagnosis.cures import resized
 from ..diagnosis.track import track_findings
@@ -166,7 +167,7 @@ class Estimator:
         if track is None or not track.is_published:
             return Prior(self.camera, fingerprint, start_ns, None, views, observations=observations)
         share, told = track.calibration_parts(start_ns)
-        variance = share * sum(track.assessment.calibration_covariance.diagonal().tolist()) / 3 + told
+        variance = share * total_variance(track.assessment.calibration_covariance, POSITION_ERROR) / 3 + told
         belief = track.mirror.spread_into(track.belief) if track.mirror and track.belief else track.belief
         standing = (track.bank is None, track.support, track.last_seen_ns, track.support_ns, variance)
         # A camera that lags may have heard a fit from a later epoch, which no prior may hold.

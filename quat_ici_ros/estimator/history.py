@@ -17,7 +17,7 @@ SEARCH_WINDOW_NS, LONGEST_SEARCH_WINDOW_NS = 400_000_000, 2_000_000_000
 MIN_SEARCH_EPOCHS, SEARCH_VIEWS = 3, 10
 
 
-@dataclass
+@dataclass(slots=True)
 class Epoch(Generic[State]):
     """Keys make a repeat harmless, and sort into one order whatever the order of arrival."""
 
@@ -158,7 +158,7 @@ class History(Generic[State]):
         epoch, following = self._epochs[index], self.epoch(index + 1)
         assert epoch.start is not None
         inputs = self._inputs(index, epoch.earlier_sample)
-        priors = [prior for _, prior in sorted(epoch.priors.items())]
+        priors = [prior for _, prior in sorted(epoch.priors.items())] if epoch.priors else []
         start = epoch.start
         for amendment in epoch.amendments:
             start = amendment(start)
@@ -180,10 +180,11 @@ class History(Generic[State]):
 
     def _inputs(self, index: int, last_sample: Sample | None) -> Inputs:
         epoch = self._epochs.get(index) or Epoch()
-        samples = sorted(epoch.samples.values())
         if delay_ns := self.imu_delay_ns:
             held = self.samples_before((index + 1) * self._period_ns - delay_ns, self._period_ns)
             samples = [(sample[0] + delay_ns, *sample[1:]) for sample in held]
+        else:
+            samples = sorted(epoch.samples.values()) if epoch.samples else []
         if last_sample is not None:
             samples.insert(0, last_sample)
         views = [epoch.views[key] for key in sorted(epoch.views)]

@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from ..core.network import Network
-from ..core.state import ACCELEROMETER_BIAS_ERROR, ATTITUDE_ERROR, GYROSCOPE_BIAS, POSE_ERROR, POSITION_ERROR, VELOCITY
+from ..core.state import (
+    ACCELEROMETER_BIAS_ERROR,
+    ATTITUDE_ERROR,
+    GYROSCOPE_BIAS,
+    POSE_ERROR,
+    VELOCITY,
+    inflated,
+    total_variance,
+)
 from ..core.values import UNKNOWN_ANGLE_VARIANCE, Belief, Estimate, SourceStatus
 from ..filtering.geometry import TargetGeometry
 from ..filtering.motion import START_TURN_RATE_SIGMA
@@ -39,27 +47,21 @@ class Reporter:
         belief = track.mirror.spread_into(belief) if track.mirror else belief
         if self._is_off_origin:
             belief = self._at_target_origin(belief, history.samples_before(stamp_ns, HOLD_NS))
-        mean, covariance = belief.mean.copy(), belief.covariance.copy()
-        share, told = track.calibration_parts(stamp_ns)
-        position, calibration = covariance[POSITION_ERROR, POSITION_ERROR], track.assessment.calibration_covariance
-        position += calibration if share == 1 else share * calibration
+        mean, covariance = belief.mean.copy(), belief.covariance
+        (share, told), calibration = track.calibration_parts(stamp_ns), track.assessment.calibration_covariance
         if delay_sigma_s:
-            position += delay_sigma_s**2 * np.outer(mean[VELOCITY], mean[VELOCITY])
+            share, calibration = 1.0, share * calibration + delay_sigma_s**2 * np.outer(mean[VELOCITY], mean[VELOCITY])
         is_unproven = age_ns < IMU_TRIAL_NS and self._tries_imu and track.dynamics.imu_used
-        unchecked_s = max(stamp_ns - track.last_seen_ns, 0) * 1e-9 * is_unproven
+        unchecked_s = max(stamp_ns - track.last_seen_ns, 0) * 1e-9 if is_unproven else 0.0
         told += (WRONG_IMU_FORCE / 2 * unchecked_s**2) ** 2
-        diagonal = covariance.ravel()[:: len(covariance) + 1]
         if not self._geometry.oriented:
-            if told:
-                diagonal[POSITION_ERROR] += told
-            pose = self._unoriented.copy()
-            pose[POSITION_ERROR, POSITION_ERROR] += position
-            return Estimate(stamp_ns, mean, covariance, pose, False)
+            covariance = inflated(covariance, calibration, share, told, 0.0)
+            return Estimate(stamp_ns, mean, covariance, inflated(self._unoriented, covariance, 1.0, 0.0, 0.0), False)
         # A turn by θ about the keypoints also moves the origin along the lever, by θ²/2 of it: no Jacobian says so.
-        shift = told + self._squared_lever * min(sum(diagonal[ATTITUDE_ERROR].tolist()) / 2, 1) ** 2
+        shift = told + self._squared_lever * min(total_variance(covariance, ATTITUDE_ERROR) / 2, 1) ** 2
         tilt = track.assessment.calibration_attitude_variance + self._misalignment
         tilt += (delay_sigma_s**2 + (2 * unchecked_s) ** 2) * USUAL_TURN_RATE**2  # upside down, it turns the other way
-        diagonal[POSE_ERROR] += (shift, shift, shift, tilt, tilt, tilt)
+        covariance = inflated(covariance, calibration, share, shift, tilt)
         return Estimate(stamp_ns, mean, covariance, covariance[POSE_ERROR, POSE_ERROR], track.bank is None)
 
     def _at_target_origin(self, belief: Belief, samples: list[Sample]) -> Belief:

@@ -37,7 +37,8 @@ class Propagator:
             return belief
         if NATIVE is None or self._coefficients is None:
             return self.propagate_readably(belief, inputs, from_ns, until_ns)
-        return Belief(*NATIVE.propagate(self._coefficients, belief, inputs, from_ns, until_ns))
+        after: Belief = NATIVE.propagate(self._coefficients, belief, inputs, from_ns, until_ns)
+        return after
 
     def propagate_readably(self, belief: Belief, inputs: Inputs, from_ns: int, until_ns: int) -> Belief:
         start, end = (from_ns - inputs.start_ns) * 1e-9, (until_ns - inputs.start_ns) * 1e-9

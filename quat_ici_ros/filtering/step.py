@@ -50,10 +50,10 @@ def step(
         error, covariance = rule(*priors)
         belief = Belief(*correct(belief.mean, covariance, error))
     for source, measurement in _in_time_order(inputs):
-        if from_ns <= measurement.stamp_ns <= inputs.end_ns:
-            belief = propagator.propagate(belief, inputs, from_ns, measurement.stamp_ns)
+        if from_ns <= (stamp_ns := measurement.stamp_ns) <= inputs.end_ns:
+            belief = propagator.propagate(belief, inputs, from_ns, stamp_ns)
             belief = updater.update(belief, source, measurement)
-            from_ns = measurement.stamp_ns
+            from_ns = stamp_ns
     return propagator.propagate(belief, inputs, from_ns, inputs.end_ns)
 
 

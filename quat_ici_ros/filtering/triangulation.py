@@ -6,11 +6,9 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.state import factor_of
-from ..native import compiled
 
 
-@compiled
-def triangulation_covariance(cameras: Sequence[tuple[float, float, Sequence[float]]], damping: float, /) -> Floats:
+def triangulation_covariance(cameras: Sequence[tuple[float, float, Sequence[float]]], damping: float) -> Floats:
     """Of a weighted triangulation whose cameras each have a fixed error: `J⁻¹ (Σ wᵢ² σᵢ² Πᵢ) J⁻¹`.
 
     A camera is its weight `w`, the variance `σ²` of its error at the target, and its direction `d` to the target.

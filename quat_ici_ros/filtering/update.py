@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core import rotations
 from ..core.arrays import Floats, Vector3
-from ..core.state import ATTITUDE_ERROR, POSITION, POSITION_ERROR, correct, factor_of, is_oriented, minus, transformed
+from ..core.state import ATTITUDE_ERROR, POSITION, POSITION_ERROR, align, correct, factor_of, is_oriented, transformed
 from ..core.values import KEYPOINT_ID, KEYPOINT_PLACE, RAY_DIRECTION, RAY_KEYPOINT, Belief, View
 from ..native import compiled
 from ..sensors import rays
@@ -17,7 +18,8 @@ LINEAR_STRIDE = 0.05  # rad: the second order is then a thousandth of the target
 MAX_ITERATIONS = 6  # enough from a right angle away
 
 
-class CameraError(NamedTuple):
+@dataclass(slots=True)
+class CameraError:
     """What is allowed for beside pixel noise and the errors that a view declares."""
 
     ray_variance: float = 0.0  # rad², of each ray on its own
@@ -41,21 +43,28 @@ class ImageResidual(NamedTuple):
 class RayUpdate(NamedTuple):
     """Distances are squared and Mahalanobis, one a ray; infinite where the target is not before the camera."""
 
-    mean: Floats
-    covariance: Floats
+    belief: Belief
     innovations: list[float]  # each ray's distance from the belief before the image
     distances: list[float]  # and from that belief updated with the other chosen rays
+    furthest: float  # the largest of those among the chosen rays
     cost: float  # −2 log likelihood of the chosen rays, with zero for exact rays of an exactly known target
-    residual: tuple[Any, ...] | None  # an `ImageResidual` of the chosen rays or, with none chosen, of the nearest
+    residual: ImageResidual | None  # of the chosen rays or, with none chosen, of the nearest
     correction: tuple[Vector3, Vector3]  # of the position and of the attitude, each over its expected length
     stride: float  # rad: how far the update turned the target, and moved it as the camera sees it
 
 
 @compiled
+def candidates(view: View, keypoints: Floats, /) -> tuple[list[int], int]:
+    """The indices of the rays that name one of these keypoints, and how many of the keypoints they name."""
+    ids, known = view.rays[:, RAY_KEYPOINT].tolist(), set(keypoints[:, KEYPOINT_ID].tolist())
+    return [index for index, keypoint in enumerate(ids) if keypoint in known], len(known.intersection(ids))
+
+
+@compiled
 def update_with_rays(
     belief: Belief, view: View, keypoints: Floats, camera: CameraError, chosen: Sequence[int], offset: Floats | None, /
-) -> tuple[Any, ...]:
-    """The fields of a `RayUpdate`, after applying the rays at the indices `chosen`.
+) -> RayUpdate:
+    """Applies the rays at the indices `chosen`.
 
     The rays are linearised at the belief's mean. With an `offset`, the prior's mean lies that error away from it.
     A camera's own error shifts all of an image's keypoints alike, so it is three more states for this image.
@@ -104,37 +113,30 @@ def update_with_rays(
     residual = None
     if rows:
         means = np.mean([rows[index] for index in applied or [min(rows, key=innovations.__getitem__)]], 0).tolist()
-        residual = (tuple(means[:3]), tuple(means[3:6]), *means[6:])
+        residual = ImageResidual(tuple(means[:3]), tuple(means[3:6]), *means[6:])
     gained = np.diag(belief.covariance - covariance[:size, :size])
-    correction = tuple(
+    shift, turn = (
         tuple(error[part] / math.sqrt(gained[part].sum()) if held and gained[part].sum() > 0 else np.zeros(3))
         for part, held in ((POSITION_ERROR, True), (ATTITUDE_ERROR, is_oriented(mean, size)))
     )
     moved = np.linalg.norm(error[POSITION_ERROR]) / max(float(np.linalg.norm(mean[POSITION] - view.origin)), 1e-9)
     stride = math.hypot(moved, float(np.linalg.norm(error[ATTITUDE_ERROR])) * is_oriented(mean, size))
-    return (
-        *correct(mean, covariance[:size, :size], error[:size]),
-        innovations,
-        distances,
-        cost,
-        residual,
-        correction,
-        stride,
-    )
+    after = Belief(*correct(mean, covariance[:size, :size], error[:size]))
+    furthest = max([0.0, *(distances[index] for index in chosen)])
+    return RayUpdate(after, innovations, distances, furthest, cost, residual, (shift, turn), stride)
 
 
 def iterated_update(
     belief: Belief, view: View, keypoints: Floats, camera: CameraError, chosen: Sequence[int]
 ) -> RayUpdate:
     """An update that strides far is linearised again at its result, if its rays fix a pose: Gauss-Newton."""
-    first = result = RayUpdate(*update_with_rays(belief, view, keypoints, camera, chosen, None))
+    first = result = update_with_rays(belief, view, keypoints, camera, chosen, None)
     if not first.stride > LINEAR_STRIDE or len(chosen) < 3:
         return first
-    size = len(belief.covariance)
     for _ in range(MAX_ITERATIONS):
-        offset = minus(belief.mean, result.mean, size)
-        there = Belief(*correct(belief.mean, belief.covariance, -offset))
-        result = RayUpdate(*update_with_rays(there, view, keypoints, camera, chosen, offset))
+        offsets, covariances, _ = align([result.belief, belief], 0.0)
+        there = Belief(result.belief.mean, covariances[1])
+        result = update_with_rays(there, view, keypoints, camera, chosen, offsets[1])
         if not result.stride > LINEAR_STRIDE / 2:
             break
     return result._replace(innovations=first.innovations, residual=first.residual, correction=first.correction)

@@ -42,14 +42,13 @@ static int belief_verdict(const Array *mean, const Array *covariance, int length
 }
 
 PyObject *kernel_check_belief(Pool *pool, PyObject *args) {
-  PyObject *mean_object, *covariance_object;
+  PyObject **given = arguments(args, 4);
   Array mean, covariance;
-  int length, n;
-  if (!PyArg_ParseTuple(args, "OOii", &mean_object, &covariance_object, &length, &n) ||
-      !borrow(pool, mean_object, &mean) || !borrow(pool, covariance_object, &covariance))
-    return NULL;
+  if (!given || !borrow(pool, given[0], &mean) || !borrow(pool, given[1], &covariance)) return NULL;
+  long long length = integer_of(given[2]), n = integer_of(given[3]);
+  if (PyErr_Occurred()) return NULL;
   if (length < 10 || n < 1 || n > MAX_SIZE) return PyErr_Format(PyExc_ValueError, "a state has 6 to %d errors", MAX_SIZE);
-  return PyLong_FromLong(belief_verdict(&mean, &covariance, length, n));
+  return PyLong_FromLong(belief_verdict(&mean, &covariance, (int)length, (int)n));
 }
 
 static int ray_verdict(const double *ray, const Array *keypoints) {
@@ -78,13 +77,14 @@ static int view_verdict(const Array *origin, const Array *rays, const Array *pos
 }
 
 PyObject *kernel_check_view(Pool *pool, PyObject *args) {
-  PyObject *stamp, *origin_object, *rays_object, *pose_object, *keypoints_object;
+  PyObject **given = arguments(args, 2);
+  if (!given) return NULL;
+  PyObject *view = given[0], *pose_object = GET(view, pose_covariance);
   Array origin, rays, pose, keypoints;
-  double clock;
-  if (!PyArg_ParseTuple(args, "(OOOOd)O", &stamp, &origin_object, &rays_object, &pose_object, &clock, &keypoints_object) ||
-      !borrow(pool, origin_object, &origin) || !borrow(pool, rays_object, &rays) ||
+  double clock = NUMBER(view, clock_variance);
+  if (!borrow(pool, GET(view, origin), &origin) || !borrow(pool, GET(view, rays), &rays) ||
       (pose_object != Py_None && !borrow(pool, pose_object, &pose)) ||
-      !borrow_shaped(pool, keypoints_object, &keypoints, SHAPE(-1, KEYPOINT_COLUMNS)))
+      !borrow_shaped(pool, given[1], &keypoints, SHAPE(-1, KEYPOINT_COLUMNS)))
     return NULL;
   return PyLong_FromLong(view_verdict(&origin, &rays, pose_object == Py_None ? NULL : &pose, clock, &keypoints));
 }

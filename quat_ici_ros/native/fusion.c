@@ -81,15 +81,13 @@ static bool intersect(int count, int n, const double *means, const double *covar
 }
 
 static PyObject *apply(bool rule(int, int, const double *, const double *, double *, double *), Pool *pool, PyObject *args) {
-  PyObject *means_object, *covariances_object;
+  PyObject **given = arguments(args, 2);
   Array means, covariances, mean, covariance;
-  if (!PyArg_ParseTuple(args, "OO", &means_object, &covariances_object) ||
-      !borrow_shaped(pool, means_object, &means, SHAPE(-1, -1)))
-    return NULL;
+  if (!given || !borrow_shaped(pool, given[0], &means, SHAPE(-1, -1))) return NULL;
   Py_ssize_t count = means.shape[0], n = means.shape[1];
   if (count < 1 || n < 1 || n > MAX_SIZE)
     return PyErr_Format(PyExc_ValueError, "fusion takes one or more estimates, of 1 to %d states", MAX_SIZE);
-  if (!borrow_shaped(pool, covariances_object, &covariances, SHAPE(count, n, n)) || !create(pool, &mean, SHAPE(n)) ||
+  if (!borrow_shaped(pool, given[1], &covariances, SHAPE(count, n, n)) || !create(pool, &mean, SHAPE(n)) ||
       !create(pool, &covariance, SHAPE(n, n)))
     return NULL;
   if (!rule((int)count, (int)n, means.data, covariances.data, mean.data, covariance.data)) return not_definite();

@@ -2,18 +2,18 @@
 #ifndef QUAT_ICI_KERNELS_H
 #define QUAT_ICI_KERNELS_H
 
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
-
+#include "records.h"
 #include "rotations.h"
 
 #define MAX_SIZE 64 /* of an error state: scratch matrices live on the stack */
 #define RAY_COLUMNS 10
 #define KEYPOINT_COLUMNS 5
+#define POOL_SIZE 32 /* objects that a pool holds without a list */
 
 /* Arrays are borrowed from a pool that is emptied when the kernel returns, so that no error path has to track them. */
 typedef struct {
-  PyObject *held;
+  int count;
+  PyObject *held[POOL_SIZE], *more;
 } Pool;
 
 typedef struct {
@@ -32,6 +32,10 @@ bool copy_belief(Pool *pool, PyObject *mean_object, PyObject *covariance_object,
 PyObject *hold(Pool *pool, PyObject *new_reference);
 void *scratch(Pool *pool, Py_ssize_t count, size_t each);
 PyObject *not_definite(void);
+PyObject *import_from(const char *module_name, const char *name);
+PyObject **arguments(PyObject *args, int count); /* several times quicker than a format string */
+PyObject *tuple_from(Pool *pool, PyObject *sequence);
+PyObject **items_of(Pool *pool, PyObject *sequence, int count);
 
 #define SHAPE(...) (int)(sizeof((Py_ssize_t[]){__VA_ARGS__}) / sizeof(Py_ssize_t)), (Py_ssize_t[]){__VA_ARGS__}
 
@@ -52,8 +56,8 @@ void ray_noise(const double *ray, const double *axes, double *noise);
 const double *find_keypoint(const Array *keypoints, double id);
 
 #define KERNELS(X) \
-  X(align) X(check_belief) X(check_view) X(ci) X(correct) X(ici) X(make_rays) X(propagate) X(triangulation_covariance) \
-  X(update_with_rays)
+  X(align) X(check_belief) X(check_view) X(ci) X(correct) X(ici) X(make_rays) X(propagate) X(update_with_rays) \
+  X(calibration_error) X(candidates) X(correlated) X(duplicate) X(inflated) X(record_image) X(total_variance)
 #define DECLARE(name) PyObject *kernel_##name(Pool *pool, PyObject *args);
 KERNELS(DECLARE)
 

@@ -1,17 +1,58 @@
-/* The Python side. Arrays pass by the buffer protocol, so one build serves every numpy version. */
+/* The Python side. It needs none of numpy's headers, so one build serves every numpy version. */
 #include "kernels.h"
 
-static PyObject *numpy_empty, *numpy_array, *linalg_error;
+/* How an array begins in numpy 1 and 2. To read that is several times quicker than the buffer protocol, which is left
+ * for unusual arrays, and for a numpy that fails `knows_layout`. */
+typedef struct {
+  PyObject_HEAD
+  char *data;
+  int dimensions;
+  Py_ssize_t *shape, *strides;
+  PyObject *base, *dtype;
+} Layout;
+
+static PyObject *numpy_empty, *numpy_array, *linalg_error, *float_dtype;
+static PyTypeObject *array_type;
+static bool is_layout_known;
 
 PyObject *hold(Pool *pool, PyObject *new_reference) {
   if (!new_reference) return NULL;
-  int failed = PyList_Append(pool->held, new_reference);
+  if (pool->count < POOL_SIZE) return pool->held[pool->count++] = new_reference;
+  int failed = !(pool->more || (pool->more = PyList_New(0))) || PyList_Append(pool->more, new_reference);
   Py_DECREF(new_reference);
   return failed ? NULL : new_reference;
 }
 
+PyObject **arguments(PyObject *args, int count) {
+  if (PyTuple_GET_SIZE(args) == count) return ((PyTupleObject *)args)->ob_item;
+  if (!PyErr_Occurred()) PyErr_Format(PyExc_TypeError, "%d values are needed, not %zd", count, PyTuple_GET_SIZE(args));
+  return NULL;
+}
+
+PyObject *tuple_from(Pool *pool, PyObject *sequence) {
+  return PyErr_Occurred() ? NULL : hold(pool, PyTuple_Check(sequence) ? Py_NewRef(sequence) : PySequence_Tuple(sequence));
+}
+
+PyObject **items_of(Pool *pool, PyObject *sequence, int count) {
+  PyObject *tuple = PyTuple_Check(sequence) ? sequence : tuple_from(pool, sequence);
+  return tuple ? arguments(tuple, count) : NULL;
+}
+
+static bool describe_by_layout(PyObject *object, Array *array) {
+  const Layout *layout = (const Layout *)object;
+  if (layout->dtype != float_dtype || layout->dimensions > 3 || (uintptr_t)layout->data % sizeof(double)) return false;
+  *array = (Array){object, (double *)layout->data, layout->dimensions, {0, 0, 0}};
+  Py_ssize_t stride = sizeof(double);
+  for (int i = layout->dimensions - 1; i >= 0; i--) {
+    if (layout->strides[i] != stride) return false;
+    stride *= array->shape[i] = layout->shape[i];
+  }
+  return true;
+}
+
 /* The data outlives the buffer, because only numpy arrays get here and the pool holds them. */
 static bool describe(PyObject *object, Array *array) {
+  if (is_layout_known && describe_by_layout(object, array)) return true;
   Py_buffer buffer;
   if (PyObject_GetBuffer(object, &buffer, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)) return false;
   bool usable = !strcmp(buffer.format, "d") && (uintptr_t)buffer.buf % sizeof(double) == 0;
@@ -22,8 +63,8 @@ static bool describe(PyObject *object, Array *array) {
 }
 
 bool borrow(Pool *pool, PyObject *object, Array *array) {
-  if (!strcmp(Py_TYPE(object)->tp_name, "numpy.ndarray") && describe(object, array))
-    return PyList_Append(pool->held, object) == 0;
+  if (PyErr_Occurred()) return false;
+  if (Py_IS_TYPE(object, array_type) && describe(object, array)) return hold(pool, Py_NewRef(object));
   PyErr_Clear();
   PyObject *converted = hold(pool, PyObject_CallFunction(numpy_array, "Os", object, "d"));
   if (converted && !describe(converted, array)) {
@@ -53,10 +94,12 @@ bool borrow_belief(Pool *pool, PyObject *mean_object, PyObject *covariance_objec
 }
 
 bool create(Pool *pool, Array *array, int dimensions, const Py_ssize_t *shape) {
-  Py_ssize_t padded[3] = {0, 0, 0};
-  memcpy(padded, shape, (size_t)dimensions * sizeof(Py_ssize_t));
-  const char *format = dimensions == 1 ? "n" : dimensions == 2 ? "((nn))" : "((nnn))";
-  PyObject *object = hold(pool, PyObject_CallFunction(numpy_empty, format, padded[0], padded[1], padded[2]));
+  if (PyErr_Occurred()) return false;
+  PyObject *lengths[dimensions];
+  for (int i = 0; i < dimensions; i++) lengths[i] = PyLong_FromSsize_t(shape[i]);
+  PyObject *size = dimensions == 1 ? lengths[0] : new_record(NULL, dimensions, lengths);
+  PyObject *object = size ? hold(pool, PyObject_Vectorcall(numpy_empty, &size, 1, NULL)) : NULL;
+  Py_XDECREF(size);
   return object && describe(object, array);
 }
 
@@ -71,19 +114,22 @@ bool copy_belief(Pool *pool, PyObject *mean_object, PyObject *covariance_object,
 }
 
 void *scratch(Pool *pool, Py_ssize_t count, size_t each) {
-  PyObject *bytes = hold(pool, PyByteArray_FromStringAndSize(NULL, (count + 1) * (Py_ssize_t)each));
-  return bytes ? PyByteArray_AS_STRING(bytes) : NULL;
+  PyObject *bytes = hold(pool, PyBytes_FromStringAndSize(NULL, (count + 1) * (Py_ssize_t)each));
+  return bytes ? PyBytes_AS_STRING(bytes) : NULL;
 }
 
 PyObject *not_definite(void) {
-  PyErr_SetString(linalg_error, "a covariance is not positive definite");
+  if (!PyErr_Occurred()) PyErr_SetString(linalg_error, "a covariance is not positive definite");
   return NULL;
 }
 
 static PyObject *with_pool(PyObject *(*kernel)(Pool *, PyObject *), PyObject *args) {
-  Pool pool = {PyList_New(0)};
-  PyObject *result = pool.held ? kernel(&pool, args) : NULL;
-  Py_XDECREF(pool.held);
+  Pool pool;
+  pool.count = 0, pool.more = NULL;
+  PyObject *result = kernel(&pool, args);
+  if (PyErr_Occurred()) Py_CLEAR(result);
+  for (int i = 0; i < pool.count; i++) Py_DECREF(pool.held[i]);
+  Py_XDECREF(pool.more);
   return result;
 }
 
@@ -95,15 +141,28 @@ KERNELS(DEFINE)
 static PyMethodDef methods[] = {KERNELS(ENTRY){NULL, NULL, 0, NULL}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernels", .m_size = -1, .m_methods = methods};
 
-static PyObject *import_from(const char *module_name, const char *name) {
+PyObject *import_from(const char *module_name, const char *name) {
   PyObject *module = PyImport_ImportModule(module_name);
   PyObject *attribute = module ? PyObject_GetAttrString(module, name) : NULL;
   Py_XDECREF(module);
   return attribute;
 }
 
+/* Whether an array shows the same by its layout as by the buffer protocol. */
+static bool knows_layout(PyObject *probe) {
+  const Layout *layout = (const Layout *)probe;
+  Array told, read;
+  return array_type->tp_basicsize >= (Py_ssize_t)sizeof(Layout) && describe(probe, &told) && layout->data == (char *)told.data &&
+         layout->dimensions == 2 && describe_by_layout(probe, &read) && !memcmp(read.shape, told.shape, sizeof told.shape);
+}
+
 PyMODINIT_FUNC PyInit__kernels(void) {
   if (!(numpy_empty = import_from("numpy", "empty")) || !(numpy_array = import_from("numpy", "array"))) return NULL;
   if (!(linalg_error = import_from("numpy.linalg", "LinAlgError"))) return NULL;
-  return PyModule_Create(&definition);
+  PyObject *probe = PyObject_CallFunction(numpy_empty, "((ii))", 2, 3);
+  if (!probe) return NULL;
+  array_type = (PyTypeObject *)Py_NewRef(Py_TYPE(probe));
+  is_layout_known = (float_dtype = PyObject_GetAttrString(probe, "dtype")) && knows_layout(probe);
+  Py_DECREF(probe);
+  return PyErr_Occurred() ? NULL : PyModule_Create(&definition);
 }

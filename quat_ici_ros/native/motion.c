@@ -2,6 +2,7 @@
  * A sparse Jacobian acts on a covariance's rows, then on its columns. */
 #include "kernels.h"
 
+#define TWIN "quat_ici_ros.filtering.propagation"
 #define BRIEF 1e-4
 
 /* The coefficients begin with `imu.GAP_LIMITS_NS`, and go on with the motion model's own. */
@@ -44,13 +45,14 @@ static void hold_then_coast(Schedule *schedule, long long until_ns) {
 }
 
 /* Returns the number of steps, at most twice the samples plus two, or -1 with an exception set. */
-static int steps_of(const double *limits, PyObject *samples, long long start_ns, long long end_ns, Step *steps) {
+static int steps_of(Pool *pool, const double *limits, PyObject *samples, long long start_ns, long long end_ns, Step *steps) {
   Schedule schedule = {.limits = limits, .steps = steps, .start_ns = start_ns, .at_ns = start_ns};
   for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(samples); i++) {
-    long long stamp_ns;
+    PyObject **sample = items_of(pool, PyTuple_GET_ITEM(samples, i), 7);
+    if (!sample) return -1;
+    long long stamp_ns = integer_of(sample[0]);
     double r[6];
-    if (!PyArg_ParseTuple(PyTuple_GET_ITEM(samples, i), "Ldddddd", &stamp_ns, r, r + 1, r + 2, r + 3, r + 4, r + 5))
-      return -1;
+    for (int k = 0; k < 6; k++) r[k] = number_of(sample[1 + k]);
     if (stamp_ns > end_ns) break;
     long long gap_ns = stamp_ns - schedule.previous_ns;
     if (!schedule.has_previous || (double)gap_ns > limits[MAX_GAP_NS]) {
@@ -168,13 +170,13 @@ static void propagate_constant_velocity(State state, const double *coefficients,
 }
 
 PyObject *kernel_propagate(Pool *pool, PyObject *args) {
-  PyObject *coefficients_object, *mean_object, *covariance_object, *samples, *views, *observations;
-  long long start_ns, end_ns, from_ns, until_ns;
+  PyObject **given = arguments(args, 5), **belief = given ? items_of(pool, given[1], 2) : NULL;
+  if (!belief) return NULL;
+  PyObject *inputs = given[2], *samples = GET(inputs, samples);
+  long long start_ns = INTEGER(inputs, start_ns), end_ns = INTEGER(inputs, end_ns);
+  long long from_ns = integer_of(given[3]), until_ns = integer_of(given[4]);
   Array coefficients, mean, covariance;
-  if (!PyArg_ParseTuple(args, "O(OO)(LLOOO)LL", &coefficients_object, &mean_object, &covariance_object, &start_ns, &end_ns,
-                        &samples, &views, &observations, &from_ns, &until_ns) ||
-      !borrow_shaped(pool, coefficients_object, &coefficients, SHAPE(-1)) ||
-      !copy_belief(pool, mean_object, covariance_object, &mean, &covariance))
+  if (!borrow_shaped(pool, given[0], &coefficients, SHAPE(-1)) || !copy_belief(pool, belief[0], belief[1], &mean, &covariance))
     return NULL;
   State state = state_of(&mean, &covariance);
   Py_ssize_t count = coefficients.shape[0] - GAP_LIMITS;
@@ -183,9 +185,9 @@ PyObject *kernel_propagate(Pool *pool, PyObject *args) {
   if (count == CONSTANT_VELOCITY_COEFFICIENTS && state.size == (state.oriented ? 12 : 6)) {
     propagate_constant_velocity(state, model, until - at);
   } else if (count == INERTIAL_COEFFICIENTS && state.oriented && (state.size == 9 || state.size == 15)) {
-    if (!(samples = hold(pool, PySequence_Tuple(samples)))) return NULL;
+    if (!(samples = tuple_from(pool, samples))) return NULL;
     Step *steps = scratch(pool, 2 * PyTuple_GET_SIZE(samples) + 2, sizeof(Step));
-    int step_count = steps ? steps_of(coefficients.data, samples, start_ns, end_ns, steps) : -1;
+    int step_count = steps ? steps_of(pool, coefficients.data, samples, start_ns, end_ns, steps) : -1;
     if (step_count < 0) return NULL;
     for (const Step *step = steps; step < steps + step_count && at < until; step++) {
       double reach = fmin(until, step->end);
@@ -197,5 +199,5 @@ PyObject *kernel_propagate(Pool *pool, PyObject *args) {
     return PyErr_Format(PyExc_ValueError, "the belief is not of this motion model");
   }
   symmetrise(state.size, state.covariance);
-  return PyTuple_Pack(2, mean.object, covariance.object);
+  return RECORD(GLOBAL(Belief), Py_NewRef(mean.object), Py_NewRef(covariance.object));
 }

@@ -87,26 +87,28 @@ static bool make_ray(const Lens *lens, const double *to_world, double pixel_sigm
 }
 
 PyObject *kernel_make_rays(Pool *pool, PyObject *args) {
-  PyObject *lens_object, *rotation_object, *detections;
+  PyObject **given = arguments(args, 4), *lens_object, *detections;
+  if (!given) return NULL;
   Array packed, rotation, rays;
-  double pixel_sigma, to_world[9];
+  double to_world[9];
   Lens lens;
   static PyObject *packed_name;
   if (!packed_name && !(packed_name = PyUnicode_InternFromString("packed"))) return NULL;
-  if (!PyArg_ParseTuple(args, "OOdO", &lens_object, &rotation_object, &pixel_sigma, &detections) ||
-      !(lens_object = hold(pool, PyObject_GetAttr(lens_object, packed_name))) ||
+  if (!(lens_object = hold(pool, PyObject_GetAttr(given[0], packed_name))) ||
       !borrow_shaped(pool, lens_object, &packed, SHAPE(sizeof lens / sizeof(double))) ||
-      !borrow_shaped(pool, rotation_object, &rotation, SHAPE(3, 3)) ||
-      !(detections = hold(pool, PySequence_Tuple(detections))) ||
+      !borrow_shaped(pool, given[1], &rotation, SHAPE(3, 3)) ||
+      !(detections = tuple_from(pool, given[3])) ||
       !create(pool, &rays, SHAPE(PyTuple_GET_SIZE(detections), RAY_COLUMNS)))
     return NULL;
   memcpy(&lens, packed.data, sizeof lens);
   transpose(3, lens.rotation);
   multiply(3, 3, 3, rotation.data, lens.rotation, to_world);
+  double pixel_sigma = number_of(given[2]);
   Py_ssize_t made = 0;
   for (Py_ssize_t i = 0; i < rays.shape[0]; i++) {
     double row[3];
-    if (!PyArg_Parse(PyTuple_GET_ITEM(detections, i), "(ddd)", row, row + 1, row + 2)) return NULL;
+    numbers_of(PyTuple_GET_ITEM(detections, i), 3, row);
+    if (PyErr_Occurred()) return NULL;
     made += make_ray(&lens, to_world, pixel_sigma, row, rays.data + made * RAY_COLUMNS);
   }
   return made < rays.shape[0] ? PySequence_GetSlice(rays.object, 0, made) : Py_NewRef(rays.object);

@@ -30,14 +30,43 @@ void correct_state(State state, const double *error) {
 }
 
 PyObject *kernel_correct(Pool *pool, PyObject *args) {
-  PyObject *mean_object, *covariance_object, *error_object;
+  PyObject **given = arguments(args, 3);
   Array mean, covariance, error;
-  if (!PyArg_ParseTuple(args, "OOO", &mean_object, &covariance_object, &error_object) ||
-      !copy_belief(pool, mean_object, covariance_object, &mean, &covariance) ||
-      !borrow_shaped(pool, error_object, &error, SHAPE(covariance.shape[0])))
+  if (!given || !copy_belief(pool, given[0], given[1], &mean, &covariance) ||
+      !borrow_shaped(pool, given[2], &error, SHAPE(covariance.shape[0])))
     return NULL;
   correct_state(state_of(&mean, &covariance), error.data);
   return PyTuple_Pack(2, mean.object, covariance.object);
+}
+
+PyObject *kernel_total_variance(Pool *pool, PyObject *args) {
+  PyObject **given = arguments(args, 2);
+  Array covariance;
+  Py_ssize_t start, stop, step;
+  if (!given || !borrow_shaped(pool, given[0], &covariance, SHAPE(-1, -1))) return NULL;
+  if (!PySlice_Check(given[1]) || covariance.shape[0] != covariance.shape[1])
+    return PyErr_Format(PyExc_TypeError, "a square matrix and a slice are needed");
+  if (PySlice_Unpack(given[1], &start, &stop, &step)) return NULL;
+  Py_ssize_t n = covariance.shape[0], count = PySlice_AdjustIndices(n, &start, &stop, step);
+  double total = 0;
+  for (Py_ssize_t i = 0; i < count; i++) total += covariance.data[(start + i * step) * (n + 1)];
+  return PyFloat_FromDouble(total);
+}
+
+PyObject *kernel_inflated(Pool *pool, PyObject *args) {
+  PyObject **given = arguments(args, 5);
+  Array old, other, covariance;
+  if (!given || !borrow_shaped(pool, given[0], &old, SHAPE(-1, -1)) || !borrow_shaped(pool, given[1], &other, SHAPE(-1, -1)))
+    return NULL;
+  Py_ssize_t n = old.shape[1];
+  if (old.shape[0] != n || n < 6 || n > MAX_SIZE || other.shape[0] < 3 || other.shape[1] < 3)
+    return PyErr_Format(PyExc_ValueError, "an array has the wrong shape");
+  double share = number_of(given[2]), variances[2] = {number_of(given[3]), number_of(given[4])};
+  if (!create(pool, &covariance, 2, old.shape)) return NULL;
+  copy((int)(n * n), covariance.data, old.data);
+  for (int i = 0; i < 3; i++) add_scaled(3, covariance.data + i * n, share, other.data + i * other.shape[1]);
+  for (int i = 0; i < 6; i++) covariance.data[i * (n + 1)] += variances[i / 3];
+  return Py_NewRef(covariance.object);
 }
 
 static void minus(State state, const double *reference, double *error) {
@@ -59,21 +88,19 @@ static double distance_between(int n, const double *error, const double *first, 
 }
 
 PyObject *kernel_align(Pool *pool, PyObject *args) {
-  PyObject *beliefs, *mean_object, *covariance_object;
+  PyObject **given = arguments(args, 2), *beliefs = given ? tuple_from(pool, given[0]) : NULL;
+  if (!beliefs) return NULL;
   Array own_mean, mean, covariance, errors, covariances;
-  double slack;
-  if (!PyArg_ParseTuple(args, "Od", &beliefs, &slack) || !(beliefs = hold(pool, PySequence_Tuple(beliefs)))) return NULL;
   Py_ssize_t count = PyTuple_GET_SIZE(beliefs);
   PyObject *first = PyTuple_GetItem(beliefs, 0), *distances = first ? hold(pool, PyList_New(count)) : NULL;
-  if (!distances || !PyArg_Parse(first, "(OO)", &mean_object, &covariance_object) ||
-      !borrow_belief(pool, mean_object, covariance_object, &own_mean, &covariance))
-    return NULL;
+  PyObject **pair = distances ? items_of(pool, first, 2) : NULL;
+  double slack = number_of(given[1]);
+  if (!pair || !borrow_belief(pool, pair[0], pair[1], &own_mean, &covariance)) return NULL;
   int length = (int)own_mean.shape[0], n = (int)covariance.shape[0];
   if (!create(pool, &errors, SHAPE(count, n)) || !create(pool, &covariances, SHAPE(count, n, n))) return NULL;
   for (Py_ssize_t j = 0; j < count; j++) {
-    if (!PyArg_Parse(PyTuple_GET_ITEM(beliefs, j), "(OO)", &mean_object, &covariance_object) ||
-        !borrow_shaped(pool, mean_object, &mean, SHAPE(length)) ||
-        !borrow_shaped(pool, covariance_object, &covariance, SHAPE(n, n)))
+    if (!(pair = items_of(pool, PyTuple_GET_ITEM(beliefs, j), 2)) || !borrow_shaped(pool, pair[0], &mean, SHAPE(length)) ||
+        !borrow_shaped(pool, pair[1], &covariance, SHAPE(n, n)))
       return NULL;
     State state = {n, length == n + 1, mean.data, covariances.data + j * n * n};
     double *error = errors.data + j * n;

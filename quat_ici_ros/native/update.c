@@ -1,6 +1,7 @@
-/* The twin of `update_with_rays` in filtering/update.py, with `linearise_ray` and `declared_shift` of sensors/rays.py. */
+/* The twin of filtering/update.py, with `linearise_ray` and `declared_shift` of sensors/rays.py. */
 #include "kernels.h"
 
+#define TWIN "quat_ici_ros.filtering.update"
 #define MIN_COSINE 0.1
 
 typedef struct {
@@ -13,7 +14,7 @@ typedef struct {
 } CameraError;
 
 typedef struct {
-  bool facing, applied;
+  bool facing, chosen, applied;
   double direction[3], axes[6], depth, squared_lever, residual[2], jacobian[2][6], pixel_noise[4];
   double white, declared, predicted, innovation; /* `white` is added to the pixel noise on each axis */
 } LinearisedRay;
@@ -166,7 +167,9 @@ static PyObject *mean_residual(const Widened *wide, Py_ssize_t count, const Line
   if (!nearest) Py_RETURN_NONE;
   for (const LinearisedRay *seen = rays; seen < rays + count; seen++)
     if (applied ? seen->applied : seen == nearest) add_residual(wide, seen, 1 / fmax(applied, 1), s);
-  return Py_BuildValue("(ddd)(ddd)ddddd", s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8], s[9], s[10]);
+  return RECORD(GLOBAL(ImageResidual), tuple_of(3, s + ERROR), tuple_of(3, s + DIRECTION), PyFloat_FromDouble(s[DISTANCE]),
+                PyFloat_FromDouble(s[NOISE]), PyFloat_FromDouble(s[DECLARED]), PyFloat_FromDouble(s[PREDICTED]),
+                PyFloat_FromDouble(s[SCATTER]));
 }
 
 static bool set_float(PyObject *list, Py_ssize_t index, double value) {
@@ -183,24 +186,42 @@ static PyObject *correction_in_sigmas(State before, const Widened *wide) {
       gained += before.covariance[i * (before.size + 1)] - wide->covariance[i * (wide->size + 1)];
     if (gained > 0) add_scaled(3, c + first, 1 / sqrt(gained), wide->error + first);
   }
-  return Py_BuildValue("(ddd)(ddd)", c[0], c[1], c[2], c[3], c[4], c[5]);
+  return RECORD(NULL, tuple_of(3, c), tuple_of(3, c + 3));
+}
+
+PyObject *kernel_candidates(Pool *pool, PyObject *args) {
+  PyObject **given = arguments(args, 2), *rows = given ? hold(pool, PyList_New(0)) : NULL;
+  Array rays, keypoints;
+  if (!rows || !borrow_shaped(pool, GET(given[0], rays), &rays, SHAPE(-1, RAY_COLUMNS)) ||
+      !borrow_shaped(pool, given[1], &keypoints, SHAPE(-1, KEYPOINT_COLUMNS)))
+    return NULL;
+  long distinct = 0;
+  for (Py_ssize_t i = 0; i < rays.shape[0]; i++) {
+    double id = rays.data[i * RAY_COLUMNS];
+    if (!find_keypoint(&keypoints, id)) continue;
+    Py_ssize_t first = 0;
+    while (rays.data[first * RAY_COLUMNS] != id) first++;
+    distinct += first == i;
+    PyObject *row = hold(pool, PyLong_FromSsize_t(i));
+    if (!row || PyList_Append(rows, row)) return NULL;
+  }
+  return RECORD(NULL, Py_NewRef(rows), PyLong_FromLong(distinct));
 }
 
 PyObject *kernel_update_with_rays(Pool *pool, PyObject *args) {
-  PyObject *mean_object, *covariance_object, *stamp, *origin, *rays_object, *pose, *keypoints_object, *chosen, *offset_object;
+  PyObject **given = arguments(args, 6), **belief = given ? items_of(pool, given[0], 2) : NULL;
+  if (!belief) return NULL;
+  PyObject *pose = GET(given[1], pose_covariance), *allowed = given[3], *chosen, *offset_object = given[5];
   Array mean, covariance, keypoints, offset;
-  View view = {0};
-  CameraError camera;
-  if (!PyArg_ParseTuple(args, "(OO)(OOOOd)O(ddd)OO", &mean_object, &covariance_object, &stamp, &origin, &rays_object, &pose,
-                        &view.clock_variance, &keypoints_object, &camera.ray_variance, &camera.image_variance,
-                        &camera.turn_persistence, &chosen, &offset_object) ||
-      !copy_belief(pool, mean_object, covariance_object, &mean, &covariance) ||
-      !borrow_shaped(pool, origin, &view.origin, SHAPE(3)) ||
-      !borrow_shaped(pool, rays_object, &view.rays, SHAPE(-1, RAY_COLUMNS)) ||
+  View view = {.clock_variance = NUMBER(given[1], clock_variance)};
+  CameraError camera = {NUMBER(allowed, ray_variance), NUMBER(allowed, image_variance), NUMBER(allowed, turn_persistence)};
+  if (!copy_belief(pool, belief[0], belief[1], &mean, &covariance) ||
+      !borrow_shaped(pool, GET(given[1], origin), &view.origin, SHAPE(3)) ||
+      !borrow_shaped(pool, GET(given[1], rays), &view.rays, SHAPE(-1, RAY_COLUMNS)) ||
       (pose != Py_None && !borrow_shaped(pool, pose, &view.pose_covariance, SHAPE(6, 6))) ||
-      !borrow_shaped(pool, keypoints_object, &keypoints, SHAPE(-1, KEYPOINT_COLUMNS)) ||
+      !borrow_shaped(pool, given[2], &keypoints, SHAPE(-1, KEYPOINT_COLUMNS)) ||
       (offset_object != Py_None && !borrow_shaped(pool, offset_object, &offset, SHAPE(covariance.shape[0]))) ||
-      !(chosen = hold(pool, PySequence_Tuple(chosen))))
+      !(chosen = tuple_from(pool, given[4])))
     return NULL;
   Py_ssize_t count = view.rays.shape[0];
   PyObject *innovations = hold(pool, PyList_New(count)), *distances = hold(pool, PyList_New(count));
@@ -209,7 +230,7 @@ PyObject *kernel_update_with_rays(Pool *pool, PyObject *args) {
 
   State state = state_of(&mean, &covariance);
   int n = state.size;
-  double wide_covariance[(n + 3) * (n + 3)], error[n + 3], cost = 0;
+  double wide_covariance[(n + 3) * (n + 3)], error[n + 3], cost = 0, furthest = 0;
   Widened wide = {n + 3, state.oriented ? 6 : 3, wide_covariance, error, {0}};
   widen(state, &view, camera.image_variance, &wide);
   if (offset_object != Py_None) copy(n, wide.error, offset.data);
@@ -222,10 +243,13 @@ PyObject *kernel_update_with_rays(Pool *pool, PyObject *args) {
   for (Py_ssize_t j = 0; j < PyTuple_GET_SIZE(chosen); j++) {
     Py_ssize_t i = PyLong_AsSsize_t(PyTuple_GET_ITEM(chosen, j));
     if (i == -1 && PyErr_Occurred()) return NULL;
-    if (0 <= i && i < count && rays[i].facing && !apply_ray(&wide, rays + i, &cost)) return not_definite();
+    if (i < 0 || i >= count) return PyErr_Format(PyExc_IndexError, "there is no ray %zd", i);
+    rays[i].chosen = true;
+    if (rays[i].facing && !apply_ray(&wide, rays + i, &cost)) return not_definite();
   }
   for (Py_ssize_t i = 0; i < count; i++) {
     double distance = rays[i].facing ? squared_distance(&wide, rays + i, rays[i].applied ? -1 : 1) : INFINITY;
+    if (rays[i].chosen && distance > furthest) furthest = distance;
     if (!set_float(innovations, i, rays[i].innovation) || !set_float(distances, i, distance)) return NULL;
   }
   PyObject *residual = hold(pool, mean_residual(&wide, count, rays));
@@ -236,5 +260,7 @@ PyObject *kernel_update_with_rays(Pool *pool, PyObject *args) {
   double stride = sqrt(dot(3, error, error) / fmax(dot(3, sight, sight), 1e-18) + dot(wide.posed - 3, error + 3, error + 3));
   for (int i = 0; i < n; i++) copy(n, state.covariance + i * n, wide.covariance + i * wide.size);
   correct_state(state, wide.error);
-  return Py_BuildValue("OOOOdOOd", mean.object, covariance.object, innovations, distances, cost, residual, correction, stride);
+  PyObject *after = RECORD(GLOBAL(Belief), Py_NewRef(mean.object), Py_NewRef(covariance.object));
+  return RECORD(GLOBAL(RayUpdate), after, Py_NewRef(innovations), Py_NewRef(distances), PyFloat_FromDouble(furthest),
+                PyFloat_FromDouble(cost), Py_NewRef(residual), Py_NewRef(correction), PyFloat_FromDouble(stride));
 }

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from ..core.arrays import Vector3
 from ..core.state import correct
 from ..core.values import RAY_KEYPOINT, Belief, Observation, View
 from ..filtering.geometry import TargetGeometry
-from ..filtering.update import CameraError, ImageResidual, RayUpdate, iterated_update, kalman
+from ..filtering.update import CameraError, ImageResidual, RayUpdate, candidates, iterated_update, kalman
 
 # Per steradian and keypoint: one detection in twenty is false, and falls anywhere in an image of about that size.
 CLUTTER_DENSITY = 0.05
 
 
-class Association(NamedTuple):
+@dataclass(slots=True)
+class Association:
     """What one image said of one track."""
 
     source: int
@@ -32,7 +33,7 @@ class Associator:
 
     def __init__(self, geometry: TargetGeometry, gate: float, error_of: Callable[[int], CameraError]) -> None:
         """`gate` bounds a ray's squared Mahalanobis distance. `error_of` gives a source's undeclared error."""
-        self._geometry, self._gate, self._error_of = geometry, gate, error_of
+        self._keypoints, self._gate, self._error_of = geometry.keypoints, gate, error_of
         self.associations: list[Association] = []
         self.observations_used = 0
         self.log_likelihood = 0.0  # of the rays, up to a constant
@@ -40,46 +41,35 @@ class Associator:
     def update(self, belief: Belief, source: int, measurement: View | Observation, /) -> Belief:
         if not isinstance(measurement, View):
             return self._observe(belief, measurement)
-        ids, known = measurement.rays[:, RAY_KEYPOINT].tolist(), self._geometry.ids
-        own = [index for index, keypoint in enumerate(ids) if keypoint in known]  # the rest are another target's
+        own, keypoints = candidates(measurement, self._keypoints)  # the rest are another target's
         if not own:
             return belief
-        error, keypoints = self._error_of(source), len(known.intersection(ids))
-
-        def attempt(chosen: list[int]) -> RayUpdate:
-            return iterated_update(belief, measurement, self._geometry.keypoints, error, chosen)
-
         # Most images hold each keypoint once and no false ray, and need this one attempt.
-        chosen = own if len(own) == keypoints else []
-        result = attempt(chosen)
-        if not chosen or self._worst_outlier(result, chosen) is not None:
-            chosen, result = self._choose(attempt, ids, own, result.innovations)
-        residual = None if result.residual is None else ImageResidual(*result.residual)
+        error, rays = self._error_of(source), len(own)
+        chosen = own if rays == keypoints else []
+        result = iterated_update(belief, measurement, self._keypoints, error, chosen)
+        missed = 0.0
+        if not chosen or result.furthest > self._gate:
+            chosen, result = self._choose(belief, measurement, error, own, result.innovations)
+            missed = _cost_of_missed(measurement, result, own, chosen)
         self.associations.append(
-            Association(source, measurement, error, chosen, keypoints, len(own), residual, result.correction)
+            Association(source, measurement, error, chosen, keypoints, rays, result.residual, result.correction)
         )
-        self.log_likelihood -= result.cost / 2
-        if len(chosen) < keypoints:
-            noise = residual.noise if residual else measurement.noise
-            self.log_likelihood -= _cost_of_missed(result.distances, ids, own, chosen, noise) / 2
-        return Belief(result.mean, result.covariance) if chosen else belief
+        self.log_likelihood -= (result.cost + missed) / 2
+        return result.belief if chosen else belief
 
     def _choose(
-        self, attempt: Callable[[list[int]], RayUpdate], ids: list[float], own: list[int], innovations: list[float]
+        self, belief: Belief, view: View, error: CameraError, own: list[int], innovations: list[float]
     ) -> tuple[list[int], RayUpdate]:
         """Each keypoint's likeliest candidate within the gate, less those that the other keypoints' contradict."""
-        candidates = sorted((i for i in own if innovations[i] <= self._gate), key=innovations.__getitem__, reverse=True)
+        ids = view.rays[:, RAY_KEYPOINT].tolist()
+        within = sorted((i for i in own if innovations[i] <= self._gate), key=innovations.__getitem__, reverse=True)
         while True:
-            chosen = sorted({ids[index]: index for index in candidates}.values())
-            result = attempt(chosen)
-            worst = self._worst_outlier(result, chosen)
-            if worst is None:
+            chosen = sorted({ids[index]: index for index in within}.values())
+            result = iterated_update(belief, view, self._keypoints, error, chosen)
+            if result.furthest <= self._gate:
                 return chosen, result
-            candidates.remove(worst)
-
-    def _worst_outlier(self, result: RayUpdate, chosen: list[int]) -> int | None:
-        worst = max(chosen, key=result.distances.__getitem__, default=None)
-        return None if worst is None or result.distances[worst] <= self._gate else worst
+            within.remove(max(chosen, key=result.distances.__getitem__))
 
     def _observe(self, belief: Belief, observation: Observation) -> Belief:
         residual, jacobian, noise = observation.linearise(belief.mean)
@@ -93,10 +83,13 @@ class Associator:
         return Belief(*correct(belief.mean, covariance, error))
 
 
-def _cost_of_missed(distances: list[float], ids: list[float], own: list[int], chosen: list[int], noise: float) -> float:
+def _cost_of_missed(view: View, result: RayUpdate, own: list[int], chosen: list[int]) -> float:
     """A keypoint with no ray chosen costs its nearest candidate's distance, or what a false detection does if less."""
+    ids, noise = view.rays[:, RAY_KEYPOINT].tolist(), result.residual.noise if result.residual else view.noise
     false = -2 * math.log(min(2 * math.pi * noise * CLUTTER_DENSITY, 1))
-    costs = {ids[index]: 0.0 for index in chosen}
+    taken = {ids[index] for index in chosen}
+    costs: dict[float, float] = {}
     for index in own:
-        costs[ids[index]] = min(costs.get(ids[index], false), distances[index])
+        if ids[index] not in taken:
+            costs[ids[index]] = min(costs.get(ids[index], false), result.distances[index])
     return sum(costs.values())

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 from ..core.values import Dynamics
 from ..filtering.motion import Inertial, MotionModel
+from ..native import compiled
 from .association import Association
-from .trust import FRESH_S, IMAGE_WORTH_S
+from .camera_record import FRESH_S, IMAGE_WORTH_S
 
 MEMORY_S = 0.15  # of the corrections: about the time in which a filter catches up
 GAIN = 2.0  # per √s of images: a noise ten times too low is mended in about a second
@@ -20,6 +21,7 @@ DECAY_PER_S = 1.0  # of the logarithm, which also keeps chance from adding up
 THRESHOLD = 3.0  # what chance exceeds about 1 % of the time, with that gain and decay
 CLIP_SIGMAS = 3.0  # so that one image weighs no more than an inlier could
 MOST_NOISE = 1000.0  # times the declared variance. With more, a track could zigzag between cameras that disagree
+HIGHEST_LEVEL = THRESHOLD + math.log(MOST_NOISE)
 RUNG = 30.0  # of variances: the noises that a search tries are 5.5 times apart in sigma
 
 
@@ -54,6 +56,28 @@ class Evidence(NamedTuple):
     switched_ns: int = 0  # when the last image came that was from another camera than the one before
 
 
+@compiled
+def correlated(evidence: Evidence, associations: Iterable[Association], duration_s: float, /) -> Evidence:
+    """With the corrections of an epoch's images."""
+    translation, rotation, image_ns, source, switched_ns = evidence
+    for association in associations:
+        if association.chosen:
+            elapsed_s, image_ns = abs(association.view.stamp_ns - image_ns) * 1e-9, association.view.stamp_ns
+            fading = math.exp(-min(elapsed_s, IMAGE_WORTH_S) / MEMORY_S)
+            gain = GAIN * math.sqrt(min(elapsed_s, IMAGE_WORTH_S))
+            if association.source != source:
+                source, switched_ns = association.source, image_ns
+            elif image_ns - switched_ns < 1e9 * FRESH_S:
+                gain = 0.0  # a camera that is a little off pulls one way too, back from where the others had pulled
+            translation = translation.after(association.correction[0], fading, gain)
+            rotation = rotation.after(association.correction[1], fading, gain)
+    translation, rotation = (
+        each._replace(level=min(max(each.level - DECAY_PER_S * duration_s, 0.0), HIGHEST_LEVEL))
+        for each in (translation, rotation)
+    )
+    return Evidence(translation, rotation, image_ns, source, switched_ns)
+
+
 class NoiseLearner:
     def __init__(self, motion: MotionModel) -> None:
         self._useless: tuple[float, float] | None = None  # the factors at which an IMU is no better than none
@@ -66,25 +90,11 @@ class NoiseLearner:
         self, dynamics: Dynamics, evidence: Evidence, associations: Iterable[Association], duration_s: float
     ) -> tuple[Dynamics, Evidence]:
         """After an epoch's images. Only the noises change."""
-        translation, rotation, image_ns, source, switched_ns = evidence
-        for association in associations:
-            if association.chosen:
-                elapsed_s, image_ns = abs(association.view.stamp_ns - image_ns) * 1e-9, association.view.stamp_ns
-                fading = math.exp(-min(elapsed_s, IMAGE_WORTH_S) / MEMORY_S)
-                gain = GAIN * math.sqrt(min(elapsed_s, IMAGE_WORTH_S))
-                if association.source != source:
-                    source, switched_ns = association.source, image_ns
-                elif image_ns - switched_ns < 1e9 * FRESH_S:
-                    gain = 0.0  # a camera that is a little off pulls one way too, back from where the others had pulled
-                translation = translation.after(association.correction[0], fading, gain)
-                rotation = rotation.after(association.correction[1], fading, gain)
-        decay = DECAY_PER_S * duration_s
-        translation = Correlation(_bounded(translation.level - decay), *translation[1:])
-        rotation = Correlation(_bounded(rotation.level - decay), *rotation[1:])
-        noises = _noise(translation.level), _noise(rotation.level)
-        if noises != dynamics[:2]:
-            dynamics = Dynamics(*noises, *dynamics[2:])
-        return dynamics, Evidence(translation, rotation, image_ns, source, switched_ns)
+        evidence = correlated(evidence, associations, duration_s)
+        translation, rotation = _noise(evidence.translation.level), _noise(evidence.rotation.level)
+        if translation != dynamics.translation_noise or rotation != dynamics.rotation_noise:
+            dynamics = Dynamics(translation, rotation, dynamics.imu_used, dynamics.decided_ns)
+        return dynamics, evidence
 
     def _is_imu_useless(self, dynamics: Dynamics) -> bool:
         if self._useless is None or not dynamics.imu_used:
@@ -125,10 +135,6 @@ def agreed(own: Dynamics, others: Sequence[Dynamics], is_blind: bool) -> Dynamic
         return own
     noises = max(other.translation_noise for other in alike), max(other.rotation_noise for other in alike)
     return Dynamics(*noises, own.imu_used, own.decided_ns)
-
-
-def _bounded(level: float) -> float:
-    return 0.0 if level < 0 else level if level < THRESHOLD else min(level, THRESHOLD + math.log(MOST_NOISE))
 
 
 def _noise(level: float) -> float:

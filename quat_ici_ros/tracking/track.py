@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from ..core.records import duplicate
 from ..core.values import Belief, Dynamics, Prior, TrackState
 from . import witness
 from .background import Rest, Spots
@@ -18,7 +19,7 @@ OPPOSED = 0.6  # cameras against a track, as a share of those for it: two agains
 AS_DECLARED, NO_EVIDENCE = Dynamics(), Evidence()
 
 
-@dataclass
+@dataclass(slots=True)
 class Track:
     """Its parts are shared between copies, and so replaced, never written to."""
 
@@ -51,9 +52,7 @@ class Track:
     disputes: int = 0
 
     def copy(self) -> "Track":
-        twin = object.__new__(Track)
-        twin.__dict__.update(self.__dict__)
-        return twin
+        return duplicate(self)
 
     @property
     def is_published(self) -> bool:

@@ -6,7 +6,7 @@ from functools import lru_cache, partial
 
 from ..core.checks import check_belief
 from ..core.network import Fusion
-from ..core.state import POSITION
+from ..core.state import POSITION, POSITION_ERROR, total_variance
 from ..core.values import Belief, Dynamics
 from ..filtering.fusion import FusionRule
 from ..filtering.geometry import TargetGeometry
@@ -154,5 +154,5 @@ class TrackFilter:
             return False
         alone = POSED_SIGMA if self._geometry.shows_orientation else BEARING_SIGMA
         share = alone if support_at(track, now_ns) < SEVERAL else TRIANGULATED_SIGMA
-        covariance, limit = belief.covariance, share * distance + 2 * self._geometry.radius
-        return bool(covariance[0, 0] + covariance[1, 1] + covariance[2, 2] > limit * limit)
+        limit = share * distance + 2 * self._geometry.radius
+        return total_variance(belief.covariance, POSITION_ERROR) > limit * limit

@@ -3,7 +3,7 @@
 import os
 import subprocess
 import sys
-from dataclasses import replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 import pytest
@@ -15,10 +15,13 @@ from quat_ici_ros.core.values import Belief, View
 from quat_ici_ros.files.output import read_estimates
 from quat_ici_ros.files.recording import write_recording
 from quat_ici_ros.filtering.propagation import Inputs, Propagator
-from quat_ici_ros.filtering.update import CameraError, RayUpdate
+from quat_ici_ros.filtering.update import CameraError, ImageResidual
 from quat_ici_ros.native import NATIVE, READABLE
 from quat_ici_ros.sensors.rays import make_rays
 from quat_ici_ros.simulation.faults import turned
+from quat_ici_ros.tracking.association import Association
+from quat_ici_ros.tracking.camera_record import CameraTrust
+from quat_ici_ros.tracking.motion_noise import Evidence
 from support.estimation import LENSES, MODELS, flight, random_covariance, random_mean
 
 pytestmark = pytest.mark.skipif(NATIVE is None, reason="the C extension is not built")
@@ -30,6 +33,7 @@ KEYPOINTS = np.array([[0, 0.2, 0.1, 0, 0], [3, -0.1, 0.2, 0.05, 1e-4], [4, 0, -0
 def assert_same(actual, expected, tolerance=1e-9):
     """Infinity must match exactly. NaN matches only NaN, and cannot widen the tolerance."""
     if isinstance(expected, tuple):
+        assert type(actual) is type(expected)
         for left, right in zip(actual, expected, strict=True):
             assert_same(left, right, tolerance)
     elif expected is None or isinstance(expected, type):
@@ -176,7 +180,7 @@ def test_update_with_rays(model, seed):
     belief, error = random_belief(random, model), CameraError(*random.uniform(0, 1e-5, 2))
     view = random_view(random, belief.mean, 0)
     for chosen in ([0, 1, 3], [2], []):
-        result = RayUpdate(*both("update_with_rays", belief, view, KEYPOINTS, error, chosen, None))
+        result = both("update_with_rays", belief, view, KEYPOINTS, error, chosen, None)
     both("update_with_rays", belief, view, KEYPOINTS, error, [0, 1, 3], random.normal(0, 0.01, model.size))
     assert result.distances == pytest.approx(result.innovations)
 
@@ -187,19 +191,110 @@ def test_update_with_degenerate_rays(model):
     belief = random_belief(random, model)
     view = random_view(random, belief.mean, 0)
     behind, inside = view._replace(origin=2 * belief.mean[:3] - view.origin), view._replace(origin=belief.mean[:3])
-    assert RayUpdate(*both("update_with_rays", belief, behind, KEYPOINTS, CameraError(), [0, 1], None)).residual is None
+    assert both("update_with_rays", belief, behind, KEYPOINTS, CameraError(), [0, 1], None).residual is None
     both("update_with_rays", belief, inside, 0 * KEYPOINTS, CameraError(), [0], None)
-    assert both("update_with_rays", belief, view, KEYPOINTS[:1], CameraError(), [0, 1], None)[2][1:] == [np.inf] * 3
+    result = both("update_with_rays", belief, view, KEYPOINTS[:1], CameraError(), [0, 1], None)
+    assert [*result.innovations[1:], result.furthest] == [np.inf] * 4
     for covariance in degenerate(1e3 * belief.covariance):
         both("update_with_rays", belief._replace(covariance=covariance), view, KEYPOINTS, CameraError(), [0, 1], None)
 
 
-def test_triangulation_covariance():
+@pytest.mark.parametrize(
+    ("ids", "expected"), [([0, 3, 3, 4], ([0, 1, 2, 3], 3)), ([7, 4, np.nan, 4], ([1, 3], 1)), ([], ([], 0))]
+)
+def test_candidates(ids, expected):
+    assert both("candidates", View(0, np.zeros(3), np.c_[ids, np.ones((len(ids), 9))]), KEYPOINTS) == expected
+
+
+@every_model
+def test_inflated_and_total_variance(model):
     random = np.random.default_rng(0)
-    cameras = [(*random.random(2), tuple(rotations.normalised(random.normal(size=3)))) for _ in range(4)]
-    for given in (cameras, cameras[:1], []):
-        both("triangulation_covariance", given, 0.01)
-    assert both("triangulation_covariance", [(1.0, 1.0, (0.0, 0.0, 1.0))], 0.0) is np.linalg.LinAlgError
+    covariance = random_covariance(random, model.size, 1)
+    for other in (random_covariance(random, 3, 1), *degenerate(covariance)):
+        both("inflated", covariance, other, *random.random(3))
+        for part in (slice(0, 3), slice(3, 6), slice(4, None), slice(None, None, -2)):
+            both("total_variance", other, part)
+
+
+def random_associations(random, count):
+    """From three cameras: with outliers, gated rays, unseen targets, equal stamps and long silences."""
+    stamp_ns = 1_700_000_000_000_000_000
+    for _ in range(count):
+        stamp_ns += int(random.choice([0, 4e6, 2e7, 2e7, 2e7, -1e7, 7e9], p=[0.14] * 6 + [0.16]) * random.random())
+        error = tuple(random.normal(0, random.choice([1e-3, 0.1]), 3))
+        direction = tuple(rotations.normalised(random.normal(size=3)))
+        variances = random.uniform((1e-7, 0, 0), 1e-5) * (1, random.integers(2), 1)
+        residual = ImageResidual(error, direction, random.uniform(1, 9), *variances, random.random())
+        chosen = list(range(random.integers(4)))
+        yield Association(
+            int(random.integers(3)),
+            View(stamp_ns, np.zeros(3), np.zeros((5, 10))),
+            CameraError(*random.uniform(0, 1e-5, 2)),
+            chosen,
+            4,
+            5,
+            residual if chosen or random.random() < 0.5 else None,
+            tuple(map(tuple, random.normal(0, 1.5, (2, 3)))),
+        )
+
+
+@seeds
+def test_record_image_and_calibration_error(seed):
+    random, cameras = np.random.default_rng(seed), [CameraTrust() for _ in range(3)]
+    assert both("calibration_error", cameras, 0, 0.0, 0.0) is None
+    for association in random_associations(random, 40):
+        camera, end_ns = cameras[association.source], association.view.stamp_ns + 1000
+        camera.suspect, support = random.random() < 0.2, random.uniform(0, 5)
+        twin, compare = replace(camera), random.random() < 0.8
+        NATIVE.record_image(camera, association, end_ns, compare, support)
+        READABLE["record_image"](twin, association, end_ns, compare, support)
+        assert_same(astuple(camera), astuple(twin))
+        assert (camera.image_ns, camera.heard_ns) == (twin.image_ns, twin.heard_ns)
+        for age_ns in (0, 2 * 10**9, 7 * 10**9):
+            both("calibration_error", cameras, end_ns + age_ns, support, random.choice([0, 1e-5]))
+
+
+@seeds
+def test_correlated(seed):
+    random, evidence = np.random.default_rng(seed), Evidence()
+    for epoch in range(30):
+        associations = list(random_associations(random, epoch % 8))
+        for association in associations[: 8 * (seed % 2)]:  # a lag, which drives the level to its bound
+            association.correction = ((3.0, 0.0, 0.0), (0.0, 0.0, 0.0))
+        expected = READABLE["correlated"](evidence, associations, 0.05)
+        evidence = both("correlated", evidence, associations, 0.05)
+        assert evidence[2:] == expected[2:]
+
+
+def test_a_duplicate_shares_its_fields_and_nothing_else():
+    camera = CameraTrust(3, bias=(1.0, 2.0, 3.0))
+    twin = NATIVE.duplicate(camera)
+    assert twin == READABLE["duplicate"](camera)
+    assert twin.bias is camera.bias
+    twin.rays_used = 4
+    assert camera.rays_used == 3
+    for unfit in (Evidence(), 1.0, Links()):
+        with pytest.raises(TypeError, match="slots"):
+            NATIVE.duplicate(unfit)
+
+
+def test_records_are_read_by_name_and_wrong_ones_refused():
+    @dataclass(slots=True)
+    class Other:
+        alpha: int
+        rays: np.ndarray
+
+    rays = np.zeros((2, 10))
+    for record in (View(0, np.zeros(3), rays), Other(1, rays), View(0, np.zeros(3), rays)):
+        assert NATIVE.candidates(record, KEYPOINTS) == ([0, 1], 1)
+    for record in (None, (0, 0, rays), Evidence(), object.__new__(Other)):
+        with pytest.raises(AttributeError):
+            NATIVE.candidates(record, KEYPOINTS)
+    association = next(random_associations(np.random.default_rng(0), 1))
+    with pytest.raises(TypeError):
+        NATIVE.record_image(CameraTrust(weight="heavy"), association, 0, True, 2.0)
+    with pytest.raises(TypeError, match="5 values"):
+        NATIVE.record_image(CameraTrust(), association)
 
 
 def test_checks_give_the_same_verdict_on_any_spoilt_number():

@@ -11,9 +11,9 @@ from ...core.values import Compensation, TrackState
 from ...diagnosis.ranking import is_symptom
 from ...diagnosis.timing import delay_finding
 from ...diagnosis.window import WINDOW_NS, Diagnosis, Window
+from ...tracking.camera_record import PRIOR_VARIANCE
 from ...tracking.track import Track
 from ...tracking.tracker import Verdict
-from ...tracking.trust import PRIOR_VARIANCE
 from .compensation import is_delay_known, updated
 from .schedule import SECOND_NS, Schedule, Symptom
 from .verdicts import Verdicts

@@ -53,7 +53,7 @@ class Reviewer:
         elif mirror is not None and tilts.are_distinct(belief, mirror.belief):
             return
         seen = next((each for each in reversed(associations) if len(each.chosen) >= 3), None)
-        plane = seen and self._plane(tuple(seen.view.rays[seen.chosen, RAY_KEYPOINT].tolist()))
+        plane = self._plane(tuple(seen.view.rays[seen.chosen, RAY_KEYPOINT].tolist())) if seen else None
         if seen is None or plane is None:
             return
         other = tilts.mirrored(belief, plane, seen.view.origin, self._has_turn_rate)

@@ -1,10 +1,12 @@
 """What input must satisfy before it may touch a filter. Each check returns 0, or a key of `VERDICTS`."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..native import compiled
 from . import rotations
-from .arrays import Floats
+from .arrays import Detection, Floats
 from .state import ORIENTATION
 from .values import (
     KEYPOINT_ID,
@@ -29,6 +31,7 @@ VERDICTS = {
 }
 
 LARGEST = 1e8  # beyond any coordinate on Earth
+MAX_PIXEL = 1e6  # beyond any image
 SMALLEST_VARIANCE = 1e-18  # a nanometre or a nanoradian, squared: no sensor is so good
 UNIT_WITHIN, TYPED_UNIT_WITHIN = 1e-3, 0.1  # of a squared length: sent in 32 bits, or typed with one decimal
 SEMIDEFINITE_WITHIN = 1e-5  # of the diagonal: what rounding to 32 bits can do
@@ -69,6 +72,16 @@ def check_view(view: View, keypoints: Floats, /) -> int:
         if not _is_covariance(axes @ ray[RAY_COVARIANCE] @ axes.T, -SMALLEST_VARIANCE * np.ones(2)):
             return BAD_COVARIANCE
     return SOUND
+
+
+@compiled
+def split_detections(
+    keypoints: Sequence[int], pixels: Sequence[Sequence[float]], ids: frozenset[int], /
+) -> tuple[list[Detection], list[Detection]]:
+    """The distinct rows: the sound ones, sorted, and the rest. Malformed ones raise TypeError or ValueError."""
+    rows = dict.fromkeys((key, float(u), float(v)) for key, (u, v) in zip(keypoints, pixels, strict=True))
+    is_sound = {row: row[0] in ids and abs(row[1]) + abs(row[2]) < MAX_PIXEL for row in rows}
+    return sorted(row for row in rows if is_sound[row]), [row for row in rows if not is_sound[row]]
 
 
 def check_pose(position: Floats, orientation_xyzw: Floats, covariance: Floats) -> int:

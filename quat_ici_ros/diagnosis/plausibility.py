@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..core import rotations
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints, distinct_stamps
 from ..core.errors import listed
 from ..core.findings import Finding, Part, in_words
 from ..core.network import Camera, Network, Target
@@ -240,7 +240,7 @@ def _pixels(recording: Recording) -> Iterator[Finding]:
         elif len(pixels) and lens:
             outside = np.any((pixels < -BORDER_PX) | (pixels > np.add((lens.width, lens.height), BORDER_PX)), axis=1)
             # An image's keypoints leave it together, so it is the images that count as trials.
-            if is_common(float(outside.mean()), len(np.unique(table.stamps_ns))):
+            if is_common(float(outside.mean()), len(distinct_stamps(table.stamps_ns))):
                 message = (
                     f"{name}: {outside.sum():,} of {len(pixels):,} detections lie outside its image of "
                     f"{lens.width} × {lens.height} px."

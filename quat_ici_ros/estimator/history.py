@@ -1,6 +1,6 @@
 """The recent epochs' inputs, each with the state it began with, so that late input can redo them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
@@ -120,12 +120,12 @@ class History(Generic[State]):
         self._epochs.pop(self.open - self._memory, None)
         return state
 
-    def towards(self, until_ns: int) -> tuple[State, Iterator[Inputs]]:
+    def towards(self, until_ns: int) -> tuple[State, Iterable[Inputs]]:
         """The newest state from before a stamp, as far back as they are kept, and the inputs from there to it."""
         first = min(until_ns // self._period_ns, self.open)
         while (epoch := self._epochs.get(first)) is None or epoch.start is None:
             first += 1
-        return epoch.start, self._inputs_from(first, until_ns)
+        return epoch.start, self._inputs_from(first, until_ns) if until_ns > first * self._period_ns else ()
 
     def views_and_samples(self) -> tuple[list[tuple[int, View]], list[Sample]]:
         """All that is remembered up to the open epoch's start, as it was stamped."""
@@ -158,7 +158,7 @@ class History(Generic[State]):
         epoch, following = self._epochs[index], self.epoch(index + 1)
         assert epoch.start is not None
         inputs = self._inputs(index, epoch.earlier_sample)
-        priors = [prior for _, prior in sorted(epoch.priors.items())] if epoch.priors else []
+        priors = [epoch.priors[source] for source in sorted(epoch.priors)] if epoch.priors else []
         start = epoch.start
         for amendment in epoch.amendments:
             start = amendment(start)

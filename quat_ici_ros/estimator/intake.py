@@ -34,7 +34,6 @@ Numbers = Sequence[float] | Floats
 MAX_SAMPLE_RATE_HZ, MAX_IMAGE_RATE_HZ = 8000, 1000  # the fastest IMUs and cameras: these bound memory
 MAX_ANGULAR_RATE, MAX_SPECIFIC_FORCE = 200.0, 4000.0  # rad/s and m/s², beyond any IMU's range
 MAX_DELAY_S, MAX_SCALE = 2.0, 1e4  # beyond what a diagnosis finds: millimetres for metres is 1e3
-MAX_PIXEL = 1e6  # beyond any image
 MAX_SUPPORT = 1e5  # cameras, beyond any network
 
 
@@ -86,9 +85,10 @@ class Intake:
             reason = Rejection.OUT_OF_RANGE if math.isfinite(turn + force) else Rejection.NOT_FINITE
             return self.reject(reason, f"IMU: {turn:.4g} rad/s and {force:.4g} m/s²")
         index = (stamp_ns - 1) // self._period_ns  # a sample on a boundary completes the epoch before it
-        if not self.history.takes(index):
+        history = self.history
+        if not history.takes(index):
             return self._reject_stamp(index, "IMU")
-        epoch, sample = self.history.epoch(index), (stamp_ns, wx, wy, wz, fx, fy, fz)
+        epoch, sample = history.epoch(index), (stamp_ns, wx, wy, wz, fx, fy, fz)
         samples = epoch.samples
         if len(samples) + len(epoch.batched) >= self._max_samples:
             return self.reject(Rejection.OVERSIZED, f"IMU: more than {MAX_SAMPLE_RATE_HZ} samples a second")
@@ -102,7 +102,8 @@ class Intake:
             sample = (stamp_ns, wx, wy, wz, fx, fy, fz)
         samples[stamp_ns] = sample
         self.imu_samples += 1
-        self.late += self.history.touch((stamp_ns + self.history.imu_delay_ns - 1) // self._period_ns)
+        if index < history.open or history.imu_delay_ns:
+            self.late += history.touch((stamp_ns + history.imu_delay_ns - 1) // self._period_ns)
         return None
 
     def add_image(self, stamp_ns: int, keypoints: Any, pixels: Any, camera: str | None) -> Rejection | None:
@@ -120,23 +121,20 @@ class Intake:
                 return self.reject(Rejection.OVERSIZED, f"{name}: {len(keypoints)} detections in one image")
             if isinstance(pixels, np.ndarray):
                 keypoints, pixels = np.asarray(keypoints).tolist(), pixels.tolist()
-            rows = {(key, float(u), float(v)) for key, (u, v) in zip(keypoints, pixels, strict=True)}
+            sound, unsound = checks.split_detections(keypoints, pixels, self._keypoint_ids)
         except (TypeError, ValueError):
             return self.reject(Rejection.MALFORMED, f"{name}: there must be one pixel (u, v) for each keypoint")
         stamp_ns += model.offset_ns
         if not self.history.takes(stamp_ns // self._period_ns):
             return self._reject_stamp(stamp_ns // self._period_ns, name)
-        sound, refused = [], None
-        for row in rows:
+        refused = None
+        for row in unsound:
             if row[0] not in self._keypoint_ids:
                 refused = self.reject(Rejection.UNKNOWN_KEYPOINT, f"{name}: the target has no keypoint {row[0]}")
-            elif not abs(row[1]) + abs(row[2]) < MAX_PIXEL:
+            else:
                 reason = Rejection.OUT_OF_RANGE if math.isfinite(row[1] + row[2]) else Rejection.NOT_FINITE
                 refused = self.reject(reason, f"{name}: the pixel ({row[1]:.6g}, {row[2]:.6g})")
-            else:
-                sound.append(row)
         self.images += 1
-        sound.sort()
         return (self._make_view(model, (stamp_ns, sound)) if sound else None) or refused
 
     def add_robot_pose(
@@ -316,4 +314,4 @@ def is_plausible(dynamics: Dynamics, compensation: Compensation, end_ns: int) ->
     noises = 1 <= dynamics.translation_noise < checks.LARGEST**2 and 1 <= dynamics.rotation_noise < checks.LARGEST**2
     delay = abs(delay_s) <= MAX_DELAY_S and 0 <= delay_sigma_s <= MAX_DELAY_S
     sized = 1 / MAX_SCALE <= scale <= MAX_SCALE and 0 <= scale_sigma <= MAX_SCALE
-    return noises and delay and sized and max(dynamics.decided_ns, fitted_ns) <= end_ns
+    return noises and delay and sized and dynamics.decided_ns <= end_ns and fitted_ns <= end_ns

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import rotations
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, distinct_stamps
 from ..core.state import ATTITUDE_ERROR, POSITION_ERROR
 from ..core.tables import PoseTable
 
@@ -44,7 +44,7 @@ def interpolate(poses: PoseTable, stamps_ns: Ints) -> tuple[Flags, Floats, Float
     before = np.clip(np.searchsorted(known, stamps_ns, side="right") - 1, 0, None)
     after = np.minimum(before + 1, len(known) - 1)
     elapsed, gap = stamps_ns - known[before], known[after] - known[before]
-    periods = np.diff(np.unique(known))
+    periods = np.diff(distinct_stamps(known))
     longest = GAP_IN_PERIODS * np.median(periods) if len(periods) else 0
     covered = (elapsed == 0) | ((elapsed > 0) & (elapsed < gap) & (gap < longest))
     before, after, fraction = before[covered], after[covered], (elapsed / np.maximum(gap, 1))[covered]

@@ -3,6 +3,7 @@
 
 enum { SOUND, MALFORMED, OVERSIZED, NOT_FINITE, OUT_OF_RANGE, BAD_QUATERNION, BAD_COVARIANCE, UNKNOWN_KEYPOINT };
 
+#define TWIN "quat_ici_ros.core.checks"
 #define MAX_RAYS_PER_VIEW 256
 #define LARGEST 1e8
 #define SMALLEST_VARIANCE 1e-18
@@ -87,4 +88,24 @@ PyObject *kernel_check_view(Pool *pool, PyObject *args) {
       !borrow_shaped(pool, given[1], &keypoints, SHAPE(-1, KEYPOINT_COLUMNS)))
     return NULL;
   return PyLong_FromLong(view_verdict(&origin, &rays, pose_object == Py_None ? NULL : &pose, clock, &keypoints));
+}
+
+PyObject *kernel_split_detections(Pool *pool, PyObject *args) {
+  PyObject **given = arguments(args, 3), *keypoints = given ? tuple_from(pool, given[0]) : NULL;
+  PyObject *pixels = keypoints ? tuple_from(pool, given[1]) : NULL;
+  if (!pixels) return NULL;
+  Py_ssize_t count = PyTuple_GET_SIZE(keypoints);
+  if (PyTuple_GET_SIZE(pixels) != count) return PyErr_Format(PyExc_ValueError, "each keypoint needs one pixel");
+  PyObject *sound = hold(pool, PyList_New(0)), *rest = hold(pool, PyList_New(0));
+  PyObject *met = count > 1 ? hold(pool, PySet_New(NULL)) : NULL;
+  for (Py_ssize_t i = 0; i < count && !PyErr_Occurred(); i++) {
+    PyObject *key = PyTuple_GET_ITEM(keypoints, i), **pixel = items_of(pool, PyTuple_GET_ITEM(pixels, i), 2);
+    PyObject *u = pixel ? hold(pool, PyNumber_Float(pixel[0])) : NULL, *v = u ? hold(pool, PyNumber_Float(pixel[1])) : NULL;
+    PyObject *row = v ? hold(pool, PyTuple_Pack(3, key, u, v)) : NULL;
+    Py_ssize_t distinct = met ? PySet_GET_SIZE(met) : 0;
+    if (!row || (met && (PySet_Add(met, row) || PySet_GET_SIZE(met) == distinct))) continue;
+    int is_known = PySequence_Contains(given[2], key);
+    if (is_known >= 0) PyList_Append(is_known && fabs(number_of(u)) + fabs(number_of(v)) < CONSTANT(MAX_PIXEL) ? sound : rest, row);
+  }
+  return PyErr_Occurred() || PyList_Sort(sound) ? NULL : PyTuple_Pack(2, sound, rest);
 }

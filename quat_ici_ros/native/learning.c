@@ -7,6 +7,10 @@
 static double lesser(double a, double b) { return b < a ? b : a; }
 static double greater(double a, double b) { return b > a ? b : a; }
 
+static int compare_numbers(const void *a, const void *b) {
+  return (*(const double *)a > *(const double *)b) - (*(const double *)a < *(const double *)b);
+}
+
 static double gain_of(double elapsed_s, double memory_s) { return -expm1(-elapsed_s / memory_s); }
 
 static double hidden_factor(double support) {
@@ -76,6 +80,32 @@ PyObject *kernel_record_image(Pool *Py_UNUSED(pool), PyObject *args) {
   }
   SET_NUMBER(camera, weight, weight);
   Py_RETURN_NONE;
+}
+
+PyObject *kernel_fresh_votes(Pool *pool, PyObject *args) {
+  PyObject **given = arguments(args, 2), *cameras = given ? tuple_from(pool, given[0]) : NULL;
+  if (!cameras) return NULL;
+  long long now_ns = integer_of(given[1]);
+  double sums[2] = {0, 0};
+  for (Py_ssize_t c = 0; c < PyTuple_GET_SIZE(cameras); c++) {
+    PyObject *camera = PyTuple_GET_ITEM(cameras, c);
+    double age = age_s(camera, now_ns);
+    if (age < CONSTANT(FORGOTTEN_S)) add_scaled(2, sums, exp(-age / CONSTANT(FRESH_S)), (double[]){NUMBER(camera, vote), 1});
+  }
+  return tuple_of(2, sums);
+}
+
+PyObject *kernel_median_bias_variance(Pool *pool, PyObject *args) {
+  PyObject **given = arguments(args, 2), *cameras = given ? tuple_from(pool, given[0]) : NULL;
+  double *tried = cameras ? scratch(pool, PyTuple_GET_SIZE(cameras), sizeof(double)) : NULL;
+  if (!tried) return NULL;
+  Py_ssize_t count = 0;
+  for (Py_ssize_t c = 0; c < PyTuple_GET_SIZE(cameras); c++) {
+    PyObject *camera = PyTuple_GET_ITEM(cameras, c);
+    if (NUMBER(camera, compared_s) >= CONSTANT(BIAS_S)) tried[count++] = NUMBER(camera, bias_variance);
+  }
+  qsort(tried, (size_t)count, sizeof(double), compare_numbers);
+  return PyFloat_FromDouble(count ? lesser(greater(tried[count > 2 ? (count - 1) / 2 : count - 1], 0), number_of(given[1])) : 0);
 }
 
 static double recent_weight(PyObject *camera, long long now_ns) {

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import rotations
-from ..core.arrays import Floats
+from ..core.arrays import Detection, Floats
 from ..core.lens import Lens
 from ..core.network import Camera
 from ..core.state import transformed
 from ..core.values import View
 from .correction import Correction
-from .rays import Detection, make_rays
+from .rays import make_rays
 
 Image = tuple[int, list[Detection]]  # stamped on the shared clock
 

@@ -6,13 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import rotations
-from ..core.arrays import Floats
+from ..core.arrays import Detection, Floats
 from ..core.lens import Lens
 from ..core.state import ATTITUDE_ERROR, ORIENTATION, POSITION, POSITION_ERROR, VELOCITY, is_oriented, transformed
 from ..core.values import KEYPOINT_PLACE, KEYPOINT_VARIANCE, RAY_COVARIANCE, RAY_DIRECTION, View
 from ..native import compiled
-
-Detection = tuple[float, float, float]  # keypoint, u, v
 
 UPPER = np.triu_indices(3)
 MIN_COSINE = 0.1  # a prediction further off the ray than this is beside or behind the camera

@@ -3,6 +3,8 @@
 import hashlib
 from dataclasses import dataclass, field
 
+from ..native import compiled
+
 MASK = 2**64 - 1
 
 
@@ -27,8 +29,13 @@ class Links:
         if key is None:
             digest = hashlib.sha256(f"{self.seed} {sender} {receiver}".encode()).digest()
             key = self._keys[link] = int.from_bytes(digest[:8], "little")
-        # SplitMix64's output for this position in the link's own stream.
-        bits = (key + int(epoch_index) * 0x9E3779B97F4A7C15) & MASK
-        bits = ((bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9) & MASK
-        bits = ((bits ^ (bits >> 27)) * 0x94D049BB133111EB) & MASK
-        return bits ^ (bits >> 31) < self.rate * 2.0**64
+        return uniform_at(key, epoch_index) < self.rate
+
+
+@compiled
+def uniform_at(key: int, position: int, /) -> float:
+    """From 0 to under 1: SplitMix64's output at this position in the key's own stream."""
+    bits = (key + int(position) * 0x9E3779B97F4A7C15) & MASK
+    bits = ((bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9) & MASK
+    bits = ((bits ^ (bits >> 27)) * 0x94D049BB133111EB) & MASK
+    return ((bits ^ (bits >> 31)) >> 11) / 2**53

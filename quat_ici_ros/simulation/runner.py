@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import distinct_stamps
 from ..core.network import Network
 from ..core.tables import DetectionTable, ImuTable, PoseTable, Recording
 from ..core.values import Belief, Estimate, Prior, Status
@@ -43,7 +44,7 @@ class Runner:
         self._network, self._period_ns = network, network.fusion.period_ns
         names = [CENTRAL] if network.fusion.rule == "central" else list(network.cameras)
         self._is_central = network.fusion.rule == "central"
-        diagnoses = SharedDiagnoses()
+        diagnoses = None if self._is_central else SharedDiagnoses()
         make_estimator = make_estimator or (
             lambda name: Estimator(network, None if self._is_central else name, executor=diagnoses)
         )
@@ -147,7 +148,7 @@ def epoch_spans(recording: Recording) -> list[range]:
     if recording.imu is not None:
         # A sample on a boundary completes the epoch before it.
         columns.append(recording.imu.stamps_ns[1:] + recording.network.target.imu_offset_ns - 1)
-    stamps = np.unique(np.concatenate([np.empty(0, dtype=np.int64), *columns]))
+    stamps = distinct_stamps(np.concatenate([np.empty(0, dtype=np.int64), *columns]))
     runs = np.split(stamps, np.flatnonzero(np.diff(stamps.astype(float)) > MAX_SILENCE_NS) + 1)
     return [range(int(run[0]) // period_ns, int(run[-1]) // period_ns + 1) for run in runs if len(run) >= MIN_STAMPS]
 

@@ -32,16 +32,17 @@ def without_background(
     spots: Spots, views: Iterable[tuple[int, View]], gate: float
 ) -> tuple[Spots, list[tuple[int, View]]]:
     """The views less their background, and the spots with those sightings noted."""
-    spots, kept = dict(spots), []
+    spots, kept, cluttered = dict(spots), [], sources_with_background(spots)
     for source, view in views:
-        rows = list(range(len(view.rays)))
-        if count(spots, source):
-            known = list(spots[source])
-            for row, index, direction in _matches(known, view, rows[:], gate):
-                if index is not None and known[index].is_background:
-                    known[index] = _sighted(known[index], direction, view.stamp_ns)
-                    rows.remove(row)
-            spots[source] = tuple(known)
+        if source not in cluttered:
+            kept.append((source, view))
+            continue
+        known, rows = list(spots[source]), list(range(len(view.rays)))
+        for row, index, direction in _matches(known, view, rows[:], gate):
+            if index is not None and known[index].is_background:
+                known[index] = _sighted(known[index], direction, view.stamp_ns)
+                rows.remove(row)
+        spots[source] = tuple(known)
         if rows:
             kept.append((source, view if len(rows) == len(view.rays) else view._replace(rays=view.rays[rows])))
     return spots, kept
@@ -89,6 +90,10 @@ def with_copy(spots: Spots, source: int, view: View, rows: Iterable[int]) -> Spo
         Spot(rays[row][RAY_KEYPOINT], rays[row][RAY_DIRECTION], 1, stamp_ns, stamp_ns, (0, 0, 0), True) for row in rows
     ]
     return {**spots, source: (*added, *spots.get(source, ()))[:MAX_SPOTS]}
+
+
+def sources_with_background(spots: Spots) -> set[int]:
+    return {source for source, own in spots.items() for spot in own if spot.is_background}
 
 
 def count(spots: Spots, source: int) -> int:

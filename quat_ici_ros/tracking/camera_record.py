@@ -57,6 +57,9 @@ class CameraTrust:
     doubt: float = 0.0  # of the track, from this camera's rays: see `witness`
     outvoted: bool = False  # it contradicted several cameras that agree, and has not agreed with a track since
 
+    def age_s(self, now_ns: int) -> float:
+        return math.inf if self.heard_ns is None else (now_ns - self.heard_ns) * 1e-9
+
     def freshness(self, now_ns: int) -> float:
         return 0.0 if self.heard_ns is None else math.exp((self.heard_ns - now_ns) / (1e9 * FRESH_S))
 
@@ -111,6 +114,20 @@ def _learn(
 
 
 @compiled
+def fresh_votes(cameras: Sequence[CameraTrust], now_ns: int, /) -> tuple[float, float]:
+    """The sum of the votes, and the number of cameras, in which each counts by its freshness."""
+    heard = [(camera.freshness(now_ns), camera.vote) for camera in cameras if camera.age_s(now_ns) < FORGOTTEN_S]
+    return sum((freshness * vote for freshness, vote in heard), 0.0), sum((freshness for freshness, _ in heard), 0.0)
+
+
+@compiled
+def median_bias_variance(cameras: Sequence[CameraTrust], most: float, /) -> float:
+    """Of those that have been compared for long enough, but never the best one's: the track may simply follow that."""
+    tried = sorted(camera.bias_variance for camera in cameras if camera.compared_s >= BIAS_S)
+    return min(max(tried[(len(tried) - 1) // 2 if len(tried) > 2 else -1], 0.0), most) if tried else 0.0
+
+
+@compiled
 def calibration_error(
     cameras: Sequence[CameraTrust], now_ns: int, support: float, usual_variance: float, /
 ) -> tuple[float, Floats, float] | None:
@@ -126,7 +143,7 @@ def calibration_error(
         if camera.compared_s and not camera.suspect:
             typical_s = camera.compared_s * camera.noise / (camera.noise + camera.declared)
             pooled, pooled_s = pooled + typical_s * camera.calibration_variance, pooled_s + typical_s
-        if camera.seen and camera.heard_ns is not None and (now_ns - camera.heard_ns) * 1e-9 < FORGOTTEN_S:
+        if camera.seen and camera.age_s(now_ns) < FORGOTTEN_S:
             total += (weight := camera.freshness(now_ns) * camera.weight)
             seeing.append((weight, camera, camera.seen))
     if not total > MIN_WEIGHT:

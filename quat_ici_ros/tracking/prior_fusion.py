@@ -1,15 +1,16 @@
 """What a camera makes of its neighbours' priors: it picks those that agree, and yields to a better-supported rival."""
 
 import math
+from dataclasses import replace
 
 from ..core.network import Fusion
 from ..core.state import align
-from ..core.values import Prior, TrackState
+from ..core.values import Prior
 from ..filtering.geometry import TargetGeometry
 from ..filtering.propagation import Inputs
 from ..filtering.step import Priors
 from .hypotheses import headings
-from .track import DISPUTE_MARGIN, Track, support_at
+from .track import DISPUTE_MARGIN, TRACKING, Track, support_at
 from .trust import UNASSESSED
 
 
@@ -23,11 +24,11 @@ class PriorFusion:
         now_ns = inputs.start_ns
         priors = [prior for prior in priors if now_ns - prior.last_seen_ns <= self._lost_after_ns]
         settled = [prior for prior in priors if prior.heading_known]
-        if track.state is not TrackState.TRACKING or track.bank is not None:
+        if track.state is not TRACKING or track.bank is not None:
             if not priors:
                 return None
             leader = max(settled or priors, key=lambda prior: support_at(prior, now_ns))
-            if track.state is TrackState.TRACKING and not self._improves_on_bank(leader, track, now_ns):
+            if track.state is TRACKING and not self._improves_on_bank(leader, track, now_ns):
                 return None
             self._adopt(track, leader, inputs)
             settled = [prior for prior in settled if prior is not leader]
@@ -40,7 +41,7 @@ class PriorFusion:
 
     def _adopt(self, track: Track, prior: Prior, inputs: Inputs, refuted: bool = False) -> None:
         assert prior.belief is not None
-        track.state, track.belief, track.bank, track.mirror = TrackState.TRACKING, prior.belief, None, None
+        track.state, track.belief, track.bank, track.mirror = TRACKING, prior.belief, None, None
         if not prior.heading_known and self._geometry.inertial:
             track.bank = headings.respread(
                 self._geometry,
@@ -50,7 +51,7 @@ class PriorFusion:
                 inputs.start_ns,
             )
         # The neighbour may not have heard yet what made this camera doubt, so it takes an image to clear that.
-        track.trust = track.trust.for_new_track(refuted)._replace(doubt=track.trust.doubt if track.withheld else 0.0)
+        track.trust = replace(track.trust.for_new_track(refuted), doubt=track.trust.doubt if track.withheld else 0.0)
         track.assessment, track.resting, track.unproven, track.look_alikes = UNASSESSED, {}, False, False
         track.support, track.support_ns = prior.support, prior.support_ns
         track.last_seen_ns, track.relayed_calibration_variance = prior.last_seen_ns, prior.calibration_variance

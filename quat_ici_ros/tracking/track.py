@@ -17,6 +17,7 @@ DISPUTE_MARGIN = 0.4  # of a camera: how much better supported a rival must be t
 SEVERAL = 1 + DISPUTE_MARGIN  # the support of more than one camera
 OPPOSED = 0.6  # cameras against a track, as a share of those for it: two against one is still a majority
 AS_DECLARED, NO_EVIDENCE = Dynamics(), Evidence()
+TRACKING = TrackState.TRACKING  # an enum is slow to give its members
 
 
 @dataclass(slots=True)
@@ -56,7 +57,7 @@ class Track:
 
     @property
     def is_published(self) -> bool:
-        return self.state is TrackState.TRACKING and not (self.withheld or self.unproven or self.on_copy)
+        return self.state is TRACKING and not (self.withheld or self.unproven or self.on_copy)
 
     @property
     def is_doubted(self) -> bool:
@@ -84,4 +85,4 @@ class Track:
 def support_at(holder: Track | Prior, now_ns: int) -> float:
     """A count keeps nearly its full worth over a few hops, then expires, so that echoes cannot keep it alive."""
     age = (now_ns - holder.support_ns) / SUPPORT_LIFE_NS
-    return holder.support * (1 - age * age) if abs(age) < 1 else 0.0
+    return holder.support * (1 - age * age) if -1 < age < 1 else 0.0

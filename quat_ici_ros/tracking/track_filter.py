@@ -13,7 +13,7 @@ from ..filtering.geometry import TargetGeometry
 from ..filtering.motion import MotionModel
 from ..filtering.propagation import Inputs, Propagator
 from ..filtering.step import Priors, step
-from . import background, witness
+from . import background
 from .association import Association, Associator
 from .hypotheses import tilts
 from .hypotheses.review import Reviewer
@@ -37,7 +37,7 @@ class TrackFilter:
         views = inputs.views
         if track.excluded:
             views = [pair for pair in views if pair[0] not in track.excluded]
-        if track.spots:
+        if views and track.spots and background.sources_with_background(track.spots):
             track.spots, views = background.without_background(track.spots, views, self._gate)
         return inputs if views is inputs.views else inputs._replace(views=views)
 
@@ -79,16 +79,13 @@ class TrackFilter:
         support, doubted = support_at(track, end_ns), track.is_doubted
         if assessment.support >= support or doubted:
             support, track.support, track.support_ns = assessment.support, assessment.support, end_ns
-        contested = assessment.dissent > OPPOSED * max(support, 1) or (
+        contested = assessment.dissent > OPPOSED * (support if support > 1 else 1) or (
             trust.usual_variance >= MAX_USUAL_VARIANCE and not any(camera.outvoted for camera in trust.cameras)
         )
         track.withheld = (
             doubted or contested or (track.forsaken and not associations)
         ) and self._fusion.lost_after < math.inf
-        if record.observations_used or (
-            assessment.opposition < support + 1
-            and any(each.chosen and trust.cameras[each.source].doubt <= witness.LIMIT for each in associations)
-        ):
+        if record.observations_used or (assessment.opposition < support + 1 and trust.confirms(associations)):
             track.last_seen_ns = end_ns
         if track.resting is not None:
             track.resting = background.still_resting(track.resting, associations, self._gate)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.network import Fusion, Target
-from ..core.values import Belief, Dynamics, Prior, TrackState
+from ..core.values import Belief, Dynamics, Prior
 from ..filtering.fusion import FusionRule
 from ..filtering.geometry import TargetGeometry
 from ..filtering.motion import MotionModel
@@ -14,7 +14,7 @@ from ..filtering.propagation import Inputs
 from .motion_noise import RUNG, agreed
 from .prior_fusion import PriorFusion
 from .search.initiator import Initiator, Recent
-from .track import AS_DECLARED, DISPUTE_MARGIN, LONG_AGO_NS, NO_EVIDENCE, Track
+from .track import AS_DECLARED, DISPUTE_MARGIN, LONG_AGO_NS, NO_EVIDENCE, TRACKING, Track
 from .track_filter import TrackFilter
 
 
@@ -44,21 +44,21 @@ class Tracker:
         track = before.copy()
         inputs = self.track_filter.usable(track, inputs)
         is_blind = track.assessment.support + track.assessment.opposition < DISPUTE_MARGIN
-        heard, priors = priors, [prior for prior in priors if prior.belief is not None]
+        heard, priors = priors, priors and [prior for prior in priors if prior.belief is not None]
         # Neighbours that send no belief have lost the target or doubt it, for reasons that a blind camera cannot see.
         track.forsaken = is_blind and not priors and (track.forsaken or bool(heard))
-        if any(prior.dynamics != track.dynamics for prior in priors):
+        if priors and any(prior.dynamics != track.dynamics for prior in priors):
             self.track_filter.change_dynamics(track, agreed(track.dynamics, [p.dynamics for p in priors], is_blind))
         try:
             agreeing = self._prior_fusion.select(track, priors, inputs) if priors else None
-            if track.state is TrackState.TRACKING:
+            if track.state is TRACKING:
                 record = self.track_filter.follow(track, inputs.start_ns, inputs, agreeing)
                 self.track_filter.review(track, inputs, record.associations)
         except np.linalg.LinAlgError:
             track.lose(keep_biases=False)
         if inputs.views:
             track = self._initiator.improve(track, inputs.end_ns, recent)
-        track.losses += before.state is TrackState.TRACKING and track.state is not TrackState.TRACKING
+        track.losses += before.state is TRACKING and track.state is not TRACKING
         return track
 
     def predict(self, track: Track, epochs: Iterable[Inputs]) -> Belief | None:
@@ -104,7 +104,7 @@ class Tracker:
         track = before.copy()
         _unlearn(track)
         track.dynamics, track.spots = AS_DECLARED._replace(decided_ns=track.dynamics.decided_ns), {}
-        if track.state is TrackState.TRACKING:
+        if track.state is TRACKING:
             track.lose(keep_biases=False)
         return track
 

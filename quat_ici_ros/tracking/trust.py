@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,11 +16,12 @@ from .camera_record import (
     CLEARED_RATIO,
     DISSENT_S,
     FORGOTTEN_S,
-    FRESH_S,
     PRIOR_VARIANCE,
     SUSPECT_RATIO,
     CameraTrust,
     calibration_error,
+    fresh_votes,
+    median_bias_variance,
     record_image,
 )
 
@@ -47,14 +47,16 @@ class Assessment:
 UNASSESSED = Assessment(0.0, 0.0, 0.0, np.zeros((3, 3)), 0.0)
 
 
-class Trust(NamedTuple):
-    """The records of all the cameras that an estimator hears, by source."""
+@dataclass(slots=True)
+class Trust:
+    """The records of all the cameras that an estimator hears, by source. Tracks share it, so it is only replaced."""
 
     cameras: Sequence[CameraTrust]
     adaptive: bool
     usual_variance: float = 0.0  # the median camera's `bias_variance`
     several: bool = False  # more than one has been heard: a camera on its own disagrees with nobody
     doubt: float = 0.0  # of the track, from the newest rays of all cameras that did not contradict it already
+    _errors: dict[int, CameraError] = field(default_factory=dict, init=False, compare=False)  # of `error_of` so far
 
     @staticmethod
     def of(cameras: int, adaptive: bool) -> "Trust":
@@ -62,6 +64,8 @@ class Trust(NamedTuple):
 
     def error_of(self, source: int) -> CameraError:
         """The usual error is common to an image. What a camera has beyond it makes each of its rays count for less."""
+        if error := self._errors.get(source):
+            return error
         if not self.adaptive:
             return CameraError()
         # Here and below, `max` and `min` would take longer than all the rest.
@@ -71,23 +75,30 @@ class Trust(NamedTuple):
         level = sudden if sudden > camera.bias_variance else camera.bias_variance
         allowed = assumed if assumed > usual else usual
         unusual, common = PERSISTENCE * (level - allowed - camera.declared), allowed - camera.declared
-        return CameraError(unusual if unusual > 0 else 0.0, common if common > 0 else 0.0)
+        error = self._errors[source] = CameraError(unusual if unusual > 0 else 0.0, common if common > 0 else 0.0)
+        return error
+
+    def confirms(self, associations: Iterable[Association]) -> bool:
+        """Whether a camera that does not contradict the track had a ray applied."""
+        for association in associations:
+            if association.chosen and self.cameras[association.source].doubt <= witness.LIMIT:
+                return True
+        return False
 
     def after(self, associations: Iterable[Association], start_ns: int, end_ns: int, support: float) -> "Trust":
         """With an epoch's images. `support` is the track's before them, or 0 if it is no yardstick for cameras."""
         cameras, doubt = list(self.cameras), self.doubt
         heard: dict[int, bool] = {}  # whether others make the track a yardstick for it
         for association in associations:
-            source = association.source
+            camera = cameras[source := association.source]
             if source not in heard:
-                camera = cameras[source] = duplicate(cameras[source])
+                camera = cameras[source] = duplicate(camera)
                 heard[source] = self.adaptive and support - camera.freshness(start_ns) * camera.vote >= CORROBORATION
-            record_image(cameras[source], association, end_ns, heard[source], support)
-            doubt = _testify(cameras[source], association, doubt)
+            record_image(camera, association, end_ns, heard[source], support)
+            doubt = _testify(camera, association, doubt)
         several = self.several or sum(camera.noise > 0 for camera in cameras) > 1
-        trust = Trust(
-            cameras, self.adaptive, _usual_variance(cameras) if heard else self.usual_variance, several, doubt
-        )
+        usual = median_bias_variance(cameras, MAX_USUAL_VARIANCE) if heard else self.usual_variance
+        trust = Trust(cameras, self.adaptive, usual, several, doubt)
         return trust._judged(cameras, heard, (end_ns - start_ns) * 1e-9, support)
 
     def _judged(self, cameras: list[CameraTrust], heard: Iterable[int], duration_s: float, support: float) -> "Trust":
@@ -115,14 +126,10 @@ class Trust(NamedTuple):
         return self
 
     def assess(self, now_ns: int) -> Assessment:
-        support = heard = dissent = 0.0
+        (support, heard), dissent = fresh_votes(self.cameras, now_ns), 0.0
         for camera in self.cameras:
-            if camera.heard_ns is not None and (age_s := (now_ns - camera.heard_ns) * 1e-9) < FORGOTTEN_S:
-                freshness = math.exp(-age_s / FRESH_S)
-                heard += freshness
-                support += freshness * camera.vote
-                if camera.doubt > witness.LIMIT and not camera.outvoted:
-                    dissent += math.exp(-age_s / DISSENT_S)
+            if camera.doubt > witness.LIMIT and not camera.outvoted and (age_s := camera.age_s(now_ns)) < FORGOTTEN_S:
+                dissent += math.exp(-age_s / DISSENT_S)
         error = calibration_error(self.cameras, now_ns, support, self.usual_variance)
         distance, covariance, attitude_variance = error or (0.0, UNASSESSED.calibration_covariance, 0.0)
         return Assessment(support, heard - support, distance, covariance, attitude_variance, dissent)
@@ -135,7 +142,7 @@ class Trust(NamedTuple):
         for camera in cameras if refuted else ():
             camera.bias_variance = min(camera.bias_variance, self.usual_variance)
             camera.bias, camera.suspect, camera.outvoted = (0.0, 0.0, 0.0), False, False
-        return self._replace(cameras=cameras, doubt=0.0)
+        return replace(self, cameras=cameras, doubt=0.0)
 
     def more_tolerant(self, sources: Iterable[int]) -> "Trust":
         """For cameras that roughly agree on a place, but that no track satisfies: their calibration must be worse."""
@@ -144,17 +151,17 @@ class Trust(NamedTuple):
             doubled = 2**2 * self.error_of(source).image_variance
             variance, camera = min(max(doubled, PRIOR_VARIANCE), PERSISTENCE * MAX_USUAL_VARIANCE), cameras[source]
             cameras[source] = replace(camera, prior_variance=variance, compared_s=min(camera.compared_s, BIAS_S))
-        return self._replace(cameras=cameras, several=True)
+        return replace(self, cameras=cameras, several=True)
 
     def forgetting(self, sources: Iterable[int]) -> "Trust":
         """For cameras whose record was made by rays that are no longer used."""
         cameras = list(self.cameras)
         for source in sources:
             cameras[source] = CameraTrust(cameras[source].rays_used, cameras[source].rays_gated)
-        return self._replace(cameras=cameras)
+        return replace(self, cameras=cameras)
 
     def unlearnt(self) -> "Trust":
-        return self.forgetting(range(len(self.cameras)))._replace(usual_variance=0.0, doubt=0.0)
+        return replace(self.forgetting(range(len(self.cameras))), usual_variance=0.0, doubt=0.0)
 
     def with_verdicts(self, earlier: "Trust", guilty: Collection[int], cleared: Collection[int]) -> "Trust":
         """For cameras whose rays are left out from now on, or used again. Each keeps what `earlier` counted of it."""
@@ -164,14 +171,14 @@ class Trust(NamedTuple):
             cameras[source] = camera = CameraTrust(old.rays_used, old.rays_gated, old.suspect_s)
             if source in guilty:
                 camera.suspect, camera.bias_variance = True, old.bias_variance
-        return self._replace(cameras=cameras)
+        return replace(self, cameras=cameras)
 
     def with_totals_of(self, other: "Trust") -> "Trust":
         cameras = [
             replace(camera, rays_used=old.rays_used, rays_gated=old.rays_gated, suspect_s=old.suspect_s)
             for camera, old in zip(self.cameras, other.cameras, strict=True)
         ]
-        return self._replace(cameras=cameras)
+        return replace(self, cameras=cameras)
 
 
 def _credit(camera: CameraTrust, error: CameraError) -> float:
@@ -194,12 +201,3 @@ def _testify(camera: CameraTrust, association: Association, doubt: float) -> flo
     if dissented and camera.doubt > witness.LIMIT:
         return doubt
     return witness.doubt_after(doubt, passed, association.keypoints - len(association.chosen))
-
-
-def _usual_variance(cameras: Iterable[CameraTrust]) -> float:
-    """The median camera's, but never the best one's: the track may simply follow that one."""
-    tried = [camera.bias_variance for camera in cameras if camera.compared_s >= BIAS_S]
-    tried.sort()
-    count = len(tried)
-    usual = tried[(count - 1) // 2 if count > 2 else -1] if count else 0.0
-    return 0.0 if usual < 0 else usual if usual < MAX_USUAL_VARIANCE else MAX_USUAL_VARIANCE

@@ -266,6 +266,64 @@ def test_correlated(seed):
         assert evidence[2:] == expected[2:]
 
 
+@pytest.mark.parametrize("count", range(7))
+def test_fresh_votes_and_median_bias_variance(count):
+    random = np.random.default_rng(count)
+    for _ in range(20):
+        cameras = [
+            CameraTrust(heard_ns=heard_ns, vote=vote, compared_s=10 * share**4, bias_variance=variance - 0.2)
+            for vote, share, variance in random.random((count, 3)).tolist()
+            for heard_ns in [[None, 0, 8 * 10**9, 10**10][random.integers(4)]]
+        ]
+        both("fresh_votes", cameras, 10**10)
+        both("median_bias_variance", cameras, 0.6)
+
+
+@pytest.mark.parametrize(
+    ("keypoints", "pixels"),
+    [
+        ([], []),
+        ([3], [(1, 2)]),
+        ([3, 0, 3, 3.0, 7, 7], [(5, 6), (1, 2), (1, 9), (5, 6), (0, 0), (0, 0)]),
+        ([0, 0, 0, "0", None], [(np.nan, 1), (1, -np.inf), (6e5, -6e5), (1, 1), (1, 1)]),
+        (np.array([4, 0]), np.ones((2, 2), np.float32)),
+        ([0], [("1.5", True)]),
+        ([0], [("left", 1)]),
+        ([0], [(None, 1)]),
+        ([0], [(1, 2, 3)]),
+        ([0], [1.0]),
+        ([[0]], [(1, 2)]),
+        ([0, [0]], [(1, 2), (1, 2)]),
+        ([0, 3], [(1, 2)]),
+        ([0], None),
+    ],
+)
+def test_split_detections(keypoints, pixels):
+    outcomes = []
+    for function in (NATIVE.split_detections, READABLE["split_detections"]):
+        try:
+            outcomes.append(repr(function(keypoints, pixels, frozenset({0, 3, 4}))))
+        except (TypeError, ValueError):
+            outcomes.append("malformed")
+    assert outcomes[0] == outcomes[1]
+
+
+@pytest.mark.parametrize("form", [(9, "f"), (12, "f"), (1, "f"), (0, "f"), (14, "g"), (1, "g"), (15, "g"), (17, "g")])
+def test_printed_to_the_last_digit(form):
+    random, powers = np.random.default_rng(0), 10.0 ** np.arange(-50, 20)
+    halves = np.outer(random.integers(10 ** (min(form[0], 15) + 1), size=20) // 10 + 0.5, powers).ravel()
+    edges = np.r_[powers, halves, 0, 0.125, 2.5, 5e-324, 1e300, np.inf, np.nan]
+    usual = random.normal(size=20_000) * 10.0 ** random.integers(-18, 6, 20_000)
+    numbers = np.r_[usual, usual.round(3), edges, -edges, np.nextafter(edges, 0), np.nextafter(edges, np.inf)]
+    assert NATIVE.printed(numbers, [form] * len(numbers)) == READABLE["printed"](numbers, [form] * len(numbers))
+
+
+def test_uniform_at():
+    for key in (0, 12345, 2**64 - 1):
+        for position in (0, 1, -7, 34_000_000_000, np.int64(5), 2**70):
+            assert NATIVE.uniform_at(key, position) == READABLE["uniform_at"](key, position)
+
+
 def test_a_duplicate_shares_its_fields_and_nothing_else():
     camera = CameraTrust(3, bias=(1.0, 2.0, 3.0))
     twin = NATIVE.duplicate(camera)

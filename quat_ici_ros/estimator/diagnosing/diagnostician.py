@@ -93,7 +93,7 @@ class Diagnostician:
 
     def _symptoms(self, track: Track, now_ns: int) -> Iterator[Symptom]:
         compensation, verdicts = self.compensation, self.verdicts
-        if track.withheld or (track.state is not TrackState.TRACKING and track.search_pause_ns):
+        if track.withheld or (track.search_pause_ns and track.state is not TrackState.TRACKING):
             yield NO_POSE
         if track.trust.usual_variance > PRIOR_VARIANCE:
             yield CAMERAS_OFF

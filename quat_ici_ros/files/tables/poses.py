@@ -1,13 +1,15 @@
 """Poses as CSV, with velocities and covariances, and as TUM."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...core.errors import InputError
 from ...core.tables import PoseTable
+from ...native import compiled
 from .layout import Column
 from .ordering import pose_table
 from .reader import Table, read_table
@@ -54,12 +56,18 @@ def estimate_lines(poses: PoseTable) -> Iterator[tuple[str, str]]:
     triangles = (covariances[:, _UPPER[0], _UPPER[1]] + covariances[:, _UPPER[1], _UPPER[0]]) / 2
     places = np.zeros((6, 6), int)
     places[_UPPER] = places.T[_UPPER] = np.arange(21)
-    mirror = itemgetter(0, 1, *(2 + places.ravel()).tolist())
-    pattern = " ".join([",".join(["%.9f"] * 3 + ["%.12f"] * 4), "%.9f,%.9f,%.9f", *["%.14g"] * 21])
+    mirror = itemgetter(*range(10), *(10 + places.ravel()).tolist())
+    formats = [(9, "f")] * 3 + [(12, "f")] * 4 + [(9, "f")] * 3 + [(14, "g")] * 21
     rows = np.c_[poses.positions, poses.orientations_xyzw, velocities, triangles] + 0.0
     for stamp_ns, row in zip(poses.stamps_ns.tolist(), rows, strict=True):
-        parts = (pattern % tuple(row.tolist())).split(" ")
-        yield f"{stamp_ns},{','.join(mirror(parts))}\n", f"{_seconds(stamp_ns)} {parts[0].replace(',', ' ')}\n"
+        cells = printed(row, formats)
+        yield f"{stamp_ns},{','.join(mirror(cells))}\n", f"{_seconds(stamp_ns)} {' '.join(cells[:7])}\n"
+
+
+@compiled
+def printed(numbers: Floats, formats: Sequence[tuple[int, str]], /) -> list[str]:
+    """Each number by its own precision and type, which is `f` or `g`."""
+    return [f"{number:.{digits}{kind}}" for number, (digits, kind) in zip(numbers.tolist(), formats, strict=True)]
 
 
 def exact_csv_lines(poses: PoseTable) -> Iterator[str]:

@@ -13,7 +13,7 @@ from typing import Any, SupportsIndex, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from ...core.arrays import Floats, Ints
+from ...core.arrays import Floats, Ints, distinct_stamps
 from ...core.errors import InputError, quoted
 from ..text import may_be_thousands, open_text, plain_number, to_float
 from .layout import SPACES, Column, Layout, find_layout, is_comment
@@ -43,7 +43,7 @@ class Table:
 
     def check_stamps(self, column: str, rows: Ints | slice = slice(None)) -> None:
         """Refuses one sensor's stamps if they were rounded to whole seconds, or are dates in a coarser unit."""
-        stamps = np.unique(self.columns[column][rows])
+        stamps = distinct_stamps(self.columns[column][rows])
         if not len(stamps):
             return
         first, last, line = int(stamps[0]), int(stamps[-1]), f"{self.path}:{self.lines[rows][0]}"
@@ -230,6 +230,6 @@ def _plain_seconds(cell: str) -> int:
 def _check_not_truncated(table: Table, stamps_ns: Ints) -> None:
     """A spreadsheet keeps 15 of a stamp's 19 digits. A regular grid ends in zeros too, but in longer steps."""
     if len(stamps_ns) and stamps_ns.min() >= 10**18 and not (stamps_ns % 10_000).any():
-        steps = np.diff(np.unique(stamps_ns))
+        steps = np.diff(distinct_stamps(stamps_ns))
         if len(steps) >= 10 and np.gcd.reduce(steps) == 10_000:
             raise table.error(0, f"every stamp ends in 0000: a spreadsheet rounded them to 15 digits. {_ROUNDED}")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Floats, Ints
+from ...core.arrays import Floats, Ints, distinct_stamps
 from ..page import BLUE, GREY, ORANGE, Page, Plot, quantity
 from .facts import Flight, rejection_notes, settling_s
 
@@ -152,7 +152,7 @@ def _overall(flight: Flight, name: str, part: _Part, scored: bool, side_by_side:
 
 def _worst(series: list[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
     """The largest value at each stamp that any of the series has."""
-    stamps_ns = np.unique(np.concatenate([stamps for stamps, _ in series]))
+    stamps_ns = distinct_stamps(np.concatenate([stamps for stamps, _ in series]))
     worst = np.full(len(stamps_ns), np.nan)
     for stamps, values in series:
         rows = np.searchsorted(stamps_ns, stamps)

@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
 from ...core.network import Fusion
-from ...core.values import Dynamics, TrackState, View
+from ...core.values import Dynamics, View
 from ...filtering.geometry import TargetGeometry
 from ...filtering.propagation import Inputs
-from ..track import AS_DECLARED, DISPUTE_MARGIN, LONG_AGO_NS, OPPOSED, SEVERAL, Track, support_at
+from ..track import AS_DECLARED, DISPUTE_MARGIN, LONG_AGO_NS, OPPOSED, SEVERAL, TRACKING, Track, support_at
 from ..track_filter import TrackFilter
 from .look_alikes import copies_of, sole_mover, take_for_background
 from .seeds import Seed, seeds_of
@@ -26,14 +26,16 @@ class Initiator:
 
     def improve(self, track: Track, now_ns: int, recent: Recent) -> Track:
         """A new track, if there is none or many cameras oppose this one, and a better is found. Else the same."""
-        support, tracking = support_at(track, now_ns), track.state is TrackState.TRACKING
-        opposition = max(track.assessment.opposition, track.assessment.dissent)
-        opposed = opposition > OPPOSED * max(support, 1) and self._fusion.lost_after < math.inf
+        support, tracking = support_at(track, now_ns), track.state is TRACKING
+        assessment, limit = track.assessment, OPPOSED * (support if support > 1 else 1)
+        opposed = (assessment.opposition > limit or assessment.dissent > limit) and self._fusion.lost_after < math.inf
         is_crowded = track.resting is not None and (track.unproven or track.crowded_ns == now_ns)
         if now_ns < track.next_search_ns or (tracking and not opposed and not is_crowded):
             return track
         epochs = recent()
         window = [self._track_filter.usable(track, inputs) for _, inputs in epochs]
+        if not (tracking or self._geometry.shows_orientation) and len({s for i in window for s, _ in i.views}) < 2:
+            return track  # one camera cannot place it
         views = [(source, own) for i in window for source, view in i.views if (own := self._geometry.part_of(view))]
         if len(views) < MIN_VIEWS or sum(len(view.rays) for _, view in views) < MIN_RAYS:
             return track
@@ -71,9 +73,9 @@ class Initiator:
         ladder = self._track_filter.noise.ladder(track.dynamics, now_ns) if self._fusion.adaptive else []
         alone = len({source for source, _ in views}) == 1
         # While some cameras agree with the track, loose dynamics would only let it zigzag to the others.
-        if track.state is TrackState.TRACKING and track.assessment.support >= DISPUTE_MARGIN:
+        if track.state is TRACKING and track.assessment.support >= DISPUTE_MARGIN:
             ladder = _gently(track.dynamics, ladder)
-        if track.state is past.state is TrackState.TRACKING and track.assessment.dissent:
+        if track.state is past.state is TRACKING and track.assessment.dissent:
             for dynamics in ladder:
                 if trial := self._trials.from_past(track, past, dynamics, window):
                     yield [trial]
@@ -90,7 +92,7 @@ class Initiator:
     def _choose(self, incumbent: Track, trials: list[Trial], now_ns: int) -> Track | None:
         """The likeliest, unless that is a second of the target, beside the one that is followed."""
         best = max(trials, key=lambda trial: trial[:2])
-        is_followed = incumbent.state is TrackState.TRACKING
+        is_followed = incumbent.state is TRACKING
         if is_followed and copies_of(self._geometry, incumbent, _vouchers(incumbent, now_ns), [best]):
             if best.track.resting is not None:
                 take_for_background(incumbent, best.associations)
@@ -134,7 +136,7 @@ class Initiator:
 
     def _give_up(self, track: Track, now_ns: int, cameras: list[int]) -> None:
         """Pauses, for longer while a track stands. `cameras` are those that roughly agreed on a place."""
-        tracking = track.state is TrackState.TRACKING
+        tracking = track.state is TRACKING
         self._pause(track, now_ns, LONGEST_PAUSE_NS if tracking else PAUSE_NS)
         opposed = [source for source in cameras if not tracking or track.trust.cameras[source].agreement < 0.5]
         if self._fusion.adaptive and len(opposed) >= 2:

@@ -68,7 +68,7 @@ else()
 
   file(GLOB kernels CONFIGURE_DEPENDS ${PROJECT_NAME}/native/*.c)
   Python3_add_library(_kernels MODULE WITH_SOABI ${kernels})
-  target_compile_options(_kernels PRIVATE -O3)
+  target_compile_options(_kernels PRIVATE -O3 -fno-math-errno)
   set_target_properties(_kernels PROPERTIES C_VISIBILITY_PRESET hidden)
   install(TARGETS _kernels DESTINATION "${PYTHON_INSTALL_DIR}/${PROJECT_NAME}/native")
 endif()

@@ -89,7 +89,8 @@ setup(
             f"{PACKAGE}.native._kernels",
             sources=sorted(path.as_posix() for path in KERNELS.glob("*.c")),
             depends=sorted(path.as_posix() for path in KERNELS.glob("*.h")),
-            extra_compile_args=["-O3", "-fvisibility=hidden"],
+            # Python's own flags make integers wrap, which keeps loops from being vectorised.
+            extra_compile_args=["-O3", "-fno-wrapv", "-fno-math-errno", "-fvisibility=hidden"],
             optional=ROS_PREFIX is None,  # numpy stands in for it, so without ROS no compiler is needed
         )
     ],

@@ -1,6 +1,8 @@
 """`quat-ici replay`: the whole network on a recording, as fast as it can, the same way every time."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 import time
@@ -41,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     started = time.monotonic()
+    atexit.register(gc.freeze)  # or Python takes every estimator apart before it exits
     recording = read_recording(args.recording, args.network)
     network = recording.network
     if args.rule:

@@ -26,10 +26,22 @@ static double best_weight(int n, const double *ratios) {
   return (low + high) / 2;
 }
 
-static bool fuse_pair(int n, double *mean, double *covariance, const double *other_mean, const double *other) {
+/* Whether the best weight clearly leaves only the winner, given both Cholesky factors. The slope at that end is
+ * Σ λ (λ − 1) = tr M² − tr M, with M the winner's covariance where the loser's is the identity: no λ is needed. */
+static bool wins_outright(int n, const double *winner, const double *loser) {
+  double root[n * n], slope_at_end = 0;
+  copy(n * n, root, winner);
+  solve_lower(n, loser, n, root);
+  for (int i = 0; i < n; i++) {
+    double diagonal = dot(i + 1, root + i * n, root + i * n);
+    slope_at_end += diagonal * (diagonal - 1);
+    for (int j = 0; j < i; j++) slope_at_end += 2 * square(dot(j + 1, root + i * n, root + j * n));
+  }
+  return slope_at_end < -2 * MAX_SIZE * EQUAL_WITHIN;
+}
+
+static bool blend(int n, double *mean, double *covariance, double *factor, const double *other_mean, const double *other) {
   double axes[n * n], basis[n * n], ratios[n], change[n], variances[n];
-  double *factor = covariance;
-  if (!cholesky(n, factor)) return false;
   copy(n * n, axes, other);
   solve_lower(n, factor, n, axes);
   transpose(n, axes);
@@ -50,6 +62,21 @@ static bool fuse_pair(int n, double *mean, double *covariance, const double *oth
     variances[i] = ratios[i] * (w + (1 - w) * ratios[i]) / denominator;
   }
   weighted_gram(n, basis, variances, covariance);
+  return true;
+}
+
+/* Most pairs have an outright winner, which can only be the one of less volume. */
+static bool fuse_pair(int n, double *mean, double *covariance, const double *other_mean, const double *other) {
+  double factor[n * n], other_factor[n * n], volume_ratio = 1;
+  copy(n * n, factor, covariance);
+  copy(n * n, other_factor, other);
+  if (!cholesky(n, factor) || !cholesky(n, other_factor)) return false;
+  for (int i = 0; i < n; i++) volume_ratio *= other_factor[i * (n + 1)] / factor[i * (n + 1)];
+  bool other_leads = volume_ratio < 1, is_finite = isfinite(dot(n, mean, other_mean) + volume_ratio + 1 / volume_ratio);
+  if (!is_finite || !wins_outright(n, other_leads ? other_factor : factor, other_leads ? factor : other_factor))
+    return blend(n, mean, covariance, factor, other_mean, other);
+  if (other_leads) copy(n, mean, other_mean), copy(n * n, covariance, other);
+  symmetrise(n, covariance);
   return true;
 }
 

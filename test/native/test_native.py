@@ -111,6 +111,17 @@ def test_fusion(name, seed):
     both(name, random.normal(size=(3, size)), [np.eye(size), np.diag(1.0 + np.arange(size) % 2), np.eye(size) / 2])
 
 
+@pytest.mark.parametrize("gap", [0.3, 1e-3, 1e-5, 1e-9])
+@seeds
+def test_ici_of_alike_estimates(gap, seed):
+    """As neighbours' are: one wins outright, or only just, or neither does."""
+    random = np.random.default_rng(seed)
+    root = np.linalg.cholesky(random_covariance(random, 15, 1))
+    for lead in (-3, -0.1, 0.1, 3):
+        ratios = np.exp(gap * (random.normal(size=15) + lead))
+        both("ici", random.normal(size=(2, 15)), [root @ root.T, root * ratios @ root.T])
+
+
 @every_model
 def test_align_and_correct(model):
     random = np.random.default_rng(0)

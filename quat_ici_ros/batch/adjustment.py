@@ -32,7 +32,9 @@ def noise_of(errors: Floats) -> float:
     """The sigma per axis of the Gaussian errors (n, 2) among these, from a quantile of their Rayleigh lengths."""
     if not len(errors):
         return 0.0
-    return float(np.quantile(np.linalg.norm(errors, axis=1), NOISE_QUANTILE) / np.sqrt(-2 * np.log(1 - NOISE_QUANTILE)))
+    lengths = np.sort(np.hypot(*errors.T))  # several times quicker than `np.quantile`
+    quantile = np.interp(NOISE_QUANTILE * (len(lengths) - 1), np.arange(len(lengths)), lengths)
+    return float(quantile / np.sqrt(-2 * np.log(1 - NOISE_QUANTILE)))
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -34,6 +35,7 @@ LEVEL_SIGMA = 0.043  # m/s² of sideways gravity: a quarter of a degree, as a ca
 MIN_RANDOM_WALKS = (1e-5, 1e-4)  # rad/s²/√Hz and m/s³/√Hz: zero would make the equations singular
 MIN_BIAS_SIGMA = 1e-4  # rad/s or m/s², for the same reason
 LOOSENING_WITH_IMU = 10  # times the smoothness prior's sigmas, so that it does not compete with the IMU
+KNOT_AXES = np.kron(np.eye(4)[:, None], np.eye(3)).reshape(4, -1)  # takes four weights to `[w₀I w₁I w₂I w₃I]`
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,12 @@ class Residuals:
     ) -> "Residuals":
         """From derivatives and their columns, part by part. Parts that all residuals share may be given once."""
         count, rows = values.shape
-        sigmas = np.broadcast_to(sigmas, values.shape)
-        jacobians = np.concatenate([np.broadcast_to(part, (count, rows, part.shape[-1])) for part, _ in parts], 2)
-        columns = np.concatenate([np.broadcast_to(part, (count, part.shape[-1])) for _, part in parts], 1)
-        return Residuals(values / sigmas, jacobians / sigmas[:, :, None], columns, times, loss_scale)
+        ends = list(accumulate(part.shape[-1] for part, _ in parts))
+        jacobians, columns = np.empty((count, rows, ends[-1])), np.empty((count, ends[-1]), dtype=np.int64)
+        for (start, end), (part, own) in zip(pairwise([0, *ends]), parts, strict=True):
+            jacobians[:, :, start:end], columns[:, start:end] = part, own
+        jacobians /= np.asarray(sigmas)[..., None]
+        return Residuals(values / sigmas, jacobians, columns, times, loss_scale)
 
 
 @dataclass(frozen=True)
@@ -77,44 +81,55 @@ class ImuSamples:
     forces: Floats
 
 
-def pixel_residuals(unknowns: Unknowns, sightings: Sightings, sigmas: Floats) -> Residuals:
+class Projection:
     """`A · 2u / (1 + d·u)`, for the observed direction `d`, the predicted `u`, and the lens's derivative `A` at `d`.
 
     Near `d` that is the error in pixels. Unlike a projection it keeps growing smoothly to a half turn, so a rough pose
     that puts the target outside the image, or behind it, is still pulled the right way.
     """
-    rig, path, cameras = unknowns.rig, unknowns.path, sightings.cameras
-    times = sightings.shared_times(rig.offsets)
-    knots, weights = path.timeline.weights(times)
-    controls = path.positions[knots]
-    sight, velocity = blend(weights[0], controls) - rig.positions[cameras], blend(weights[1], controls)
-    attitude = None if path.orientations is None else path.attitude(knots, weights)
-    if attitude:
-        lever = _apply(attitude.R_world_body, sightings.points)
-        sight = sight + lever
-        velocity = velocity + _apply(attitude.R_world_body, np.cross(attitude.body_rates, sightings.points))
-    R_world_camera = rotations.to_matrix(rig.orientations)[cameras]
-    observed, to_pixels = (
-        _apply(R_world_camera, sightings.directions),
-        sightings.to_pixels @ _transposed(R_world_camera),
-    )
-    distance = np.linalg.norm(sight, axis=1, keepdims=True) + 1e-12
-    gain = 2 / (distance + np.sum(observed * sight, axis=1, keepdims=True) + 1e-12)
-    errors = gain * _apply(to_pixels, sight)
-    by_sight = gain[:, :, None] * (to_pixels - 0.5 * errors[:, :, None] * (sight / distance + observed)[:, None, :])
-    by_camera = np.concatenate([-by_sight, by_sight @ rotations.skew(sight), by_sight @ velocity[:, :, None]], axis=2)
-    parts = [
-        (_spread(by_sight, weights[0]), unknowns.knot_columns(knots, SHIFT)),
-        (by_camera, unknowns.path_size + CAMERA_SIZE * cameras[:, None] + np.arange(CAMERA_SIZE)),
-    ]
-    if attitude:
-        parts.append((-by_sight @ rotations.skew(lever) @ attitude.turn_by_knots, unknowns.knot_columns(knots, TURN)))
-    return Residuals.of(errors, sigmas[cameras, None], parts, times, PIXEL_LOSS_SCALE)
+
+    def __init__(self, unknowns: Unknowns, sightings: Sightings) -> None:
+        rig, path, cameras = unknowns.rig, unknowns.path, sightings.cameras
+        self.unknowns, self.sightings, self.times = unknowns, sightings, sightings.shared_times(rig.offsets)
+        is_first = np.diff(self.times, prepend=np.nan) != 0  # the path is read once for an image's keypoints
+        self.image = image = np.cumsum(is_first) - 1
+        self.knots, self.weights = path.timeline.weights(self.times[is_first])
+        self.sight = blend(self.weights[0], path.positions[self.knots])[image] - rig.positions[cameras]
+        if path.orientations is not None:
+            turned = rotations.normalised(blend(self.weights[0], path.orientations[self.knots]))
+            self.lever = _apply(rotations.to_matrix(turned)[image], sightings.points)
+            self.sight += self.lever
+        R_camera_world = rotations.to_matrix(rotations.inverse(rig.orientations))[cameras]
+        self.observed = np.einsum("nji,nj->ni", R_camera_world, sightings.directions)
+        self.to_pixels = sightings.to_pixels @ R_camera_world
+        self.distance = np.sqrt(np.einsum("ni,ni->n", self.sight, self.sight))[:, None] + 1e-12
+        self.gain = 2 / (self.distance + np.einsum("ni,ni->n", self.observed, self.sight)[:, None] + 1e-12)
+        self.errors = self.gain * _apply(self.to_pixels, self.sight)
+
+    def residuals(self, sigmas: Floats) -> Residuals:
+        unknowns, path, cameras = self.unknowns, self.unknowns.path, self.sightings.cameras
+        knots, weights, image, sight = self.knots, self.weights, self.image, self.sight
+        halfway = 0.5 * (sight / self.distance + self.observed)
+        by_sight = self.gain[:, :, None] * (self.to_pixels - self.errors[:, :, None] * halfway[:, None, :])
+        by_time = _apply(by_sight, blend(weights[1], path.positions[knots])[image])
+        parts = [(_spread(by_sight, weights[0][image]), unknowns.knot_columns(knots, SHIFT)[image])]
+        if path.orientations is not None:
+            attitude, by_turn = path.attitude(knots, weights), by_sight @ rotations.skew(-self.lever)
+            by_time += _apply(by_turn, _apply(attitude.R_world_body, attitude.body_rates)[image])
+            parts.append((by_turn @ attitude.turn_by_knots[image], unknowns.knot_columns(knots, TURN)[image]))
+        by_camera = np.concatenate([-by_sight, by_sight @ rotations.skew(sight), by_time[:, :, None]], axis=2)
+        parts.append((by_camera, unknowns.path_size + CAMERA_SIZE * cameras[:, None] + np.arange(CAMERA_SIZE)))
+        return Residuals.of(self.errors, sigmas[cameras, None], parts, self.times, PIXEL_LOSS_SCALE)
+
+
+def pixel_residuals(unknowns: Unknowns, sightings: Sightings, sigmas: Floats) -> Residuals:
+    """`sigmas` has each camera's. A camera's unknowns are the last columns."""
+    return Projection(unknowns, sightings).residuals(sigmas)
 
 
 def pixel_errors(unknowns: Unknowns, sightings: Sightings) -> Floats:
     """Predicted less observed, (n, 2), in pixels."""
-    return pixel_residuals(unknowns, sightings, np.ones(len(unknowns.rig))).values
+    return Projection(unknowns, sightings).errors
 
 
 def imu_residuals(unknowns: Unknowns, samples: ImuSamples, noise: ImuNoise) -> list[Residuals]:
@@ -225,7 +240,7 @@ def by_matrix(vectors: Floats) -> Floats:
 
 def _spread(by_value: Floats, weights: Floats) -> Floats:
     """From derivatives by a blended vector to those by its four knots."""
-    return (by_value[:, :, None, :] * weights[:, None, :, None]).reshape(*by_value.shape[:2], 12)
+    return np.asarray(by_value @ (weights @ KNOT_AXES).reshape(-1, 3, 12))
 
 
 def _apply(matrices: Floats, vectors: Floats) -> Floats:

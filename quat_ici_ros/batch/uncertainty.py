@@ -1,14 +1,16 @@
 """How well each camera is determined, with the path and everything else unknown too."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from ..core import rotations
 from ..core.arrays import Floats, Ints
 from .adjustment import Adjustment
-from .solver import NormalEquations, stack
+from .equations import NormalEquations
+from .residuals import Residuals
 from .unknowns import CAMERA_SIZE, CLOCK, POSE, SHIFT, SIMILARITY_SIZE, TURN, Rig, Similarity, Unknowns
 
 BLUR_S = 0.12  # of the path: about a knot's spacing, which takes out its noise and keeps the flight
@@ -30,7 +32,8 @@ def camera_sigmas(adjustment: Adjustment, unknowns: Unknowns, blur_s: float = BL
     blocks = [replace(blurred, values=block.values) for block, blurred in zip(blocks, smoothed, strict=True)]
     path_size, basis = unknowns.path_size, adjustment.gauge.free_directions(unknowns)
     jacobian, values = stack(blocks, path_size + unknowns.shared_size)
-    information, response, _ = NormalEquations.of(jacobian, values, path_size).eliminate_path(REGULARISATION)
+    reduced = NormalEquations.of(blocks, path_size, unknowns.shared_size).without_path(REGULARISATION)
+    information, response = reduced.information, reduced.response()
     times = [np.full(len(block.values), np.nan) if block.times is None else block.times for block in blocks]
     row_times = np.concatenate([np.repeat(t, block.values.shape[1]) for t, block in zip(times, blocks, strict=True)])
     effects = np.r_[-response @ basis, basis]
@@ -48,6 +51,20 @@ def camera_sigmas(adjustment: Adjustment, unknowns: Unknowns, blur_s: float = BL
         together = np.linalg.lstsq(weights * motions, weights * to_cameras, rcond=None)[0]
         sigmas = sigmas_of(covariances, to_cameras - motions @ together)
     return sigmas
+
+
+def stack(blocks: Sequence[Residuals], size: int) -> tuple[sparse.csr_matrix, Floats]:
+    """The Jacobian and the residual vector, with the loss's weights."""
+    values, entries, columns, lengths = [], [], [], []
+    for block in blocks:
+        weights = block.weights[:, None] ** 0.5
+        values.append((weights * block.values).ravel())
+        entries.append((weights[:, :, None] * block.jacobians).ravel())
+        columns.append(np.broadcast_to(block.columns[:, None, :].astype(np.int32), block.jacobians.shape).ravel())
+        lengths.append(np.full(block.values.size, block.columns.shape[1]))
+    ends = np.cumsum(np.concatenate([[0], *lengths]))
+    jacobian = sparse.csr_matrix((np.concatenate(entries), np.concatenate(columns), ends), (len(ends) - 1, size))
+    return jacobian, np.concatenate(values)
 
 
 def deformation(before: Rig, after: Rig) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from ..batch.adjustment import noise_of
 from ..batch.first_path import interpolate
 from ..batch.resection import across
-from ..batch.residuals import PIXEL_LOSS_SCALE, Residuals, pixel_residuals
+from ..batch.residuals import PIXEL_LOSS_SCALE, Projection, Residuals
 from ..batch.sightings import Sightings, read_sightings, sum_by
 from ..batch.spline import continuous
 from ..batch.unknowns import CAMERA_SIZE, CLOCK, SHIFT, TURN, Rig, Unknowns
@@ -72,13 +72,13 @@ class Detections:
     def take(self, rows: Flags | Ints) -> "Detections":
         return Detections(self.cameras, self.sightings.take(rows), self.robots[rows])
 
-    def residuals(self, unknowns: Unknowns, mounts: Ints, noise: Noise | None = None) -> Residuals:
-        """Each detection is taken for a fixed camera of its own, whose derivatives then go to its row of the rig."""
-        count, in_world = len(mounts), self._in_world(unknowns.rig.take(mounts))
-        sigmas = noise.effective if noise else np.ones(count)
-        alone = replace(self.sightings, cameras=np.arange(count))
-        block = pixel_residuals(replace(unknowns, rig=in_world), alone, sigmas)
-        is_camera = block.columns[0] >= unknowns.path_size
+    def errors(self, unknowns: Unknowns, mounts: Ints) -> Floats:
+        """Predicted less observed, in pixels."""
+        return self._projection(unknowns, mounts).errors
+
+    def residuals(self, unknowns: Unknowns, mounts: Ints, noise: Noise) -> Residuals:
+        projection, count, is_camera = self._projection(unknowns, mounts), len(mounts), slice(-CAMERA_SIZE, None)
+        block, in_world = projection.residuals(noise.effective), projection.unknowns.rig
         block.columns[:, is_camera] = unknowns.path_size + CAMERA_SIZE * mounts[:, None] + np.arange(CAMERA_SIZE)
         if any(camera.robot for camera in self.cameras):
             chain, rates = np.tile(np.eye(CAMERA_SIZE), (count, 1, 1)), self.robots[:, RATE]
@@ -86,7 +86,7 @@ class Detections:
             swing = np.cross(rates, in_world.positions - self.robots[:, POSITION])
             chain[:, SHIFT, CLOCK], chain[:, TURN, CLOCK] = self.robots[:, VELOCITY] + swing, rates
             block.jacobians[:, :, is_camera] = block.jacobians[:, :, is_camera] @ chain
-        return replace(block, loss_scale=noise.loss_scale * noise.scatter / sigmas) if noise else block
+        return replace(block, loss_scale=noise.loss_scale * noise.scatter / noise.effective)
 
     def noise(self, unknowns: Unknowns, mounts: Ints, errors: Floats, radius: float, weighting: Weighting) -> Noise:
         """Never less than is stated. `radius` is that of the keypoints, where the path is a bare point's."""
@@ -103,6 +103,11 @@ class Detections:
         holds = across(rotations.normalised(sight)) * (squared_focals / squared_distances / scatter**2)[:, None, None]
         persistence = _persistence(sightings, errors / scatter[:, None], holds, weighting.batch_s)
         return Noise(scatter, scatter * persistence[sightings.cameras], weighting.loss_scale)
+
+    def _projection(self, unknowns: Unknowns, mounts: Ints) -> Projection:
+        """Each detection is taken for a fixed camera of its own, whose derivatives then go to its row of the rig."""
+        alone = replace(self.sightings, cameras=np.arange(len(mounts)))
+        return Projection(replace(unknowns, rig=self._in_world(unknowns.rig.take(mounts))), alone)
 
     def _in_world(self, mounts: Rig) -> Rig:
         robots, later = self.robots, mounts.offsets[:, None]

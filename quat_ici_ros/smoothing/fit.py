@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..batch.equations import NormalEquations
 from ..batch.marginals import Marginals
 from ..batch.residuals import (
     PIXEL_LOSS_SCALE,
@@ -17,7 +18,7 @@ from ..batch.residuals import (
     level_prior,
     smoothness,
 )
-from ..batch.solver import MIN_DAMPING, NormalEquations, Termination, minimise, stack
+from ..batch.solver import MIN_DAMPING, Termination, minimise
 from ..batch.unknowns import Unknowns
 from ..core.arrays import Flags, Floats, Ints
 from ..core.network import Target
@@ -48,7 +49,7 @@ class Fit:
 
     @cached_property
     def errors(self) -> Floats:
-        return self.detections.residuals(self.unknowns, self.rows).values
+        return self.detections.errors(self.unknowns, self.rows)
 
     @cached_property
     def noise(self) -> Noise:
@@ -79,8 +80,7 @@ class Fit:
         return self._equations([*cautious._flight(self.unknowns), self.mounts.prior(self.unknowns)])
 
     def _equations(self, blocks: list[Residuals]) -> NormalEquations:
-        path_size = self.unknowns.path_size
-        return NormalEquations.of(*stack(blocks, path_size + self.unknowns.shared_size), path_size)
+        return NormalEquations.of(blocks, self.unknowns.path_size, self.unknowns.shared_size)
 
     @property
     def _densities(self) -> Floats:
@@ -113,8 +113,8 @@ class Fit:
         """A noise density is scaled by its residuals' squares over their redundancy, which is Förstner's estimate."""
         unknowns, target, size = self.unknowns, self.target, self.unknowns.rig_size
         equations = self._equations([*self._flight(unknowns), *self._gauge(unknowns)])
-        information, _, own_step = equations.eliminate_path(MIN_DAMPING)
-        gradient = equations.gradient[unknowns.path_size :] + equations.cross.T @ own_step
+        reduced = equations.without_path(MIN_DAMPING)
+        information, gradient = reduced.information, reduced.gradient
         if unknowns.imu:
             through = np.linalg.solve(information[size:, size:], information[size:, :size]).T
             gradient = gradient[:size] - through @ gradient[size:]

@@ -66,7 +66,7 @@ def _is_real(fit: Fit, knock: Knock) -> bool:
     later = int(np.flatnonzero((fit.mounts.owners == knock[0]) & (fit.mounts.starts == knock[1]))[0])
     rows = (fit.rows == later) | (fit.rows == later - 1)
     sides, errors = fit.rows[rows] - later + 1, fit.errors[rows]
-    exchanged = fit.detections.take(rows).residuals(fit.unknowns, later - sides).values
+    exchanged = fit.detections.take(rows).errors(fit.unknowns, later - sides)
     fits = PIXEL_LOSS_SCALE * _jitter(fit, knock[0], errors) > np.linalg.norm([errors, exchanged], axis=2).T
     own, other = (sum_by(sides, fits.astype(float), 2) / np.maximum(np.bincount(sides, minlength=2), 1)[:, None]).T
     return bool(np.all(own - other > 0.5))

@@ -39,8 +39,8 @@ def poses_of(fit: Fit, stamps_ns: Ints, times: Floats, lever: Floats) -> tuple[P
     """
     unknowns, path, count = fit.unknowns, fit.unknowns.path, len(times)
     equations = fit.evidence()
-    information, response, _ = equations.eliminate_path(MIN_DAMPING)
-    shared = np.linalg.inv(information)
+    reduced = equations.without_path(MIN_DAMPING)
+    shared, response = np.linalg.inv(reduced.information), reduced.response()
     knots, weights = path.timeline.weights(times)
     positions, velocities = path.position(times), path.position(times, 1)
     covariances, by_knots = np.zeros((count, 6, 6)), np.zeros((count, 6, 4, 6))

@@ -8,10 +8,11 @@ from scipy.interpolate import BSpline
 
 from quat_ici_ros.batch import residuals, spline
 from quat_ici_ros.batch.adjustment import Adjustment, Gauge, noise_of
+from quat_ici_ros.batch.equations import NormalEquations
 from quat_ici_ros.batch.resection import resect, solve_poses
 from quat_ici_ros.batch.sightings import Sightings
-from quat_ici_ros.batch.solver import NormalEquations, stack
 from quat_ici_ros.batch.spline import Path, Timeline, continuous
+from quat_ici_ros.batch.uncertainty import stack
 from quat_ici_ros.batch.unknowns import ImuTerms, Rig, Similarity, Unknowns
 from quat_ici_ros.core import rotations
 from quat_ici_ros.simulation.layouts import DRONE, PLAIN_LENS
@@ -44,12 +45,14 @@ def test_every_jacobian_against_central_differences(kind):
     def blocks(step):
         return adjustment.residuals(unknowns.plus(step), np.array([1.0, 2.0, 3.0]))
 
-    pairs = [(blocks(step), blocks(-step)) for step in 1e-6 * np.eye(size)]
+    # Random directions: a wrong entry anywhere shows in each, at a fraction of the cost of a step for every unknown.
+    directions = np.random.default_rng(0).choice([-1.0, 1.0], (12, size))
+    pairs = [(blocks(step), blocks(-step)) for step in 1e-6 * directions]
     assert len(pairs[0][0]) == {"point": 2, "body": 3, "imu": 10}[kind]
     for index, block in enumerate(blocks(np.zeros(size))):
         numeric = np.transpose([(up[index].values - down[index].values).ravel() / 2e-6 for up, down in pairs])
         analytic = stack([replace(block, loss_scale=np.inf)], size)[0].toarray()
-        assert np.all(np.abs(analytic - numeric) <= 1e-6 * np.abs(numeric).max(axis=1, keepdims=True))
+        assert np.all(np.abs(analytic @ directions.T - numeric) <= 1e-6 * np.abs(analytic).max(axis=1, keepdims=True))
 
 
 def test_a_small_residual_is_the_error_in_pixels():
@@ -88,11 +91,13 @@ def test_a_timeline_skips_gaps_and_wild_stamps_and_is_bounded():
 def test_eliminating_the_path_gives_the_dense_step():
     adjustment, unknowns = problem("body")
     cut, free = unknowns.path_size, Gauge().free_directions(unknowns)
-    jacobian, values = stack(adjustment.residuals(unknowns, np.full(3, 100.0)), cut + unknowns.shared_size)
+    twice = residuals.Residuals.of(np.ones((1, 1)), 0.1, [(np.array([[1.0, 2, 3]]), np.array([cut, 4, cut]))])
+    blocks = [*adjustment.residuals(unknowns, np.full(3, 100.0)), twice]
+    jacobian, values = stack(blocks, cut + unknowns.shared_size)
     basis = np.block([[np.eye(cut), np.zeros((cut, free.shape[1]))], [np.zeros((len(free), cut)), free]])
     dense = jacobian @ basis
     expected = -basis @ np.linalg.solve(dense.T @ dense + 0.5 * np.eye(dense.shape[1]), dense.T @ values)
-    assert NormalEquations.of(jacobian, values, cut).step(0.5, free)[0] == pytest.approx(expected, abs=1e-8)
+    assert NormalEquations.of(blocks, cut, len(free)).step(0.5, free)[0] == pytest.approx(expected, abs=1e-8)
 
 
 def test_the_frame_changes_no_residual_and_is_no_freedom():

@@ -37,6 +37,7 @@ def with_derivatives_that_point_uphill_once_the_survey_is_held(patch):
 )
 def test_the_terminal_and_the_page_say_so(tmp_path, capsys, monkeypatch, hinder, words):
     write_recording(tmp_path, spoiled(flight("point")))
+    monkeypatch.setattr("quat_ici_ros.diagnosis.calibration.diagnose_recording", lambda *_: [])  # for speed
     hinder(monkeypatch)
     assert main(["calibrate", str(tmp_path), "--out", str(tmp_path / "out.yaml")]) == 0
     for text in (capsys.readouterr().err, (tmp_path / "out.html").read_text()):

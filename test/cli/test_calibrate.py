@@ -21,6 +21,12 @@ def contents(folder):
 
 
 @pytest.fixture
+def undiagnosed(monkeypatch):
+    """The diagnosis has tests of its own, and takes ten times as long as the solve."""
+    monkeypatch.setattr("quat_ici_ros.diagnosis.calibration.diagnose_recording", lambda *_: [])
+
+
+@pytest.fixture
 def folder(tmp_path):
     write_recording(tmp_path / "flight", spoiled(flight("point")))
     return tmp_path / "flight"
@@ -62,7 +68,7 @@ def test_a_file_with_no_poses_and_a_bag_with_the_lenses(tmp_path):
     assert cameras["cam1"].camera_info_topic == "cam1/camera_info"
 
 
-def test_calibrating_in_place_keeps_a_copy_and_one_header(folder):
+def test_calibrating_in_place_keeps_a_copy_and_one_header(folder, undiagnosed):
     source = folder / "network.yaml"
     before = source.read_bytes()
     assert calibrate(folder, "--out", source) == 0
@@ -74,7 +80,7 @@ def test_calibrating_in_place_keeps_a_copy_and_one_header(folder):
 
 
 @pytest.mark.parametrize("options", [[], ["--partial"]])
-def test_a_hover_writes_nothing(tmp_path, capsys, options):
+def test_a_hover_writes_nothing(tmp_path, capsys, options, undiagnosed):
     write_recording(tmp_path, spoiled(flight("point", seconds=6, path="hover")))
     before = contents(tmp_path)
     assert calibrate(tmp_path, "--out", tmp_path / "network.yaml", *options) == 2
@@ -85,7 +91,7 @@ def test_a_hover_writes_nothing(tmp_path, capsys, options):
     assert "Fly loops" in message
 
 
-def test_an_undetermined_camera_is_written_around_only_on_request(tmp_path, capsys):
+def test_an_undetermined_camera_is_written_around_only_on_request(tmp_path, capsys, undiagnosed):
     given, out = seeing_only(spoiled(flight("point")), ["cam2"], 0, 0), tmp_path / "out.yaml"
     write_recording(tmp_path, given)
     assert calibrate(tmp_path, "--out", out) == 2
@@ -108,7 +114,7 @@ def test_out_never_replaces_an_input(folder, capsys, name):
 
 
 def test_a_recording_with_wild_stamps_gives_the_same_file(tmp_path):
-    given = spoiled(flight("point"))
+    given = spoiled(flight("point"), metres=0.005, degrees=0.05, seconds=0.002)  # rough poses are slow to diagnose
     table = given.detections["cam4"]
     wild = replace(
         table,

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from quat_ici_ros import Links, run_network
+from quat_ici_ros.batch import equations
 from quat_ici_ros.core import rotations
 from quat_ici_ros.core.values import Belief, View
 from quat_ici_ros.files.output import read_estimates
@@ -100,6 +101,17 @@ def degenerate(covariance):
 
 def test_no_kernel_is_without_its_twin():
     assert {name for name in dir(NATIVE) if not name.startswith("_")} == {*READABLE, "propagate"}
+
+
+def test_the_products_of_the_normal_equations(monkeypatch):
+    monkeypatch.setattr(equations, "CHUNK_ENTRIES", 100)
+    random, starts = np.random.default_rng(0), 9 * np.arange(9)
+    columns = np.repeat(random.integers(9, size=(12, 5)), random.integers(1, 4, 12), axis=0)
+    block = columns, random.normal(size=(len(columns), 2, 5)), random.random(len(columns))
+    assert_same(*(add(np.ones(81), starts, *block) for add in (NATIVE.add_products, READABLE["add_products"])))
+    for lower, rows in ((np.ones(40), starts), (np.ones(81), starts[:5]), (np.ones(81), -starts)):
+        with pytest.raises(IndexError):
+            NATIVE.add_products(lower, rows, *block)
 
 
 @seeds

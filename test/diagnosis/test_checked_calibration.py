@@ -9,7 +9,8 @@ from quat_ici_ros.cli.main import main
 from quat_ici_ros.diagnosis.calibration import calibrate_checked
 from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.files.recording import write_recording
-from support.calibration import errors, flight, solved, spoiled, with_pixels
+from quat_ici_ros.simulation.scene import simulate
+from support.calibration import START_NS, errors, flight, solved, spoiled, with_pixels
 from support.short_flights import filed_with, swapped
 
 
@@ -50,3 +51,10 @@ def test_an_imu_in_g_is_named_and_then_used():
     result = calibrate_checked(replace(spoiled(recording), imu=imu))
     assert [finding.settings for finding in result.findings] == [{"target.imu.accelerometer_scale": 9.81}]
     assert result.sources["clock"] == "the IMU"
+
+
+@pytest.mark.parametrize(("filed", "codes"), [((0.4, -0.2, 0.3), []), ((-0.4, 0.2, -0.3), ["imu_position"])])
+def test_an_imu_away_from_the_keypoints_is_named_only_if_it_is_filed_elsewhere(filed, codes):
+    network = filed_with(flight(imu=True), {"target.imu.position": [0.4, -0.2, 0.3]}).network
+    result = calibrate_checked(filed_with(simulate(network, 8, 1, START_NS)[0], {"target.imu.position": list(filed)}))
+    assert [finding.code for finding in result.findings] == codes

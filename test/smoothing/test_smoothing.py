@@ -42,12 +42,13 @@ def assert_honest(poses, truth, metres, oriented=True):
     assert not oriented or 0.25 < found.nees_orientation < 2.5
 
 
-def test_it_beats_the_filter_in_the_targets_frame_wherever_the_imu_is(undiagnosed):
+def test_it_beats_the_filter_in_the_targets_frame_wherever_the_imu_is():
     turned = tuple(rotations.exp(np.array([0.3, -1.0, 2.0])).tolist())
     imu = replace(DRONE.imu, position=(0.2, -0.1, 0.15), orientation_xyzw=turned, time_offset=0.2)
     network = ring(4, target=replace(DRONE, imu=imu))
     recording, truth = fly(replace(network, fusion=replace(network.fusion, rule="central")), 5)
     result = smooth(recording)
+    assert result.findings == []
     assert result.windows[0].imu_used
     assert_honest(result.poses, truth, 0.7 * score(run_network(recording).estimates["central"], truth, True, 1).rmse_m)
     rows = np.searchsorted(truth.stamps_ns, result.poses.stamps_ns[5:-5])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core import rotations
 from ...core.arrays import Floats
-from ...core.network import ImuNoise, Target
+from ...core.network import Target
 from .evidence import MISTAKE_COST, RIGHT_ANGLES, RIVAL_MARGIN, SIGNS, penalty
 from .inertial import (
     ACCELEROMETER,
@@ -80,7 +80,7 @@ def explain_imu(poses: Poses, readings: Readings, target: Target) -> ImuFit | No
         part = poses.take(readings.covers(poses.times, covered))
         if len(part.times) < LEAST_POSES:
             return None
-        return Search(regress(part, readings, target, delays, loudness), target, poses.point, loudness)
+        return Search(regress(part, readings, target, delays, loudness), target, loudness)
 
     centres: Floats = np.zeros(1)
     quiet = np.ones(2)
@@ -111,9 +111,9 @@ def longest_delay(poses: Poses) -> float:
 class Table:
     """One sensor's costs by turn, delay and option. An option is gains, gravity, and what else is set free."""
 
-    def __init__(self, forms: Floats, sensor: int, target: Target, lever: Floats) -> None:
+    def __init__(self, forms: Floats, sensor: int, target: Target) -> None:
         self.forms, self.sensor, self.is_sized = forms, sensor, sensor == ACCELEROMETER
-        self._lever, self._gravity = lever, target.sensed_gravity
+        self._gravity = target.sensed_gravity
         units = [(1.0, 0.0), (UNITS[sensor], penalty(0))]
         gravities = [(0.0, 0.0)]
         if sensor == ACCELEROMETER:
@@ -184,7 +184,7 @@ class Table:
         """From `[gains, gravity, 1]` to the regression's `[x, −1]`."""
         maps = np.zeros((len(turns), COLUMNS, 5))
         maps[:, MATRIX, :3] = (turns[..., None] * np.eye(3)).reshape(-1, 9, 3)
-        maps[:, GRAVITY.stop - 1, 3:], maps[:, LEVER, 4], maps[:, -1, 4] = (-1, -self._gravity), self._lever, -1
+        maps[:, GRAVITY.stop - 1, 3:], maps[:, -1, 4] = (-1, -self._gravity), -1
         return maps
 
     def _loosening(self, kind: str) -> tuple[Floats, Floats]:
@@ -207,12 +207,10 @@ def _best_along(forms: Floats, start: Floats, directions: Floats) -> Floats:
 class Search:
     """Every explanation at some delays, ranked."""
 
-    def __init__(self, regressions: Regressions, target: Target, point: Floats, loudness: Floats) -> None:
-        imu: ImuNoise | None = target.imu
-        assert imu is not None
+    def __init__(self, regressions: Regressions, target: Target, loudness: Floats) -> None:
         self.delays, forms, self._log_determinants, freedom = regressions
         self._delay_prices = np.minimum((self.delays / ORDINARY_DELAY_S) ** 2, penalty(1))
-        self.tables = [Table(form, sensor, target, point - imu.position) for sensor, form in enumerate(forms)]
+        self.tables = [Table(form, sensor, target) for sensor, form in enumerate(forms)]
         self._loudness = loudness
         for table, level in zip(self.tables, loudness, strict=True):
             if level > 1:

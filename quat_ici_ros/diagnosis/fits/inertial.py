@@ -1,10 +1,10 @@
 """The IMU against the cameras' path, as two linear regressions whose noise holds all that is ordinary.
 
     gyroscope:      ∫ω(t)  =  ∫ (M ω̃(t − τ) + b) dt
-    accelerometer:  p(t)   =  ∬ (R(t) (M f̃(t − τ) + b) + g) dt² + R(t) r
+    accelerometer:  p(t)   =  ∬ (R(t) (M f̃(t − τ) + b) + g) dt² + R(t) (r₀ + r)
 
-The left sides and `R` are the cameras'. Both are linear in `x = [M, b, g, r]`, so the cost of any explanation at a
-delay `τ` is a quadratic form in `[x, −1]`.
+The left sides and `R` are the cameras', and `r₀` is the file's lever. Both are linear in `x = [M, b, g, r]`, so the
+cost of any explanation at a delay `τ` is a quadratic form in `[x, −1]`.
 """
 
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ from .tracks import LONGEST_GAP_S, length
 MATRIX, BIAS, GRAVITY, LEVER, COLUMNS = slice(0, 9), slice(9, 12), slice(12, 15), slice(15, 18), 19
 GYROSCOPE, ACCELEROMETER = 0, 1
 STEP_S = 0.025  # of the integration
+SWING_S = 0.2  # the sigma of a blur that keeps a vehicle's turns, to about 1 Hz, and little of their noise
 LONGEST_SILENCE_S = 0.06  # between samples, that is interpolated without doubt
 # What is ordinary in a real IMU, whatever its file says.
 LEAST_NOISE = (0.002, 0.03)  # densities, with a vehicle's vibration
@@ -173,20 +174,28 @@ def _accelerometer(
     by_matrix = twice(attitudes[:, None, :, :, None] * forces[:, :, None, None, :])
     columns = np.zeros((len(delays), len(times), 3, COLUMNS))
     columns[..., MATRIX] = by_matrix.swapaxes(0, 1).reshape(len(delays), len(times), 3, 9)
-    columns[..., BIAS], columns[..., LEVER] = twice(attitudes), poses.attitudes
+    swings, lever = _blurred(times, poses.attitudes), poses.point - imu.position
+    columns[..., BIAS], columns[..., LEVER] = twice(attitudes), swings
     columns[..., GRAVITY] = steps.twice.sum(axis=1)[:, None, None] * np.eye(3)
-    columns[..., -1] = poses.positions - poses.positions[0]
+    columns[..., -1] = poses.positions - poses.positions[0] - poses.attitudes @ lever
     ordinary = [
         bias_sigmas(imu)[ACCELEROMETER] * columns[0, ..., BIAS],
         ORDINARY_TILT * gravity * columns[0, ..., GRAVITY],
-        ORDINARY_LEVER * poses.attitudes,
-        ORDINARY_GAIN * _by_matrix(columns[0, ..., -1]),
+        ORDINARY_LEVER * swings,
+        ORDINARY_GAIN * _by_matrix(poses.positions - poses.positions[0]),
         ORDINARY_GAIN * gravity * twice(attitudes @ _by_matrix(attitudes[:, 2])),
     ]
-    white = poses.position_covariances + np.sum((poses.point - imu.position) ** 2) * variances[:, None, None] * np.eye(
-        3
-    )
+    white = poses.position_covariances + lever @ lever * variances[:, None, None] * np.eye(3)
     return _forms(columns, steps.drift(times, densities, imu.accelerometer_random_walk), white, ordinary)
+
+
+def _blurred(times: Floats, attitudes: Floats) -> Floats:
+    """By a local parabola. The attitudes' noise is in the filed lever's swing too, and a shorter lever would fit it."""
+    apart = (times - times[:, None]) / SWING_S
+    powers = apart[..., None] ** np.arange(3)
+    weighted = (np.exp(-0.5 * apart**2)[..., None] * powers).swapaxes(1, 2)
+    weights = np.linalg.solve(weighted @ powers + np.diag([0, 1e-6, 1e-6]), weighted)[:, 0]
+    return np.asarray((weights @ attitudes.reshape(-1, 9)).reshape(-1, 3, 3))
 
 
 def _forms(columns: Floats, drift: Floats, white: Floats, ordinary: list[Floats]) -> tuple[Floats, float]:

@@ -10,7 +10,7 @@ from ..batch.adjustment import noise_of
 from ..batch.first_path import interpolate
 from ..batch.resection import across
 from ..batch.residuals import PIXEL_LOSS_SCALE, Projection, Residuals
-from ..batch.sightings import Sightings, read_sightings, sum_by
+from ..batch.sightings import Sightings, read_sightings
 from ..batch.spline import continuous
 from ..batch.unknowns import CAMERA_SIZE, CLOCK, SHIFT, TURN, Rig, Unknowns
 from ..core import rotations
@@ -19,13 +19,12 @@ from ..core.network import Camera
 from ..core.state import ATTITUDE_ERROR, ORIENTATION, POSE, POSITION, POSITION_ERROR, VELOCITY
 from ..core.tables import PoseTable, Recording
 from ..sensors.camera_model import MAX_POSE_GAP_NS
+from .persistence import persistence_of
 
 # A row of `Detections.robots` begins as a state does. Its rates are in the world, and its variances per axis.
 RATE, POSITION_VARIANCE, ANGLE_VARIANCE = slice(10, 13), 13, 14
 AT_REST = np.r_[np.zeros(3), rotations.IDENTITY, np.zeros(8)]
 RATE_SPAN_S = 0.3  # over which a robot's rates are taken, so that its poses' noise does not pass for motion
-MIN_REDUNDANCY = 0.2  # share of a batch's error that stays: the motion model resists even a lone camera
-REWEIGHTINGS = 4  # of the cameras against each other
 
 
 class Weighting(NamedTuple):
@@ -41,10 +40,11 @@ FOR_THE_COVARIANCE = Weighting(2.0, PIXEL_LOSS_SCALE)
 
 @dataclass(frozen=True)
 class Noise:
-    """Of each detection, in pixels per axis."""
+    """Of each detection, per axis."""
 
-    scatter: Floats  # which tells a false detection
-    effective: Floats  # of independent errors that would average out as slowly as these do
+    scatter: Floats  # pixels: which tells a false detection
+    effective: Floats  # pixels: of independent errors that would average out as slowly as these do
+    lasting: Floats  # radians: the part that outlasts a batch
     loss_scale: float
 
 
@@ -90,19 +90,21 @@ class Detections:
 
     def noise(self, unknowns: Unknowns, mounts: Ints, errors: Floats, radius: float, weighting: Weighting) -> Noise:
         """Never less than is stated. `radius` is that of the keypoints, where the path is a bare point's."""
-        sightings, robots = self.sightings, self.robots
+        sightings, robots, cameras = self.sightings, self.robots, self.sightings.cameras
         sight = unknowns.path.position(self.times) - self._in_world(unknowns.rig.take(mounts)).positions
         squared_distances = np.sum(sight**2, axis=1) + 1e-12
         squared_focals = np.sum(sightings.to_pixels**2, axis=(1, 2)) / 2
         angles = robots[:, ANGLE_VARIANCE] + (robots[:, POSITION_VARIANCE] + radius**2 / 3) / squared_distances
-        stated = np.array([camera.pixel_sigma for camera in self.cameras])[sightings.cameras]
+        stated = np.array([camera.pixel_sigma for camera in self.cameras])[cameras]
         scatter = np.sqrt(stated**2 + angles * squared_focals)
-        for camera in np.unique(sightings.cameras):
-            own = sightings.cameras == camera
+        for camera in np.unique(cameras):
+            own = cameras == camera
             scatter[own] *= max(noise_of(errors[own] / scatter[own, None]), 1.0)
         holds = across(rotations.normalised(sight)) * (squared_focals / squared_distances / scatter**2)[:, None, None]
-        persistence = _persistence(sightings, errors / scatter[:, None], holds, weighting.batch_s)
-        return Noise(scatter, scatter * persistence[sightings.cameras], weighting.loss_scale)
+        persistence = persistence_of(sightings, errors / scatter[:, None], holds, weighting.batch_s)
+        angular = np.sqrt(np.bincount(cameras, scatter**2 / squared_focals) / np.maximum(np.bincount(cameras), 1))
+        lasting = (angular * persistence.lasting)[cameras]
+        return Noise(scatter, scatter * persistence.slowness[cameras], lasting, weighting.loss_scale)
 
     def _projection(self, unknowns: Unknowns, mounts: Ints) -> Projection:
         """Each detection is taken for a fixed camera of its own, whose derivatives then go to its row of the rig."""
@@ -116,27 +118,6 @@ class Detections:
         turned = rotations.multiply(rotations.exp(later * robots[:, RATE]), robots[:, ORIENTATION])
         positions = robots[:, POSITION] + later * robots[:, VELOCITY] + rotations.rotate(turned, mounts.positions)
         return Rig(positions, rotations.multiply(turned, mounts.orientations), mounts.offsets)
-
-
-def _persistence(sightings: Sightings, errors: Floats, holds: Floats, batch_s: float) -> Floats:
-    """By how much each camera's errors, here in sigmas, average out more slowly than independent ones.
-
-    The sum of a batch of `n` independent errors has a variance of `n (1 − h)`, where `h` is the share that the path
-    takes up. `holds` (n, 3, 3) is each detection's information on the position, from which that share follows.
-    """
-    kept, count = np.linalg.norm(errors, axis=1) < PIXEL_LOSS_SCALE, int(sightings.cameras.max()) + 1
-    slots = np.unique(np.floor(sightings.times / batch_s), return_inverse=True)[1]
-    keys, batches = np.unique(slots * count + sightings.cameras, return_inverse=True)
-    slots, cameras = np.divmod(keys, count)
-    sums = sum_by(batches, kept[:, None] * errors, len(keys))
-    holds, sizes = sum_by(batches, kept[:, None, None] * holds, len(keys)), np.bincount(batches, kept)
-    squares, variances = np.bincount(cameras, np.sum(sums**2, axis=1), count), np.ones(count)
-    for _ in range(REWEIGHTINGS):
-        own = holds / variances[cameras, None, None]
-        spreads = np.linalg.inv(sum_by(slots, own, slots[-1] + 1) + 1e-6 * np.eye(3))
-        left = np.maximum(2 - np.sum(own * spreads[slots], axis=(1, 2)), 2 * MIN_REDUNDANCY)
-        variances = np.maximum(squares / np.maximum(np.bincount(cameras, sizes * left, count), 1.0), 1.0)
-    return np.sqrt(variances)
 
 
 def _robot_at(times: Floats, poses: PoseTable | None, origin_ns: int) -> Floats:

@@ -76,8 +76,18 @@ class Fit:
 
     def evidence(self) -> NormalEquations:
         """Of all that is known, without the gauge: what that holds still is as uncertain as the file is."""
-        cautious = replace(self, weighting=FOR_THE_COVARIANCE)
-        return self._equations([*cautious._flight(self.unknowns), self.mounts.prior(self.unknowns)])
+        return self._equations([*self._cautious._flight(self.unknowns), self.mounts.prior(self.unknowns)])
+
+    @property
+    def lasting_errors(self) -> Floats:
+        """Of each mount, in radians per axis."""
+        errors = np.zeros(len(self.unknowns.rig))
+        errors[self.rows] = self._cautious.noise.lasting
+        return errors
+
+    @cached_property
+    def _cautious(self) -> "Fit":
+        return replace(self, weighting=FOR_THE_COVARIANCE)
 
     def _equations(self, blocks: list[Residuals]) -> NormalEquations:
         return NormalEquations.of(blocks, self.unknowns.path_size, self.unknowns.shared_size)

@@ -6,7 +6,7 @@ from ..batch.marginals import Marginals
 from ..batch.sightings import MIN_SHARED_IMAGES, is_near
 from ..batch.solver import MIN_DAMPING
 from ..batch.spline import LONGEST_GAP_S, MARGIN_S, Timeline
-from ..batch.unknowns import POSE, SHIFT, TURN
+from ..batch.unknowns import CAMERA_SIZE, POSE, SHIFT, TURN
 from ..core import rotations
 from ..core.arrays import Flags, Floats, Ints
 from ..core.state import ATTITUDE_ERROR, POSITION_ERROR
@@ -32,10 +32,11 @@ def is_borne_out(fit: Fit, times: Floats) -> Flags:
     return np.asarray(is_inside & (count(explained) >= MIN_EXPLAINED_SHARE * count(everything)))
 
 
-def poses_of(fit: Fit, stamps_ns: Ints, times: Floats, lever: Floats) -> tuple[PoseTable, Floats]:
+def poses_of(fit: Fit, stamps_ns: Ints, times: Floats, lever: Floats, lasting: bool = True) -> tuple[PoseTable, Floats]:
     """The poses, and the covariance `S` of the rig. The path is that of the point at `lever` in the target's frame.
 
     The knots' covariance is `B⁻¹ + R S Rᵀ`, for their information `B` and their response `R` to the shared unknowns.
+    `lasting` adds the errors that last, which a comparison of two fits to the same pixels must leave out.
     """
     unknowns, path, count = fit.unknowns, fit.unknowns.path, len(times)
     equations = fit.evidence()
@@ -61,12 +62,26 @@ def poses_of(fit: Fit, stamps_ns: Ints, times: Floats, lever: Floats) -> tuple[P
     effects = np.zeros((count, 6, len(shared)))
     for index in range(columns.shape[1]):
         effects += jacobians[:, :, index, None] * response[columns[:, index], None, :]
+    if lasting:
+        by_mounts = effects[:, :, : unknowns.rig_size].reshape(count, 6, len(unknowns.rig), CAMERA_SIZE)
+        covariances += _however_correlated(by_mounts[..., TURN] * fit.lasting_errors[:, None])
     shift, by_rig, frame_covariance = _back_to_the_file(fit, positions)
     positions, size = positions + shift, unknowns.rig_size
     effects[:, POSITION_ERROR, :size] -= by_rig
     covariances[:, POSITION_ERROR, POSITION_ERROR] += frame_covariance
     covariances += effects @ shared @ effects.transpose(0, 2, 1)
     return PoseTable(stamps_ns, positions, orientations, covariances, velocities), shared[:size, :size]
+
+
+def _however_correlated(effects: Floats) -> Floats:
+    """A bound on the covariance of `Σ Eᵢ xᵢ`, for effects (n, 6, m, 3) of `m` unit errors: `Σ Eᵢ Eᵢᵀ / ωᵢ`.
+
+    Errors that last come from one calibration and one detector, so the cameras may share them, and no residual shows
+    what they share. As in covariance intersection the `ωᵢ` add up to 1, and give the position the least trace.
+    """
+    sizes = np.sqrt(np.sum(effects[:, POSITION_ERROR] ** 2, axis=(1, 3))) + 1e-12
+    scaled = effects * np.sqrt(sizes.sum(axis=1, keepdims=True) / sizes)[:, None, :, None]
+    return np.asarray(np.einsum("nimk,njmk->nij", scaled, scaled))
 
 
 def _back_to_the_file(fit: Fit, positions: Floats) -> tuple[Floats, Floats, Floats]:

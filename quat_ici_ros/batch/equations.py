@@ -31,7 +31,8 @@ class NormalEquations:
         size, blocks = path_size + shared_size, [block for block in blocks if len(block.values)]
         depth = 1 + max(_reach(block.columns, path_size) for block in blocks)
         row_starts = np.r_[(depth - 1) * (1 + np.arange(path_size)), depth * path_size + size * np.arange(shared_size)]
-        lower, gradient = np.zeros(depth * path_size + size * shared_size), np.zeros(size)
+        lower: Floats = np.zeros(depth * path_size + size * shared_size)
+        gradient = np.zeros(size)
         for block in blocks:
             weights = block.weights
             pulls = np.einsum("nm,nmk->nk", weights[:, None] * block.values, block.jacobians)

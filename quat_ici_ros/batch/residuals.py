@@ -104,7 +104,7 @@ class Projection:
         self.to_pixels = sightings.to_pixels @ R_camera_world
         self.distance = np.sqrt(np.einsum("ni,ni->n", self.sight, self.sight))[:, None] + 1e-12
         self.gain = 2 / (self.distance + np.einsum("ni,ni->n", self.observed, self.sight)[:, None] + 1e-12)
-        self.errors = self.gain * _apply(self.to_pixels, self.sight)
+        self.errors: Floats = self.gain * _apply(self.to_pixels, self.sight)
 
     def residuals(self, sigmas: Floats) -> Residuals:
         unknowns, path, cameras = self.unknowns, self.unknowns.path, self.sightings.cameras

@@ -3,6 +3,7 @@ import importlib
 import os
 import shutil
 import signal
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -60,6 +61,14 @@ def pytest_collection_modifyitems(items):
         scopes = {fixtures[-1].scope for fixtures in item._fixtureinfo.name2fixturedefs.values()}
         if is_live(item) or scopes & {"module", "class"}:
             item.add_marker(pytest.mark.xdist_group("live" if is_live(item) else item.path.stem))
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport():
+    """A fixture never sees its test's exception, so the output of the processes that it holds is added here."""
+    report = (yield).get_result()
+    if report.failed and (support := sys.modules.get("support.ros")):
+        report.sections += [child.account() for ros in support.Ros.open for child in ros.children]
 
 
 def pytest_collection_finish():

@@ -11,12 +11,14 @@ import socket
 import subprocess
 import tempfile
 import time
+from typing import ClassVar
 
 import pytest
 
 from quat_ici_ros.nodes.processes import Process, simulation_environment
 
 PATIENCE_S = 60.0  # only a failing test waits this long
+CRASHES = [-signal.SIGABRT, -signal.SIGBUS, -signal.SIGSEGV]
 
 
 def require_ros():
@@ -76,6 +78,16 @@ class Child:
     def running(self):
         return self.process.poll() is None
 
+    @property
+    def crashed(self):
+        status = self.process.poll()
+        return status in CRASHES or (status == 1 and "Traceback" in self.output)
+
+    def account(self):
+        """What a failed test shows of it: a title and a text."""
+        state = "running" if self.running else f"exit status {self.process.returncode}"
+        return f"process {self.pid}, {state}", f"{' '.join(self.process.args)}\n{self.output}"
+
     def wait(self, timeout_s=PATIENCE_S):
         return self.process.wait(timeout_s)
 
@@ -100,22 +112,29 @@ class Child:
 class Ros:
     """`with Ros() as ros`: start processes, talk to them through `ros.node`, and wait on conditions."""
 
+    open: ClassVar[list["Ros"]] = []  # a failed test shows their processes' output
+
+    def __init__(self, executor_type=None):
+        self._executor_type = executor_type
+
     def __enter__(self):
         self._stack = contextlib.ExitStack()
         self.domain = self._stack.enter_context(free_domain())
         self._settings = {**simulation_environment(), "ROS_DOMAIN_ID": str(self.domain)}
-        self.environment = {**os.environ, **self._settings, "PYTHONUNBUFFERED": "1"}
+        self.environment = {**os.environ, **self._settings, "PYTHONUNBUFFERED": "1", "PYTHONFAULTHANDLER": "1"}
         self.environment["ROS_LOG_DIR"] = self._stack.enter_context(tempfile.TemporaryDirectory())
         if self.environment.pop("PYTHONDONTWRITEBYTECODE", None):
             self.environment["PYTHONPYCACHEPREFIX"] = _bytecode_folder()
         self.children = []
         self._node = self._executor = None
+        Ros.open.append(self)
         return self
 
     def __exit__(self, error_type, *_):
+        Ros.open.remove(self)
         for child in self.children:
             if error_type:
-                print(f"--- {' '.join(child.process.args)}\n{child.output}")
+                print("---", *child.account(), sep="\n")
             if child.running:
                 os.killpg(child.pid, signal.SIGINT)
         for child in self.children:
@@ -141,7 +160,7 @@ class Ros:
                     patch.setenv(name, value)
                 context.init(args=[], domain_id=self.domain)
                 self._node = rclpy.create_node("test", context=context)
-            self._executor = SingleThreadedExecutor(context=context)
+            self._executor = (self._executor_type or SingleThreadedExecutor)(context=context)
             self._executor.add_node(self._node)
             for step in (context.try_shutdown, self._node.destroy_node, self._executor.shutdown):
                 self._stack.callback(step)
@@ -158,7 +177,7 @@ class Ros:
         deadline = time.monotonic() + timeout_s
         while not (result := condition()):
             assert time.monotonic() < deadline, f"waited {timeout_s:g} s for {what}"
-            crashed = [child for child in self.children if child.process.poll() == 1 and "Traceback" in child.output]
+            crashed = [child.pid for child in self.children if child.crashed]
             assert not crashed, f"a process crashed while the test waited for {what}"
             if self._executor:
                 self._executor.spin_once(timeout_sec=0.02)

@@ -74,11 +74,13 @@ def ros_session(argv: Sequence[str] | None = None) -> Iterator[Any]:
     import rclpy
     from rclpy.signals import SignalHandlerOptions
 
+    from .executors import cheapest_executor
+
     try:
         rclpy.init(args=None if argv is None else list(argv), signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:
         raise InputError(f"ROS did not start: {error}") from None
-    executor = _executor()
+    executor = cheapest_executor()
     try:
         yield executor
     finally:
@@ -87,22 +89,6 @@ def ros_session(argv: Sequence[str] | None = None) -> Iterator[Any]:
         for node in nodes:
             node.destroy_node()
         rclpy.try_shutdown()
-
-
-def _executor() -> Any:
-    try:
-        from rclpy.experimental import EventsExecutor
-    except ImportError:  # Humble, and Jazzy before rclpy 7.1.4
-        from rclpy.executors import SingleThreadedExecutor
-
-        class FairExecutor(SingleThreadedExecutor):
-            def wait_for_ready_callbacks(self, *args: Any, **kwargs: Any) -> Any:
-                # A new timeout would discard the callbacks found ready, and a busy first topic would starve the rest.
-                self._last_args, self._last_kwargs = args, kwargs
-                return super().wait_for_ready_callbacks(*args, **kwargs)
-
-        return FairExecutor()
-    return EventsExecutor()
 
 
 def _spin(executor: Any, nodes: Sequence[Any], signals: list[int]) -> None:

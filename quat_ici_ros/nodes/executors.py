@@ -1,0 +1,58 @@
+"""Executors that hand over every waiting message, in the order of arrival."""
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from rclpy.executors import SingleThreadedExecutor
+
+MAX_TAKEN = 1000  # from one subscription at a time, so that a flood cannot shut out the others
+
+Delivery = tuple[Callable[[Any], object], Any]  # a callback and its message
+
+
+def cheapest_executor() -> Any:
+    try:
+        from rclpy.experimental import EventsExecutor
+    except ImportError:  # Humble, and Jazzy before rclpy 7.1.4
+        return BatchingExecutor()
+    return EventsExecutor()
+
+
+class BatchingExecutor(SingleThreadedExecutor):
+    """After the callback that woke it, empties every subscription's queue, and runs one of those per `spin_once`.
+
+    Its parent builds a wait set for each message of a topic. On a busy computer the fastest topic, the IMU's, then
+    falls behind the others, until their stamps are refused as lying in its future.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._taken: deque[Delivery] = deque()
+
+    def spin_once(self, timeout_sec: float | None = None) -> None:
+        if not self._taken:
+            super().spin_once(timeout_sec)
+            self._taken.extend(take_waiting(self.get_nodes()))
+        if self._taken:
+            callback, message = self._taken.popleft()
+            callback(message)
+
+    def wait_for_ready_callbacks(self, *args: Any, **kwargs: Any) -> Any:
+        # A new timeout would discard the callbacks found ready, and busy topics would starve the services.
+        self._last_args, self._last_kwargs = args, kwargs
+        return super().wait_for_ready_callbacks(*args, **kwargs)
+
+
+def take_waiting(nodes: Iterable[Any]) -> list[Delivery]:
+    """Takes the messages out of the nodes' subscriptions, oldest first."""
+    taken = []
+    for subscription in [each for node in nodes for each in node.subscriptions]:
+        with subscription.handle:
+            for _ in range(MAX_TAKEN):
+                if not (found := subscription.handle.take_message(subscription.msg_type, subscription.raw)):
+                    break
+                message, info = found
+                arrival_ns = info["received_timestamp"] or info["source_timestamp"]  # not every DDS notes the first
+                taken.append((arrival_ns, subscription.callback, message))
+    return [(callback, message) for _, callback, message in sorted(taken, key=lambda each: each[0])]

@@ -75,6 +75,7 @@ def ros_session(argv: Sequence[str] | None = None) -> Iterator[Any]:
     from rclpy.signals import SignalHandlerOptions
 
     from .executors import cheapest_executor
+    from .transport.shared_memory import abandoned_ports_held
 
     try:
         rclpy.init(args=None if argv is None else list(argv), signal_handler_options=SignalHandlerOptions.NO)
@@ -82,7 +83,8 @@ def ros_session(argv: Sequence[str] | None = None) -> Iterator[Any]:
         raise InputError(f"ROS did not start: {error}") from None
     executor = cheapest_executor()
     try:
-        yield executor
+        with abandoned_ports_held(rclpy.get_default_context().get_domain_id()):
+            yield executor
     finally:
         nodes = executor.get_nodes()
         executor.shutdown()

@@ -11,7 +11,8 @@ from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.files.recording import write_recording
 from quat_ici_ros.simulation.scene import simulate
 from support.calibration import START_NS, errors, flight, solved, spoiled, with_pixels
-from support.short_flights import filed_with, swapped
+from support.mistakes import swapped
+from support.short_flights import filed_with
 
 
 def test_a_wrong_size_is_printed_and_shown_and_the_cameras_stay(tmp_path, capsys):

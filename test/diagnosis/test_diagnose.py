@@ -11,7 +11,8 @@ from quat_ici_ros.core import rotations
 from quat_ici_ros.diagnosis.diagnose import diagnose
 from quat_ici_ros.diagnosis.recording import diagnose_recording, window_of
 from quat_ici_ros.diagnosis.window import Diagnosis, Window
-from support.short_flights import START_NS, filed_with, flight, frozen, joined, swapped, truly, with_detections
+from support.mistakes import frozen, joined, swapped, with_detections
+from support.short_flights import START_NS, filed_with, flight, truly
 
 CAMERAS = ["cam0", "cam1", "cam2", "cam3"]
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

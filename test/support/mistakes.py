@@ -27,25 +27,33 @@ def jolted(recording, at_s, force):
     return with_readings(recording, forces=lambda forces: forces + np.outer(hit, force))
 
 
-def with_detections(recording, change, cameras=None):
+def with_detections(recording, **tables):
+    return replace(recording, detections={**recording.detections, **tables})
+
+
+def with_each_table(recording, change, cameras=None):
+    """Of those cameras, or of all."""
     tables = recording.detections
-    return replace(
-        recording, detections={n: change(n, t) if n in (cameras or tables) else t for n, t in tables.items()}
-    )
+    return with_detections(recording, **{name: change(name, tables[name]) for name in cameras or tables})
 
 
 def cameras_late(recording, seconds):
-    return with_detections(recording, lambda _, table: replace(table, stamps_ns=table.stamps_ns + round(seconds * 1e9)))
+    return with_each_table(recording, lambda _, table: replace(table, stamps_ns=table.stamps_ns + round(seconds * 1e9)))
 
 
 def images_scaled(recording, factor, cameras=None):
-    return with_detections(recording, lambda _, t: replace(t, pixels=(t.pixels + 0.5) * factor - 0.5), cameras)
+    return with_each_table(recording, lambda _, t: replace(t, pixels=(t.pixels + 0.5) * factor - 0.5), cameras)
 
 
-def swapped(recording, first, second):
-    return with_detections(
-        recording, lambda n, _: recording.detections[second if n == first else first], (first, second)
-    )
+def swapped(recording, first="cam0", second="cam1"):
+    return with_detections(recording, **{first: recording.detections[second], second: recording.detections[first]})
+
+
+def frozen(table, row=0):
+    """Each keypoint stays where it was first seen from that row on, with a pixel of noise."""
+    ids, first = np.unique(table.keypoints[row:], return_index=True)
+    pixels = table.pixels[row:][first][np.searchsorted(ids, table.keypoints)]
+    return replace(table, pixels=pixels + np.random.default_rng(0).normal(size=pixels.shape))
 
 
 def target_scaled(recording, factor):
@@ -77,7 +85,7 @@ def still_copy(recording, name, place, from_s=0.0):
 
 
 def with_copy(recording, place, from_s=0.0, cameras=None):
-    return with_detections(
+    return with_each_table(
         recording, lambda name, table: joined(table, still_copy(recording, name, place, from_s)), cameras
     )
 
@@ -90,4 +98,4 @@ def only_copy(recording, place, from_s, until_s, cameras=None):
         hidden = during(recording, table.stamps_ns, from_s, until_s)
         return joined(rows_of(table, ~hidden), copy)
 
-    return with_detections(recording, change, cameras)
+    return with_each_table(recording, change, cameras)

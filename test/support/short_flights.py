@@ -3,9 +3,6 @@
 from dataclasses import replace
 from functools import cache
 
-import numpy as np
-
-from quat_ici_ros.core.tables import DetectionTable
 from quat_ici_ros.diagnosis.cures import with_settings
 from quat_ici_ros.simulation.layouts import DRONE, PLAIN_LENS, ring
 from quat_ici_ros.simulation.scene import simulate
@@ -32,24 +29,3 @@ def truly(settings, cameras=4, shape="body", seconds=6):
     """A flight in which these settings hold, with a network file that lacks them."""
     filed = network(cameras, shape)
     return replace(simulate(with_settings(filed, settings), seconds, 1, START_NS, false_rate=0.05)[0], network=filed)
-
-
-def with_detections(recording, **tables):
-    return replace(recording, detections={**recording.detections, **tables})
-
-
-def swapped(recording):
-    return with_detections(recording, cam0=recording.detections["cam1"], cam1=recording.detections["cam0"])
-
-
-def frozen(table, row=0):
-    """Each keypoint stays where it was first seen from that row on, with a pixel of noise."""
-    ids, first = np.unique(table.keypoints[row:], return_index=True)
-    pixels = table.pixels[row:][first][np.searchsorted(ids, table.keypoints)]
-    return replace(table, pixels=pixels + np.random.default_rng(0).normal(size=pixels.shape))
-
-
-def joined(*tables):
-    order = np.argsort(np.concatenate([table.stamps_ns for table in tables]), kind="stable")
-    names = ("stamps_ns", "keypoints", "pixels")
-    return DetectionTable(*(np.concatenate([getattr(table, name) for table in tables])[order] for name in names))

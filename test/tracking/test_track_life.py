@@ -7,10 +7,10 @@ import pytest
 
 from quat_ici_ros import Links, TrackState, read_network, run_network, simulate
 from quat_ici_ros.core import rotations
-from quat_ici_ros.core.tables import DetectionTable
 from quat_ici_ros.files.locations import config_dir
 from quat_ici_ros.simulation import faults
 from support.estimation import START_NS, TARGETS, at, between, flight, judged
+from support.mistakes import joined, with_each_table
 
 HONEST = (0.4, 1.6)
 # On this gentle flight, one keypoint leaves the heading a sigma of about 2.3°.
@@ -23,12 +23,13 @@ def mount(seed):
 
 def spliced(recording, other, cameras, start_s, end_s):
     """For a while those cameras give the other recording's pixels."""
-    detections = dict(recording.detections)
-    for name in cameras:
-        own, foreign = recording.detections[name], other.detections[name]
-        parts = [between(own, 0, start_s), between(foreign, start_s, end_s), between(own, end_s, 99)]
-        detections[name] = DetectionTable(*(np.concatenate([vars(p)[key] for p in parts]) for key in vars(own)))
-    return replace(recording, detections=detections)
+
+    def splice(name, own):
+        return joined(
+            between(own, 0, start_s), between(other.detections[name], start_s, end_s), between(own, end_s, 99)
+        )
+
+    return with_each_table(recording, splice, cameras)
 
 
 def suspects(run):

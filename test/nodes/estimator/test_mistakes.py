@@ -25,7 +25,8 @@ from quat_ici_ros.nodes.transport import diagnostics, topics, wire
 from quat_ici_ros.simulation.layouts import ring
 from quat_ici_ros.simulation.scene import simulate
 from support.live import QUAT_ICI, Watch
-from support.short_flights import START_NS, with_detections
+from support.mistakes import with_detections
+from support.short_flights import START_NS
 
 NAMED_WITHIN_S, SCORED_S = 10.0, 5.0  # of the flight
 # Two cameras to a process at half speed have as much CPU each as one alone has in real time.

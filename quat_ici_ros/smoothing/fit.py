@@ -74,9 +74,9 @@ class Fit:
     def residuals(self, unknowns: Unknowns) -> list[Residuals]:
         return [*self._flight(unknowns), self.mounts.prior(unknowns), *self._gauge(unknowns)]
 
-    def evidence(self) -> NormalEquations:
-        """Of all that is known, without the gauge: what that holds still is as uncertain as the file is."""
-        return self._equations([*self._cautious._flight(self.unknowns), self.mounts.prior(self.unknowns)])
+    def evidence(self, mounts: Mounts) -> NormalEquations:
+        """Of all that is known, without the gauge: what that holds still is as uncertain as `mounts` say."""
+        return self._equations([*self._cautious._flight(self.unknowns), mounts.prior(self.unknowns)])
 
     @property
     def lasting_errors(self) -> Floats:

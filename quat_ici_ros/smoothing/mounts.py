@@ -127,6 +127,15 @@ class Mounts:
             variances = self._bounded((TAIL * pooled + squares) / (TAIL + determined))
         return replace(self, variances=variances)
 
+    def however_correlated(self) -> "Mounts":
+        """With variances that hold whatever errors the file's cameras share, as by covariance intersection.
+
+        The flight shows only how they differ. They come from one calibration, so what they share, such as its scale,
+        does not shrink with their number.
+        """
+        is_first = self.causes == GIVEN
+        return replace(self, variances=self._bounded(self.variances * np.where(is_first, is_first.sum(), 1)[:, None]))
+
     @property
     def _earlier(self) -> Flags:
         """For each mount, the steps that add up to its correction."""

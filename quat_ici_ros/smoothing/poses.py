@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..batch.marginals import Marginals
+from ..batch.residuals import PIXEL_LOSS_SCALE
 from ..batch.sightings import MIN_SHARED_IMAGES, is_near
 from ..batch.solver import MIN_DAMPING
 from ..batch.spline import LONGEST_GAP_S, MARGIN_S, Timeline
@@ -16,6 +17,7 @@ from .fit import Fit
 from .mounts import GIVEN
 
 MIN_EXPLAINED_SHARE = 0.25  # of the detections within a gap's length: a twin of the target makes half of them false
+FALSE_BEYOND = 4 * PIXEL_LOSS_SCALE  # sigmas: a false detection, which says nothing of the path, seldom falls nearer
 
 
 def is_borne_out(fit: Fit, times: Floats) -> Flags:
@@ -32,14 +34,14 @@ def is_borne_out(fit: Fit, times: Floats) -> Flags:
     return np.asarray(is_inside & (count(explained) >= MIN_EXPLAINED_SHARE * count(everything)))
 
 
-def poses_of(fit: Fit, stamps_ns: Ints, times: Floats, lever: Floats, lasting: bool = True) -> tuple[PoseTable, Floats]:
+def poses_of(fit: Fit, stamps_ns: Ints, times: Floats, lever: Floats, bound: bool = True) -> tuple[PoseTable, Floats]:
     """The poses, and the covariance `S` of the rig. The path is that of the point at `lever` in the target's frame.
 
     The knots' covariance is `B⁻¹ + R S Rᵀ`, for their information `B` and their response `R` to the shared unknowns.
-    `lasting` adds the errors that last, which a comparison of two fits to the same pixels must leave out.
+    `bound` allows for errors that last or are shared, which a comparison of two fits to the same pixels must leave out.
     """
     unknowns, path, count = fit.unknowns, fit.unknowns.path, len(times)
-    equations = fit.evidence()
+    equations = fit.evidence(fit.mounts.however_correlated() if bound else fit.mounts)
     reduced = equations.without_path(MIN_DAMPING)
     shared, response = np.linalg.inv(reduced.information), reduced.response()
     knots, weights = path.timeline.weights(times)
@@ -58,11 +60,12 @@ def poses_of(fit: Fit, stamps_ns: Ints, times: Floats, lever: Floats, lasting: b
         by_knots[..., ATTITUDE_ERROR] = turns.reshape(count, 6, 4, 3)
     columns = unknowns.knot_columns(knots, part)
     jacobians = by_knots.reshape(count, 6, columns.shape[1])
-    covariances += jacobians @ Marginals.of(equations.band, MIN_DAMPING).among(columns) @ jacobians.transpose(0, 2, 1)
+    of_knots = Marginals.of(equations.band, MIN_DAMPING).among(columns) * _variance_factors(fit, times)[:, None, None]
+    covariances += jacobians @ of_knots @ jacobians.transpose(0, 2, 1)
     effects = np.zeros((count, 6, len(shared)))
     for index in range(columns.shape[1]):
         effects += jacobians[:, :, index, None] * response[columns[:, index], None, :]
-    if lasting:
+    if bound:
         by_mounts = effects[:, :, : unknowns.rig_size].reshape(count, 6, len(unknowns.rig), CAMERA_SIZE)
         covariances += _however_correlated(by_mounts[..., TURN] * fit.lasting_errors[:, None])
     shift, by_rig, frame_covariance = _back_to_the_file(fit, positions)
@@ -71,6 +74,24 @@ def poses_of(fit: Fit, stamps_ns: Ints, times: Floats, lever: Floats, lasting: b
     covariances[:, POSITION_ERROR, POSITION_ERROR] += frame_covariance
     covariances += effects @ shared @ effects.transpose(0, 2, 1)
     return PoseTable(stamps_ns, positions, orientations, covariances, velocities), shared[:size, :size]
+
+
+def _variance_factors(fit: Fit, times: Floats) -> Floats:
+    """How much more than usual the pixels miss the path at about each time, as when they blur: 1 or more.
+
+    A miss counts up to the loss's scale, from where the loss's weight widens the covariance instead.
+    """
+    timeline, squares = fit.unknowns.path.timeline, np.sum(fit.errors**2, axis=1) / fit.noise.scatter**2
+    near = squares < FALSE_BEYOND**2
+    (theirs, shares), (knots, weights) = timeline.weights(fit.detections.times[near]), timeline.weights(times)
+
+    def about_then(values: Floats) -> Floats:
+        sums = np.bincount(theirs.ravel(), (shares[0] * values[:, None]).ravel(), len(timeline.knot_times))
+        return np.asarray(np.sum(weights[0] * sums[knots], axis=1))
+
+    seen = about_then(np.minimum(squares[near], PIXEL_LOSS_SCALE**2))
+    # One sound detection more, so that a sliver of a stray one decides nothing.
+    return np.maximum((seen + 2) / (2 * about_then(np.ones(near.sum())) + 2), 1.0)
 
 
 def _however_correlated(effects: Floats) -> Floats:
@@ -88,8 +109,8 @@ def _back_to_the_file(fit: Fit, positions: Floats) -> tuple[Floats, Floats, Floa
     """The shift that leaves the path's middle where the given poses see it, its derivative by the rig, and its error.
 
     Levelling the cameras about their own middle would swing the path away from where tracking puts it. How far the
-    given lines of sight miss each other says how well they fix that place, and the turn that all cameras took
-    says how well the file's axes are known. A survey or a robot has its own frame.
+    given lines of sight miss each other says how well they fix that place, however their errors are correlated, and the
+    turn that all cameras took says how well the file's axes are known. A survey or a robot has its own frame.
     """
     mounts, rig = fit.mounts, fit.unknowns.rig
     used = (mounts.causes == GIVEN) & (np.bincount(fit.rows, fit.explained, len(rig)) >= MIN_SHARED_IMAGES)
@@ -105,4 +126,4 @@ def _back_to_the_file(fit: Fit, positions: Floats) -> tuple[Floats, Floats, Floa
     misses = (shifts @ corrections[:, :, None])[:, :, 0] + shift
     variance = np.einsum("ni,nij,nj", misses, holds, misses) / (2 * used.sum() - 3)
     arms, turn = rotations.skew(positions - middle), np.average(corrections[:, TURN], 0, used / variances)
-    return shift, by_rig, variance * spread + turn @ turn / 3 * arms @ arms.transpose(0, 2, 1)
+    return shift, by_rig, used.sum() * variance * spread + turn @ turn / 3 * arms @ arms.transpose(0, 2, 1)

@@ -133,7 +133,7 @@ class Smoother:
         return None
 
     def _poses(self, fit: Fit, times: Floats) -> PoseTable:
-        return poses_of(fit, np.round(times * 1e9).astype(np.int64), times, self.lever(fit), lasting=False)[0]
+        return poses_of(fit, np.round(times * 1e9).astype(np.int64), times, self.lever(fit), bound=False)[0]
 
 
 def _agrees(witness: PoseTable, poses: PoseTable) -> bool:

@@ -5,11 +5,12 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 
 from quat_ici_ros.core import rotations
 from quat_ici_ros.core.network import PoseSource
 from quat_ici_ros.core.tables import DetectionTable
-from quat_ici_ros.evaluation.errors import interpolate, score
+from quat_ici_ros.evaluation.errors import interpolate, nees, pose_errors, score
 from quat_ici_ros.simulation.layouts import DRONE, ring
 from quat_ici_ros.simulation.runner import run_network
 from quat_ici_ros.simulation.scene import simulate
@@ -125,3 +126,35 @@ def test_an_imu_that_contradicts_the_pixels_is_left_out_and_named(undiagnosed):
     assert result.findings[0].part == "imu"
     _, positions, _ = interpolate(truth, result.poses.stamps_ns[2:-2])
     assert np.abs(result.poses.positions[2:-2] - positions).max() < 0.015
+
+
+def test_the_covariance_widens_while_the_pixels_blur(undiagnosed):
+    (recording, truth), rng = flight(), np.random.default_rng(0)
+    for name in recording.detections:
+        recording = with_pixels(
+            recording, name, lambda t, pixels: pixels + (np.abs(t[:, None] - 3) < 1) * rng.normal(0, 3.5, pixels.shape)
+        )
+    errors = pose_errors(smooth(recording).poses, truth)
+    squares, blurred = nees(errors.position, errors.covariances[:, :3, :3]), np.abs(seconds_of(errors) - 3) < 1
+    print(squares[blurred].mean(), squares[~blurred].mean())
+    assert 0.25 < squares[blurred].mean() < 2
+    assert 0.25 < squares[~blurred].mean() < 2
+
+
+def test_what_the_files_cameras_share_is_in_the_covariance(undiagnosed):
+    """A bare point cannot show that the file's world is too large, here by about as much as its cameras are off."""
+    (recording, truth), rng = fly(ring(8, target=POINT), 8), np.random.default_rng(0)
+    for name, camera in recording.network.cameras.items():
+        position = 1.008 * np.array(camera.position) + rng.normal(0, 0.03, 3)
+        recording = with_cameras(recording, [name], position=tuple(position.tolist()))
+    print(score(smooth(recording).poses, truth, False))
+    assert_honest(smooth(recording).poses, truth, 0.05, oriented=False)
+
+
+def test_errors_that_last_do_not_average_out(undiagnosed):
+    (recording, truth), rng = fly(ring(4, target=POINT), 30), np.random.default_rng(0)
+    for name in recording.detections:
+        drift = CubicSpline(np.arange(-4, 36, 4), rng.normal(0, 2.0, (10, 2)))
+        recording = with_pixels(recording, name, lambda t, pixels, drift=drift: pixels + drift(t))
+    print(score(smooth(recording).poses, truth, False))
+    assert_honest(smooth(recording).poses, truth, 0.03, oriented=False)

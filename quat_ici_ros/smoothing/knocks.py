@@ -13,6 +13,7 @@ from ..calibration.doubts import MOVED_MIN_S
 from ..core.arrays import Floats
 from .fit import Fit
 from .mounts import KNOCK
+from .start import cameras_seeing
 
 MOST_KNOCKS = 3  # of one camera in a window
 STEP_ROWS = 30  # detections on each side of a step: enough for a pose, and to outvote false ones
@@ -34,12 +35,17 @@ def with_knocks(fit: Fit, solve: Callable[[Fit], Fit]) -> Fit:
 
 
 def _steps(fit: Fit) -> list[Knock]:
-    """The largest in each mount, if it stands out of the noise from one detection to the next."""
+    """The largest in each mount, if it stands out of the noise from one detection to the next.
+
+    Another camera must see the target afterwards: to a lone one, a bounce of the target looks the same.
+    """
     found = []
     for row, camera in enumerate(fit.mounts.owners.tolist()):
         times, errors = fit.detections.times[fit.rows == row], fit.errors[fit.rows == row]
         splits = np.arange(STEP_ROWS, len(times) - STEP_ROWS)
         splits = splits[np.minimum(times[splits] - times[:1], times[-1:] - times[splits]) > MOVED_MIN_S]
+        shared = times[cameras_seeing(fit.detections.sightings, times) > 1]
+        splits = splits[times[splits] < shared.max(initial=-np.inf)]
         if fit.mounts.cameras[camera].robot or not len(splits):
             continue
         sums = np.cumsum(median_filter(errors, (MEDIAN_ROWS, 1), mode="mirror"), axis=0) / STEP_ROWS

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
 
+from quat_ici_ros.batch.sightings import read_sightings
 from quat_ici_ros.core import rotations
 from quat_ici_ros.core.network import PoseSource
 from quat_ici_ros.core.tables import DetectionTable
@@ -15,6 +16,7 @@ from quat_ici_ros.simulation.layouts import DRONE, ring
 from quat_ici_ros.simulation.runner import run_network
 from quat_ici_ros.simulation.scene import simulate
 from quat_ici_ros.smoothing import procedure, smooth
+from quat_ici_ros.smoothing.persistence import persistence_of
 from support.calibration import START_NS, seconds_of, with_cameras, with_pixels
 
 BODY = replace(DRONE, motion="constant_velocity", imu=None)
@@ -136,7 +138,6 @@ def test_the_covariance_widens_while_the_pixels_blur(undiagnosed):
         )
     errors = pose_errors(smooth(recording).poses, truth)
     squares, blurred = nees(errors.position, errors.covariances[:, :3, :3]), np.abs(seconds_of(errors) - 3) < 1
-    print(squares[blurred].mean(), squares[~blurred].mean())
     assert 0.25 < squares[blurred].mean() < 2
     assert 0.25 < squares[~blurred].mean() < 2
 
@@ -147,14 +148,15 @@ def test_what_the_files_cameras_share_is_in_the_covariance(undiagnosed):
     for name, camera in recording.network.cameras.items():
         position = 1.008 * np.array(camera.position) + rng.normal(0, 0.03, 3)
         recording = with_cameras(recording, [name], position=tuple(position.tolist()))
-    print(score(smooth(recording).poses, truth, False))
     assert_honest(smooth(recording).poses, truth, 0.05, oriented=False)
 
 
-def test_errors_that_last_do_not_average_out(undiagnosed):
-    (recording, truth), rng = fly(ring(4, target=POINT), 30), np.random.default_rng(0)
-    for name in recording.detections:
-        drift = CubicSpline(np.arange(-4, 36, 4), rng.normal(0, 2.0, (10, 2)))
-        recording = with_pixels(recording, name, lambda t, pixels, drift=drift: pixels + drift(t))
-    print(score(smooth(recording).poses, truth, False))
-    assert_honest(smooth(recording).poses, truth, 0.03, oriented=False)
+@pytest.mark.parametrize("wander", [0.0, 2.0])
+def test_errors_that_last_are_told_from_noise(wander):
+    sightings = read_sightings(fly(ring(4, target=POINT), 60)[0], ["cam0", "cam1"], START_NS)
+    rng, count = np.random.default_rng(0), len(sightings)
+    drift = CubicSpline(np.arange(-10, 80, 10), rng.normal(size=(9, 2)))(sightings.times)
+    drift *= 0.3 * wander / np.sqrt(np.mean(drift**2)) * (sightings.cameras == 0)[:, None]
+    found = persistence_of(sightings, rng.normal(size=(count, 2)) + drift, np.zeros((count, 3, 3)), 2.0)
+    assert found.lasting == pytest.approx([0.3 * wander, 0], abs=0.12)
+    assert found.slowness == pytest.approx([np.hypot(1, 0.3 * wander * np.sqrt(30)), 1], rel=0.2)

@@ -60,7 +60,9 @@ class Lens:
 
     def project(self, points: Floats) -> Floats:
         """The pixels (n, 2) of points (n, 3). They mean nothing where `sees` is false."""
-        return self.project_with_jacobian(points)[0]
+        turned = points @ self.image_rotation.T
+        distorted, _ = self._distorted(turned[:, :2] * self._plane_scale(turned)[:, None])
+        return np.asarray(distorted * (self.fx, self.fy) + (self.cx, self.cy))
 
     def project_with_jacobian(self, points: Floats) -> tuple[Floats, Floats]:
         """The pixels, and their derivatives (n, 2, 3) by the points."""
@@ -133,27 +135,38 @@ class Lens:
         halfway = (np.linalg.norm(previous, axis=1, keepdims=True) + self.fold_radius) / 2
         return np.where(radius < self.fold_radius, proposed, proposed * halfway / radius)
 
+    def _distorted(self, ideal: Floats) -> tuple[Floats, tuple[Floats, Floats, Floats]]:
+        """And what its Jacobian needs: `s`, `D` and `N / D`."""
+        numerator, denominator, (p1, p2) = self.polynomials
+        s, tangential = ideal[:, 0] ** 2 + ideal[:, 1] ** 2, np.array([p2, p1])
+        below = np.polyval(denominator, s)
+        radial = np.polyval(numerator, s) / below
+        return (radial + 2 * ideal @ tangential)[:, None] * ideal + s[:, None] * tangential, (s, below, radial)
+
     def _distort(self, ideal: Floats) -> tuple[Floats, Floats]:
         numerator, denominator, (p1, p2) = self.polynomials
-        s = np.sum(ideal**2, axis=1)
-        below = np.polyval(denominator, s)
-        scale = np.polyval(numerator, s) / below
-        slope = (np.polyval(np.polyder(numerator), s) - scale * np.polyval(np.polyder(denominator), s)) / below
+        distorted, (s, below, radial) = self._distorted(ideal)
+        slope = (np.polyval(np.polyder(numerator), s) - radial * np.polyval(np.polyder(denominator), s)) / below
         tangential = np.array([p2, p1])
-        scale = scale + 2 * ideal @ tangential
+        scale = radial + 2 * ideal @ tangential
         mixed = 2 * ideal[:, :, None] * tangential
         jacobian = scale[:, None, None] * np.eye(2) + 2 * slope[:, None, None] * _outer(ideal, ideal)
-        return scale[:, None] * ideal + s[:, None] * tangential, jacobian + mixed + mixed.transpose(0, 2, 1)
+        return distorted, jacobian + mixed + mixed.transpose(0, 2, 1)
+
+    def _plane_scale(self, points: Floats) -> Floats:
+        depth = points[:, 2]
+        if not self.is_fisheye:
+            return 1 / np.where(np.abs(depth) < 1e-9, 1e-9, depth)
+        radius = np.maximum(np.linalg.norm(points[:, :2], axis=1), 1e-12)
+        return np.asarray(np.arctan2(radius, depth) / radius)
 
     def _to_plane(self, points: Floats) -> tuple[Floats, Floats]:
-        across, depth = points[:, :2], points[:, 2]
+        across, depth, scale = points[:, :2], points[:, 2], self._plane_scale(points)
         if self.is_fisheye:
             radius = np.maximum(np.linalg.norm(across, axis=1), 1e-12)
             squared_range = radius**2 + depth**2
-            scale = np.arctan2(radius, depth) / radius
             gradient = np.c_[across * ((depth / squared_range - scale) / radius**2)[:, None], -1 / squared_range]
         else:
-            scale = 1 / np.where(np.abs(depth) < 1e-9, 1e-9, depth)
             gradient = np.c_[np.zeros_like(across), -(scale**2)]
         return across * scale[:, None], scale[:, None, None] * np.eye(2, 3) + _outer(across, gradient)
 

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
 
 def number(kind: type, low: float = -math.inf, high: float = math.inf) -> Callable[[str], Any]:
@@ -27,13 +26,18 @@ def number(kind: type, low: float = -math.inf, high: float = math.inf) -> Callab
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
     """Gives a function that takes the steps done and in all. The bar is on a terminal's stderr, and leaves no trace."""
     console = Console(stderr=True)
+    if not console.is_terminal:
+        yield lambda done, total: None
+        return
+    from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn  # only now, to start quickly
+
     columns = (
         TextColumn(label, markup=False),
         BarColumn(),
         TextColumn("{task.percentage:>3.0f}%"),
         TimeRemainingColumn(),
     )
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
+    with Progress(*columns, console=console, transient=True) as progress:
         task = progress.add_task(label, total=1)
 
         def report(done: int, total: int) -> None:

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -121,18 +121,23 @@ class _Feed:
 # Plain lists are quicker than arrays at a few numbers a time. They are made by the block, which keeps memory flat.
 def _samples(table: ImuTable) -> Iterator[Row]:
     columns = (table.stamps_ns, table.angular_rates, table.specific_forces)
-    for start in range(0, len(table.stamps_ns), ROWS_PER_BLOCK):
-        yield from zip(*(column[start : start + ROWS_PER_BLOCK].tolist() for column in columns), strict=True)
+    return chain.from_iterable(
+        zip(*(column[start : start + ROWS_PER_BLOCK].tolist() for column in columns), strict=True)
+        for start in range(0, len(table.stamps_ns), ROWS_PER_BLOCK)
+    )
 
 
 def _images(table: DetectionTable, camera: str) -> Iterator[Row]:
     bounds = np.append(np.unique(table.stamps_ns, return_index=True)[1], len(table.stamps_ns))
-    for first in range(0, len(bounds) - 1, ROWS_PER_BLOCK):
+
+    def block_from(first: int) -> list[Row]:
         block = bounds[first : first + ROWS_PER_BLOCK + 1]
         columns = (table.stamps_ns, table.keypoints, table.pixels)
         stamps, keypoints, pixels = (column[block[0] : block[-1]].tolist() for column in columns)
-        for start, end in pairwise((block - block[0]).tolist()):
-            yield stamps[start], keypoints[start:end], pixels[start:end], camera
+        spans = pairwise((block - block[0]).tolist())
+        return [(stamps[start], keypoints[start:end], pixels[start:end], camera) for start, end in spans]
+
+    return chain.from_iterable(map(block_from, range(0, len(bounds) - 1, ROWS_PER_BLOCK)))
 
 
 def _poses(table: PoseTable, camera: str) -> Iterator[Row]:

@@ -2,19 +2,22 @@
 
 import numpy as np
 
+from ..native import compiled
 from .arrays import Floats, Quaternion
 
 IDENTITY: Quaternion = (0.0, 0.0, 0.0, 1.0)
 
 
-def skew(vector: Floats) -> Floats:
+@compiled
+def skew(vector: Floats, /) -> Floats:
     """The matrix `[v]×`, for which `[v]× u = v × u`."""
     result = np.zeros((*vector.shape, 3))
     result[..., 2, 1], result[..., 0, 2], result[..., 1, 0] = np.moveaxis(vector, -1, 0)
     return result - np.swapaxes(result, -1, -2)
 
 
-def multiply(q_a_b: Floats, q_b_c: Floats) -> Floats:
+@compiled
+def multiply(q_a_b: Floats, q_b_c: Floats, /) -> Floats:
     """The Hamilton product `q_a_c`."""
     x, y, z, w = np.moveaxis(q_a_b, -1, 0)
     a, b, c, d = np.moveaxis(q_b_c, -1, 0)
@@ -37,13 +40,15 @@ def normalised(vector: Floats) -> Floats:
     return np.asarray(vector / np.linalg.norm(vector, axis=-1, keepdims=True))
 
 
-def exp(rotation_vector: Floats) -> Floats:
+@compiled
+def exp(rotation_vector: Floats, /) -> Floats:
     """The quaternion of a turn about `rotation_vector` by its length."""
     angle = np.linalg.norm(rotation_vector, axis=-1, keepdims=True)
     return np.concatenate([rotation_vector * 0.5 * np.sinc(angle / (2 * np.pi)), np.cos(angle / 2)], axis=-1)
 
 
-def log(q: Floats) -> Floats:
+@compiled
+def log(q: Floats, /) -> Floats:
     """The shortest rotation vector of `q`. It is the same for `q` and `−q`, even at a half turn."""
     leading = q[..., 3]
     for axis in (2, 1, 0):
@@ -53,12 +58,14 @@ def log(q: Floats) -> Floats:
     return np.asarray(q[..., :3] * 2 * np.arctan2(sine, q[..., 3:]) / np.maximum(sine, 1e-300))
 
 
-def difference(q_world_a: Floats, q_world_b: Floats) -> Floats:
+@compiled
+def difference(q_world_a: Floats, q_world_b: Floats, /) -> Floats:
     """The rotation vector, about the world's axes, that turns `b` into `a`."""
     return log(multiply(q_world_a, inverse(q_world_b)))
 
 
-def to_matrix(q: Floats) -> Floats:
+@compiled
+def to_matrix(q: Floats, /) -> Floats:
     cross = skew(q[..., :3])
     return np.eye(3) + 2 * q[..., 3, None, None] * cross + 2 * cross @ cross
 
@@ -75,7 +82,8 @@ def from_matrix(matrix: Floats) -> Floats:
     return np.where(q[..., 3:] < 0, -q, q)
 
 
-def rotate(q_a_b: Floats, vector_b: Floats) -> Floats:
+@compiled
+def rotate(q_a_b: Floats, vector_b: Floats, /) -> Floats:
     return (to_matrix(q_a_b) @ vector_b[..., None])[..., 0]
 
 

@@ -6,6 +6,7 @@
 #include "rotations.h"
 
 #define MAX_SIZE 64 /* of an error state: scratch matrices live on the stack */
+#define MAX_DIMENSIONS 8
 #define RAY_COLUMNS 10
 #define KEYPOINT_COLUMNS 5
 #define POOL_SIZE 32 /* objects that a pool holds without a list */
@@ -20,7 +21,7 @@ typedef struct {
   PyObject *object;
   double *data;
   int dimensions;
-  Py_ssize_t shape[3];
+  Py_ssize_t shape[MAX_DIMENSIONS];
 } Array;
 
 /* Each fails, as false or NULL, with an exception set. */
@@ -56,6 +57,7 @@ void ray_noise(const double *ray, const double *axes, double *noise);
 const double *find_keypoint(const Array *keypoints, double id);
 
 #define KERNELS(X) \
+  X(difference) X(exp) X(log) X(multiply) X(rotate) X(skew) X(to_matrix) \
   X(align) X(check_belief) X(check_view) X(ci) X(correct) X(ici) X(make_rays) X(propagate) X(update_with_rays) \
   X(calibration_error) X(candidates) X(correlated) X(duplicate) X(inflated) X(record_image) X(total_variance) \
   X(fresh_votes) X(median_bias_variance) X(split_detections) X(printed) X(uniform_at) X(add_products)

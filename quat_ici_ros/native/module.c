@@ -40,7 +40,7 @@ PyObject **items_of(Pool *pool, PyObject *sequence, int count) {
 
 static bool describe_by_layout(PyObject *object, Array *array) {
   const Layout *layout = (const Layout *)object;
-  if (layout->dtype != float_dtype || layout->dimensions > 3 || (uintptr_t)layout->data % sizeof(double)) return false;
+  if (layout->dtype != float_dtype || layout->dimensions > MAX_DIMENSIONS || (uintptr_t)layout->data % sizeof(double)) return false;
   *array = (Array){object, (double *)layout->data, layout->dimensions, {0, 0, 0}};
   Py_ssize_t stride = sizeof(double);
   for (int i = layout->dimensions - 1; i >= 0; i--) {
@@ -57,7 +57,7 @@ static bool describe(PyObject *object, Array *array) {
   if (PyObject_GetBuffer(object, &buffer, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)) return false;
   bool usable = !strcmp(buffer.format, "d") && (uintptr_t)buffer.buf % sizeof(double) == 0;
   *array = (Array){object, buffer.buf, buffer.ndim, {0, 0, 0}};
-  for (int i = 0; i < buffer.ndim && i < 3; i++) array->shape[i] = buffer.shape[i];
+  for (int i = 0; i < buffer.ndim && i < MAX_DIMENSIONS; i++) array->shape[i] = buffer.shape[i];
   PyBuffer_Release(&buffer);
   return usable;
 }

@@ -19,19 +19,23 @@ static inline void quaternion_multiply(const double *a, const double *b, double 
 
 /* exp(scale vector) */
 static inline void quaternion_exp(const double *vector, double scale, double *q) {
-  double half = fabs(scale) * sqrt(dot(3, vector, vector)) / 2, sinc = half > 0 ? sin(half) / half : 1;
+  double half = fabs(scale) * sqrt(dot(3, vector, vector)) / 2, sinc = half == 0 ? 1 : sin(half) / half;
   for (int i = 0; i < 3; i++) q[i] = vector[i] * scale * sinc / 2;
   q[3] = cos(half);
+}
+
+static inline void quaternion_log(const double *q, double *vector) {
+  int leading = 3;
+  while (leading > 0 && q[leading] == 0) leading--;
+  double sign = q[leading] < 0 ? -1 : 1, sine = sqrt(dot(3, q, q));
+  double scale = sign * 2 * atan2(sine, sign * q[3]) / (sine > 1e-300 ? sine : 1e-300);
+  for (int i = 0; i < 3; i++) vector[i] = scale * q[i];
 }
 
 static inline void quaternion_difference(const double *a, const double *b, double *vector) {
   double q[4];
   quaternion_multiply(a, (double[]){-b[0], -b[1], -b[2], b[3]}, q);
-  int leading = 3;
-  while (leading > 0 && q[leading] == 0) leading--;
-  double sign = q[leading] < 0 ? -1 : 1, sine = sqrt(dot(3, q, q));
-  double scale = sine > 0 ? sign * 2 * atan2(sine, sign * q[3]) / sine : 0;
-  for (int i = 0; i < 3; i++) vector[i] = scale * q[i];
+  quaternion_log(q, vector);
 }
 
 /* I + first [v]x + second [v]x^2 */

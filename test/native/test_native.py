@@ -114,6 +114,26 @@ def test_the_products_of_the_normal_equations(monkeypatch):
             NATIVE.add_products(lower, rows, *block)
 
 
+ROTATIONS = {"skew": [3], "exp": [3], "log": [4], "to_matrix": [4], "rotate": [4, 3]}
+ROTATIONS |= {"multiply": [4, 4], "difference": [4, 4]}
+
+
+@pytest.mark.parametrize(("name", "widths"), ROTATIONS.items())
+def test_rotations_broadcast_alike(name, widths):
+    random = np.random.default_rng(0)
+    for shapes in [((), ()), ((5,), ()), ((), (5,)), ((2, 1, 3), (4, 1)), ((0,), (1,)), ((2, 1, 2, 1, 2), (2, 2))]:
+        arrays = [random.normal(size=(*shape, 2 * width)) for shape, width in zip(shapes, widths, strict=False)]
+        both(name, *(array[..., ::2] for array in arrays))
+    edges = np.r_[np.eye(4), -np.eye(4), np.zeros((1, 4)), [[1e-200, 0, 0, 1]], np.full((1, 4), np.nan)]
+    both(name, *(rows[..., :width] for rows, width in zip((edges, edges[:, None]), widths, strict=False)))
+    for wrong in (np.zeros(()), np.zeros(2), np.zeros((4, 5)), np.zeros((1,) * 9 + (widths[0],))):
+        with pytest.raises(ValueError, match="an array has"):
+            getattr(NATIVE, name)(wrong, *map(np.zeros, widths[1:]))
+    if len(widths) == 2:
+        with pytest.raises(ValueError, match="wrong shape"):
+            getattr(NATIVE, name)(np.zeros((2, widths[0])), np.zeros((3, widths[1])))
+
+
 @seeds
 @pytest.mark.parametrize("name", ["ici", "ci"])
 def test_fusion(name, seed):

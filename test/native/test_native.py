@@ -358,7 +358,40 @@ def test_printed_to_the_last_digit(form):
     edges = np.r_[powers, halves, 0, 0.125, 2.5, 5e-324, 1e300, np.inf, np.nan]
     usual = random.normal(size=20_000) * 10.0 ** random.integers(-18, 6, 20_000)
     numbers = np.r_[usual, usual.round(3), edges, -edges, np.nextafter(edges, 0), np.nextafter(edges, np.inf)]
-    assert NATIVE.printed(numbers, [form] * len(numbers)) == READABLE["printed"](numbers, [form] * len(numbers))
+    arguments = numbers.reshape(-1, 2), [(1, *form), (0, *form), (1, *form)], ", "
+    assert NATIVE.printed(*arguments) == READABLE["printed"](*arguments)
+
+
+def test_printed_refuses_what_it_has_no_room_for():
+    assert NATIVE.printed([[-1.7e308]], [(0, 99, "f")] * 2, "") == [2 * f"{-1.7e308:.99f}"]
+    for cell in ((1, 3, "f"), (-1, 3, "f"), (0, 100, "f"), (0, 3, "e")):
+        with pytest.raises(ValueError, match="unknown"):
+            NATIVE.printed([[1.0]], [cell], ",")
+
+
+def test_plain_columns_to_the_last_bit():
+    random = np.random.default_rng(0)
+    numbers = (random.normal(size=20_000) * 10.0 ** random.integers(-8, 12, 20_000)).tolist()
+    stamps = random.integers(2**63 - 1, size=len(numbers)).tolist()
+    lines = [
+        f"{stamp},{x!r},{x:.{stamp % 20}f},{x:.0f},cam{stamp % 3}" for stamp, x in zip(stamps, numbers, strict=True)
+    ]
+    columns = NATIVE.plain_columns(lines, ",", "qddqs")
+    assert columns == READABLE["plain_columns"](lines, ",", "qddqs")
+    assert np.frombuffer(columns[1]).tolist() == numbers
+
+
+@pytest.mark.parametrize("kind", "dqs")
+@pytest.mark.parametrize("separator", ",. ")
+def test_plain_columns_of_odd_cells(kind, separator):
+    cells = ["", " ", "-", ".", "-.", "-0", "-0.0", ".5", "5.", "1.2.3", "+1", " 1", "1 ", "1_0", "1e3", "1e", "--1"]
+    cells += ["0x1", "nan", "-inf", "1e999", "é", "\u0661", '"1"', "1#", "1,2", "1\0"]
+    cells += ["0" * 30 + "7", "9" * 400, "0." + "1" * 30]
+    cells += [str(each) for each in (2**63 - 1, 2**63, -(2**63), -(2**63) - 1, 2**64 + 1)]
+    for cell in cells:
+        for lines in ([f"1{separator}{cell}"], [f"{cell}{separator}1"], [f"1{separator}1", cell], []):
+            arguments = lines, separator, 2 * kind
+            assert NATIVE.plain_columns(*arguments) == READABLE["plain_columns"](*arguments), lines
 
 
 def test_uniform_at():

@@ -1,15 +1,13 @@
 """Poses as CSV, with velocities and covariances, and as TUM."""
 
-from collections.abc import Iterator, Sequence
-from operator import itemgetter
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from ...core.arrays import Floats
 from ...core.errors import InputError
 from ...core.tables import PoseTable
-from ...native import compiled
+from .cells import printed
 from .layout import Column
 from .ordering import pose_table
 from .reader import Table, read_table
@@ -35,6 +33,7 @@ _CSV = (
 )
 _TUM = (Column("timestamp", "seconds", ("seconds", "stamp", "time", "t")), *_POSE)
 _UPPER = np.triu_indices(6)
+_ROWS_AT_ONCE = 256  # that are printed, which keeps memory flat
 
 
 def read_pose_csv(path: Path) -> PoseTable:
@@ -46,28 +45,20 @@ def read_tum(path: Path) -> PoseTable:
 
 
 def estimate_lines(poses: PoseTable) -> Iterator[tuple[str, str]]:
-    """Each pose's line of CSV and of TUM: to a nanometre, and covariances to 14 digits.
-
-    Printing floats is what takes the time, so each is printed once, though it stands twice.
-    """
+    """Each pose's line of CSV and of TUM: to a nanometre, and covariances to 14 digits."""
     count = len(poses.stamps_ns)
     velocities = np.zeros((count, 3)) if poses.velocities is None else poses.velocities
     covariances = np.zeros((count, 6, 6)) if poses.covariances is None else poses.covariances
     triangles = (covariances[:, _UPPER[0], _UPPER[1]] + covariances[:, _UPPER[1], _UPPER[0]]) / 2
     places = np.zeros((6, 6), int)
     places[_UPPER] = places.T[_UPPER] = np.arange(21)
-    mirror = itemgetter(*range(10), *(10 + places.ravel()).tolist())
-    formats = [(9, "f")] * 3 + [(12, "f")] * 4 + [(9, "f")] * 3 + [(14, "g")] * 21
+    cells = [(column, digits, "f") for column, digits in enumerate([9] * 3 + [12] * 4 + [9] * 3)]
+    cells += [(10 + place, 14, "g") for place in places.ravel().tolist()]
     rows = np.c_[poses.positions, poses.orientations_xyzw, velocities, triangles] + 0.0
-    for stamp_ns, row in zip(poses.stamps_ns.tolist(), rows, strict=True):
-        cells = printed(row, formats)
-        yield f"{stamp_ns},{','.join(mirror(cells))}\n", f"{_seconds(stamp_ns)} {' '.join(cells[:7])}\n"
-
-
-@compiled
-def printed(numbers: Floats, formats: Sequence[tuple[int, str]], /) -> list[str]:
-    """Each number by its own precision and type, which is `f` or `g`."""
-    return [f"{number:.{digits}{kind}}" for number, (digits, kind) in zip(numbers.tolist(), formats, strict=True)]
+    for start in range(0, count, _ROWS_AT_ONCE):
+        stamps_ns, block = poses.stamps_ns[start:][:_ROWS_AT_ONCE].tolist(), rows[start:][:_ROWS_AT_ONCE]
+        lines = zip(stamps_ns, printed(block, cells, ","), printed(block, cells[:7], " "), strict=True)
+        yield from [(f"{stamp_ns},{whole}\n", f"{_seconds(stamp_ns)} {pose}\n") for stamp_ns, whole, pose in lines]
 
 
 def exact_csv_lines(poses: PoseTable) -> Iterator[str]:

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from itertools import chain
-from operator import methodcaller
 from pathlib import Path
 from typing import Any, SupportsIndex, TextIO
 
@@ -16,6 +15,7 @@ from numpy.typing import NDArray
 from ...core.arrays import Floats, Ints, distinct_stamps
 from ...core.errors import InputError, quoted
 from ..text import may_be_thousands, open_text, plain_number, to_float
+from .cells import plain_columns
 from .layout import SPACES, Column, Layout, find_layout, is_comment
 
 MAX_TABLE_BYTES = 4 << 30  # about a day of an IMU at 500 Hz
@@ -25,7 +25,10 @@ MAX_MAGNITUDE = 1e30
 
 _BLOCK_LENGTH = 1 << 18  # read at a time, which keeps memory flat
 _FASTEST_SENSOR_HZ = 5000
+_TYPE_CODES = {"number": "d", "nanoseconds": "q", "id": "q"}
 _ROUNDED = "Export the file again from its source. In a spreadsheet, import the stamps as text."
+
+Block = tuple[Ints, dict[Column, NDArray[Any]]]  # the rows' line numbers, and their values
 
 
 @dataclass(frozen=True)
@@ -67,11 +70,11 @@ def read_table(path: Path, columns: Sequence[Column]) -> Table:
         parts = {column: [cells.convert(column, [], [])] for column in layout.places}
         done = layout.first_line
         for lines in chain([top[done:]], blocks):
-            line_numbers, by_place = _split(path, lines, done + 1, layout)
+            line_numbers, block = cells.of_plain(lines, done + 1, layout) or cells.of_any(lines, done + 1, layout)
             done += len(lines)
-            numbers.append(np.array(line_numbers, np.int64))
-            for column, place in layout.places.items() if line_numbers else ():
-                parts[column].append(cells.convert(column, by_place[place], line_numbers))
+            numbers.append(line_numbers)
+            for column, values in block.items():
+                parts[column].append(values)
     cells.check_whole_file()
     joined = {column.name: np.concatenate(pieces) for column, pieces in parts.items()}
     table = Table(path, np.concatenate(numbers), joined, list(cells.words))
@@ -99,18 +102,6 @@ def _blocks(path: Path, file: TextIO) -> Iterator[list[str]]:
                     raise InputError(f"{path}:{number}: over the limit of {MAX_LINE_LENGTH} characters. Is it a table?")
         done += len(lines)
         yield lines
-
-
-def _split(path: Path, lines: list[str], first: int, layout: Layout) -> tuple[Sequence[int], Sequence[Sequence[str]]]:
-    """The rows' line numbers, and their cells by column. Lines as a program writes them are split all at once."""
-    separator, width = layout.separator, layout.width
-    text = separator.join(lines)
-    if '"' not in text and "#" not in text and set(map(methodcaller("count", separator), lines)) == {width - 1}:
-        cells = text.split(separator)
-        if all(cells) and "".join(cells[::width]).replace(".", "").isdigit():
-            return range(first, first + len(lines)), [cells[place::width] for place in range(width)]
-    rows = list(_rows(path, lines, first, layout))
-    return [number for number, _ in rows], list(zip(*(cells for _, cells in rows), strict=False))
 
 
 def _rows(path: Path, lines: list[str], first: int, layout: Layout) -> Iterator[tuple[int, list[str]]]:
@@ -149,6 +140,30 @@ class _Cells:
         self.words: dict[str, int] = {}
         self.first: dict[str, str] = {}  # for each way to write a number, where it was first met
 
+    def of_plain(self, lines: list[str], first: int, layout: Layout) -> Block | None:
+        """None unless the lines are as a program writes them, and every number is sound."""
+        kinds = {place: _TYPE_CODES.get(column.kind, "s") for column, place in layout.places.items()}
+        found = plain_columns(lines, layout.separator, "".join(kinds.get(place, "s") for place in range(layout.width)))
+        if found is None:
+            return None
+        numbers, columns = range(first, first + len(lines)), {}
+        for column, place in layout.places.items():
+            if kinds[place] == "s":
+                columns[column] = self.convert(column, found[place], numbers)
+                continue
+            columns[column] = np.frombuffer(found[place], np.float64 if kinds[place] == "d" else np.int64)
+            if column.kind == "number":
+                if not (np.abs(columns[column]) < MAX_MAGNITUDE).all():
+                    return None
+                self._note_point(column, (line.split(layout.separator)[place] for line in lines), numbers)
+        return np.arange(first, first + len(lines), dtype=np.int64), columns
+
+    def of_any(self, lines: list[str], first: int, layout: Layout) -> Block:
+        rows = list(_rows(self.path, lines, first, layout))
+        numbers, places = [number for number, _ in rows], layout.places.items() if rows else ()
+        columns = {column: self.convert(column, [row[place] for _, row in rows], numbers) for column, place in places}
+        return np.array(numbers, np.int64), columns
+
     def convert(self, column: Column, cells: Sequence[str], lines: Sequence[int]) -> NDArray[Any]:
         if column.kind == "text":
             codes = {cell: self.words.setdefault(cell.strip(), len(self.words)) for cell in dict.fromkeys(cells)}
@@ -157,9 +172,7 @@ class _Cells:
             if column.kind == "number":
                 numbers = np.fromiter(map(float, cells), float, len(cells))
                 if (np.abs(numbers) < MAX_MAGNITUDE).all():
-                    if "point" not in self.first and "." in "".join(cells):
-                        row = next(row for row, cell in enumerate(cells) if "." in cell)
-                        self.first["point"] = self._place(column, cells[row], lines[row])
+                    self._note_point(column, cells, lines)
                     return numbers
             else:
                 return np.array(list(map(_plain_seconds if column.kind == "seconds" else int, cells)), np.int64)
@@ -176,6 +189,13 @@ class _Cells:
             raise InputError(f"{first['comma']} has a decimal comma, but {first['point']} a point. Use one mark.")
         if "short exponent" in first and "full exponent" not in first:
             raise InputError(f"{first['short exponent']} has lost digits: a spreadsheet rounded the stamps. {_ROUNDED}")
+
+    def _note_point(self, column: Column, cells: Iterable[str], lines: Iterable[int]) -> None:
+        for cell, line in zip(cells, lines, strict=True):
+            if "point" in self.first:
+                return
+            if "." in cell:
+                self.first["point"] = self._place(column, cell, line)
 
     def _number(self, column: Column, cell: str, line: int) -> float:
         number = to_float(cell)

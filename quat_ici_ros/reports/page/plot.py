@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ...core.arrays import Floats
 from .axis import Axis
-from .text import GREY, colour_of, figure_html, quantity, shortened
+from .text import GREY, colour_of, figure_html, pairs, quantity, shortened
 from .thinning import scatter, strokes
 
 TOP, RIGHT, CHARACTER_WIDTH = 8, 14, 6.6  # pixels: two margins, and a digit in page.css's font
@@ -180,11 +180,11 @@ class _Area:
         if series.shape == "band":
             low = np.where(series.y[0] <= 0, self.tall, y[0]) if self.y_axis.log else y[0]
             pieces = strokes(np.column_stack([x, low, y[1]]), budget)
-            return "".join(f"M{_pairs(np.concatenate([piece[:, :2], piece[::-1, ::2]]))}z" for piece in pieces)
+            return "".join(f"M{_joined(np.concatenate([piece[:, :2], piece[::-1, ::2]]))}z" for piece in pieces)
         if series.shape in ("points", "markers"):
             inside = np.clip(np.column_stack([x, y]), 1, (self.wide - 1, self.tall - 1))
-            return "".join(f"M{x:.1f} {y:.1f}h0" for x, y in scatter(inside, budget).tolist())
-        return "".join(f"M{_pairs(piece)}h0" for piece in strokes(np.column_stack([x, y]), budget))
+            return "".join([f"M{pair}h0" for pair in pairs(scatter(inside, budget))])
+        return "".join(f"M{_joined(piece)}h0" for piece in strokes(np.column_stack([x, y]), budget))
 
     def bars(self, series: _Series, categories: list[str], index: int, count: int) -> str:
         width = 0.76 * self.wide / max(len(categories), 1) / count
@@ -198,5 +198,5 @@ class _Area:
         )
 
 
-def _pairs(points: Floats) -> str:
-    return " ".join(f"{x:.1f} {y:.1f}" for x, y in points.tolist())
+def _joined(points: Floats) -> str:
+    return " ".join(pairs(points))

@@ -12,7 +12,7 @@ from ...core.lens import Lens
 from ...core.rotations import rotate
 from ..frustum import frustum_corners
 from .axis import round_step
-from .text import GREY, INK, colour_of, figure_html, shortened
+from .text import GREY, INK, colour_of, figure_html, pairs, shortened
 from .thinning import strokes
 
 AZIMUTH, ELEVATION, EYE_DISTANCE = -1.1, 0.5, 4.0  # radians, radians, radii of the scene
@@ -138,9 +138,7 @@ class _View:
 
     def curve(self, curve: _Curve) -> str:
         pieces = [self._stored(piece) for piece in curve.pieces]
-        outline = "".join(
-            "M" + " ".join(f"{x:.1f} {y:.1f}" for x, y in self._project(piece).tolist()) + "h0" for piece in pieces
-        )
+        outline = "".join("M" + " ".join(pairs(self._project(piece))) + "h0" for piece in pieces)
         stored = str([piece.astype(int).ravel().tolist() for piece in pieces]).replace(" ", "")
         return f'<path class="{curve.shape}" color="{escape(curve.colour)}" d="{outline}" data-xyz="{stored}"/>'
 

@@ -4,6 +4,9 @@ import math
 from collections.abc import Mapping
 from html import escape
 
+from ...core.arrays import Floats
+from ...files.tables.cells import printed
+
 BLUE, ORANGE, GREEN, RED, GREY, INK = "#2b7bd6", "#e8891c", "#1d9e74", "#d63c45", "#8b95a3", "currentColor"
 PALETTE = (BLUE, ORANGE, GREEN, "#9361cf", "#22aec4", "#d0609f", "#8c9a22", "#96664a")  # red is kept for faults
 MAX_LEGEND_ENTRIES = 16  # more would take as much room as the plot
@@ -38,3 +41,8 @@ def figure_html(title: str, legend: Mapping[str, tuple[str, str]], svg: str, cap
         entries.append(f"<span>and {len(legend) - MAX_LEGEND_ENTRIES} more</span>")
     below = f"<figcaption>{escape(caption)}</figcaption>" if caption else ""
     return f"<figure><header><h3>{escape(title)}</h3>{''.join(entries)}</header>{svg}{below}</figure>"
+
+
+def pairs(points: Floats) -> list[str]:
+    """The points (n, 2) as SVG writes them, to a tenth of a pixel."""
+    return printed(points, [(0, 1, "f"), (1, 1, "f")], " ")

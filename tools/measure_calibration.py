@@ -41,6 +41,8 @@ class Case:
     seconds: float
     surveyed: int
     halves: bool = False  # solve on the first half, and track the second
+    chosen: tuple[str, ...] = ()  # the surveyed cameras, in place of a random choice
+    survey_sigma: float = 0.0  # of their true errors, which the file does not state
 
 
 CASES = {
@@ -54,13 +56,14 @@ CASES = {
 def spoiled(network: Network, case: Case, seed: int) -> Network:
     """Poses are off by the full amounts, in random directions."""
     rng, cameras = np.random.default_rng(seed), {}
-    surveyed = rng.choice(list(network.cameras), case.surveyed, replace=False).tolist()
+    surveyed = case.chosen or rng.choice(list(network.cameras), case.surveyed, replace=False).tolist()
     for name, camera in network.cameras.items():
         shift, axis = rotations.normalised(rng.normal(size=(2, 3)))
         turned = rotations.multiply(rotations.exp(np.radians(case.degrees) * axis), np.array(camera.orientation_xyzw))
+        metres = np.sqrt(3) * case.survey_sigma if name in surveyed else case.metres
         cameras[name] = replace(
             camera,
-            position=camera.position if name in surveyed else tuple((camera.position + case.metres * shift).tolist()),
+            position=tuple((camera.position + metres * shift).tolist()),
             orientation_xyzw=tuple(turned.tolist()),
             time_offset=camera.time_offset + rng.uniform(-case.seconds, case.seconds),
             surveyed=name in surveyed,
@@ -111,8 +114,7 @@ def lengths(errors: Floats) -> Floats:
     return np.asarray(np.c_[metres, np.degrees(radians), np.abs(errors[:, 6])])
 
 
-def measure(name: str, folder: Path, seeds: range) -> None:
-    case = CASES[name]
+def measure(name: str, case: Case, folder: Path, seeds: range) -> None:
     recording, truth = read_recording(folder / case.recording), read_ground_truth(folder / case.recording)
     assert truth is not None
     flown, tracked = (half(recording, False), half(recording, True)) if case.halves else (recording, recording)
@@ -143,11 +145,16 @@ def main() -> None:
     parser.add_argument("recordings", type=Path, metavar="RECORDINGS")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--seeds", type=int, default=3, metavar="N", help="how many (default: 3)")
+    parser.add_argument("--surveyed", nargs="+", default=[], metavar="CAMERA", help="these, not a random three")
+    parser.add_argument("--survey-sigma", type=float, default=0.0, metavar="M", help="their unstated error per axis")
+    parser.add_argument("--others", type=float, metavar="M", help="how far off the other cameras' positions are")
     args = parser.parse_args()
     print("| Case | Surveyed | Worst mm | ° | ms | Error / σ | Tracking RMSE mm | Median mm | NEES | CPU s | MB |")
     print("|---" * 11 + "|")
     for name in args.cases:
-        measure(name, args.recordings, range(args.seeds))
+        case = replace(CASES[name], chosen=tuple(args.surveyed), survey_sigma=args.survey_sigma)
+        case = case if args.others is None else replace(case, metres=args.others)
+        measure(name, case, args.recordings, range(args.seeds))
 
 
 if __name__ == "__main__":

@@ -26,6 +26,7 @@ from .unknowns import CAMERA_SIZE, CLOCK, SIMILARITY_SIZE, TURN, Unknowns
 NOISE_QUANTILE = 0.35  # low, so that even a majority of false detections does not pass for noise
 STEPS_PER_ROUND = 4  # few, since the next round changes the weights anyway
 NOISE_TOLERANCE = 0.1  # relative: weights that change by less hardly move the solution
+HELD_SIGMA = 1e-4  # m: far below what any camera can show
 
 
 def noise_of(errors: Floats) -> float:
@@ -38,6 +39,27 @@ def noise_of(errors: Floats) -> float:
 
 
 @dataclass(frozen=True)
+class Places:
+    """Cameras' positions as measurements."""
+
+    cameras: Ints
+    positions: Floats
+    sigmas: Floats
+    # Given if they alone fix the size. A smaller world has a smoother path, so a bare point would shrink it.
+    scale_weights: Floats | None
+
+    def residuals(self, unknowns: Unknowns) -> list[Residuals]:
+        columns = unknowns.path_size + CAMERA_SIZE * self.cameras[:, None] + np.arange(3)
+        misses = unknowns.rig.positions[self.cameras] - self.positions
+        blocks = [Residuals.of(misses, self.sigmas[:, None], [(np.eye(3), columns)])]
+        if (weights := self.scale_weights) is not None:
+            by_shifts = (weights[:, None] * (self.positions - np.average(self.positions, 0, weights))).reshape(1, -1)
+            by_shifts /= np.linalg.norm(by_shifts)
+            blocks.append(Residuals.of(by_shifts @ misses.reshape(-1, 1), HELD_SIGMA, [(by_shifts, columns.ravel())]))
+        return blocks
+
+
+@dataclass(frozen=True)
 class Gauge:
     """What is held still, because the measurements are the same in any frame."""
 
@@ -45,8 +67,7 @@ class Gauge:
     line: Floats | None = None  # their direction, if they leave the network free to turn about it
     levelled: bool = False  # gravity stops that turn
     clocks: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))  # cameras whose clocks are not solved
-    # Surveyed cameras whose positions are measurements, with sigmas (n,) and places (n, 3). The others are exact.
-    measured: tuple[Ints, Floats, Floats] | None = None
+    places: Places | None = None  # what holds the frame where there are surveyed cameras
 
     def free_directions(self, unknowns: Unknowns) -> Floats:
         """Orthonormal columns that span the steps which the shared unknowns may take.
@@ -59,8 +80,7 @@ class Gauge:
         motions[:, TURN] *= rig.radius**2 / 3  # a camera's turn weighs about as much as the shifts that it causes
         together = np.zeros((SIMILARITY_SIZE, size))
         together[:, : unknowns.rig_size] = motions.reshape(-1, SIMILARITY_SIZE).T
-        exact = np.setdiff1d(self.surveyed, self.measured[0]) if self.measured else self.surveyed
-        held = list(np.eye(size)[np.r_[_position_columns(exact).ravel(), CAMERA_SIZE * self.clocks + CLOCK]])
+        held = list(np.eye(size)[CAMERA_SIZE * self.clocks + CLOCK])
         if not len(self.surveyed):
             held += list(together[: unknowns.gauge_size])
         elif self.line is not None and self.levelled and unknowns.imu:
@@ -71,17 +91,6 @@ class Gauge:
         if not unknowns.imu:
             held.append(np.eye(size)[CLOCK])  # the first camera's
         return np.asarray(null_space(np.array(held))) if held else np.eye(size)
-
-    def priors(self, unknowns: Unknowns) -> list[Residuals]:
-        if self.measured is None:
-            return []
-        cameras, sigmas, places = self.measured
-        parts = [(np.eye(3), unknowns.path_size + _position_columns(cameras))]
-        return [Residuals.of(unknowns.rig.positions[cameras] - places, sigmas[:, None], parts)]
-
-
-def _position_columns(cameras: Ints) -> Ints:
-    return CAMERA_SIZE * cameras[:, None] + np.arange(3)
 
 
 @dataclass(frozen=True)
@@ -100,7 +109,7 @@ class Adjustment:
             blocks += imu_priors(unknowns, self.target.imu, self.target.gravity)
             if len(self.gauge.surveyed) and self.gauge.line is None and unknowns.up is not None:
                 blocks.append(level_prior(unknowns))
-        return blocks + self.gauge.priors(unknowns)
+        return blocks + (self.gauge.places.residuals(unknowns) if self.gauge.places else [])
 
     def noise(self, unknowns: Unknowns) -> Floats:
         """Each camera's pixel noise per axis, as its residuals show it."""

@@ -1,7 +1,7 @@
 """Chooses the world frame, which no flight can tell: from surveyed cameras, then the IMU, then the given poses."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,6 +32,11 @@ class Frame:
     def is_surveyed(self) -> bool:
         """Whether it owes nothing to a rough pose."""
         return len(self.gauge.surveyed) > 0 and (self.gauge.line is None or self.gauge.levelled)
+
+    def helped(self) -> "Frame":
+        """Says that the survey does not stand alone."""
+        sources = {part: f"{source} and the other given positions" for part, source in self.sources.items()}
+        return replace(self, sources=sources)
 
 
 def choose_frame(

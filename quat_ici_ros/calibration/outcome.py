@@ -53,7 +53,7 @@ class CameraFit:
 
     @property
     def is_held(self) -> bool:
-        """Whether its surveyed position was taken as exact."""
+        """Whether its surveyed position stays, as that of a lone surveyed camera does."""
         return self.given.surveyed and self.solved.position == self.given.position
 
     @property

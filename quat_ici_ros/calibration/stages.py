@@ -22,6 +22,7 @@ from .first_poses import PoseInitialiser, shared_timeline
 from .frame import Frame, choose_frame
 from .given_track import GivenTrack
 from .imu_stage import fit_imu
+from .places import weighed_places
 from .survey import check_survey, hold_survey
 
 SPACING_S = 0.1  # of the knots: follows a drone, and leaves each knot a few images
@@ -116,7 +117,6 @@ class Stages:
         sharp, own = (camera_sigmas(adjustment, by_pixels, blur_s) for blur_s in BLURS_S)
         distances = doubts.distances(by_pixels, adjustment.sightings)
         doubts.check_sigmas(own, sharp, distances)
-        weak = doubts.sigma_ratios(own, distances, doubts.WEAK_SIGMAS) > 1
 
         adjustment = replace(adjustment, on_step=partial(self.progress, Stage.IMU))
         adjustment, (unknowns, termination), warnings = fit_imu(adjustment, result, self.samples, self.keypoints)
@@ -127,6 +127,9 @@ class Stages:
             adjustment = replace(adjustment, gauge=Gauge(clocks=loose))
         if len(loose := adjustment.gauge.clocks):
             warnings.append(LOOSE_CLOCKS.format(", ".join(self.cameras[index].name for index in loose)))
+        of_solved = own.copy()
+        of_solved[loose, CLOCK_SIGMA] = 0.0  # those have a warning of their own, with another cure
+        weak = doubts.sigma_ratios(of_solved, distances, doubts.WEAK_SIGMAS) > 1
         # Now that the cameras and the IMU are known to be worth more steps.
         if len(loose) or termination is Termination.OUT_OF_STEPS:
             unknowns, termination = adjustment.solve(unknowns)
@@ -139,7 +142,11 @@ class Stages:
         if len(frame.gauge.surveyed):
             warnings += check_survey(free, own, self.cameras, frame.move.scale)
             adjustment = replace(adjustment, gauge=replace(frame.gauge, clocks=loose))
-            (solved, termination), in_frame = hold_survey(adjustment, free, own, self.cameras)
+            stretch = None if free.path.orientations is None else float(np.log(frame.move.scale))
+            in_line = frame.gauge.line is not None
+            places = weighed_places(free.rig, own[:, POSITION_SIGMA], self.cameras, stretch, alone=in_line)
+            frame = frame.helped() if len(places.cameras) > len(frame.gauge.surveyed) else frame
+            (solved, termination), in_frame = hold_survey(adjustment, free, places, self.cameras)
         else:
             solved, in_frame = free, camera_sigmas(adjustment, unknowns) if unknowns.imu else own.copy()
             arms = np.linalg.norm(free.rig.positions - free.rig.positions.mean(axis=0), axis=1)

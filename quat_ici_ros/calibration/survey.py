@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..batch.adjustment import Adjustment, Gauge
+from ..batch.adjustment import Adjustment, Places
 from ..batch.solver import Result
 from ..batch.uncertainty import POSITION_SIGMA, camera_sigmas, worst_axes
 from ..batch.unknowns import SHIFT, SIMILARITY_SIZE, TURN, Rig, Unknowns
 from ..core.arrays import Floats
 from ..core.errors import InputError
 from ..core.network import Camera
+from .places import survey_scatter
 
 # A warning is for what careful measuring avoids. A refusal is for what only a slip explains, such as a mistyped digit.
 MISS_WARNING, MISS_REFUSAL = 0.002, 0.04  # of a surveyed position beyond the flight's noise, over the network's radius
 STRETCH_WARNING, STRETCH_REFUSAL = 0.02, 0.15  # relative, of the survey's scale against the keypoints' or the IMU's
-EXACT_WITHIN = 2.0  # times the flight's own sigma: to hold such a position bends the network by no more than noise
 TILT_WARNING_DEG = 1.0  # about what an accelerometer's bias can hide
 
 
@@ -51,30 +51,24 @@ def check_survey(free: Unknowns, sigmas: Floats, cameras: Sequence[Camera], scal
 
 
 def hold_survey(
-    adjustment: Adjustment, free: Unknowns, sigmas: Floats, cameras: Sequence[Camera]
+    adjustment: Adjustment, free: Unknowns, places: Places, cameras: Sequence[Camera]
 ) -> tuple[Result, Floats]:
-    """The solution and its sigmas. A position is a measurement, or exact if it is as sharp as the flight's `sigmas`."""
-    held = adjustment.gauge.surveyed
-    places = np.array([cameras[index].position for index in held], dtype=float)
-    stated = np.array([cameras[index].position_sigma for index in held])
-    exact = stated < EXACT_WITHIN * sigmas[held, POSITION_SIGMA]
-    pinned = free.rig.with_rows(held[exact], replace(free.rig.take(held[exact]), positions=places[exact]))
-    if not exact.all():
-        measured = held[~exact], stated[~exact], places[~exact]
-        adjustment = replace(adjustment, gauge=replace(adjustment.gauge, measured=measured))
-    result = adjustment.solve(replace(free, rig=pinned), noise=adjustment.noise(free))
-    solved = result.unknowns
-    # A shift, turn and growth hide seven of the survey's errors. The rest say how large those are likely to be.
-    shown = np.sqrt(np.sum((places - free.rig.positions[held]) ** 2) / max(3 * len(held) - SIMILARITY_SIZE, 1))
-    inherited = _inherited(solved.rig, adjustment.gauge) * max(shown, stated.max())
-    inherited[held, POSITION_SIGMA] = np.maximum(stated, shown)
+    """The solution with the given positions as measurements, and its sigmas."""
+    adjustment = replace(adjustment, gauge=replace(adjustment.gauge, places=places))
+    result = adjustment.solve(free, noise=adjustment.noise(free))
+    solved, is_surveyed = result.unknowns, np.isin(places.cameras, adjustment.gauge.surveyed)
+    held = places.cameras[is_surveyed]
+    scatter = survey_scatter(free.rig.positions[held], places.positions[is_surveyed])
+    sigmas = np.maximum(places.sigmas, [max(cameras[index].position_sigma, scatter) for index in places.cameras])
+    inherited = _inherited(solved.rig, replace(places, sigmas=sigmas), adjustment.gauge.line)
     return result, np.maximum(camera_sigmas(adjustment, solved), inherited)
 
 
-def _inherited(rig: Rig, gauge: Gauge) -> Floats:
-    """Each camera's sigmas per metre of sigma in the surveyed positions, which move the whole network."""
-    motions = rig.motions(rig.positions[gauge.surveyed].mean(axis=0))
-    if gauge.line is not None:  # the survey has no say in the turn about it
-        motions[:, :, TURN] = motions[:, :, TURN] @ (np.eye(3) - np.outer(gauge.line, gauge.line))
-    effects = motions @ np.linalg.pinv(motions[gauge.surveyed, SHIFT].reshape(-1, SIMILARITY_SIZE), 1e-9)
+def _inherited(rig: Rig, places: Places, line: Floats | None) -> Floats:
+    """Each camera's sigmas from those of the given positions, which move the whole network."""
+    motions = rig.motions(np.average(places.positions, 0, places.sigmas**-2.0))
+    if line is not None:  # the survey has no say in the turn about it
+        motions[:, :, TURN] = motions[:, :, TURN] @ (np.eye(3) - np.outer(line, line))
+    rows = motions[places.cameras, SHIFT] / places.sigmas[:, None, None]
+    effects = motions @ np.linalg.pinv(rows.reshape(-1, SIMILARITY_SIZE), 1e-9)
     return worst_axes(effects @ effects.transpose(0, 2, 1))

@@ -9,6 +9,7 @@ from quat_ici_ros.batch.spline import Path, Timeline
 from quat_ici_ros.batch.unknowns import Unknowns
 from quat_ici_ros.calibration import calibrate
 from quat_ici_ros.calibration.clocks import without_loose_clocks
+from quat_ici_ros.calibration.places import BEST_SURVEY_SIGMA
 from quat_ici_ros.calibration.stages import rig_of
 from quat_ici_ros.core import rotations
 from quat_ici_ros.core.errors import InputError
@@ -48,7 +49,7 @@ def test_rough_poses_and_three_surveyed_cameras(shape, imu):
     assert_solved(result, true, shape)
     assert not result.warnings
     assert set(result.sources.values()) == {"surveyed cam0, cam1, cam3", "the IMU" if imu else "cam0, as given"}
-    assert all(result.fits[name].solved.position == true.network.cameras[name].position for name in SURVEYED)
+    assert all(result.fits[name].moved < BEST_SURVEY_SIGMA for name in SURVEYED)
     assert all(fit.error_before > 20 and fit.error_after < 1.3 for fit in result.fits.values())
     worst = errors(solved(result), true.network).max(axis=0)
     assert np.all(worst[:2] < 3 * np.array([result.position_sigma_in_frame, result.orientation_sigma_in_frame_deg]))
@@ -121,13 +122,42 @@ def test_with_no_survey_the_track_stays_where_the_given_poses_put_it():
     assert np.all(errors(solved(result), true.network) < (0.04, 0.4, 0.005))
 
 
-def test_a_survey_with_a_sigma_does_not_bend_the_network():
+@pytest.mark.parametrize("sigma", [0.03, 0.0])
+def test_a_survey_does_not_bend_the_network(sigma):
     true = flight()
     x, y, z = true.network.cameras["cam1"].position
     given = with_cameras(with_cameras(true, SURVEYED, surveyed=True), ["cam1"], position=(x + 0.03, y - 0.03, z))
-    result = calibrate(with_cameras(given, SURVEYED, position_sigma=0.03))
+    result = calibrate(with_cameras(given, SURVEYED, position_sigma=sigma))
     assert_solved(result, true, "body", "rigid")
     assert result.fits["cam1"].updates["position"] != given.network.cameras["cam1"].position
+
+
+def test_a_bare_point_does_not_shrink_a_loosely_surveyed_world():
+    true = flight("point")
+    given = with_cameras(spoiled(true), ["cam2", "cam4"], position=NO_POSITION, orientation_xyzw=NO_ORIENTATION)
+    assert_solved(calibrate(with_cameras(given, SURVEYED, position_sigma=0.5)), true, "point")
+
+
+def test_the_survey_keeps_its_scale_against_keypoints_that_contradict_it():
+    given = with_cameras(spoiled(flight()), SURVEYED, position_sigma=0.005)
+    larger = {key: tuple(1.015 * x for x in point) for key, point in given.network.target.keypoints.items()}
+    network = replace(given.network, target=replace(given.network.target, keypoints=larger))
+    assert_solved(calibrate(replace(given, network=network)), flight(), "body")
+
+
+def test_good_positions_steady_a_survey_and_those_of_another_frame_do_not():
+    true = flight("point")
+    given = with_cameras(true, ["cam0", "cam1", "cam2"], surveyed=True, position_sigma=0.02)
+    x, y, z = true.network.cameras["cam1"].position
+    result = calibrate(with_cameras(given, ["cam1"], position=(x, y, z + 0.02)))
+    assert_solved(result, true, "point")
+    assert result.sources["origin"] == "surveyed cam0, cam1, cam2 and the other given positions"
+    given = with_cameras(true, SURVEYED, surveyed=True)
+    for name in ("cam2", "cam4"):
+        given = with_cameras(given, [name], position=tuple(x + 0.05 for x in true.network.cameras[name].position))
+    result = calibrate(given)
+    assert_solved(result, true, "point")
+    assert result.sources["origin"] == "surveyed cam0, cam1, cam3"
 
 
 def test_clocks_that_the_flight_cannot_determine_stay_as_given():

@@ -48,7 +48,7 @@ cameras:
   #   detections: {{type: apriltag, topic: cam0/tags, pixels: rectified}}  (default: <camera>/detections, raw)
   #   time_offset: 0.0  (added to its stamps)
   #   image_scale: 0.5  (its images are half the size that its lens file says)
-  #   surveyed: true  (`quat-ici calibrate` keeps its position)
+  #   surveyed: true  (its position is measured, and fixes the frame for `quat-ici calibrate`)
 """
 NO_POSE = """\
     # EDIT: give its pose, or let `quat-ici calibrate` solve it from a flight.

@@ -14,6 +14,9 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
 
 IN_WORKER = "PYTEST_XDIST_WORKER" in os.environ
 NICENESS = 10  # a tenth of the share of a core that a node gets
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+# Live tests mostly wait, so they run in two queues, a worker for each. One core has room for one only.
+MAIN_QUEUE, LIGHT_QUEUE = "live", "live_light" if CORES > 1 else "live"
 
 # A shell's background job ignores Ctrl-C, and so would every process that a test starts and then interrupts.
 if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
@@ -37,13 +40,20 @@ def pytest_sessionstart(session):
 
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_auto_num_workers():
-    """One for each core, and one for the live tests, which mostly wait. Beyond four, those take longest anyway."""
-    return min(os.cpu_count() or 1, 4) + 1
+    """One for each core, and one for each queue of live tests. Beyond four cores, those take longest anyway."""
+    return min(CORES, 4) + len({MAIN_QUEUE, LIGHT_QUEUE})
 
 
 def is_live(item):
     """Whether its file starts ROS processes, which run against the wall clock."""
     return hasattr(item.module, "Ros") or hasattr(item.module, "free_domain")
+
+
+def queue_of(item):
+    """None unless it is live."""
+    if not is_live(item):
+        return None
+    return LIGHT_QUEUE if item.get_closest_marker("light") else MAIN_QUEUE
 
 
 def is_install(item):
@@ -52,15 +62,15 @@ def is_install(item):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Live tests run one at a time, and those that wait for a build last.
+    """Live tests of one queue run one at a time, and those that wait for a build last.
 
-    Under xdist they are one worker's from the start. Other tests go to any worker, but for those that share a fixture.
+    Under xdist a queue is one worker's from the start. Other tests go to any worker, unless they share a fixture.
     """
     items.sort(key=lambda item: (is_live(item) != IN_WORKER, is_install(item)))
     for item in items if IN_WORKER else []:
         scopes = {fixtures[-1].scope for fixtures in item._fixtureinfo.name2fixturedefs.values()}
         if is_live(item) or scopes & {"module", "class"}:
-            item.add_marker(pytest.mark.xdist_group("live" if is_live(item) else item.path.stem))
+            item.add_marker(pytest.mark.xdist_group(queue_of(item) or item.path.stem))
 
 
 @pytest.hookimpl(hookwrapper=True)
@@ -79,10 +89,11 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def background_work(request):
-    if IN_WORKER and not is_live(request.node):
-        request.getfixturevalue("low_priority")
-    else:
+    queue = queue_of(request.node)
+    if not IN_WORKER or queue == MAIN_QUEUE:
         request.getfixturevalue("early_builds")
+    elif queue is None:
+        request.getfixturevalue("low_priority")
 
 
 @pytest.fixture(scope="session")

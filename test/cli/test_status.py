@@ -27,6 +27,7 @@ from quat_ici_ros.nodes.transport.diagnostics import Health, build  # noqa: E402
 from quat_ici_ros.nodes.transport.monitor import Report  # noqa: E402
 
 STATUS = [sys.executable, "-m", "quat_ici_ros", "status"]
+pytestmark = pytest.mark.light
 
 
 def healthy(name, **fields):

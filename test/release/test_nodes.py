@@ -13,6 +13,7 @@ from support.live import write_flight
 
 RELEASED = released()
 every_node = pytest.mark.parametrize("node", RELEASED["nodes"])
+pytestmark = pytest.mark.light
 
 
 @pytest.fixture(scope="module")

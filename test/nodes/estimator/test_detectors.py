@@ -20,6 +20,7 @@ from quat_ici_ros.nodes.transport.inputs import message_class  # noqa: E402
 from quat_ici_ros.nodes.transport.topics import LATCHED_QOS  # noqa: E402
 
 FRAME_S = 0.05
+pytestmark = pytest.mark.light
 
 
 def play(ros, network_path, streams, lenses=None):

@@ -31,6 +31,7 @@ from support.live import Watch, call, write_flight
 
 CAMERAS = ["cam0", "cam1", "cam2"]
 PERIOD_NS = 50_000_000
+pytestmark = pytest.mark.light
 
 
 def with_parameters(process, **parameters):

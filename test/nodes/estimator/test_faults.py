@@ -27,6 +27,7 @@ from support.live import Watch, write_flight
 
 PERIOD_NS = 50_000_000
 AT_REST = (0, 0, 0), (0, 0, 9.81)
+pytestmark = pytest.mark.light
 
 
 @pytest.fixture

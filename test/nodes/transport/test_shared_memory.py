@@ -28,6 +28,7 @@ def make_nodes():
 
 run(make_nodes)
 """
+pytestmark = pytest.mark.light
 
 
 def leave_between_two_messages(port):

@@ -34,6 +34,7 @@ from quat_ici_ros.nodes.visualiser.markers import TRAIL_PIECES  # noqa: E402
 VIEW = yaml.safe_load((config_dir() / "network.rviz").read_text())["Visualization Manager"]
 [DISPLAY] = [display for display in VIEW["Displays"] if display["Class"] == "rviz_default_plugins/MarkerArray"]
 HAS_TF = importlib.util.find_spec("tf2_msgs") is not None
+pytestmark = pytest.mark.light
 
 RING = ring(3)
 RIDER = replace(RING.cameras["cam2"], position=(0.5, 0.0, 0.2), robot=PoseSource("rover/odom"))

@@ -12,7 +12,8 @@ import numpy as np
 
 from ..batch.residuals import Residuals
 from ..batch.sightings import Sightings
-from ..batch.unknowns import CAMERA_SIZE, CLOCK, SHIFT, Rig, Unknowns
+from ..batch.unknowns import CAMERA_SIZE, CLOCK, SHIFT, SIMILARITY_SIZE, Rig, Unknowns
+from ..calibration.places import BEST_SURVEY_SIGMA, survey_scatter
 from ..calibration.stages import rig_of
 from ..core import rotations
 from ..core.arrays import Flags, Floats, Ints
@@ -38,6 +39,7 @@ class Mounts:
     starts: Floats
     causes: Ints
     variances: Floats  # (n, 3): of each step
+    survey_sigma: float = BEST_SURVEY_SIGMA  # of the surveyed positions that state none
 
     @staticmethod
     def of(cameras: Sequence[Camera], sightings: Sightings) -> "Mounts":
@@ -58,7 +60,7 @@ class Mounts:
         rows = np.insert(np.arange(len(self.owners)), row, row)
         starts, causes, variances = self.starts[rows], self.causes[rows], self.variances[rows]
         starts[row + 1], causes[row + 1], variances[row + 1] = start, cause, ROUGH_SIGMAS**2
-        return Mounts(self.cameras, self.owners[rows], starts, causes, variances), rows
+        return replace(self, owners=self.owners[rows], starts=starts, causes=causes, variances=variances), rows
 
     def rows_of(self, sightings: Sightings) -> Ints:
         rows = np.searchsorted(self.owners, sightings.cameras)
@@ -113,7 +115,9 @@ class Mounts:
         information = sums.T @ information @ sums
         pull = information @ self.steps(rig).ravel() - sums.T @ gradient
         pooled = np.tile(ROUGH_SIGMAS**2, (len(rig), 1))
-        variances, firsts = self._bounded(pooled), np.cumsum(AXES) - AXES
+        loose = np.linalg.solve(information + np.diag(1 / np.repeat(pooled, AXES, axis=1).ravel()), pull)
+        mounts = replace(self, survey_sigma=self._survey_sigma(loose.reshape(-1, CAMERA_SIZE)[:, SHIFT]))
+        variances, firsts = mounts._bounded(pooled), np.cumsum(AXES) - AXES
         for _ in range(ITERATIONS):
             sigmas = np.sqrt(np.repeat(variances, AXES, axis=1)).ravel()
             left = np.linalg.inv(information * np.outer(sigmas, sigmas) + np.eye(len(sigmas)))
@@ -124,8 +128,17 @@ class Mounts:
                 # The one more in the count takes the file at its word where the flight says nothing.
                 share = (squares / variances)[pool].sum(axis=0) / (determined[pool].sum(axis=0) + 1)
                 pooled[pool] = np.maximum(pooled[pool] * share, MIN_SIGMAS**2)
-            variances = self._bounded((TAIL * pooled + squares) / (TAIL + determined))
-        return replace(self, variances=variances)
+            variances = mounts._bounded((TAIL * pooled + squares) / (TAIL + determined))
+        return replace(mounts, variances=variances)
+
+    def _survey_sigma(self, shifts: Floats) -> float:
+        """From the steps that the mounts would take if the file held them only roughly."""
+        cameras = [self.cameras[index] for index in self.owners]
+        rows = (self.causes == GIVEN) & [camera.surveyed and not camera.robot for camera in cameras]
+        places = self.given.positions[rows]
+        spare = max(places.size - SIMILARITY_SIZE, 0)
+        student = (spare / max(spare - 2, 1)) ** 0.5  # a scatter seen in so few numbers is itself uncertain
+        return max(float(student * survey_scatter(places + shifts[rows], places)), BEST_SURVEY_SIGMA)
 
     def however_correlated(self) -> "Mounts":
         """With variances that hold whatever errors the file's cameras share, as by covariance intersection.
@@ -144,7 +157,14 @@ class Mounts:
     def _bounded(self, variances: Floats) -> Floats:
         """A declared sigma is the least that a camera gets, and all that a surveyed position gets."""
         owners = [self.cameras[index] for index in self.owners]
-        declared = [(c.position_sigma, np.radians(c.orientation_sigma_deg), c.time_offset_sigma) for c in owners]
+        declared = [
+            (
+                c.position_sigma or c.surveyed * self.survey_sigma,
+                np.radians(c.orientation_sigma_deg),
+                c.time_offset_sigma,
+            )
+            for c in owners
+        ]
         is_first = self.causes == GIVEN
         least = np.maximum(np.array(declared) * is_first[:, None], MIN_SIGMAS) ** 2
         is_held = np.c_[is_first & [camera.surveyed for camera in owners], np.zeros_like(is_first), ~is_first]

@@ -98,6 +98,20 @@ def test_a_camera_that_is_off_is_corrected_and_named(undiagnosed):
     assert score(result.poses, truth, True).rmse_m < 0.005
 
 
+def test_a_survey_with_no_sigma_is_trusted_as_far_as_the_flight_bears_it_out(undiagnosed):
+    """Each survey is one draw of the frame's error, so the NEES is that of several."""
+    (recording, truth), rng, found = flight(), np.random.default_rng(0), []
+    for _ in range(4):
+        given = recording
+        for name, camera in recording.network.cameras.items():
+            position = tuple((camera.position + rng.normal(0, 0.02, 3)).tolist())
+            given = with_cameras(given, [name], position=position, surveyed=True)
+        result = smooth(given)
+        assert all(camera.scatter_px < 1.1 for camera in result.windows[0].cameras.values())
+        found.append(score(result.poses, truth, False).nees_position)
+    assert 0.25 < np.mean(found) < 2
+
+
 def test_a_knock_is_found_and_the_camera_stays_in_use(undiagnosed):
     recording, truth = flight()
     result = smooth(with_pixels(recording, "cam2", lambda times, pixels: pixels + 20.0 * (times[:, None] > 3)))
@@ -149,6 +163,17 @@ def test_what_the_files_cameras_share_is_in_the_covariance(undiagnosed):
         position = 1.008 * np.array(camera.position) + rng.normal(0, 0.03, 3)
         recording = with_cameras(recording, [name], position=tuple(position.tolist()))
     assert_honest(smooth(recording).poses, truth, 0.05, oriented=False)
+
+
+def test_errors_that_last_do_not_average_out(undiagnosed):
+    """The covariance allows for cameras that drift together. These drift apart, so it may be wide."""
+    (recording, truth), rng = fly(ring(4, target=POINT), 30), np.random.default_rng(0)
+    for name in recording.detections:
+        drift = CubicSpline(np.arange(-4, 36, 4), rng.normal(0, 2.0, (10, 2)))
+        recording = with_pixels(recording, name, lambda t, pixels, drift=drift: pixels + drift(t))
+    found = score(smooth(recording).poses, truth, False)
+    assert found.rmse_m < 0.03
+    assert found.nees_position < 1
 
 
 @pytest.mark.parametrize("wander", [0.0, 2.0])

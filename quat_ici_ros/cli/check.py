@@ -190,6 +190,9 @@ def _settings(camera: Camera) -> str:
     numbers = ("time_offset", "position_sigma", "orientation_sigma_deg", "time_offset_sigma", "range")
     words = [
         robot and f"on a robot: {robot.type} from {robot.topic}",
+        robot and robot.drifts and f"drifting by {robot.position_drift:g} m and {robot.heading_drift_deg:g}° per √s",
+        robot and robot.odom_frame and f"publishes the transform to {robot.odom_frame}",
+        not camera.self_calibrate and "not self-calibrated",
         (source.type != "detections" or source.topic)
         and f"{source.type} from {source.topic or f'{camera.name}/detections'}",
         source.rectified and "rectified pixels",

@@ -13,6 +13,7 @@ COMMANDS = {
     "check": "validate a network file and say what was understood",
     "init": "write a network file from lens calibration files",
     "status": "show the health of a running network",
+    "gather": "write what a running network has learnt as a network file",
     "calibrate": "solve camera poses and clock offsets from a flight",
     "smooth": "find the best path from a whole flight, with covariances",
     "study": "compare fusion rules and link rates by Monte Carlo",

@@ -9,14 +9,16 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+from ..calibration.online.gathering import gathered
 from ..core.errors import InputError
 from ..core.network import RULES
 from ..diagnosis.flight import flight_findings
 from ..diagnosis.plausibility import network_warnings, recording_warnings
 from ..diagnosis.timing import links_late
 from ..files.bags import write_estimates_bag
+from ..files.network.learnt import FILE_NAME, write_learnt_network
 from ..files.output import staged_folder, write_estimates, write_findings
-from ..files.recording import read_ground_truth, read_recording
+from ..files.recording import network_path_of, read_ground_truth, read_recording
 from ..reports.flight import write_report
 from ..simulation.links import Links
 from ..simulation.runner import epoch_spans, run_network
@@ -63,7 +65,13 @@ def run(args: argparse.Namespace) -> int:
         findings = flight_findings(network, recording, result.statuses, found, known=slow)
         write_estimates(stage, result.estimates)
         write_findings(stage, findings)
-        write_report(stage / "report.html", recording, result.estimates, truth, result.statuses, findings)
+        write_report(
+            stage / "report.html", recording, result.estimates, truth, result.statuses, findings, result.corrections
+        )
+        learnt = gathered(status.corrections for status in result.statuses.values())
+        kept = write_learnt_network(
+            stage, args.out, network_path_of(args.recording, args.network), network, learnt, findings
+        )
     if args.bag:
         write_estimates_bag(args.bag, network, result.estimates)
 
@@ -71,5 +79,5 @@ def run(args: argparse.Namespace) -> int:
     flight_s = sum(len(span) for span in epoch_spans(recording)) / network.fusion.rate_hz
     print(f"Replayed {flight_s:.1f} s of flight in {time.monotonic() - started:.1f} s.")
     bag = f", and a bag to {args.bag}" if args.bag else ""
-    print(f"Wrote the estimates, findings.json and report.html to {args.out}{bag}")
+    print(f"Wrote the estimates, findings.json{f', {FILE_NAME}' * kept} and report.html to {args.out}{bag}")
     return 0

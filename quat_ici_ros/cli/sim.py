@@ -9,21 +9,25 @@ import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from rich.console import Console
 
+from ..calibration.online.gathering import CorrectionLog, gathered
 from ..core.findings import Finding
 from ..core.network import RULES
 from ..core.tables import PoseTable
 from ..core.values import Status
 from ..diagnosis import timing
 from ..diagnosis.flight import flight_findings
+from ..evaluation.robots import robot_errors
+from ..files.network.learnt import FILE_NAME, write_learnt_network
 from ..files.output import staged_folder, write_estimates, write_findings
 from ..nodes.processes import SEEDS, SPEEDS, Process, require_no_simulator, simulation_environment, simulation_processes
 from ..nodes.running import BAD_INPUT, require_ros, ros_session
 from ..nodes.simulator.flight import Flight, default_network, open_flight
 from ..nodes.supervisor import Ending, Supervisor
+from .listening import listen
 from .options import number
 from .terminal.health import printable
 from .terminal.sim_display import Display
@@ -42,6 +46,7 @@ class Outcome(NamedTuple):
     finished: bool
     deaths: list[Ending]
     mistimed: list[Finding]  # what the nodes found wrong with the timing at any moment, which no recording shows
+    corrections: CorrectionLog
 
 
 class _NoResult(Exception):
@@ -102,8 +107,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     require_ros()
     flight = open_flight(args.network, args.recording, args.seed, args.duration or 0.0)
+    source = args.network or (args.recording / "network.yaml" if args.recording else default_network())
     processes = simulation_processes(
-        args.network or (args.recording / "network.yaml" if args.recording else default_network()),
+        source,
         link_rate=args.link_rate,
         rule=args.rule,
         seed=args.seed,
@@ -117,11 +123,11 @@ def run(args: argparse.Namespace) -> int:
     try:
         with staged_folder(args.out) if args.out else contextlib.nullcontext() as stage:
             outcome = _simulate(processes, flight, args, console)
-            _conclude(outcome, flight, stage)
+            _conclude(outcome, flight, stage, args.out, source)
     except _NoResult:
         return _explain(outcome.deaths)
     if args.out:
-        wrote = f"Wrote the estimates, findings.json and report.html to {args.out}"
+        wrote = f"Wrote the estimates, findings.json, {FILE_NAME} and report.html to {args.out}"
         console.print(wrote, markup=False, highlight=False, soft_wrap=True)
     return 0 if outcome.finished or flight.endless else INTERRUPTED  # Ctrl-C is how a flight without end ends
 
@@ -142,7 +148,7 @@ def _simulate(processes: list[Process], flight: Flight, args: argparse.Namespace
 
         observer = Observer(flight.network.cameras, most_rows)
         executor.add_node(observer)
-        _listen(executor, DISCOVERY_S)
+        listen(executor, DISCOVERY_S)
         require_no_simulator(observer.simulators())
         with Supervisor(processes) as supervisor, Display(console, observer, flight, args.speed) as display:
             deaths: list[Ending] = []
@@ -150,7 +156,7 @@ def _simulate(processes: list[Process], flight: Flight, args: argparse.Namespace
             give_up_at_s = math.inf
             while not (signals or deaths or time.monotonic() > give_up_at_s):
                 complete = observer.has_last_epoch(flight.network.fusion.period_ns)
-                _listen(executor, LOOK_EVERY_S)  # even if complete: the last reports follow the last epochs
+                listen(executor, LOOK_EVERY_S)  # even if complete: the last reports follow the last epochs
                 display.update()
                 for health, _ in observer.monitor.reports().values():
                     mistimed |= {f.key: f for f in (health.findings if health else ()) if f.code in timing.CODES}
@@ -162,31 +168,41 @@ def _simulate(processes: list[Process], flight: Flight, args: argparse.Namespace
                 deaths = [end for end in endings if end.status or not observer.finished or end.process != processes[0]]
         statuses = {name: report.health.status for name, report in observer.monitor.reports().items() if report.health}
         estimates = observer.estimates(spans=flight.spans)
-        return Outcome(estimates, statuses, observer.finished, deaths, list(mistimed.values()))
+        return Outcome(estimates, statuses, observer.finished, deaths, list(mistimed.values()), observer.corrections)
 
 
-def _listen(executor: Any, seconds: float) -> None:
-    until_s = time.monotonic() + seconds
-    while (wait_s := until_s - time.monotonic()) > 0:
-        executor.spin_once(wait_s)
-
-
-def _conclude(outcome: Outcome, flight: Flight, stage: Path | None) -> None:
+def _conclude(outcome: Outcome, flight: Flight, stage: Path | None, out: Path, source: Path) -> None:
     spans = [table.stamps_ns[[0, -1]].tolist() for table in outcome.estimates.values() if len(table.stamps_ns)]
     if outcome.deaths or not (spans or outcome.finished):
         raise _NoResult
     first_ns = min((first for first, _ in spans), default=flight.spans[0][0])
     last_ns = flight.spans[-1][1] if outcome.finished else max(last for _, last in spans)
     truth = flight.truth(first_ns, last_ns)
-    recording = flight.recording(last_ns) if stage or not flight.endless else None  # that may be hours of it
+    has_robots = any(camera.robot for camera in flight.network.cameras.values())
+    is_short = not flight.endless or (has_robots and last_ns <= SCORED_S * 1e9)
+    recording = flight.recording(last_ns) if stage or is_short else None  # that may be hours of it
+    robots = (
+        robot_errors(recording.robot_poses, flight.robot_truths(recording), outcome.corrections) if recording else {}
+    )
     findings = flight_findings(flight.network, recording, outcome.statuses, bool(spans), mistimed=outcome.mistimed)
-    print_summary(outcome.estimates, outcome.statuses, truth, findings)
+    print_summary(outcome.estimates, outcome.statuses, truth, findings, robots=robots)
     if stage and recording:
         from ..reports.flight import write_report
 
         write_estimates(stage, outcome.estimates)
         write_findings(stage, findings)
-        write_report(stage / "report.html", recording, outcome.estimates, truth, outcome.statuses, findings)
+        write_report(
+            stage / "report.html",
+            recording,
+            outcome.estimates,
+            truth,
+            outcome.statuses,
+            findings,
+            outcome.corrections,
+            robots,
+        )
+        learnt = gathered(status.corrections for status in outcome.statuses.values())
+        write_learnt_network(stage, out, source, flight.network, learnt, findings)
 
 
 @contextlib.contextmanager

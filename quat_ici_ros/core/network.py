@@ -23,6 +23,7 @@ class Fusion:
     lost_after: float = 1.5  # seconds without a detection, anywhere, until the target counts as lost
     gate_sigmas: float = 4.0  # a detection further than this from its prediction is an outlier
     adaptive: bool = True  # allow for calibration error that is not declared
+    self_calibrate: bool = True  # learn and take out such error, if `adaptive`
 
     @property
     def period_ns(self) -> int:
@@ -106,6 +107,13 @@ class PoseSource:
 
     topic: str
     type: str = "odometry"
+    position_drift: float = 0.0  # m/√s along each level axis: that of odometry which nothing else corrects
+    heading_drift_deg: float = 0.0  # degrees/√s
+    odom_frame: str | None = None  # if given, the correction is published as the transform from the world to it
+
+    @property
+    def drifts(self) -> bool:
+        return bool(self.position_drift or self.heading_drift_deg)
 
 
 @dataclass(frozen=True)
@@ -126,6 +134,7 @@ class Camera:
     detections: DetectionSource = DetectionSource()
     robot: PoseSource | None = None
     image_scale: float = 1.0  # the detections' images are this many times the size of the lens's
+    self_calibrate: bool = True  # else its pose and clock are taken as they are
 
     @cached_property
     def pixel_lens(self) -> Lens | None:

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .arrays import Floats
+from .corrections import NO_CORRECTIONS, Corrections
 from .findings import Finding
 from .state import ORIENTATION, POSITION, VELOCITY
 
@@ -179,3 +180,4 @@ class Status:
     withheld: int = 0  # epochs whose pose was not published, since the cameras contradicted it
     diagnoses_failed: int = 0  # on an executor, by an exception
     last_diagnosis_error: str = ""
+    corrections: Corrections = NO_CORRECTIONS  # to the network file, as learnt while tracking

@@ -9,20 +9,22 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..core import rotations
 from ..core.arrays import Floats, Ints
 from ..core.checks import VERDICTS, check_belief
+from ..core.corrections import Corrections
 from ..core.findings import distinct
 from ..core.lens import Lens
 from ..core.network import MOTIONS, RULES, Network
 from ..core.state import POSITION_ERROR, total_variance
 from ..core.values import Belief, Estimate, Observation, Prior, Rejection, Status, TrackState, View
+from ..diagnosis.corrections import with_corrections
 from ..diagnosis.cures import resized
 from ..diagnosis.track import track_findings
 from ..diagnosis.window import WINDOW_NS, Window
 from ..filtering.fusion import RULE_BY_NAME, FusionRule, ici
 from ..filtering.motion import MotionModel, motion_of
 from ..filtering.propagation import Inputs
-from ..sensors.correction import Correction
 from ..sensors.imu import MAX_GAP_NS
 from ..tracking.background import without_background
 from ..tracking.search.initiator import Recent
@@ -34,6 +36,7 @@ from .diagnosing.diagnostician import Diagnostician
 from .history import History
 from .intake import Intake, Numbers
 from .reporter import Reporter
+from .self_calibration import SelfCalibration
 
 # A step of the time beyond these is a new clock, such as a bag that loops, and no mere jitter or stall.
 JUMP_BACK_NS, JUMP_AHEAD_NS = 1_000_000_000, 10_000_000_000
@@ -59,7 +62,7 @@ class Estimator:
         rule: FusionRule | None = None,
         executor: Executor | None = None,
     ) -> None:
-        """With an `executor`, diagnoses run there, and so never hold up an epoch."""
+        """With an `executor`, diagnoses and the slow part of self-calibration run there, and hold up no epoch."""
         if camera is not None and camera not in network.cameras:
             raise ValueError(f"the network has no camera {camera!r}; it has {', '.join(network.cameras)}")
         if rule is None and network.fusion.rule not in RULES:
@@ -75,6 +78,7 @@ class Estimator:
         self._history = History(self._step, self._period_ns, self._depth, 0, Track(Trust.of(0, False)))
         self._intake = Intake(network, camera, self._tracker.geometry, self._history)
         self._diagnostician = Diagnostician(network, camera, list(self._intake.sources), executor)
+        self._calibration = SelfCalibration(network, list(self._intake.sources), self._tracker, executor)
         self._closed: deque[Estimate] = deque(maxlen=MAX_UNCOLLECTED)
         self._now_ns: int | None = None
         self._anchored = False
@@ -130,10 +134,6 @@ class Estimator:
         """The lens of the raw image, where the network file leaves it to a CameraInfo topic."""
         self._intake.cameras[camera or self.camera or ""].set_lens(lens)
 
-    def correct(self, change: Correction, camera: str | None = None) -> None:
-        """Corrects the camera's pose and clock from now on, and in its images within `fusion.history`."""
-        self._intake.correct(camera or self.camera or "", change)
-
     def reject(self, reason: Rejection, detail: str) -> Rejection:
         """Counts input that was refused before it got here."""
         return self._intake.reject(reason, detail)
@@ -184,6 +184,11 @@ class Estimator:
             compensation._replace(fitted_ns=end_ns) if compensation.fitted_ns > end_ns else compensation,
         )
 
+    def calibrate(self) -> None:
+        """Takes the self-calibration's next step. `close` does that too, but after `share` there is time to spare."""
+        if self._calibration.advance(self._history, self._diagnostician):
+            self._apply_corrections()
+
     def close(self, now_ns: int) -> list[Estimate]:
         """Closes every epoch that has ended. Returns the estimate at the end of each, where it was tracking."""
         self._close_before(self._keep_time(int(now_ns)))
@@ -218,13 +223,19 @@ class Estimator:
         track = self._history.settle()
         return track.belief if track.is_published else None
 
+    @property
+    def corrections(self) -> Corrections:
+        """To the network file, as learnt while tracking and now in use."""
+        return self._calibration.corrections
+
     def status(self) -> Status:
         intake, track = self._intake, self._history.state
         now_ns = self._history.open * self._period_ns
         last_sample = self._history.last_sample
         silent = last_sample is None or now_ns - last_sample[0] > MAX_GAP_NS
         findings = list(intake.vague_robots.values())
-        findings += [*self._diagnostician.findings, *track_findings(self.network, track, list(intake.sources), now_ns)]
+        findings += with_corrections(self._diagnostician.findings, self.network, self.corrections)
+        findings += track_findings(self.network, track, list(intake.sources), now_ns)
         return Status(
             state=self.state,
             heading_known=track.bank is None,
@@ -246,6 +257,7 @@ class Estimator:
             withheld=self._withheld,
             diagnoses_failed=self._diagnostician.failures,
             last_diagnosis_error=self._diagnostician.last_error,
+            corrections=self.corrections,
         )
 
     def _blank_trust(self) -> Trust:
@@ -276,7 +288,9 @@ class Estimator:
         self._history = History(self._step, self._period_ns, self._depth, index, track, fixed, WINDOW_NS)
         self._history.cures = cures
         self._diagnostician.restart()
+        self._calibration.restart()
         self._compensate()
+        self._apply_corrections()
         self._intake.restart(self._history)
         self._shared = index - 1
         self._first_pose_ns: int | None = None
@@ -284,6 +298,7 @@ class Estimator:
     def _close_before(self, index: int) -> None:
         history = self._history
         while history.open < index:
+            self.calibrate()
             track = history.close()
             self._epochs += 1
             self._withheld += track.withheld
@@ -299,7 +314,7 @@ class Estimator:
     def _estimate(self, stamp_ns: int) -> Estimate | None:
         """The filter runs on the cameras' clock, so a delay of theirs is taken out by looking that much ahead."""
         history = self._history
-        track, epochs = history.towards(stamp_ns + history.imu_delay_ns)
+        track, epochs = history.towards(stamp_ns + self._delay_ns)
         if not track.is_published or (belief := self._tracker.predict(track, epochs)) is None:
             return None
         age_ns = 0 if self._first_pose_ns is None else stamp_ns - self._first_pose_ns
@@ -321,12 +336,20 @@ class Estimator:
 
     def _compensate(self) -> None:
         compensation = self._diagnostician.compensation
-        self._history.imu_delay_ns = round(compensation.delay_s * 1e9)
+        self._delay_ns = round(compensation.delay_s * 1e9)
+        self._history.imu_delay_ns = self._delay_ns or self._calibration.adoption.imu_shift_ns
         if compensation.scale != self._scale:
             is_far = abs(compensation.scale - self._scale) > SIGNIFICANT_SIGMAS * compensation.scale_sigma
             self._size_target(compensation.scale)
             if is_far:
                 self._history.amend(self._tracker.start_afresh)
+
+    def _apply_corrections(self) -> None:
+        adoption, imu = self._calibration.adoption, self.corrections.imu
+        self._intake.correctors, self._reporter.frame_error = adoption.correctors, adoption.frame_error
+        self._history.imu_turn = (
+            rotations.to_matrix(rotations.exp(np.array(imu.turn))) if imu and any(imu.turn) else None
+        )
 
     def _size_target(self, scale: float) -> None:
         network, self._scale = self.network, scale
@@ -336,8 +359,10 @@ class Estimator:
         self._reporter = Reporter(network, self._tracker.geometry)
 
     def _window(self) -> Window:
-        views, samples = self._history.views_and_samples()
-        spots, names = self._history.state.spots, list(self._intake.sources)
+        history, now_ns = self._history, self._history.open * self._period_ns
+        views = self._calibration.to_diagnose(history.raw_views(now_ns - WINDOW_NS, now_ns))
+        samples = history.samples_before(now_ns, WINDOW_NS)
+        spots, names = history.state.spots, list(self._intake.sources)
         by_camera: dict[str, list[View]] = {}
         for source, view in without_background(spots, views, self.network.fusion.gate_sigmas**2)[1]:
             by_camera.setdefault(names[source], []).append(view)

@@ -4,6 +4,9 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
+import numpy as np
+
+from ..core.arrays import Floats
 from ..core.values import Observation, Prior, View
 from ..filtering.propagation import Inputs
 from ..sensors.imu import Sample
@@ -24,6 +27,7 @@ class Epoch(Generic[State]):
     samples: dict[int, Sample] = field(default_factory=dict)
     batched: frozenset[Sample] = frozenset()  # those that share a stamp, of which `samples` holds the mean
     views: dict[tuple[int, int], tuple[int, View]] = field(default_factory=dict)  # by stamp and source
+    raw_views: dict[tuple[int, int], tuple[View, View]] = field(default_factory=dict)  # as they came, and as corrected
     observations: dict[tuple[int, int, str], Observation] = field(default_factory=dict)  # by stamp, source and type
     priors: dict[int, Prior] = field(default_factory=dict)  # by source
     start: State | None = None
@@ -50,6 +54,7 @@ class History(Generic[State]):
         self._search_epochs = max(LONGEST_SEARCH_WINDOW_NS // period_ns, MIN_SEARCH_EPOCHS)
         self._memory = max(memory_ns // period_ns, depth + self._search_epochs + 1)
         self.imu_delay_ns = 0  # added to the samples' stamps, which puts them on the cameras' clock
+        self.imu_turn: Floats | None = None  # the matrix that corrects their readings
         self.cures: Cures = {}  # the views are kept as they came, and mended on their way to the filter
         self._epochs = {first: Epoch(start=state)}
         self._first = self._valid_to = first
@@ -91,15 +96,15 @@ class History(Generic[State]):
         """Changes the state at the open epoch's start, also whenever that epoch is redone."""
         self._epochs[self.open].amendments += (change,)
 
-    def withdraw_views(self, source: int, from_ns: float, until_ns: float) -> list[View]:
-        """Takes out a source's views between two stamps, from the epochs that can still be redone."""
-        views = []
-        for index in range(self.open - self.depth, self.open + self.depth + 1):
-            held = epoch.views if (epoch := self._epochs.get(index)) else {}
-            for key in [key for key in held if key[1] == source and from_ns <= key[0] <= until_ns]:
-                views.append(held.pop(key)[1])
-                self.touch(index)
-        return views
+    def withdraw_view(self, source: int, stamp_ns: int) -> View | None:
+        """Takes out the view that came with this stamp, if its epoch can still be redone."""
+        epoch = self._epochs.get(index := stamp_ns // self._period_ns)
+        if epoch is None or not self.takes(index) or (stamp_ns, source) not in epoch.raw_views:
+            return None
+        view, corrected = epoch.raw_views.pop((stamp_ns, source))
+        self.epoch(index := corrected.stamp_ns // self._period_ns).views.pop((corrected.stamp_ns, source), None)
+        self.touch(index)
+        return view
 
     def settle(self) -> State:
         """Redoes the closed epochs that late input has touched."""
@@ -127,11 +132,11 @@ class History(Generic[State]):
             first += 1
         return epoch.start, self._inputs_from(first, until_ns) if until_ns > first * self._period_ns else ()
 
-    def views_and_samples(self) -> tuple[list[tuple[int, View]], list[Sample]]:
-        """All that is remembered up to the open epoch's start, as it was stamped."""
-        epochs = [epoch for index in range(self.open - self._memory, self.open) if (epoch := self._epochs.get(index))]
-        views = [epoch.views[key] for epoch in epochs for key in sorted(epoch.views)]
-        return views, [sample for epoch in epochs for sample in sorted(epoch.samples.values())]
+    def raw_views(self, from_ns: int, until_ns: int) -> list[tuple[int, View, View]]:
+        """Of the epochs that a span touches, in order: each view's source, and the view as it came and as corrected."""
+        indices = range(from_ns // self._period_ns, -(-until_ns // self._period_ns))
+        held = [epoch.raw_views for index in indices if (epoch := self._epochs.get(index))]
+        return [(key[1], *views[key]) for views in held for key in sorted(views)]
 
     def _inputs_from(self, first: int, until_ns: int) -> Iterator[Inputs]:
         last_sample = self._epochs[first].earlier_sample
@@ -185,6 +190,9 @@ class History(Generic[State]):
             samples = [(sample[0] + delay_ns, *sample[1:]) for sample in held]
         else:
             samples = sorted(epoch.samples.values()) if epoch.samples else []
+        if self.imu_turn is not None and samples:
+            readings = (np.array([sample[1:] for sample in samples]).reshape(-1, 3) @ self.imu_turn.T).reshape(-1, 6)
+            samples = [(sample[0], *row) for sample, row in zip(samples, readings.tolist(), strict=True)]
         if last_sample is not None:
             samples.insert(0, last_sample)
         views = [epoch.views[key] for key in sorted(epoch.views)]

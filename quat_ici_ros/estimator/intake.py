@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from ..core.values import (
 from ..diagnosis.plausibility import robot_pose_vague
 from ..filtering.geometry import TargetGeometry
 from ..sensors.camera_model import MAX_WAITING_IMAGES, CameraModel, Image, RobotPose
-from ..sensors.correction import Correction
+from ..sensors.correction import ViewCorrector
 from ..sensors.imu_mount import ImuMount
 from .history import History
 from .observations import CheckedObservation
@@ -45,6 +45,7 @@ class Intake:
         self.cameras = {name: CameraModel(network.cameras[name]) for name in owned}
         self.imu_mount = ImuMount(network.target.imu)
         self.history = history
+        self.correctors: Mapping[int, ViewCorrector] = {}  # by source. What is sent on stays as the file makes it
         self.unsent_views: deque[View] = deque(maxlen=MAX_VIEWS_PER_PRIOR)
         self.unsent_observations: deque[Observation] = deque(maxlen=MAX_VIEWS_PER_PRIOR)
         self.rejections: Counter[str] = Counter()
@@ -192,14 +193,6 @@ class Intake:
             self.unsent_observations.append(observation)
         return None
 
-    def correct(self, name: str, change: Correction) -> None:
-        """Corrects one of this estimator's own cameras further, in the views that can still be redone too."""
-        model = self.cameras[name]
-        model.correction = change.after(model.correction or Correction())
-        for view in self.history.withdraw_views(self.sources[name], -math.inf, math.inf):
-            self._file_view(name, change.applied_to(view))
-        self.unsent_views = deque(map(change.applied_to, self.unsent_views), MAX_VIEWS_PER_PRIOR)
-
     def screen_prior(self, name: str, stamp_ns: int) -> Rejection | None:
         """Refuses a prior by its header alone."""
         if name not in self.priors_heard:
@@ -279,7 +272,7 @@ class Intake:
         name, view = model.camera.name, model.view(image)
         if view is None or checks.check_view(view, self._geometry.keypoints):
             return
-        for old in self.history.withdraw_views(self.sources[name], view.stamp_ns, view.stamp_ns):
+        if old := self.history.withdraw_view(self.sources[name], view.stamp_ns):
             self._file_view(name, view)
             self.unsent_views = deque(
                 (view if each is old else each for each in self.unsent_views), MAX_VIEWS_PER_PRIOR
@@ -289,12 +282,18 @@ class Intake:
         index, source = view.stamp_ns // self._period_ns, self.sources[name]
         if not self.history.takes(index):
             return self._reject_stamp(index, name)
-        views, key = self.history.epoch(index).views, (view.stamp_ns, source)
+        views, key = self.history.epoch(index).raw_views, (view.stamp_ns, source)
         if key in views:
             return self.reject(Rejection.DUPLICATE, f"{name}: an image came twice")
         if len(views) >= self._max_views and sum(held == source for _, held in views) >= self._max_views:
             return self.reject(Rejection.OVERSIZED, f"{name}: more than {MAX_IMAGE_RATE_HZ} images a second")
-        views[key] = (source, view)
+        corrected = view
+        if source in self.correctors:
+            corrected = self.correctors[source].applied_to(view)
+            if not self.history.takes(index := corrected.stamp_ns // self._period_ns):
+                return self._reject_stamp(index, name)
+        views[key] = view, corrected
+        self.history.epoch(index).views[corrected.stamp_ns, source] = source, corrected
         self.late += self.history.touch(index)
         return None
 

@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from ..calibration.online.frame import FrameError
 from ..core.network import Network
 from ..core.state import (
     ACCELEROMETER_BIAS_ERROR,
     ATTITUDE_ERROR,
     GYROSCOPE_BIAS,
     POSE_ERROR,
+    POSITION,
+    POSITION_ERROR,
     VELOCITY,
     inflated,
     total_variance,
@@ -38,6 +41,7 @@ class Reporter:
         self._unoriented = np.diag([geometry.origin_variance] * 3 + [UNKNOWN_ANGLE_VARIANCE] * 3)
         self._squared_lever = float(np.sum((geometry.pivot - geometry.target_origin) ** 2))
         self._is_off_origin = bool(geometry.target_origin.any())
+        self.frame_error: FrameError | None = None  # once cameras are corrected, their residuals no longer show it
         self._tries_imu = geometry.inertial and network.fusion.adaptive
 
     def estimate(
@@ -49,6 +53,9 @@ class Reporter:
             belief = self._at_target_origin(belief, history.samples_before(stamp_ns, HOLD_NS))
         mean, covariance = belief.mean.copy(), belief.covariance
         (share, told), calibration = track.calibration_parts(stamp_ns), track.assessment.calibration_covariance
+        if self.frame_error:
+            posed, covariance = POSE_ERROR if self._geometry.oriented else POSITION_ERROR, covariance.copy()
+            covariance[posed, posed] += self.frame_error.of_pose(mean[POSITION], mean[VELOCITY])[posed, posed]
         if delay_sigma_s:
             share, calibration = 1.0, share * calibration + delay_sigma_s**2 * np.outer(mean[VELOCITY], mean[VELOCITY])
         is_unproven = age_ns < IMU_TRIAL_NS and self._tries_imu and track.dynamics.imu_used

@@ -17,7 +17,7 @@ from ..core.state import (
 )
 from ..core.values import RAY_KEYPOINT, Belief, View
 from ..sensors.imu_mount import keypoints_from_imu
-from .motion import MotionModel, size_of, spans_a_plane
+from .motion import ConstantVelocity, MotionModel, size_of, spans_a_plane
 
 
 class TargetGeometry:
@@ -38,6 +38,7 @@ class TargetGeometry:
         self.velocity_error = VELOCITY_ERROR if self.oriented else ATTITUDE_ERROR  # in its place
         self.length = BASE_LENGTH + len(motion.extra_sigmas)
         self.inertial = target.motion == "imu" and motion.oriented
+        self.has_turn_rate = isinstance(motion, ConstantVelocity) and motion.oriented
         self.senses_gravity = target.sensed_gravity > 0
         self.shows_orientation = motion.oriented and spans_a_plane(points)
         self.radius = float(np.linalg.norm(points, axis=1).max())

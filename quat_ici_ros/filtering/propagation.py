@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.arrays import Floats
 from ..core.state import transformed
 from ..core.values import Belief, Observation, View
 from ..native import NATIVE
@@ -30,6 +31,7 @@ class Propagator:
         if type(motion) is Inertial or type(motion) is ConstantVelocity:  # a subclass may have other dynamics
             self._motion = noisier = motion.noisier(math.sqrt(translation_noise), math.sqrt(rotation_noise))
             self._factor, self._coefficients = 1.0, np.array([*GAP_LIMITS_NS, *noisier.coefficients])
+            self._no_error = np.zeros((noisier.size, noisier.size))
 
     def propagate(self, belief: Belief, inputs: Inputs, from_ns: int, until_ns: int) -> Belief:
         """Between two instants of an epoch."""
@@ -40,8 +42,22 @@ class Propagator:
         after: Belief = NATIVE.propagate(self._coefficients, belief, inputs, from_ns, until_ns)
         return after
 
+    def transition(self, mean: Floats, inputs: Inputs, from_ns: int, until_ns: int) -> tuple[Floats, Floats, Floats]:
+        """The mean, its error's Jacobian and the noise gained: for a filter that holds more than the motion."""
+        if NATIVE is None or self._coefficients is None:
+            return self.transition_readably(mean, inputs, from_ns, until_ns)
+        transition: tuple[Floats, Floats, Floats]
+        transition = NATIVE.transition(self._coefficients, (mean, self._no_error), inputs, from_ns, until_ns)
+        return transition
+
     def propagate_readably(self, belief: Belief, inputs: Inputs, from_ns: int, until_ns: int) -> Belief:
+        mean, jacobian, noise = self.transition_readably(belief.mean, inputs, from_ns, until_ns)
+        return Belief(mean, transformed(belief.covariance, jacobian) + noise)
+
+    def transition_readably(
+        self, mean: Floats, inputs: Inputs, from_ns: int, until_ns: int
+    ) -> tuple[Floats, Floats, Floats]:
         start, end = (from_ns - inputs.start_ns) * 1e-9, (until_ns - inputs.start_ns) * 1e-9
         steps = steps_of(inputs.samples, inputs.start_ns, inputs.end_ns).between(start, end)
-        mean, jacobian, noise = self._motion.transition(belief.mean, end - start, steps)
-        return Belief(mean, transformed(belief.covariance, jacobian) + self._factor * (noise + noise.T) / 2)
+        mean, jacobian, noise = self._motion.transition(mean, end - start, steps)
+        return mean, jacobian, self._factor * (noise + noise.T) / 2

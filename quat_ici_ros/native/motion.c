@@ -106,7 +106,7 @@ static inline void inertial_rows(int n, double *p, const double *middle, const d
   }
 }
 
-static void propagate_inertial(State state, const double *coefficients, const Step *step, double dt) {
+static void propagate_inertial(State state, const double *coefficients, const Step *step, double dt, double *jacobian) {
   enum { GYRO, ACCELEROMETER, GYRO_WALK, ACCELEROMETER_WALK, SILENT_TURN, SILENT_ACCELERATION, GRAVITY, TURN_SHARE, PIVOT };
   int n = state.size;
   double *mean = state.mean, *p = state.covariance, middle[9] = {0}, force[3] = {0}, force_skew[9];
@@ -134,6 +134,7 @@ static void propagate_inertial(State state, const double *coefficients, const St
     n > 9 ? inertial_rows(15, p, middle, force_skew, dt) : inertial_rows(9, p, middle, force_skew, dt);
     if (side == 0) transpose(n, p);
   }
+  if (jacobian) inertial_rows(n, jacobian, middle, force_skew, dt);
   double shaking = square(coefficients[ACCELEROMETER]) + square(step->doubt * coefficients[SILENT_ACCELERATION]);
   add_integrated_noise(state, 0, 6, shaking, dt);
   if (step->doubt > 0) add_wander(state, coefficients + PIVOT, dt * square(step->doubt * coefficients[SILENT_TURN]));
@@ -145,7 +146,17 @@ static void propagate_inertial(State state, const double *coefficients, const St
   }
 }
 
-static void propagate_constant_velocity(State state, const double *coefficients, double dt) {
+static void constant_velocity_rows(State state, double *p, const double *rotation, const double *by_rate, double dt) {
+  int n = state.size;
+  add_scaled(3 * n, p, dt, p + n / 2 * n);
+  if (!state.oriented) return;
+  double attitude[3 * 12];
+  multiply(3, 3, n, rotation, p + 3 * n, attitude);
+  add_block(n, attitude, dt, by_rate, p + 9 * n);
+  copy(3 * n, p + 3 * n, attitude);
+}
+
+static void propagate_constant_velocity(State state, const double *coefficients, double dt, double *jacobian) {
   int n = state.size, half = n / 2;
   double *mean = state.mean, *p = state.covariance, rotation[9], by_rate[9];
   add_scaled(3, mean, dt, mean + 7);
@@ -157,33 +168,32 @@ static void propagate_constant_velocity(State state, const double *coefficients,
     left_jacobian((double[]){dt * mean[10], dt * mean[11], dt * mean[12]}, by_rate);
   }
   for (int side = 0; side < 2; side++) {
-    add_scaled(3 * n, p, dt, p + half * n);
-    if (state.oriented) {
-      double attitude[3 * 12];
-      multiply(3, 3, n, rotation, p + 3 * n, attitude);
-      add_block(n, attitude, dt, by_rate, p + 9 * n);
-      copy(3 * n, p + 3 * n, attitude);
-    }
+    constant_velocity_rows(state, p, rotation, by_rate, dt);
     if (side == 0) transpose(n, p);
   }
+  if (jacobian) constant_velocity_rows(state, jacobian, rotation, by_rate, dt);
   for (int i = 0; i < half / 3; i++) add_integrated_noise(state, 3 * i, half + 3 * i, square(coefficients[i]), dt);
 }
 
-PyObject *kernel_propagate(Pool *pool, PyObject *args) {
+static PyObject *propagate(Pool *pool, PyObject *args, bool with_jacobian) {
   PyObject **given = arguments(args, 5), **belief = given ? items_of(pool, given[1], 2) : NULL;
   if (!belief) return NULL;
   PyObject *inputs = given[2], *samples = GET(inputs, samples);
   long long start_ns = INTEGER(inputs, start_ns), end_ns = INTEGER(inputs, end_ns);
   long long from_ns = integer_of(given[3]), until_ns = integer_of(given[4]);
-  Array coefficients, mean, covariance;
+  Array coefficients, mean, covariance, jacobian = {0};
   if (!borrow_shaped(pool, given[0], &coefficients, SHAPE(-1)) || !copy_belief(pool, belief[0], belief[1], &mean, &covariance))
     return NULL;
   State state = state_of(&mean, &covariance);
+  if (with_jacobian) {
+    if (!create(pool, &jacobian, 2, covariance.shape)) return NULL;
+    for (int i = 0; i < state.size * state.size; i++) jacobian.data[i] = i % (state.size + 1) == 0;
+  }
   Py_ssize_t count = coefficients.shape[0] - GAP_LIMITS;
   const double *model = coefficients.data + GAP_LIMITS;
   double at = (double)(from_ns - start_ns) * 1e-9, until = (double)(until_ns - start_ns) * 1e-9;
   if (count == CONSTANT_VELOCITY_COEFFICIENTS && state.size == (state.oriented ? 12 : 6)) {
-    propagate_constant_velocity(state, model, until - at);
+    propagate_constant_velocity(state, model, until - at, jacobian.data);
   } else if (count == INERTIAL_COEFFICIENTS && state.oriented && (state.size == 9 || state.size == 15)) {
     if (!(samples = tuple_from(pool, samples))) return NULL;
     Step *steps = scratch(pool, 2 * PyTuple_GET_SIZE(samples) + 2, sizeof(Step));
@@ -192,12 +202,18 @@ PyObject *kernel_propagate(Pool *pool, PyObject *args) {
     for (const Step *step = steps; step < steps + step_count && at < until; step++) {
       double reach = fmin(until, step->end);
       if (reach <= at) continue;
-      propagate_inertial(state, model, step, reach - at);
+      propagate_inertial(state, model, step, reach - at, jacobian.data);
       at = reach;
     }
   } else {
     return PyErr_Format(PyExc_ValueError, "the belief is not of this motion model");
   }
   symmetrise(state.size, state.covariance);
+  if (with_jacobian) return PyTuple_Pack(3, mean.object, jacobian.object, covariance.object);
   return RECORD(GLOBAL(Belief), Py_NewRef(mean.object), Py_NewRef(covariance.object));
 }
+
+PyObject *kernel_propagate(Pool *pool, PyObject *args) { return propagate(pool, args, false); }
+
+/* Of a belief with no error, whose covariance then is the noise gained. */
+PyObject *kernel_transition(Pool *pool, PyObject *args) { return propagate(pool, args, true); }

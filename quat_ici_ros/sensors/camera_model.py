@@ -13,7 +13,6 @@ from ..core.lens import Lens
 from ..core.network import Camera
 from ..core.state import transformed
 from ..core.values import View
-from .correction import Correction
 from .rays import make_rays
 
 Image = tuple[int, list[Detection]]  # stamped on the shared clock
@@ -39,7 +38,6 @@ class CameraModel:
         self._stamps: list[int] = []
         self._poses: list[RobotPose] = []
         self.raw_lens = camera.lens
-        self.correction: Correction | None = None
         self.waiting: deque[Image] = deque()  # for the robot's poses on both sides
         self._interpolated: dict[int, Image] = {}  # a pose that comes late may lie nearer to one of these
 
@@ -89,8 +87,7 @@ class CameraModel:
             covariance = transformed(robot.covariance, jacobian) + self._declared
         assert self.lens is not None
         rays = make_rays(self.lens, rotation, self.camera.pixel_sigma, rows)
-        view = View(stamp_ns, origin, rays, covariance, self._clock_variance)
-        return view if self.correction is None else self.correction.applied_to(view)
+        return View(stamp_ns, origin, rays, covariance, self._clock_variance)
 
     def _robot_at(self, stamp_ns: int) -> RobotPose | None:
         index = bisect_left(self._stamps, stamp_ns)

@@ -1,33 +1,45 @@
-"""A change to a camera's pose and clock, made to rays that exist already."""
-
-from typing import NamedTuple
+"""Corrects a camera's pose and clock in rays that exist already."""
 
 import numpy as np
 
 from ..core import rotations
-from ..core.arrays import Quaternion, Vector3
-from ..core.values import RAY_COVARIANCE, RAY_DIRECTION, View
+from ..core.arrays import Floats
+from ..core.corrections import CameraCorrection
+from ..core.values import RAY_COLUMNS, RAY_COVARIANCE, RAY_DIRECTION, View
+
+_ENTRIES = np.eye(RAY_COLUMNS)[RAY_COVARIANCE.ravel()]  # from a ray's row to the nine entries of its covariance
+_UPPER = np.triu_indices(3)
 
 
-class Correction(NamedTuple):
-    """Takes the world as a camera's file or odometry has it to the true one: `x ↦ R x + shift`, `t ↦ t + clock_ns`."""
-
-    orientation_xyzw: Quaternion = rotations.IDENTITY
-    shift: Vector3 = (0.0, 0.0, 0.0)
-    clock_ns: int = 0
+class ViewCorrector:
+    def __init__(
+        self, correction: CameraCorrection, stamp_ns: int, covariance: Floats | None = None, walk: Floats | None = None
+    ) -> None:
+        """The pose's `covariance` replaces what a view declares. It holds at `stamp_ns`, and grows by `walk` a second."""
+        self._clock_ns, self._drift, self._stamp_ns = correction.clock_s * 1e9, correction.drift, stamp_ns
+        self._covariance, self._walk, self._moves = covariance, walk, correction.moves
+        if self._moves:
+            self._translation, orientation = correction.transform
+            self._rotation = rotation = rotations.to_matrix(orientation)
+            # A row of `View.rays` is linear in the old one, so one product turns them all.
+            self._by_row = np.eye(RAY_COLUMNS)
+            self._by_row[RAY_DIRECTION, RAY_DIRECTION] = rotation.T
+            turned = np.einsum("ia,jb->ijab", rotation, rotation)[_UPPER].reshape(6, 9) @ _ENTRIES
+            self._by_row[:, RAY_COVARIANCE[_UPPER]] = turned.T
 
     def applied_to(self, view: View) -> View:
-        rotation, rays = rotations.to_matrix(np.array(self.orientation_xyzw)), view.rays.copy()
-        rays[:, RAY_DIRECTION] = view.rays[:, RAY_DIRECTION] @ rotation.T
-        rays[:, RAY_COVARIANCE] = rotation @ view.rays[:, RAY_COVARIANCE] @ rotation.T
-        pose_covariance, both = view.pose_covariance, np.kron(np.eye(2), rotation)
-        if pose_covariance is not None:
-            pose_covariance = both @ pose_covariance @ both.T
-        origin = rotation @ view.origin + self.shift
-        return View(view.stamp_ns + self.clock_ns, origin, rays, pose_covariance, view.clock_variance)
+        stamp_ns, origin, rays, covariance, clock_variance = view
+        if self._moves:
+            origin, rays, covariance = (
+                self._rotation @ origin + self._translation,
+                rays @ self._by_row,
+                self._covariance,
+            )
+            if covariance is not None and self._walk is not None:
+                covariance = covariance + abs(stamp_ns - self._stamp_ns) * 1e-9 * self._walk
+        if self._clock_ns or self._drift:
+            stamp_ns, clock_variance = self.true_stamp_ns(stamp_ns), 0.0
+        return View(stamp_ns, origin, rays, covariance, clock_variance)
 
-    def after(self, earlier: "Correction") -> "Correction":
-        turn = np.array(self.orientation_xyzw)
-        x, y, z, w = rotations.multiply(turn, np.array(earlier.orientation_xyzw)).tolist()
-        a, b, c = (rotations.rotate(turn, np.array(earlier.shift)) + self.shift).tolist()
-        return Correction((x, y, z, w), (a, b, c), self.clock_ns + earlier.clock_ns)
+    def true_stamp_ns(self, stamp_ns: int) -> int:
+        return stamp_ns + round(self._clock_ns + self._drift * (stamp_ns - self._stamp_ns))

@@ -2,12 +2,13 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 
+from ..calibration.online.gathering import CorrectionLog
 from ..core.arrays import distinct_stamps
 from ..core.network import Network
 from ..core.tables import DetectionTable, ImuTable, PoseTable, Recording
@@ -28,6 +29,7 @@ ROWS_PER_BLOCK = 256  # enough to hide numpy's cost per call, and few enough to 
 class Run:
     estimates: dict[str, PoseTable]
     statuses: dict[str, Status]
+    corrections: CorrectionLog = field(default_factory=CorrectionLog)
 
 
 class Runner:
@@ -178,9 +180,12 @@ def run_network(
     # Estimates hold the whole state's covariance, so they are boiled down to table rows as they come.
     pending: dict[str, list[Estimate]] = {name: [] for name in runner.estimators}
     blocks: dict[str, list[PoseTable]] = {name: [] for name in runner.estimators}
+    log = CorrectionLog()
     for done, estimates in enumerate(runner.run(recording, spans), start=1):
         for name, estimate in estimates:
             pending[name].append(estimate)
+            if log.is_due(estimate.stamp_ns, name):
+                log.add(estimate.stamp_ns, name, runner.estimators[name].corrections, is_central=name == CENTRAL)
             if len(pending[name]) == ROWS_PER_BLOCK:
                 blocks[name].append(PoseTable.of(pending[name]))
                 pending[name].clear()
@@ -189,4 +194,4 @@ def run_network(
         if progress is not None:
             progress(done, total)
     tables = {name: PoseTable.joined([*blocks[name], PoseTable.of(pending[name])]) for name in runner.estimators}
-    return Run(tables, {name: estimator.status() for name, estimator in runner.estimators.items()})
+    return Run(tables, {name: estimator.status() for name, estimator in runner.estimators.items()}, log)

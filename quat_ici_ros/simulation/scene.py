@@ -1,6 +1,7 @@
 """A simulated flight through any network: the truth, and all that its sensors would record."""
 
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -85,12 +86,15 @@ class Scene:
             self._detectors[name] = Detector(
                 camera, target, settings.miss_rate, settings.false_rate, settings.clutter_rate, stream("detector", name)
             )
-            if camera.robot is not None:
+            # Of several cameras on one robot, any may declare its drift.
+            if camera.robot is not None and (camera.robot.topic not in self._localisers or camera.robot.drifts):
                 noisy = camera.robot.type != "pose"  # a bare pose has no covariance to be honest with
                 self._localisers[camera.robot.topic] = Localiser(
+                    camera.robot,
                     noisy * settings.robot_position_sigma,
                     noisy * settings.robot_orientation_sigma_deg,
-                    random(stream("robot", camera.robot.topic)),
+                    settings.robot_rate_hz,
+                    stream("robot", camera.robot.topic),
                 )
 
     def motion(self, stamps_ns: Ints) -> Kinematics:
@@ -109,6 +113,15 @@ class Scene:
         """The true motion of the robot that a camera rides on; None for a fixed camera."""
         robot = self.network.cameras[camera].robot
         return None if robot is None else self.robots[robot.topic].at((stamps_ns - self.start_ns) / 1e9)
+
+    def robot_truths(self, reported: Mapping[str, PoseTable]) -> dict[str, PoseTable]:
+        """By camera: where its robot truly was when it reported those poses."""
+        motions = {name: self.robot_motion(name, table.stamps_ns) for name, table in reported.items()}
+        return {
+            name: PoseTable(reported[name].stamps_ns, motion.positions, motion.orientations_xyzw)
+            for name, motion in motions.items()
+            if motion
+        }
 
     def next(self, duration_s: float) -> tuple[Recording, PoseTable]:
         """All that happens in the next `duration_s`, and the truth. Each sensor reports on its own clock."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core import rotations
 from ..core.arrays import Floats, Ints
-from ..core.network import Camera, ImuNoise, Target
+from ..core.network import Camera, ImuNoise, PoseSource, Target
 from ..core.state import ATTITUDE_ERROR, POSITION_ERROR
 from ..core.tables import DetectionTable, ImuTable, PoseTable
 from ..sensors.imu_mount import ImuMount
@@ -127,13 +127,27 @@ class Detector:
 
 
 class Localiser:
-    """A robot's idea of its own pose: white errors of exactly the covariance that it states."""
+    """A robot's idea of its own pose: white errors of exactly the covariance that it states, on the `source`'s drift."""
 
-    def __init__(self, position_sigma: float, orientation_sigma_deg: float, random: np.random.Generator) -> None:
+    def __init__(
+        self,
+        source: PoseSource,
+        position_sigma: float,
+        orientation_sigma_deg: float,
+        rate_hz: float,
+        seed: np.random.SeedSequence,
+    ) -> None:
         self._sigmas = np.repeat([position_sigma, np.radians(orientation_sigma_deg)], 3)
-        self._random = random
+        self._walk = (
+            np.array([source.position_drift, source.position_drift, np.radians(source.heading_drift_deg)])
+            / rate_hz**0.5
+        )
+        self._random, self._slips = np.random.default_rng(seed), np.random.default_rng(seed.spawn(1)[0])
+        self._last: tuple[Floats, Floats, float] | None = None  # the true position, its error, and the heading's
 
     def measure(self, stamps_ns: Ints, motion: Kinematics) -> PoseTable:
+        if self._walk.any() and len(stamps_ns):
+            motion = self._dead_reckoned(motion)
         errors = self._random.standard_normal((len(stamps_ns), 6)) * self._sigmas
         return PoseTable(
             stamps_ns,
@@ -141,6 +155,20 @@ class Localiser:
             rotations.multiply(rotations.exp(errors[:, ATTITUDE_ERROR]), motion.orientations_xyzw),
             np.tile(np.diag(self._sigmas**2), (len(stamps_ns), 1, 1)) if self._sigmas.any() else None,
         )
+
+    def _dead_reckoned(self, motion: Kinematics) -> Kinematics:
+        """Each step slips, and is taken along the heading that the robot believes in."""
+        position, error, heading = self._last or (motion.positions[0], np.zeros(3), 0.0)
+        slips = self._slips.standard_normal(motion.positions.shape) * self._walk
+        headings = heading + np.cumsum(slips[:, 2])
+        turns, steps = (
+            rotations.exp(np.outer(headings, (0, 0, 1))),
+            np.diff(motion.positions, axis=0, prepend=[position]),
+        )
+        errors = error + np.cumsum(rotations.rotate(turns, steps) - steps + slips * (1, 1, 0), axis=0)
+        self._last = motion.positions[-1], errors[-1], headings[-1]
+        orientations = rotations.multiply(turns, motion.orientations_xyzw)
+        return motion._replace(positions=motion.positions + errors, orientations_xyzw=orientations)
 
 
 def detectable_keypoints(camera: Camera, target: Target) -> list[int]:

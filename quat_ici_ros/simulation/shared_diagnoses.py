@@ -1,7 +1,7 @@
 """Over good links all cameras hold the same window. In one process it need be diagnosed only once."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor, Future
+from concurrent.futures import Future
 from hashlib import blake2b
 from typing import Any
 
@@ -9,21 +9,22 @@ import numpy as np
 
 from ..core.network import Network
 from ..diagnosis.window import Window
-from ..estimator.diagnosing.diagnostician import at_once
+from ..estimator.jobs import AtOnce
 
 
-class SharedDiagnoses(Executor):
-    """For the estimators of one network. It works on the spot, which keeps a replay repeatable."""
+class SharedDiagnoses(AtOnce):
+    """For the estimators of one network."""
 
     def __init__(self) -> None:
         self._last = b""
         self._result: Future[Any] | None = None
 
-    def submit(self, diagnose: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        network, window = args
-        digest = _digest(network, window)
+    def submit(self, job: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        if not isinstance(args[-1], Window):
+            return super().submit(job, *args, **kwargs)
+        digest = _digest(*args)
         if self._result is None or digest != self._last:
-            self._last, self._result = digest, at_once(diagnose, network, window)
+            self._last, self._result = digest, super().submit(job, *args)
         return self._result
 
 

@@ -30,7 +30,7 @@ class TrackFilter:
     def __init__(self, geometry: TargetGeometry, motion: MotionModel, fusion: Fusion, rule: FusionRule) -> None:
         self._geometry, self._fusion, self._rule, self._gate = geometry, fusion, rule, fusion.gate_sigmas**2
         self._propagator = lru_cache(maxsize=2)(partial(Propagator, motion))
-        self.noise, self.reviewer = NoiseLearner(motion), Reviewer(geometry, motion)
+        self.noise, self.reviewer = NoiseLearner(motion), Reviewer(geometry)
 
     def usable(self, track: Track, inputs: Inputs) -> Inputs:
         """Without the cameras that are excluded and the others' background, whose sightings the track notes."""

@@ -1,11 +1,12 @@
 """One epoch in a track's life: fuse the neighbours' priors, apply the observations, then judge what is left."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.network import Fusion, Target
+from ..core.state import ACCELEROMETER_BIAS_ERROR, ATTITUDE_ERROR, POSITION_ERROR
 from ..core.values import Belief, Dynamics, Prior
 from ..filtering.fusion import FusionRule
 from ..filtering.geometry import TargetGeometry
@@ -34,7 +35,7 @@ class Tracker:
     """
 
     def __init__(self, target: Target, fusion: Fusion, motion: MotionModel, rule: FusionRule) -> None:
-        self.geometry = TargetGeometry(target, motion)
+        self.geometry, self.motion = TargetGeometry(target, motion), motion
         self.track_filter = TrackFilter(self.geometry, motion, fusion, rule)
         self._prior_fusion = PriorFusion(self.geometry, fusion)
         self._initiator = Initiator(self.geometry, fusion, self.track_filter)
@@ -107,6 +108,20 @@ class Tracker:
         if track.state is TRACKING:
             track.lose(keep_biases=False)
         return track
+
+
+def recalibrated(before: Track, sources: Collection[int], position_variance: float, imu_turn: float) -> Track:
+    """For cameras whose rays are about to jump, and an IMU whose readings are about to turn by that angle."""
+    track = before.copy()
+    track.trust = track.trust.with_verdicts(track.trust, guilty=(), cleared=set(sources) - track.excluded)
+    if track.belief is not None and track.bank is None:
+        mean, covariance = track.belief
+        added = np.zeros(len(covariance))
+        added[POSITION_ERROR] = position_variance
+        if imu_turn:
+            added[ATTITUDE_ERROR], added[ACCELEROMETER_BIAS_ERROR] = imu_turn**2, (Target.gravity * imu_turn) ** 2
+        track.belief = Belief(mean, covariance + np.diag(added))
+    return track
 
 
 def _unlearn(track: Track) -> None:

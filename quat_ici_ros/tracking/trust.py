@@ -74,6 +74,9 @@ class Trust:
         sudden = (x * x + y * y + z * z) / 2 - SUDDEN_RATIO * camera.chance_variance
         level = sudden if sudden > camera.bias_variance else camera.bias_variance
         allowed = assumed if assumed > usual else usual
+        # Its bias grows by clipped steps. Half way there, its rays would pass the gate with far too much weight.
+        if camera.outvoted and sudden > allowed + camera.noise + camera.declared:
+            level = max(level, WORST_VARIANCE)
         unusual, common = PERSISTENCE * (level - allowed - camera.declared), allowed - camera.declared
         error = self._errors[source] = CameraError(unusual if unusual > 0 else 0.0, common if common > 0 else 0.0)
         return error

@@ -8,7 +8,9 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
+from ...calibration.online.gathering import gathered
 from ...diagnosis.ranking import by_agreement, ranked
+from ...reports.flight.corrections import correction_notes
 from ...reports.page.text import MISSING, quantity, shortened
 
 if TYPE_CHECKING:  # these import ROS
@@ -45,7 +47,7 @@ def is_tracking(report: "Report") -> bool:
 
 
 def _notes(reports: Mapping[str, "Report"]) -> list[Text]:
-    """Silent cameras, then what the estimators say is wrong. Cameras that say the same share a line."""
+    """Silent cameras, then what is wrong, then what is corrected. Cameras that say the same share a line."""
     groups: dict[tuple[str, str], list[str]] = {}
     for name, report in reports.items():
         if report.health is None:
@@ -62,6 +64,8 @@ def _notes(reports: Mapping[str, "Report"]) -> list[Text]:
     for name, health in healths.items():
         for problem in () if health.findings else health.problems:  # an older node has only words
             groups.setdefault(("yellow", problem), []).append(name)
+    for name, note in correction_notes(gathered(health.status.corrections for health in healths.values())):
+        groups.setdefault(("dim", note), []).append(name)
     return [Text.assemble((_listed(names), style), ": ", printable(text)) for (style, text), names in groups.items()]
 
 

@@ -8,10 +8,13 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ...calibration.online.gathering import gathered
 from ...core.findings import Finding, in_words
 from ...core.tables import PoseTable
 from ...core.values import UNKNOWN_ANGLE_VARIANCE, Status
 from ...evaluation.errors import score
+from ...evaluation.robots import RobotError
+from ...reports.flight.corrections import ROBOT_HEADERS, correction_notes, robot_rows
 from ...reports.flight.facts import rejection_notes, settling_s
 from ...reports.page.text import MISSING, quantity
 from .health import printable
@@ -23,6 +26,7 @@ def print_summary(
     truth: PoseTable | None,
     findings: Sequence[Finding],
     heading: str = "Camera",
+    robots: Mapping[str, RobotError] | None = None,
 ) -> None:
     console = Console(highlight=False)
     skip_s = settling_s(truth)
@@ -41,11 +45,24 @@ def print_summary(
     if "Error" in headers:
         since = f" after the first {skip_s:g} s" if skip_s else ""
         console.print(f"Errors are RMS{since}. Position NEES above 1 is overconfident.", style="dim")
+    if robots:
+        console.print(_robot_table(robots))
+    for name, note in correction_notes(gathered(status.corrections for status in statuses.values())):
+        console.print(Text(printable(f"{name}: {note}"), "dim"), soft_wrap=True)
     for note in rejection_notes(statuses):
         console.print(Text(printable(note), "dim"), soft_wrap=True)
     console.print("Findings, the likeliest cause first:" if findings else "No findings.", style="bold")
     for number, line in enumerate(in_words(findings), start=1):
         console.print(Text(f"{number}. {printable(line)}", "yellow"), soft_wrap=True)
+
+
+def _robot_table(robots: Mapping[str, RobotError]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for index, header in enumerate(ROBOT_HEADERS):
+        table.add_column(header, justify="right" if index else "left")
+    for row in robot_rows(robots):
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    return table
 
 
 def _row(name: str, table: PoseTable, status: Status | None, truth: PoseTable | None, skip_s: float) -> dict[str, str]:

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Collection
 
+from ...calibration.online.adoption import LEAST_DELAY_S
 from ...core.values import Compensation
 from ...diagnosis.window import WINDOW_NS, Diagnosis, Window
 from .schedule import SECOND_NS
 
 SIGNIFICANT_SIGMAS = 2.5  # where a mistake becomes likelier than chance, if one set-up in three has it
 EARLY_SIGMAS = 3.5  # images that are stamped before the IMU's samples are far rarer, and take more evidence
-LEAST_DELAY_S = 0.01  # a shorter one is as likely to be the IMU's own, from its filter or its bus
 LEAST_RESIZING = 0.01  # as well as a ruler measures a tag
 SHORTEST_TIMING_NS = 3 * SECOND_NS // 2  # of samples: over less, a vibration can pass for a delay
 ABSENT_DELAY_S, MEASURED_DELAY_S = 0.0065, 0.001  # the doubt that may remain of none, and of one that is taken out

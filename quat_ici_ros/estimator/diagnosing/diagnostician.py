@@ -12,8 +12,9 @@ from ...diagnosis.ranking import is_symptom
 from ...diagnosis.timing import delay_finding
 from ...diagnosis.window import WINDOW_NS, Diagnosis, Window
 from ...tracking.camera_record import PRIOR_VARIANCE
-from ...tracking.track import Track
+from ...tracking.track import LONG_AGO_NS, Track
 from ...tracking.tracker import Verdict
+from ..jobs import AtOnce
 from .compensation import is_delay_known, updated
 from .schedule import SECOND_NS, Schedule, Symptom
 from .verdicts import Verdicts
@@ -22,6 +23,7 @@ NOISY = 30.0  # an IMU's learnt variance over its declared one, beyond what a da
 UNMEASURED_DELAY_S = 0.05  # a camera's usual latency
 DELAY_TAILS = 1.5  # on a measured delay's sigma: its error lasts, so the worse runs count as much as the usual ones
 MOVING_SPEED = 0.2  # m/s, at which that latency costs a centimetre
+SECOND_OPINION_NS = 2 * SECOND_NS  # between diagnoses that are asked for: enough for new data
 SEEING = 0.1  # of a vote: a camera that was heard within the last second
 
 NO_POSE, CAMERAS_OFF, UNCONFIRMED = Symptom("no pose"), Symptom("all cameras are off"), Symptom("found once")
@@ -35,13 +37,16 @@ DELAY_ROUGH = DELAY_UNKNOWN._replace(name="delay roughly known", measures=True, 
 
 class Diagnostician:
     def __init__(self, network: Network, camera: str | None, sources: Sequence[str], executor: Executor | None) -> None:
-        """Without an executor a diagnosis is made on the spot, which keeps a replay repeatable."""
-        self._network, self._camera, self._sources, self._executor = network, camera, sources, executor
+        self._network, self._camera, self._sources, self._executor = network, camera, sources, executor or AtOnce()
         self._has_imu = network.target.motion == "imu"
         self._schedule = Schedule()
         self._pending: tuple[Future[Diagnosis], Window] | None = None
         self.verdicts, self.compensation = Verdicts(network, sources), Compensation()
         self.failures, self.last_error = 0, ""
+        self._corrected: frozenset[str] = frozenset()  # cameras whose pose or clock self-calibration mends
+        self._is_verdict_stale = self._on_copy = False
+        self._wanted_ns: int | None = None  # when a diagnosis is to be made, whatever the symptoms
+        self._begun_ns = self._heeded_ns = LONG_AGO_NS  # of the last diagnosis that was begun, and that was finished
 
     @property
     def findings(self) -> list[Finding]:
@@ -53,6 +58,18 @@ class Diagnostician:
     def restart(self) -> None:
         """On another clock. The set-up is the same, so its findings stand."""
         self._schedule, self._pending, self.compensation = Schedule(), None, Compensation()
+        self._corrected, self._wanted_ns, self._begun_ns, self._heeded_ns = frozenset(), None, LONG_AGO_NS, LONG_AGO_NS
+
+    def note_corrected(self, cameras: frozenset[str]) -> None:
+        self._is_verdict_stale |= bool((cameras ^ self._corrected) & self.verdicts.faulty_cameras)
+        self._corrected = cameras
+
+    def vouches_since(self, stamp_ns: int) -> bool:
+        """Whether a diagnosis since then has left nothing but poses and clocks to mend. If not, it makes another."""
+        if self._heeded_ns >= stamp_ns and not self.verdicts.suspects_other_cause:
+            return True
+        self._wanted_ns = max(stamp_ns, self._begun_ns + SECOND_OPINION_NS)
+        return False
 
     def delay_sigma_s(self, track: Track) -> float:
         """Of the time that the pose belongs to. An IMU that disagrees for no known reason may be showing a delay."""
@@ -67,15 +84,14 @@ class Diagnostician:
 
     def consult(self, track: Track, now_ns: int, has_rays: bool, window: Callable[[], Window]) -> Verdict | None:
         """After each epoch. Returns a verdict whenever a diagnosis is ready."""
-        if has_rays and self._schedule.is_due(self._symptoms(track, now_ns), now_ns) and self._pending is None:
-            data = window()
-            self._pending = (
-                (self._executor.submit if self._executor else at_once)(_diagnose, self._network, data),
-                data,
-            )
+        is_wanted = self._wanted_ns is not None and now_ns >= self._wanted_ns
+        is_due = has_rays and (self._schedule.is_due(self._symptoms(track, now_ns), now_ns) or is_wanted)
+        if is_due and self._pending is None:
+            data, self._begun_ns, self._wanted_ns = window(), now_ns, None
+            self._pending = self._executor.submit(_diagnose, self._network, data), data
         if self._pending is None or not self._pending[0].done():
-            return None
-        (future, data), self._pending = self._pending, None
+            return self._verdict(now_ns) if self._is_verdict_stale else None
+        (future, data), self._pending, self._heeded_ns = self._pending, None, self._begun_ns
         if error := future.exception():  # tracking goes on, and the next try comes after the usual pause
             self.failures, self.last_error = self.failures + 1, f"{type(error).__name__}: {error}"
         is_void = error or self._accuses_majority(future.result(), track)
@@ -108,9 +124,9 @@ class Diagnostician:
             yield DELAY_ROUGH if compensation.delay_s else DELAY_UNKNOWN
         if verdicts.is_unconfirmed:
             yield UNCONFIRMED
-        if verdicts.faulty_cameras:
+        if verdicts.faulty_cameras - self._corrected:
             yield EXCLUDED
-        if verdicts.findings or compensation.delay_s or compensation.scale != 1:
+        if verdicts.findings or self._corrected or compensation.delay_s or compensation.scale != 1:
             yield STANDING
 
     def _doubts_imu(self, track: Track) -> bool:
@@ -132,23 +148,19 @@ class Diagnostician:
         self._schedule.pause(diagnosis, is_named and not verdicts.is_unconfirmed, now_ns)
         # The filter copes with a wrong IMU for a while, and with a noisy one for good: only a named fault ends its use.
         imu_sound = diagnosis.imu_sound if diagnosis.imu_sound or verdicts.names_imu_fault else None
-        faulty = frozenset(index for index, name in enumerate(self._sources) if name in verdicts.faulty_cameras)
-        return Verdict(now_ns, faulty, imu_sound, "still_copy" in codes or diagnosis.still_copy)
+        self._on_copy = "still_copy" in codes or diagnosis.still_copy
+        return self._verdict(now_ns, imu_sound)
+
+    def _verdict(self, now_ns: int, imu_sound: bool | None = None) -> Verdict:
+        faulty, self._is_verdict_stale = self.verdicts.faulty_cameras - self._corrected, False
+        sources = frozenset(index for index, name in enumerate(self._sources) if name in faulty)
+        return Verdict(now_ns, sources, imu_sound, self._on_copy)
 
 
 def _diagnose(network: Network, window: Window) -> Diagnosis:
     from ...diagnosis.diagnose import diagnose  # only now, to start quickly, and on the executor's thread
 
     return diagnose(network, window)
-
-
-def at_once(function: Callable[[Network, Window], Diagnosis], network: Network, window: Window) -> Future[Diagnosis]:
-    future: Future[Diagnosis] = Future()
-    try:
-        future.set_result(function(network, window))
-    except Exception as error:
-        future.set_exception(error)
-    return future
 
 
 def _is_moving(track: Track) -> bool:

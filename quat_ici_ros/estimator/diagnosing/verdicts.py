@@ -14,6 +14,8 @@ from ...sensors.remaking import Cures
 
 MIN_VIEWS = 20  # of a camera in a window, for the diagnosis to clear it
 
+CALIBRATABLE = frozenset({"camera_pose", "robot_pose", "camera_clock", "cameras_disagree", "pixel_noise"})
+
 Key = tuple[str, str | None]
 
 
@@ -31,6 +33,8 @@ class Verdicts:
         self.faulty_cameras: frozenset[str] = frozenset()  # those, and the others too while they lack a witness
         self.findings: list[Finding] = []
         self.is_unconfirmed = False  # the last diagnosis found something for the first time
+        self.uncalibratable: frozenset[str] = frozenset()  # cameras with a fault that no pose or clock mends
+        self.suspects_other_cause = False  # the last diagnosis found such a fault for the first time
 
     @property
     def past_findings(self) -> list[Finding]:
@@ -61,6 +65,10 @@ class Verdicts:
         if of_imu or diagnosis.imu_sound is not None:
             self._of_imu = of_imu
         self.findings = [each for each in distinct([*self._of_cameras, *self._of_imu]) if each.key in self._repeated]
+        others = [each for each in self._of_cameras if each.code not in CALIBRATABLE]
+        self.suspects_other_cause = any(each not in self.findings for each in others)
+        named = [_cameras_of(each) & {*self._sources} or {*self._sources} for each in others if each in self.findings]
+        self.uncalibratable = frozenset(name for names in named for name in names if name)
 
     def cures(self, lenses: Mapping[str, Lens]) -> Cures:
         """`lenses` are those known from CameraInfo."""

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -59,9 +60,11 @@ _CAMERA_NUMBERS = {
     "range": (0.01, 1e6, "m"),
     "image_scale": (0.01, 100.0, ""),
 }
+_ROBOT_NUMBERS = {"position_drift": (0.0, 1.0, "m/√s"), "heading_drift_deg": (0.0, 10.0, "degrees/√s")}
+_FUSION_FLAGS, _CAMERA_FLAGS = ("adaptive", "self_calibrate"), ("surveyed", "self_calibrate")
 _CAMERA_KEYS = (
     *("calibration", "calibration_camera", "camera_info_topic", "position", *ORIENTATION_KEYS),
-    *("neighbours", "surveyed", "detections", "robot", *_CAMERA_NUMBERS),
+    *("neighbours", *_CAMERA_FLAGS, "detections", "robot", *_CAMERA_NUMBERS),
 )
 
 
@@ -83,7 +86,9 @@ def read_network(path: Path | str, poses_required: bool = True) -> Network:
     default = section.get("neighbours")
     for name, entry in entries.items():
         cameras[name] = replace(cameras[name], neighbours=neighbours.of(name, entry.get("neighbours") or default))
-    return Network(target, cameras, settings, _frame(frame) if frame else "map")
+    network = Network(target, cameras, settings, _frame(frame) if frame else "map")
+    _check_odom_frames(network, entries)
+    return network
 
 
 def _check_version(root: Value) -> None:
@@ -106,13 +111,15 @@ def _frame(value: Value) -> str:
 
 
 def _fusion(value: Value) -> Fusion:
-    section = value.section([*_FUSION_NUMBERS, "rule", "adaptive"])
+    section = value.section([*_FUSION_NUMBERS, "rule", *_FUSION_FLAGS])
     settings = section.numbers(_FUSION_NUMBERS)
     if rule := section.get("rule"):
         settings["rule"] = rule.choice(RULES)
-    if adaptive := section.get("adaptive"):
-        settings["adaptive"] = adaptive.flag()
-    return Fusion(**settings)
+    return Fusion(**settings, **_flags(section, _FUSION_FLAGS))
+
+
+def _flags(section: Section, keys: Iterable[str]) -> dict[str, Any]:
+    return {key: value.flag() for key in keys if (value := section.get(key))}
 
 
 def _camera_entries(value: Value) -> dict[str, Section]:
@@ -133,9 +140,7 @@ def _camera_entries(value: Value) -> dict[str, Section]:
 
 
 def _camera(name: str, section: Section, target: Target, files: dict[Path, LensFile], posed: bool) -> Camera:
-    settings: dict[str, Any] = section.numbers(_CAMERA_NUMBERS)
-    if surveyed := section.get("surveyed"):
-        settings["surveyed"] = surveyed.flag()
+    settings: dict[str, Any] = section.numbers(_CAMERA_NUMBERS) | _flags(section, _CAMERA_FLAGS)
     if robot := section.get("robot"):
         settings["robot"] = _robot(robot)
     source = section.get("detections")
@@ -202,9 +207,24 @@ def _detections(value: Value, target: Target) -> DetectionSource:
 
 
 def _robot(value: Value) -> PoseSource:
-    section = value.section(["topic", "type"])
-    topic, kind = read_topic(section.require("topic", "Add the topic of the robot's pose.")), section.get("type")
-    return PoseSource(topic, kind.choice(POSE_TYPES)) if kind else PoseSource(topic)
+    section = value.section(["topic", "type", "odom_frame", *_ROBOT_NUMBERS])
+    topic = read_topic(section.require("topic", "Add the topic of the robot's pose."))
+    settings: dict[str, Any] = section.numbers(_ROBOT_NUMBERS)
+    if kind := section.get("type"):
+        settings["type"] = kind.choice(POSE_TYPES)
+    if frame := section.get("odom_frame"):
+        settings["odom_frame"] = _frame(frame)
+    return PoseSource(topic, **settings)
+
+
+def _check_odom_frames(network: Network, entries: dict[str, Section]) -> None:
+    """A TF frame has one parent and one publisher."""
+    owners = {network.world_frame: "it is the world_frame. Give the frame that the robot's odometry is in"}
+    for name, camera in network.cameras.items():
+        if camera.robot and (frame := camera.robot.odom_frame):
+            if frame in owners:
+                raise entries[name].require("robot").error(f"odom_frame cannot be {quoted(frame)}: {owners[frame]}.")
+            owners[frame] = f"{name} publishes that already. Give each robot its own, on one of its cameras"
 
 
 class _Neighbours:

@@ -24,25 +24,39 @@ def write_updated_network(
     source: Path | str, destination: Path | str, updates: Mapping[str, Mapping[str, Any]], header_comment: str = ""
 ) -> None:
     """Sets `updates[camera][key]`, and points relative lens paths from the new place. The two paths may be one."""
-    source, destination = Path(source), Path(destination)
+    write_atomically(destination, updated_network(Path(source), Path(destination), updates, header_comment))
+
+
+def updated_network(
+    source: Path,
+    destination: Path,
+    updates: Mapping[str, Mapping[str, Any]],
+    header_comment: str,
+    imu_updates: Mapping[str, Any] | None = None,
+) -> str:
+    """The text for a file at `destination`."""
     text = read_text(source, MAX_DOCUMENT_BYTES)
     root = parse_yaml(source, text)
     cameras = root.section().require("cameras").entries()
     if unknown := set(updates) - set(cameras):
         raise InputError(f"{source}: it has no camera '{min(unknown)}' to update. Was it changed meanwhile?")
     expected = root.plain()
-    expected_cameras = next(entry for key, entry in expected.items() if simplified(key) == "cameras")
+    expected_cameras = _entry(expected, "cameras")
     edits: list[Edit] = []
+    if imu_updates:
+        imu = root.section().require("target").section().require("imu")
+        changes = {key: flow_text(value) for key, value in imu_updates.items()}
+        edits += _edit_section(text, imu, changes, _entry(_entry(expected, "target"), "imu"))
     for name, camera in cameras.items():
         changes = {key: flow_text(value) for key, value in updates.get(name, {}).items()}
         if (calibration := camera.section().get("calibration")) and (moved := _rebased(calibration, destination)):
             changes.setdefault("calibration", flow_text(moved))
-        edits += _edit_camera(text, camera, changes, expected_cameras[name])
+        edits += _edit_section(text, camera, changes, expected_cameras[name])
     edited = _apply(text, edits)
     if _meaning(source, edited) != expected:
         notice(f"{destination}: aliases in {source} share values that now differ, so they are written out in full.")
         edited = _written_out(text, expected)
-    write_atomically(destination, _headed(edited, comment(header_comment)))
+    return _headed(edited, comment(header_comment))
 
 
 def comment(text: str) -> str:
@@ -85,9 +99,13 @@ def _rebased(calibration: Value, destination: Path) -> str | None:
     return relative_path(named_file(calibration), destination.parent)
 
 
-def _edit_camera(text: str, camera: Value, changes: dict[str, str], expected: dict[str, Any]) -> list[Edit]:
-    """The edits that make the changes. `expected` is changed to what the camera should then say."""
-    own = {key: entry for key, entry in camera.entries().items() if not entry.inherited}
+def _entry(section: dict[str, Any], name: str) -> Any:
+    return next(entry for key, entry in section.items() if simplified(key) == name)
+
+
+def _edit_section(text: str, section: Value, changes: dict[str, str], expected: dict[str, Any]) -> list[Edit]:
+    """The edits that make the changes. `expected` is changed to what the section should then say."""
+    own = {key: entry for key, entry in section.entries().items() if not entry.inherited}
     edits: list[Edit] = []
     added = []
     for key, new in changes.items():
@@ -100,14 +118,14 @@ def _edit_camera(text: str, camera: Value, changes: dict[str, str], expected: di
             edits.append((start, end, "".join(f"{remark}\n{indent}" for remark in inner) + f"{key}: {new}"))
         else:
             added.append(f"{key}: {new}")
-        expected[key] = parse_yaml(camera.path, f"key: {new}").plain()["key"]
+        expected[key] = parse_yaml(section.path, f"key: {new}").plain()["key"]
     if added:
-        edits.append(_addition(text, camera, added))
+        edits.append(_addition(text, section, added))
     return edits
 
 
-def _addition(text: str, camera: Value, lines: list[str]) -> Edit:
-    start, end = camera.span
+def _addition(text: str, section: Value, lines: list[str]) -> Edit:
+    start, end = section.span
     if re.match(r"[^:]*:\s*(#.*\s*)*(&\S+\s*)?\{", text[start:end]):
         comma = "" if text[: end - 1].rstrip().endswith(",") else ", "
         return end - 1, end - 1, comma + ", ".join(lines)

@@ -34,6 +34,7 @@ from ..transport.twist import odometry_of
 from .adaptations import AdaptationSchedule
 from .health import WINDOW_NS, HealthLogger, HealthMeter, Reading
 from .inbox import Inbox
+from .localisation import MapToOdom
 from .scheduler import EpochScheduler, Timing
 from .worker import Worker
 
@@ -144,6 +145,8 @@ class EstimatorNode(Node):
         self._odometry = self.create_publisher(Odometry, topics.odometry(name), topics.OUTPUT_QOS)
         self._epochs = self.create_publisher(Odometry, topics.epoch_odometry(name), topics.EPOCH_QOS)
         self._epochs_sent = 0
+        odom_frame = camera.robot and camera.robot.odom_frame
+        self._map_to_odom = MapToOdom(self, network, name, odom_frame) if odom_frame else None
         self._diagnostics = self.create_publisher(DiagnosticArray, diagnostics.TOPIC, topics.OUTPUT_QOS)
         self._inputs = {}
         if target.motion == "imu":
@@ -187,6 +190,8 @@ class EstimatorNode(Node):
         if self._adaptation_schedule.is_due(prior):
             self._send(self._adaptation, wire.encode_adaptation, prior, self._network.world_frame)
         self._send(self._prior, wire.encode_prior, prior, self._network.world_frame)
+        if self._map_to_odom:
+            self._map_to_odom.send(prior.stamp_ns, self._scheduler.estimator.corrections)
 
     def send_epoch(self, estimate: Estimate) -> None:
         self._newest = estimate

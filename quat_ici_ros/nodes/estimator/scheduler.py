@@ -197,6 +197,7 @@ class EpochScheduler:
         self._far_ahead_ns = end_ns + self._lead_ns
         if prior := self.estimator.share(self._closing_ns):
             self._outlet.send_prior(prior)
+        self.estimator.calibrate()  # while the neighbours' priors are on their way, rather than before a pose
 
     def _catch_up(self, stamp_ns: int, arrival_ns: int) -> None:
         """After a stall the backlog may span more than the estimator takes at once, so epochs close as it is read."""

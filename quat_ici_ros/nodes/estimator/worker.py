@@ -1,4 +1,4 @@
-"""The thread on which a process's diagnoses run, so that no pose waits for one."""
+"""The thread on which a process's diagnoses and choices of calibration run, so that no pose waits for one."""
 
 import contextlib
 import os

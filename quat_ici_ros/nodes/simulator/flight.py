@@ -59,6 +59,9 @@ class SimulatedFlight:
     def recording(self, end_ns: int) -> Recording:
         return type(self._scene)(self.network, self._seed, path=self._scene.path).next(end_ns / 1e9)[0]
 
+    def robot_truths(self, recording: Recording) -> dict[str, PoseTable]:
+        return self._scene.robot_truths(recording.robot_poses)
+
 
 class RecordedFlight:
     endless = False
@@ -93,6 +96,9 @@ class RecordedFlight:
 
     def recording(self, end_ns: int) -> Recording:
         return self._part(self.spans[0][0], end_ns)
+
+    def robot_truths(self, recording: Recording) -> dict[str, PoseTable]:
+        return {}
 
     def _offset_ns(self, camera: str) -> int:
         return self.network.cameras[camera].time_offset_ns

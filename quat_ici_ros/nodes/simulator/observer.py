@@ -12,9 +12,11 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from ... import msg
+from ...calibration.online.gathering import CorrectionLog
 from ...core.arrays import Floats
 from ...core.tables import PoseTable
 from ..transport import topics, wire
+from ..transport.diagnostics import Health
 from ..transport.monitor import Monitor
 from ..transport.twist import world_velocity
 
@@ -24,7 +26,7 @@ class Observer(Node):
         """It keeps each camera's newest `most_rows` closed epochs, or all of them."""
         super().__init__("sim_observer")
         self._rows: dict[str, deque[tuple[int, Floats]]] = {name: deque(maxlen=most_rows) for name in cameras}
-        self.monitor = Monitor(self, self._rows)
+        self.monitor, self.corrections = Monitor(self, self._rows, self._on_health), CorrectionLog()
         self.state = msg.Simulation()
         self.create_subscription(msg.Simulation, topics.SIMULATION, self._on_state, topics.LATCHED_QOS)
         for name, rows in self._rows.items():
@@ -70,6 +72,10 @@ class Observer(Node):
             covariances = values[:, 10:].reshape(-1, 6, 6)
             tables[name] = PoseTable(stamps, values[:, :3], values[:, 3:7], covariances, values[:, 7:10])
         return tables
+
+    def _on_health(self, health: Health) -> None:
+        if rows := self._rows.get(health.camera):
+            self.corrections.add(rows[-1][0] - self.state.shift_ns, health.camera, health.status.corrections)
 
     def _on_state(self, state: Any) -> None:
         self.state = state

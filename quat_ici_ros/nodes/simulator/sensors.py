@@ -93,7 +93,8 @@ class Sensors:
                 yield stamp_ns + offset_ns, self._cameras[camera], message
 
     def _robot_poses(self, table: PoseTable, robot: PoseSource, publisher: Any, shift_ns: int) -> Iterator[Event]:
-        frame, poses = self._network.world_frame, np.c_[table.positions, table.orientations_xyzw]
+        frame = robot.odom_frame or self._network.world_frame
+        poses = np.c_[table.positions, table.orientations_xyzw]
         for row, stamp_ns in enumerate(table.stamps_ns.tolist()):
             covariance = _NO_COVARIANCE if table.covariances is None else table.covariances[row]
             if robot.type == "odometry":

@@ -2,7 +2,7 @@
 
 Keys are the field names below and those of `Status`; a table's entries are `<table>/<name>`, and a camera's
 are `sources/<camera>/<field>`. Values are JSON, but for text, which stands as it is. A finding is an entry
-of findings.json.
+of findings.json, and a correction an object with the fields of its class.
 """
 
 import dataclasses
@@ -11,14 +11,18 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 
+from ...calibration.online.gathering import Correction
+from ...core.corrections import CameraCorrection, Corrections, ImuCorrection
 from ...core.findings import Finding
 from ...core.values import SourceStatus, Status, TrackState
 
 TOPIC = "diagnostics"
 NAME_PREFIX = "quat_ici: "
 OK, WARN, ERROR = 0, 1, 2
+LARGEST_CORRECTION = 1e9  # in any unit: beyond every position on Earth
 
 
 @dataclass(frozen=True)
@@ -94,7 +98,11 @@ def key_values(health: Health) -> Iterator[tuple[str, str]]:
         "link_lags_s": health.link_lags_s,
         "rejections": status.rejections,
         "last_rejections": status.last_rejections,
+        "corrections": status.corrections.cameras,
     }
+    yield "corrections_stamp_ns", _text(status.corrections.stamp_ns)
+    if status.corrections.imu:
+        yield "imu_correction", _text(status.corrections.imu)
     for table, entries in tables.items():
         for name, value in entries.items():
             yield f"{table}/{name}", _text(value)
@@ -118,6 +126,11 @@ def _health(camera: str, values: Mapping[str, str]) -> Health:
         findings=findings("estimator_findings"),
         past_findings=findings("past_findings"),
         last_diagnosis_error=values.get("last_diagnosis_error", ""),
+        corrections=Corrections(
+            int(values.get("corrections_stamp_ns", 0)),
+            {name: _correction(CameraCorrection(), text) for name, text in table("corrections").items()},
+            _correction(ImuCorrection(), values["imu_correction"]) if "imu_correction" in values else None,
+        ),
         **_read_scalars(Status, values),
     )
     return Health(
@@ -129,6 +142,14 @@ def _health(camera: str, values: Mapping[str, str]) -> Health:
         findings=findings("findings"),
         **_read_scalars(Health, values),
     )
+
+
+def _correction(blank: Correction, text: str) -> Correction:
+    entry = json.loads(text)
+    numbers = [np.array(entry[key], float).reshape(np.shape(zero)) for key, zero in blank._asdict().items()]
+    if not all((np.abs(each) < LARGEST_CORRECTION).all() for each in numbers):
+        raise ValueError("not a correction")
+    return blank._make(tuple(each.tolist()) if each.ndim else float(each) for each in numbers)
 
 
 _SCALAR_TYPES: dict[Any, type] = {bool: bool, int: int, float: float, int | None: int, float | None: float}
@@ -159,4 +180,11 @@ def _text(value: Any) -> str:
         return value
     if isinstance(value, Finding):
         return json.dumps(value.as_json())
+    if isinstance(value, CameraCorrection | ImuCorrection):
+        return json.dumps({key: _rounded(numbers) for key, numbers in value._asdict().items()})
     return json.dumps(float(f"{value:.6g}") if isinstance(value, float) else value)
+
+
+def _rounded(value: Any) -> Any:
+    """Vectors to a micrometre or a microradian, and the rest to six digits."""
+    return [round(each, 6) for each in value] if isinstance(value, tuple) else float(f"{value:.6g}")

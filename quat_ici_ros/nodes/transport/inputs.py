@@ -75,7 +75,7 @@ def _subscribe_robot(node: Node, source: PoseSource, sink: GeometrySink, world_f
     def on_pose(message: Any) -> None:
         nonlocal warned
         # Only a warning: motion capture and SLAM often have other names for the same frame.
-        if not warned and message.header.frame_id not in ("", world_frame):
+        if not warned and message.header.frame_id not in ("", world_frame, source.odom_frame):
             warned = True
             node.get_logger().warning(
                 f"{source.topic} is in the frame {message.header.frame_id[:80]!r}, but is used as it is, "

@@ -3,7 +3,7 @@
 import os
 import re
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from diagnostic_msgs.msg import DiagnosticArray
@@ -34,8 +34,10 @@ class Report(NamedTuple):
 class Monitor:
     """Ages are on this computer's steady clock, so they hold whatever the network's clocks say."""
 
-    def __init__(self, node: Node, expected: Iterable[str] = ()) -> None:
-        self._node, self._expected = node, tuple(expected)
+    def __init__(
+        self, node: Node, expected: Iterable[str] = (), on_health: Callable[[Health], None] | None = None
+    ) -> None:
+        self._node, self._expected, self._on_health = node, tuple(expected), on_health
         self._newest: dict[str, tuple[Health, float]] = {}
         node.create_subscription(DiagnosticArray, diagnostics.TOPIC, self._on_diagnostics, WATCHING_QOS)
 
@@ -57,6 +59,8 @@ class Monitor:
         for health in diagnostics.parse(message):
             if health.camera in self._newest or len(self._newest) < MAX_CAMERAS:
                 self._newest[health.camera] = health, time.monotonic()
+                if self._on_health:
+                    self._on_health(health)
 
 
 def is_namespace(name: str) -> bool:

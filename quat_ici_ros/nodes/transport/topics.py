@@ -48,6 +48,10 @@ def epoch_odometry(camera: str) -> str:
     return f"{camera}/epoch_odometry"
 
 
+def map_to_odom(camera: str) -> str:
+    return f"{camera}/map_to_odom"
+
+
 def optical_frame(camera: str) -> str:
     return f"{camera}/optical"
 

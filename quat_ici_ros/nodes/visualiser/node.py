@@ -24,9 +24,9 @@ from ...files.network.reader import read_network
 from ...msg import Prior
 from ..parameters import checked, declare
 from ..transport import topics, wire
+from ..transport.frames import Frames
 from ..transport.inputs import subscribe_camera_geometry
 from ..transport.monitor import Monitor
-from .frames import Frames
 from .picture import DrawnCamera, DrawnTarget, Picture, mount_of
 
 MARKERS_TOPIC = "markers"
@@ -55,7 +55,7 @@ class Visualiser(Node):
         self._unusable = 0
         cameras = self._picture.cameras
         fixed = {topics.optical_frame(name): drawn.pose for name, drawn in cameras.items() if drawn.pose is not None}
-        self.frames = Frames(self, network.world_frame, fixed, tf)
+        self.frames = Frames(self, network.world_frame, fixed, tf, "The markers do not need it.")
 
         self._listen(Odometry, topics.ground_truth(network.target), partial(self._on_odometry, self._picture.truth, ""))
         for name, drawn in cameras.items():

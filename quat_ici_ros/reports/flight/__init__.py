@@ -3,12 +3,15 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from ...calibration.online.gathering import CorrectionLog
 from ...core.findings import Finding, in_words
 from ...core.tables import PoseTable, Recording
 from ...core.values import Status
+from ...evaluation.robots import RobotError
 from ..page import Page, quantity
 from .accuracy import add_accuracy, add_estimators, add_summary
 from .cameras import add_residuals, add_scene
+from .corrections import add_corrections, add_robots
 from .facts import Flight
 from .residuals import residuals_of
 
@@ -22,6 +25,8 @@ def write_report(
     truth: PoseTable | None,
     statuses: Mapping[str, Status] | None = None,
     findings: Sequence[Finding] = (),
+    corrections: CorrectionLog | None = None,
+    robots: Mapping[str, RobotError] | None = None,
 ) -> None:
     """`estimates` and `statuses` are by estimator: a camera's name, or `central`."""
     flight = Flight(recording, estimates, truth, statuses or {})
@@ -35,6 +40,8 @@ def write_report(
     add_scene(page, flight, suspects)
     add_accuracy(page, flight)
     add_estimators(page, flight)
+    add_corrections(page, flight, corrections)
+    add_robots(page, robots or {})
     add_residuals(page, flight, residuals, suspects)
     page.write(Path(path))
 

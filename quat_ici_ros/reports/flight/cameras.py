@@ -44,9 +44,10 @@ def add_residuals(page: Page, flight: Flight, residuals: Mapping[str, Residuals]
     cameras = flight.recording.network.cameras
     page.heading("Residuals")
     page.paragraph(
-        "Each detection minus the pixel where the estimate puts its keypoint. A sound camera's spread is near its "
-        "pixel_sigma, around zero. A steady offset points to its pose or lens; one that follows the target's speed "
-        "points to its clock. Spread and offsets come from medians, so false detections do not move them."
+        "Each detection minus the pixel where the estimate puts its keypoint, by the network file without any "
+        "correction. A sound camera's spread is near its pixel_sigma, around zero. A steady offset points to its "
+        "pose or lens; one that follows the target's speed points to its clock. Spread and offsets come from "
+        "medians, so false detections do not move them."
     )
     headers = ["Camera", "Detections", "Compared", "pixel_sigma", "Spread", "Offset in u", "Offset in v"]
     notes = dict.fromkeys(_outstanding(flight, residuals), "stands out") | dict.fromkeys(suspects, "suspect")

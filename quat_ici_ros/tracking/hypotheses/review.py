@@ -9,7 +9,6 @@ import numpy as np
 from ...core.state import HEADING_ERROR, TILT_ERROR
 from ...core.values import KEYPOINT_ID, KEYPOINT_PLACE, RAY_KEYPOINT
 from ...filtering.geometry import TargetGeometry
-from ...filtering.motion import ConstantVelocity, MotionModel
 from ...filtering.propagation import Inputs
 from ..association import Association
 from ..track import SEVERAL, Track, support_at
@@ -20,8 +19,8 @@ RETRIED_WEIGHT = 3 * headings.RIVAL_WEIGHT  # so little that it does not show in
 
 
 class Reviewer:
-    def __init__(self, geometry: TargetGeometry, motion: MotionModel) -> None:
-        self._geometry, self._has_turn_rate = geometry, isinstance(motion, ConstantVelocity)
+    def __init__(self, geometry: TargetGeometry) -> None:
+        self._geometry = geometry
         self._plane = lru_cache(maxsize=64)(self._plane_of)
 
     def review_heading(self, track: Track, inputs: Inputs) -> None:
@@ -56,7 +55,7 @@ class Reviewer:
         plane = self._plane(tuple(seen.view.rays[seen.chosen, RAY_KEYPOINT].tolist())) if seen else None
         if seen is None or plane is None:
             return
-        other = tilts.mirrored(belief, plane, seen.view.origin, self._has_turn_rate)
+        other = tilts.mirrored(belief, plane, seen.view.origin, self._geometry.has_turn_rate)
         if track.mirror is not None or not tilts.are_distinct(belief, other):
             track.mirror = tilts.Mirror(other)
         elif now_ns - track.mirrored_ns > MIRROR_EVERY_NS:

@@ -1,0 +1,167 @@
+"""Learns a camera's correction and its neighbours' from their rays as the network file makes them.
+
+It never reads a corrected ray, and takes the track only as a point to linearise at, so no correction can confirm itself.
+"""
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core import rotations
+from ...core.network import Network
+from ...core.state import ATTITUDE_ERROR, POSITION, POSITION_ERROR
+from ...core.values import RAY_DIRECTION, RAY_KEYPOINT, Belief, Dynamics, View
+from ...filtering.geometry import TargetGeometry
+from ...filtering.motion import MotionModel
+from ...filtering.propagation import Inputs, Propagator
+from ...sensors.imu import MAX_GAP_NS, Sample
+from . import unknowns as u
+from .frame import Places
+from .joint_filter import JointFilter
+from .knocks import KnockDetector
+from .selection import Evidence, Hypothesis, Kind, Part
+
+MOST_CAMERAS = 32  # the first that are heard: the cost grows with the square of this
+COAST_NS, IMU_COAST_NS = 150_000_000, 1_500_000_000  # over a longer gap the prediction is no place to linearise at
+WITNESS_NS = 1_000_000_000  # for how long an IMU carries the word of a camera
+MOVED_SIGMAS = 8.0  # of pixel noise, which a still target's ray never leaves
+SEED_WIDENING = 4.0  # of the track's covariance, so that what both filters have seen hardly counts twice
+SEED_ATTITUDE_SIGMA, SEED_TILT_SIGMA = 0.2, 0.02  # rad more, where keypoints show the attitude and where they do not
+
+
+class Batch(NamedTuple):
+    """One image of each camera, from about the same time."""
+
+    views: Sequence[tuple[int, View]]
+    seed: tuple[int, Belief]  # the track, shortly before them
+    dynamics: Dynamics
+    samples: Callable[[int, int], list[Sample]]  # the IMU's, of a span that ends at a stamp
+    scatter: float  # the usual camera's squared residual over its pixel noise
+    accused: Collection[int]  # the cameras that the track has found to disagree, by now
+
+
+class Calibrator:
+    def __init__(self, network: Network, sources: Sequence[str], geometry: TargetGeometry, motion: MotionModel) -> None:
+        self.cameras, self._geometry = [network.cameras[name] for name in sources], geometry
+        self._gate = network.fusion.gate_sigmas**2
+        self._propagator = lru_cache(maxsize=2)(partial(Propagator, motion))
+        self.filter = JointFilter(geometry, u.shared_prior(network.target))
+        self.knocks: dict[int, KnockDetector] = {}
+        is_drifting = any(each.robot and each.robot.drifts and each.self_calibrate for each in self.cameras)
+        self.hypothesis = Hypothesis({"robot": 1.0} if is_drifting else {})
+        self.used_ns: dict[int, int] = {}  # the stamp of each camera's last image that was taken
+        self.uses_imu = False
+        self._rays: dict[int, dict[float, list[float]]] = {}  # of those images, by keypoint
+        self._passed_ns: dict[int, int] = {}
+        self._is_astray = True
+        self.places = Places()
+
+    def takes(self, source: int, view: View) -> bool:
+        if source not in self.knocks:
+            return len(self.knocks) < MOST_CAMERAS
+        return view.stamp_ns > max(self.used_ns.get(source, 0), self.knocks[source].rests_until_ns)
+
+    def learn(self, batch: Batch) -> bool:
+        """False if the batch teaches nothing: one camera has no other to be compared with, and a still target repeats itself."""
+        rays = {source: _directions(view) for source, view in batch.views}
+        moved = sum([self._has_moved(source, rays[source], view.noise) for source, view in batch.views])
+        least = min(len(self.cameras), 2)
+        if len(batch.views) < least or (moved < least and "robot" not in self.hypothesis.levels):
+            return False
+        self._rays |= rays
+        self.places.add(batch.seed[1].mean[POSITION])
+        self.used_ns |= {source: view.stamp_ns for source, view in batch.views}
+        try:
+            self._update(batch)
+        except np.linalg.LinAlgError:
+            self._is_astray = True
+        return True
+
+    def evidence(self, left_out: Collection[int]) -> Evidence:
+        """Of all cameras but these, and those on trial."""
+        shared: tuple[tuple[Kind, range], ...]
+        shared = ("imu_shift", range(3)), ("imu_turn", range(3, 6)), ("imu_clock", range(u.IMU_CLOCK, u.IMU_DRIFT + 1))
+        parts = [Part(kind, -1, indices) for kind, indices in shared]
+        for source, first in self.filter.firsts.items():
+            camera, knock = self.cameras[source], self.knocks[source]
+            if camera.self_calibrate and source not in left_out and not knock.is_on_trial:
+                jumped, orbit = knock.jumped_ns is not None, None
+                if not (camera.robot or camera.surveyed or jumped):
+                    orbit = np.r_[rotations.skew(self.places.mean - self.filter.origins[source]), np.eye(3)]
+                parts += [
+                    Part("robot" if camera.robot else "pose", source, range(first, first + u.POSE.stop), jumped, orbit),
+                    Part("clock", source, range(first + u.CLOCK, first + u.CLOCK + 1), jumped),
+                    Part("drift", source, range(first + u.DRIFT, first + u.DRIFT + 1)),
+                ]
+        return Evidence(parts, self.filter.values, self.filter.covariance, self.filter.prior)
+
+    def _has_moved(self, source: int, rays: dict[float, list[float]], noise: float) -> bool:
+        """Every keypoint must have, since one may be false."""
+        before, limit = self._rays.get(source, {}), MOVED_SIGMAS * math.sqrt(noise)
+        return all([math.dist(ray, before[key]) > limit for key, ray in rays.items() if key in before])
+
+    def _update(self, batch: Batch) -> None:
+        joint, dynamics = self.filter, batch.dynamics
+        for source, view in batch.views:
+            if source not in self.knocks:
+                camera, self.knocks[source] = self.cameras[source], KnockDetector()
+                joint.add_camera(source, view.origin, u.camera_prior(camera, view), u.walk_of(camera))
+        if not len(joint.mean):
+            joint.restart_target(*self._widened(batch))
+        offsets = joint.offsets_ns(batch.seed[0])
+        views = sorted([(view.stamp_ns + offsets[source], source, view) for source, view in batch.views])
+        end_ns, uses_imu = views[-1][0], self._geometry.inertial and dynamics.imu_used
+        gap_ns = views[0][0] - joint.stamp_ns
+        if self._is_astray or uses_imu != self.uses_imu or gap_ns > (IMU_COAST_NS if uses_imu else COAST_NS):
+            joint.restart_target(*self._widened(batch))
+        start_ns, self.uses_imu = joint.stamp_ns, uses_imu
+        samples = batch.samples(end_ns + MAX_GAP_NS // 8, end_ns - start_ns + MAX_GAP_NS // 2) if uses_imu else []
+        inputs = Inputs(start_ns, max(end_ns, samples[-1][0]) if samples else end_ns, _led(samples, start_ns), ())
+        propagator = self._propagator(dynamics.translation_noise, dynamics.rotation_noise)
+        passed = joint.update(views, propagator, inputs, max(batch.scatter, 1.0), self._gate)
+        self._judge(
+            [(source, view, count) for (_, source, view), count in zip(views, passed, strict=True)], batch, end_ns
+        )
+
+    def _judge(self, results: Sequence[tuple[int, View, int]], batch: Batch, now_ns: int) -> None:
+        """A camera has jumped if both filters find it to disagree with two others. If none agrees, it is the target."""
+        fitting = [source for source, _, passed in results if 2 * passed > len(self._rays[source])]
+        self._is_astray = not any(not self.knocks[source].is_on_trial for source in fitting)
+        self._passed_ns |= dict.fromkeys(fitting, now_ns)
+        since_ns = now_ns - WITNESS_NS * self.uses_imu
+        witnesses = {s for s, at_ns in self._passed_ns.items() if at_ns >= since_ns and not self.knocks[s].is_on_trial}
+        for source, view, passed in results:
+            knock, camera = self.knocks[source], self.cameras[source]
+            if self._is_astray or len(witnesses - {source}) < 2 or not camera.self_calibrate:
+                continue
+            if knock.is_contradicted(passed, len(self._rays[source])) and (
+                knock.is_on_trial or source in batch.accused
+            ):
+                values = knock.jump(view.stamp_ns, self.filter.values[self.filter.part_of(source)])
+                self.filter.restart_camera(source, values, u.KNOCK)
+            elif knock.is_on_trial and source in fitting:
+                knock.note_fit(view.stamp_ns, np.median(list(self._rays[source].values()), axis=0).tolist())
+
+    def _widened(self, batch: Batch) -> tuple[int, Belief]:
+        """The position is left wholly open: thousands of starts would otherwise pull the cameras towards the track."""
+        stamp_ns, (mean, covariance) = batch.seed
+        covariance = SEED_WIDENING * covariance
+        diagonal = covariance.ravel()[:: len(covariance) + 1]
+        diagonal[POSITION_ERROR] += math.dist(mean[POSITION], batch.views[0][1].origin) ** 2
+        if self._geometry.oriented:
+            diagonal[ATTITUDE_ERROR] += (
+                SEED_ATTITUDE_SIGMA if self._geometry.shows_orientation else SEED_TILT_SIGMA
+            ) ** 2
+        return stamp_ns, Belief(mean, covariance)
+
+
+def _directions(view: View) -> dict[float, list[float]]:
+    return {ray[RAY_KEYPOINT]: ray[RAY_DIRECTION] for ray in view.rays.tolist()}
+
+
+def _led(samples: list[Sample], start_ns: int) -> list[Sample]:
+    """From the last one by that stamp."""
+    return samples[max(sum([sample[0] <= start_ns for sample in samples[:256]]) - 1, 0) :]

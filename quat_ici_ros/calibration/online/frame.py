@@ -1,0 +1,89 @@
+"""What no pixel shows: a shift, turn, scale or delay of the whole network. Only the file's poses hold those.
+
+The filter's linearisation lends it a little false knowledge of the frame, which over hours would carry that away. So
+the corrections are moved, as one rigid body, to where they belong.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core import rotations
+from ...core.arrays import Floats
+from . import unknowns as u
+
+RIGID = slice(0, 6)  # of the frame's errors
+EVEN_ORBIT = 16.0  # at which the track's place counts as much as the cameras' places
+LEAST_SPREAD = 0.05  # of the target's places, over its distance: a straight path leaves a turn open
+
+
+class FrameError(NamedTuple):
+    centre: Floats
+    covariance: Floats  # (7, 7): of a shift, a turn about the centre, and a scale
+    clock_variance: float
+
+    def of_pose(self, position: Floats, velocity: Floats) -> Floats:
+        """The (6, 6) covariance that it adds to a pose."""
+        jacobian = _by_frame(position - self.centre)
+        covariance = jacobian @ self.covariance @ jacobian.T
+        if self.clock_variance:
+            covariance[:3, :3] += self.clock_variance * np.outer(velocity, velocity)
+        return np.asarray(covariance)
+
+
+class Places:
+    """Where the target has been."""
+
+    def __init__(self) -> None:
+        self.mean, self.covariance, self._count = np.zeros(3), np.zeros((3, 3)), 0
+
+    def add(self, position: Floats) -> None:
+        self._count += 1
+        step, share = position - self.mean, 1 / self._count
+        self.mean, self.covariance = (
+            self.mean + share * step,
+            (1 - share) * (self.covariance + share * np.outer(step, step)),
+        )
+
+
+class Frame:
+    def __init__(self, origins: Floats, priors: Floats) -> None:
+        """`priors` has the covariance of each camera's unknowns."""
+        self._origins, self._priors, self._centre = origins, priors, origins.mean(axis=0)
+        self._jacobians = np.array([_by_frame(origin - self._centre) for origin in origins])
+        self._weighted = np.linalg.solve(priors[:, u.POSE, u.POSE], self._jacobians)
+        self._information = np.einsum("cai,caj->ij", self._jacobians, self._weighted)
+        self._information[-1, -1] += u.SCALE_SIGMA**-2
+
+    def error(self, age_s: float | None) -> FrameError:
+        """`age_s` is how long clocks have drifted, or None if an IMU keeps the time."""
+        offsets, drifts = self._priors[:, u.CLOCK, u.CLOCK], self._priors[:, u.DRIFT, u.DRIFT]
+        clock_variance = 0.0 if age_s is None else 1 / float(np.sum(1 / (offsets + drifts * age_s**2)))
+        return FrameError(self._centre, np.linalg.inv(self._information), clock_variance)
+
+    def held(self, poses: Floats, places: Places, orbit: float) -> Floats:
+        """Measured poses keep their mean, by their sigmas. Solved ones keep the track where it was: see `Hypothesis`."""
+        pull = np.einsum("cai,ca->i", self._weighted[..., RIGID], poses)
+        motion = -np.linalg.solve(self._information[RIGID, RIGID], pull)
+        if orbit:
+            motion += orbit / (orbit + EVEN_ORBIT) * (self._back_to_track(poses, places) - motion)
+        return np.asarray(poses + self._jacobians[..., RIGID] @ motion)
+
+    def _back_to_track(self, poses: Floats, places: Places) -> Floats:
+        """The rigid motion that takes the target's places to where the cameras, uncorrected, would see them."""
+        least = (LEAST_SPREAD * np.linalg.norm(self._origins - places.mean, axis=1).mean()) ** 2
+        axes = np.linalg.cholesky(3 * (places.covariance + least * np.eye(3))).T
+        points = places.mean + np.r_[axes, -axes]
+        sights = points[:, None] - self._origins - poses[:, u.SHIFT]
+        seen = self._origins + rotations.rotate(rotations.exp(-poses[:, u.TURN]), sights)
+        across = rotations.skew(sights) / np.sum(sights**2, axis=-1)[..., None, None]
+        weights = -across @ across
+        crossings = np.linalg.solve(weights.sum(axis=1), np.einsum("pcab,pcb->pa", weights, seen)[..., None])[..., 0]
+        jacobian = np.concatenate([_by_frame(point - self._centre)[:3, RIGID] for point in points])
+        return np.asarray(np.linalg.lstsq(jacobian, (crossings - points).ravel(), rcond=None)[0])
+
+
+def _by_frame(lever: Floats) -> Floats:
+    x, y, z = lever.tolist()
+    position = [[1, 0, 0, 0, z, -y, x], [0, 1, 0, -z, 0, x, y], [0, 0, 1, y, -x, 0, z]]
+    return np.array([*position, [0, 0, 0, 1, 0, 0, 0], [0, 0, 0, 0, 1, 0, 0], [0, 0, 0, 0, 0, 1, 0]], dtype=float)

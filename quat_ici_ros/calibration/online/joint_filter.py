@@ -1,0 +1,172 @@
+"""One Kalman filter over the target's motion and the whole calibration. It decides nothing but which rays to gate."""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...core import rotations
+from ...core.arrays import Floats
+from ...core.state import GYROSCOPE_BIAS, ORIENTATION, POSITION, TURN_RATE, correct
+from ...core.values import Belief, View
+from ...filtering.geometry import TargetGeometry
+from ...filtering.propagation import Inputs, Propagator
+from . import unknowns as u
+from .residuals import calibration_rows
+
+MAX_RAYS = 16  # of one image, which bounds the cost: four tags
+
+
+class JointFilter:
+    """The errors are the target's, then those of `values`, which `unknowns` lays out."""
+
+    def __init__(self, geometry: TargetGeometry, shared_prior: Floats) -> None:
+        self._geometry, self._size = geometry, geometry.size
+        self.values, self.prior, self.walk = np.zeros(u.SHARED), shared_prior.copy(), np.zeros(u.SHARED)
+        self._covariance = np.diag(np.r_[np.zeros(self._size), shared_prior])
+        self.firsts: dict[int, int] = {}  # by source: where its unknowns begin
+        self.origins: dict[int, Floats] = {}
+        self.mean = self._centre = np.zeros(0)
+        self.stamp_ns = self.began_ns = 0  # on the IMU's clock
+
+    @property
+    def covariance(self) -> Floats:
+        """Of `values`."""
+        return self._covariance[self._size :, self._size :]
+
+    def add_camera(self, source: int, origin: Floats, prior: Floats, walk: Floats) -> None:
+        """`prior` and `walk` are its unknowns' variances, and what those gain in a second."""
+        self.firsts[source], self.origins[source] = len(self.values), origin
+        self.values, self.prior, self.walk = (
+            np.r_[self.values, 0 * prior],
+            np.r_[self.prior, prior],
+            np.r_[self.walk, walk],
+        )
+        self._covariance = np.pad(self._covariance, (0, u.PER_CAMERA))
+        self.restart_camera(source, 0 * prior, prior)
+
+    def restart_camera(self, source: int, values: Floats, prior: Floats) -> None:
+        own = self.part_of(source)
+        self.values[own], self.prior[own] = values, prior
+        self._replace_block(slice(self._size + own.start, self._size + own.stop), np.diag(prior))
+
+    def part_of(self, source: int) -> slice:
+        return slice(self.firsts[source], self.firsts[source] + u.PER_CAMERA)
+
+    def restart_target(self, stamp_ns: int, belief: Belief) -> None:
+        if not len(self.mean):
+            self._centre, self.stamp_ns, self.began_ns = belief.mean[POSITION], stamp_ns, stamp_ns
+        self._wander(stamp_ns)
+        self.mean = belief.mean
+        self._replace_block(slice(0, self._size), belief.covariance)
+
+    def offsets_ns(self, stamp_ns: int) -> dict[int, int]:
+        """By source: what takes its stamps to the IMU's clock."""
+        values, age_ns = self.values.tolist(), stamp_ns - self.began_ns
+        imu_ns = 1e9 * values[u.IMU_CLOCK] + age_ns * values[u.IMU_DRIFT]
+        return {
+            source: round(1e9 * values[first + u.CLOCK] + age_ns * values[first + u.DRIFT] - imu_ns)
+            for source, first in self.firsts.items()
+        }
+
+    def update(
+        self, views: Sequence[tuple[int, int, View]], propagator: Propagator, inputs: Inputs, noise: float, gate: float
+    ) -> list[int]:
+        """With some views at once, each led by its true stamp and its source. Returns how many rays of each passed.
+
+        `noise` multiplies the pixels' variance. All rays are linearised along one predicted path, and `C` is carried along
+        it: the covariance of their residuals with the present error. So each ray can be gated by what all others say.
+        """
+        for _, source, view in views:
+            self._follow_origin(source, view.origin)
+        size, covariance, at_ns = self._size, self._covariance, self.stamp_ns
+        self._wander(max(views[-1][0], at_ns))
+        most = 2 * sum([min(len(view.rays), MAX_RAYS) for _, _, view in views])
+        C, S, residual = np.empty((most, len(covariance))), np.zeros((most, most)), np.empty(most)
+        owners: list[int] = []
+        for index, (stamp_ns, source, view) in enumerate(views):
+            done = 2 * len(owners)
+            if stamp_ns > at_ns:
+                self.mean, F, Q = propagator.transition(self.mean, inputs, at_ns, stamp_ns)
+                covariance[:size] = F @ covariance[:size]
+                covariance[:, :size] = covariance[:, :size] @ F.T
+                covariance[:size, :size] += Q
+                C[:done, :size], at_ns = C[:done, :size] @ F.T, stamp_ns
+            times = (stamp_ns - at_ns) * 1e-9, (view.stamp_ns - self.began_ns) * 1e-9
+            rows = calibration_rows(
+                *(self.mean, size, self._turn_rate(inputs, at_ns), self.values, self.firsts[source]),
+                *((view.origin, self._centre), times, view.rays[:MAX_RAYS], self._geometry.keypoints),
+            )
+            H, new = rows[:, :-1], slice(done, done + len(rows))
+            C[new], residual[new] = H @ covariance, rows[:, -1]
+            S[new, : new.stop] = H @ C[: new.stop].T
+            S[:done, new] = S[new, :done].T
+            owners += [index] * (len(rows) // 2)
+        done = 2 * len(owners)
+        C, residual = C[:done], residual[:done]
+        information, passed = _gated(np.linalg.inv(S[:done, :done] + noise * np.eye(done)), residual, gate)
+        gain = C.T @ information
+        error = gain @ residual
+        covariance -= gain @ C
+        self._covariance = (covariance + covariance.T) / 2
+        self.mean = correct(self.mean, covariance[:size, :size], error[:size])[0]
+        self.values += error[size:]
+        kept = [owner for owner, passes in zip(owners, passed, strict=True) if passes]
+        return [kept.count(index) for index in range(len(views))]
+
+    def _wander(self, stamp_ns: int) -> None:
+        gained, self.stamp_ns = self.walk * (max(stamp_ns - self.stamp_ns, 0) * 1e-9), stamp_ns
+        self.prior += gained
+        self._covariance.ravel()[:: len(self._covariance) + 1][self._size :] += gained
+
+    def _replace_block(self, part: slice, covariance: Floats) -> None:
+        self._covariance[part] = self._covariance[:, part] = 0
+        self._covariance[part, part] = covariance
+
+    def _follow_origin(self, source: int, origin: Floats) -> None:
+        """A correction turns about where its camera is now, since that is where a robot's heading goes astray."""
+        if origin is self.origins[source] or not (step := origin - self.origins[source]).any():
+            return
+        own, covariance = self.values[self.part_of(source)], self._covariance
+        turned = rotations.rotate(rotations.exp(own[u.TURN]), step)
+        by_turn = -rotations.skew(turned) @ rotations.left_jacobian(own[u.TURN])
+        shift, turn = (
+            slice(self._size + self.firsts[source] + at, self._size + self.firsts[source] + at + 3) for at in (0, 3)
+        )
+        covariance[shift] += by_turn @ covariance[turn]
+        covariance[:, shift] += covariance[:, turn] @ by_turn.T
+        own[u.SHIFT] += turned - step
+        self.origins[source] = origin
+
+    def _turn_rate(self, inputs: Inputs, stamp_ns: int) -> Floats:
+        mean, samples = self.mean, inputs.samples
+        if not self._geometry.inertial or not samples:
+            return mean[TURN_RATE] if self._geometry.has_turn_rate else np.zeros(3)
+        rate = np.array(samples[min(bisect_left(samples, (stamp_ns,)), len(samples) - 1)][1:4])
+        rate = rate - mean[GYROSCOPE_BIAS] if len(mean) >= GYROSCOPE_BIAS.stop else rate
+        return rotations.rotate(mean[ORIENTATION], rate)
+
+
+def _gated(information: Floats, residual: Floats, gate: float) -> tuple[Floats, list[bool]]:
+    """Takes out the worst ray until each fits the others. `information` is `S⁻¹`, and is zero for rays that are out.
+
+    With `w = S⁻¹ r`, ray `i` lies at the squared distance `wᵢᵀ (S⁻¹)ᵢᵢ⁻¹ wᵢ` from what the others predict.
+    """
+    passed = [True] * (len(residual) // 2)
+    while any(passed):
+        w, own, across = (
+            (information @ residual).tolist(),
+            information.diagonal().tolist(),
+            information.diagonal(1).tolist(),
+        )
+        distances = [
+            (c * x * x - 2 * b * x * y + a * y * y) / (a * c - b * b) if passes and a * c > b * b else 0.0
+            for passes, x, y, a, b, c in zip(passed, w[::2], w[1::2], own[::2], across[::2], own[1::2], strict=True)
+        ]
+        if (worst := max(distances)) <= gate:
+            break
+        index = distances.index(worst)
+        for row in (2 * index, 2 * index + 1):
+            information = information - np.outer(information[row], information[row] / information[row, row])
+        passed[index] = False
+    return information, passed

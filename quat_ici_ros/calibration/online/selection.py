@@ -1,0 +1,168 @@
+"""Which parts of the network file are off, and how far: the hypothesis with the greatest evidence.
+
+The filter allows every part to be off, so for a sound file its corrections are noise, which would do harm. With the
+unknowns in units of their prior sigmas, the data gave it the information `L = P⁻¹ − I` and `η = P⁻¹ θ`. A hypothesis
+gives the unknowns another prior covariance `A`, and takes those with no variance as exact. Over the others,
+
+    Λ = L + A⁻¹        θ = Λ⁻¹ η        log evidence = ½ ηᵀ Λ⁻¹ η − ½ log det (I + A L)
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Floats, Ints
+
+Kind = Literal["pose", "robot", "clock", "drift", "imu_shift", "imu_turn", "imu_clock"]
+Key = tuple[Kind, int]  # with the source
+
+# Of supposing any part to be off. Errors that last for seconds count as if they were many, so chance alone sets no bar.
+COST = 20.0
+MARGIN = 1.0  # by which a rival must be likelier, so that a verdict does not flicker
+FIRST_LEVELS, LEAST_LEVEL, MOST_LEVEL = (1.0, 2.0**-3, 2.0**-6), 2.0**-8, 2.0**4  # a level moves by factors of two
+ORBITS = (0.0, 4.0, 32.0, 256.0)
+# Where the data cannot tell, the track is to stay where the file puts it, and clocks that are off are taken to drift.
+LEANING = 3.0
+SCALED: tuple[Kind, ...] = ("pose", "clock", "drift")  # cameras are many, so they show how far off they are
+
+
+class Part(NamedTuple):
+    kind: Kind
+    source: int
+    indices: range  # of its unknowns
+    has_jumped: bool = False  # it was seen to change, so no majority need speak against it
+    orbit: Floats | None = None  # (6, 3): how its pose changes as it swings round the target's usual place
+
+
+class Hypothesis(NamedTuple):
+    """All parts of a kind have its level as their variance, and a few outliers at least the filter's own.
+
+    A pose that was measured errs about the camera. One that was solved from pictures errs about what they showed, and
+    leaves that where it is. `orbit` is the variance of the second kind of error, over the first's.
+    """
+
+    levels: Mapping[Kind, float]
+    outliers: frozenset[Key] = frozenset()
+    orbit: float = ORBITS[-1]
+
+    def variance_of(self, part: Part) -> float:
+        level = self.levels.get(part.kind, 0.0)
+        return max(level, 1.0) if (part.kind, part.source) in self.outliers else level
+
+    @property
+    def cost(self) -> float:
+        runs_free = "clock" in self.levels and "drift" in self.levels
+        steps = ORBITS[::-1].index(self.orbit) if "pose" in self.levels else 0
+        return COST * (len(self.levels) + len(self.outliers) - runs_free) + LEANING * (steps - runs_free)
+
+
+class Posterior(NamedTuple):
+    """By the filter's own indices, and zero where a part is exact or was left out."""
+
+    values: Floats
+    variances: Floats
+    information: Floats
+    prior: Floats  # the hypothesis's covariance
+
+
+class Evidence:
+    def __init__(self, parts: Sequence[Part], values: Floats, covariance: Floats, prior: Floats) -> None:
+        """Unknowns that are in no part are marginalised."""
+        self._parts, self._count = parts, len(values)
+        self._indices = indices = np.array([index for part in parts for index in part.indices])
+        self._lengths, self._sigmas = [len(part.indices) for part in parts], np.sqrt(prior[indices])
+        self._firsts = np.cumsum([0, *self._lengths[:-1]])
+        inverse = np.linalg.inv(covariance[indices][:, indices] / np.outer(self._sigmas, self._sigmas))
+        self._L, self._eta = inverse - np.eye(len(indices)), inverse @ (values[indices] / self._sigmas)
+        self._orbits = np.zeros_like(inverse)
+        for part, first in zip(parts, self._firsts.tolist(), strict=True):
+            if part.orbit is not None:
+                own = slice(first, first + len(part.indices))
+                swing = part.orbit * self._sigmas[own][-1] / self._sigmas[own, None]
+                self._orbits[own, own] = swing @ swing.T
+
+    def best_near(self, hypothesis: Hypothesis) -> Hypothesis:
+        score = self._score(hypothesis)
+        while True:
+            rivals = [(self._score(rival), rival) for rival in self._neighbours(hypothesis)]
+            better, rival = max(rivals, key=lambda pair: pair[0], default=(-math.inf, hypothesis))
+            if not better > score + MARGIN:
+                return hypothesis
+            score, hypothesis = better, rival
+
+    def posterior(self, hypothesis: Hypothesis) -> Posterior:
+        free, assumed, information = self._system(hypothesis)
+        covariance, indices, sigmas = np.linalg.inv(information), self._indices[free], self._sigmas[free]
+        values, variances = np.zeros((2, self._count))
+        values[indices], variances[indices] = sigmas * (covariance @ self._eta[free]), sigmas**2 * covariance.diagonal()
+        (whole, prior), scales = np.zeros((2, self._count, self._count)), np.outer(sigmas, sigmas)
+        whole[indices[:, None], indices], prior[indices[:, None], indices] = information / scales, assumed * scales
+        return Posterior(values, variances, whole, prior)
+
+    def _system(self, hypothesis: Hypothesis) -> tuple[Ints, Floats, Floats]:
+        """The unknowns that are not exact, and their `A` and `Λ`."""
+        variances = np.repeat([hypothesis.variance_of(part) for part in self._parts], self._lengths)
+        free = variances.nonzero()[0]
+        assumed, information = np.diag(variances[free]), np.diag(1 / variances[free])
+        if orbit := hypothesis.orbit * hypothesis.levels.get("pose", 0.0):
+            assumed += orbit * self._orbits[free][:, free]
+            information = np.linalg.inv(assumed)
+        return free, assumed, self._L[free][:, free] + information
+
+    def _score(self, hypothesis: Hypothesis) -> float:
+        if not (hypothesis.levels or hypothesis.outliers):
+            return 0.0
+        free, assumed, information = self._system(hypothesis)
+        try:
+            factors = np.linalg.cholesky(np.array([information, assumed]))
+        except np.linalg.LinAlgError:
+            return -math.inf
+        fit = self._eta[free] @ np.linalg.solve(information, self._eta[free])
+        return float(fit / 2 - np.log(factors.diagonal(0, 1, 2)).sum()) - hypothesis.cost
+
+    def _neighbours(self, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
+        levels, outliers, orbit = hypothesis
+        pulls = list(zip(self._pulls(hypothesis), self._parts, strict=True))
+        for kind in dict.fromkeys(part.kind for part in self._parts):
+            yield from _changes_of_kind(hypothesis, kind, [pair for pair in pulls if pair[1].kind == kind])
+        for key in sorted(outliers):
+            yield Hypothesis(levels, outliers - {key}, orbit)
+        if "pose" in levels:
+            yield from (Hypothesis(levels, outliers, new) for new in ORBITS if new != orbit)
+
+    def _pulls(self, hypothesis: Hypothesis) -> list[float]:
+        """Roughly what each part would gain in χ² if it alone were set free."""
+        free, _, information = self._system(hypothesis)
+        by_free = np.linalg.solve(information, self._L[free])
+        gradient, curvature = (
+            self._eta - self._eta[free] @ by_free,
+            self._L.diagonal() - np.sum(self._L[free] * by_free, 0),
+        )
+        return list(np.add.reduceat(gradient**2 / (np.abs(curvature) + 1), self._firsts).tolist())
+
+
+def _changes_of_kind(hypothesis: Hypothesis, kind: Kind, pulls: Sequence[tuple[float, Part]]) -> Iterator[Hypothesis]:
+    """Another level, or one more outlier."""
+    levels, outliers, orbit = hypothesis
+    level, others = levels.get(kind, 0.0), {key: value for key, value in levels.items() if key != kind}
+    jumped = {(kind, part.source) for _, part in pulls if part.has_jumped}
+    singled = {key for key in outliers if key[0] == kind} - jumped
+    if level:
+        if kind == "robot":  # odometry that has drifted goes on drifting, even while it happens to be right
+            return
+        yield Hypothesis(others, outliers, orbit)
+    elif sum(pull for pull, _ in pulls) < COST and not singled and not (kind == "drift" and "clock" in levels):
+        return
+    if kind not in SCALED:
+        yield Hypothesis({**others, kind: 1.0}, outliers, orbit)
+        return
+    for new in (level / 2, level * 2) if level else FIRST_LEVELS:
+        if LEAST_LEVEL <= new <= MOST_LEVEL:
+            yield Hypothesis({**others, kind: new}, outliers if level else outliers - singled, orbit)
+    # Whatever half of the cameras are off by, the other half may be off by the opposite.
+    may_single = 2 * (len(singled) + 1) < len(pulls) - len(jumped)
+    rest = [pair for pair in pulls if (kind, pair[1].source) not in outliers and (may_single or pair[1].has_jumped)]
+    if rest and kind in ("pose", "clock"):
+        yield Hypothesis(levels, outliers | {(kind, max(rest, key=lambda pair: pair[0])[1].source)}, orbit)

@@ -1,0 +1,228 @@
+"""Feeds the calibrator from the history, and decides when its corrections come into use."""
+
+import math
+from collections.abc import Collection, Iterable, Sequence
+from concurrent.futures import Executor, Future
+from functools import partial
+
+import numpy as np
+
+from ..calibration.online.adoption import NOTHING, Adoption, adopt
+from ..calibration.online.calibrator import Batch, Calibrator
+from ..calibration.online.selection import Evidence, Hypothesis
+from ..core.corrections import CameraCorrection, Corrections
+from ..core.network import Network
+from ..core.state import POSITION, VELOCITY
+from ..core.values import Belief, View
+from ..sensors.imu import Sample
+from ..tracking import background
+from ..tracking.track import Track
+from ..tracking.tracker import Tracker, recalibrated
+from .diagnosing.diagnostician import Diagnostician
+from .history import History
+from .jobs import AtOnce
+
+SECOND_NS = 1_000_000_000
+BATCH_NS = SECOND_NS // 10
+LAG_NS = SECOND_NS // 2  # by then late images are in, and the track has seen through a knock or a wrong IMU
+# One in so many is taken while all is well, and while cameras are corrected. They are prime, to keep in step with no camera.
+QUIET_BATCHES, CORRECTING_BATCHES = 7, 3
+BUSY_NS = 20 * SECOND_NS  # after anything has changed, all are
+SELECT_NS, QUIET_SELECT_NS = SECOND_NS, 8 * SECOND_NS  # between choices of what is off
+SCATTERED = 2.0  # the usual camera's squared residual over its pixel noise, from which on the start is busy
+LONGEST_OFFSET_NS = 200_000_000  # of a clock. A larger one is a mistake, and is diagnosed
+JOLT_SIGMAS = 2.0  # of pixel noise: a change of a correction that the track would not take in its stride
+
+
+class SelfCalibration:
+    def __init__(self, network: Network, sources: Sequence[str], tracker: Tracker, executor: Executor | None) -> None:
+        self._executor = executor or AtOnce()
+        self._network, self._sources, self._geometry, self._motion = network, sources, tracker.geometry, tracker.motion
+        self._is_on = network.fusion.adaptive and network.fusion.self_calibrate
+        self._cameras = [network.cameras[name] for name in sources]
+        self._period_ns, self._gate = network.fusion.period_ns, network.fusion.gate_sigmas**2
+        self._batch_epochs = math.ceil(BATCH_NS / self._period_ns)
+        self._lag_epochs = math.ceil(min(LAG_NS, network.fusion.history * 1e9) / self._period_ns)
+        self.restart()
+
+    @property
+    def corrections(self) -> Corrections:
+        corrections = self.adoption.corrections
+        return corrections if self._geometry.inertial else corrections._replace(imu=None)
+
+    def to_diagnose(self, views: Iterable[tuple[int, View, View]]) -> list[tuple[int, View]]:
+        """Of views as they came and as corrected, the former's rays: so no correction can hide a mistake.
+
+        But the file's pose of a robot or a knocked camera is known to be out of date, and would hide the next mistake.
+        """
+        jumps = {source: knock.jumped_ns for source, knock in self._calibrator.knocks.items() if knock.jumped_ns}
+        remounted = {source for source in self._vetted if source in jumps or self._cameras[source].robot}
+        firsts, correctors, kept = (
+            jumps | {each: self._vetted[each] for each in remounted},
+            self.adoption.correctors,
+            [],
+        )
+        for source, raw, corrected in views:
+            if raw.stamp_ns >= firsts.get(source, raw.stamp_ns):
+                view, corrector = corrected if source in remounted else raw, correctors.get(source)
+                kept.append(
+                    (source, view._replace(stamp_ns=corrector.true_stamp_ns(raw.stamp_ns)) if corrector else raw)
+                )
+        return kept
+
+    def advance(self, history: History[Track], diagnostician: Diagnostician) -> bool:
+        """Takes the next batch, if it is due. Returns whether `adoption` has changed."""
+        first = history.open - self._lag_epochs - self._batch_epochs
+        is_stale = bool(self.adoption.correctors) and self._track_delay_s != diagnostician.compensation.delay_s
+        if not self._is_on or (first < self._next and not is_stale):
+            return False
+        before, now_ns, calibrator = self.adoption, history.open * self._period_ns, self._calibrator
+        self._hold(diagnostician.verdicts.uncalibratable, round(diagnostician.compensation.delay_s * 1e9))
+        self._next = first + self._batch_epochs
+        batch = self._batch(history, first)
+        is_due = self._asked_ns is not None or is_stale or bool(self._choice and self._choice.done())
+        if batch is not None and calibrator is self._calibrator and calibrator.learn(batch):
+            if not self._is_busy(batch, now_ns):
+                self._next = first + (CORRECTING_BATCHES if before.correctors else QUIET_BATCHES) * self._batch_epochs
+            is_due |= now_ns >= self._select_ns or "robot" in calibrator.hypothesis.levels
+        if is_due and calibrator is self._calibrator:
+            self._review(diagnostician, now_ns)
+        if self.adoption is before:
+            return False
+        self._prepare_track(history, before)
+        diagnostician.note_corrected(frozenset(self._sources[source] for source in self.adoption.correctors))
+        return True
+
+    def restart(self, delay_ns: int = 0) -> None:
+        """`delay_ns` is added to the IMU's stamps."""
+        self.adoption, self._delay_ns, self._next = NOTHING, delay_ns, -math.inf
+        self._calibrator = Calibrator(self._network, self._sources, self._geometry, self._motion)
+        self._held: frozenset[str] = frozenset()
+        self._vetted: dict[int, int] = {}  # by source: when a diagnosis found no other cause for its correction
+        self._asked_ns: int | None = None  # since when one is awaited
+        self._busy_until_ns: int | None = None
+        self._choice: Future[Hypothesis] | None = None  # while it is being made
+        self._select_ns = self._began_ns = 0
+        self._track_delay_s = 0.0  # that `adoption` allows for
+
+    def _hold(self, names: frozenset[str], delay_ns: int) -> None:
+        """A camera with a fault that no pose explains is left out, and what it taught may have bent the others."""
+        if names - self._held or abs(delay_ns - self._delay_ns) > LONGEST_OFFSET_NS // 4:
+            if "robot" not in self._calibrator.hypothesis.levels:  # whose odometry may be metres off by now
+                self.restart(delay_ns)
+        self._held = names
+
+    def _batch(self, history: History[Track], first: int) -> Batch | None:
+        epoch, now, calibrator = history.peek(first), history.state, self._calibrator
+        track = epoch.start if epoch else None
+        if track is None or track.belief is None or not track.is_published or track.bank or track.mirror:
+            return None
+        start_ns, end_ns = first * self._period_ns, (first + self._batch_epochs) * self._period_ns
+        offsets, views = calibrator.filter.offsets_ns(start_ns), dict[int, View]()
+        earliest = start_ns - min(max(offsets.values(), default=0), LONGEST_OFFSET_NS)
+        latest = end_ns - max(min(offsets.values(), default=0), -LONGEST_OFFSET_NS)
+        for source, view, _ in history.raw_views(min(earliest, start_ns), max(latest, end_ns)):
+            if source not in views and start_ns <= view.stamp_ns + offsets.get(source, 0) < end_ns:
+                if self._sources[source] not in self._held and calibrator.takes(source, view):
+                    views[source] = view
+        pairs = (
+            background.without_background(now.spots, views.items(), self._gate)[1] if now.spots else list(views.items())
+        )
+        records = now.trust.cameras
+        scatters = sorted([camera.scatter for camera in records if camera.seen and not camera.suspect])
+        accused = {source for source, camera in enumerate(records) if camera.suspect}
+        dynamics = track.dynamics._replace(imu_used=track.dynamics.imu_used and now.dynamics.imu_used)
+        samples = partial(_delayed_samples, history, self._delay_ns)
+        scatter = scatters[(len(scatters) - 1) // 2] if scatters else 1.0
+        return Batch(pairs, (start_ns, track.belief), dynamics, samples, scatter, accused) if pairs else None
+
+    def _is_busy(self, batch: Batch, now_ns: int) -> bool:
+        calibrator = self._calibrator
+        if not self._select_ns:
+            self._began_ns = now_ns
+        is_doubted = any(source in batch.accused or calibrator.knocks[source].is_on_trial for source, _ in batch.views)
+        may_be_off = now_ns < self._began_ns + BUSY_NS or any(self._cameras[source].robot for source, _ in batch.views)
+        if is_doubted or (batch.scatter > SCATTERED and may_be_off):
+            self._select_ns = min(self._select_ns, now_ns + SELECT_NS)
+            return True
+        return "robot" in calibrator.hypothesis.levels or now_ns < (self._busy_until_ns or now_ns)
+
+    def _review(self, diagnostician: Diagnostician, now_ns: int) -> None:
+        calibrator = self._calibrator
+        on_trial = {source for source, knock in calibrator.knocks.items() if knock.is_on_trial}
+        held = {source for source in calibrator.knocks if self._sources[source] in self._held}
+        self._vetted = {source: at_ns for source, at_ns in self._vetted.items() if source not in on_trial}
+        try:
+            evidence = calibrator.evidence(held)
+            if now_ns >= self._select_ns or self._choice:
+                self._select(evidence, now_ns)
+            delays = self._delay_ns * 1e-9, diagnostician.compensation.delay_s
+            sources = [source for source in calibrator.knocks if source not in on_trial | held]
+            new = adopt(calibrator, evidence.posterior(calibrator.hypothesis), sources, *delays)
+        except np.linalg.LinAlgError:
+            return
+        moved = {source for source in sources if new.corrections.cameras[self._sources[source]].moves}
+        if unvetted := moved - self._vetted.keys():
+            self._asked_ns = self._asked_ns or now_ns
+            if not diagnostician.vouches_since(self._asked_ns):
+                return
+            self._vetted |= dict.fromkeys(unvetted, now_ns + self._period_ns)
+        self._asked_ns, self._track_delay_s = None, diagnostician.compensation.delay_s
+        self.adoption = self._with_old(new, on_trial | held)
+
+    def _select(self, evidence: Evidence, now_ns: int) -> None:
+        old = self._calibrator.hypothesis
+        choice = self._choice = self._choice or self._executor.submit(evidence.best_near, old)
+        if not choice.done():
+            self._select_ns = now_ns + SELECT_NS
+            return
+        self._choice = None
+        new = self._calibrator.hypothesis = choice.result()
+        if (new.levels.keys() - old.levels.keys()) - {"imu_shift", "imu_turn"} or new.outliers - old.outliers:
+            self._busy_until_ns = now_ns + BUSY_NS
+        self._select_ns = now_ns + (SELECT_NS if now_ns < (self._busy_until_ns or now_ns) else QUIET_SELECT_NS)
+
+    def _with_old(self, new: Adoption, sources: Collection[int]) -> Adoption:
+        """Cameras that are left out keep the corrections that they have."""
+        old, names = self.adoption, {self._sources[source] for source in sources}
+        cameras = {name: each for name, each in old.corrections.cameras.items() if name in names}
+        correctors = {source: each for source, each in old.correctors.items() if source in sources}
+        corrections = new.corrections._replace(cameras={**cameras, **new.corrections.cameras})
+        frame = new.frame_error or (old.frame_error if correctors else None)
+        return new._replace(corrections=corrections, correctors={**correctors, **new.correctors}, frame_error=frame)
+
+    def _prepare_track(self, history: History[Track], before: Adoption) -> None:
+        """Rays are about to jump, and what the track learnt of their cameras no longer holds."""
+        track = history.state
+        if track.belief is None:
+            return
+        old, new = before.corrections, self.adoption.corrections
+        jolted, squares = [], []
+        for source, (name, camera) in enumerate(zip(self._sources, track.trust.cameras, strict=True)):
+            if source not in before.correctors and source not in self.adoption.correctors:
+                squares += [0.0] * bool(camera.seen)
+                continue
+            step = math.dist(_displacement(old, name, track.belief), _displacement(new, name, track.belief))
+            distance = camera.seen.distance if camera.seen else track.assessment.distance
+            is_new = source not in before.correctors and step > math.sqrt(camera.noise) * distance
+            if is_new or step > JOLT_SIGMAS * math.sqrt(camera.noise + camera.declared) * distance:
+                jolted.append(source)
+            squares += [step**2] * bool(camera.seen and not camera.suspect)
+        turn = math.dist(old.imu.turn if old.imu else (0, 0, 0), new.imu.turn if new.imu else (0, 0, 0))
+        if jolted or turn:
+            variance = sum(squares) / max(len(squares), 1) if jolted else 0.0
+            history.amend(partial(recalibrated, sources=jolted, position_variance=variance, imu_turn=turn))
+
+
+def _displacement(corrections: Corrections, name: str, belief: Belief) -> list[float]:
+    """How far a camera's correction moves the target as it sees it."""
+    own = corrections.cameras.get(name) or CameraCorrection()
+    clock_s = own.clock_s - (corrections.imu.clock_s if corrections.imu else 0.0)
+    (x, y, z), (a, b, c) = (belief.mean[POSITION] - own.origin).tolist(), own.turn
+    turned = b * z - c * y, c * x - a * z, a * y - b * x
+    return [t + s - clock_s * v for t, s, v in zip(turned, own.shift, belief.mean[VELOCITY].tolist(), strict=True)]
+
+
+def _delayed_samples(history: History[Track], delay_ns: int, stamp_ns: int, span_ns: int) -> list[Sample]:
+    samples = history.samples_before(stamp_ns - delay_ns, span_ns)
+    return [(sample[0] + delay_ns, *sample[1:]) for sample in samples] if delay_ns else samples

@@ -13,7 +13,7 @@ ZERO: Vector3 = (0.0, 0.0, 0.0)
 
 
 class CameraCorrection(NamedTuple):
-    """Takes the world as a camera's file or odometry has it to the true one: `x ↦ exp(turn) (x − origin) + origin + shift`."""
+    """From the world of a camera's file or odometry to the true one: `x ↦ exp(turn) (x − origin) + origin + shift`."""
 
     origin: Vector3 = ZERO  # where the file or the odometry last had the camera
     shift: Vector3 = ZERO

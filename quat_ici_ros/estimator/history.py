@@ -192,7 +192,7 @@ class History(Generic[State]):
             samples = sorted(epoch.samples.values()) if epoch.samples else []
         if self.imu_turn is not None and samples:
             readings = (np.array([sample[1:] for sample in samples]).reshape(-1, 3) @ self.imu_turn.T).reshape(-1, 6)
-            samples = [(sample[0], *row) for sample, row in zip(samples, readings.tolist(), strict=True)]
+            samples = list(zip([sample[0] for sample in samples], *readings.T.tolist(), strict=True))
         if last_sample is not None:
             samples.insert(0, last_sample)
         views = [epoch.views[key] for key in sorted(epoch.views)]

@@ -25,7 +25,7 @@ from .jobs import AtOnce
 SECOND_NS = 1_000_000_000
 BATCH_NS = SECOND_NS // 10
 LAG_NS = SECOND_NS // 2  # by then late images are in, and the track has seen through a knock or a wrong IMU
-# One in so many is taken while all is well, and while cameras are corrected. They are prime, to keep in step with no camera.
+# One in so many is taken while all is well, and while cameras are corrected. Primes keep in step with no camera.
 QUIET_BATCHES, CORRECTING_BATCHES = 7, 3
 BUSY_NS = 20 * SECOND_NS  # after anything has changed, all are
 SELECT_NS, QUIET_SELECT_NS = SECOND_NS, 8 * SECOND_NS  # between choices of what is off
@@ -44,6 +44,18 @@ class SelfCalibration:
         self._batch_epochs = math.ceil(BATCH_NS / self._period_ns)
         self._lag_epochs = math.ceil(min(LAG_NS, network.fusion.history * 1e9) / self._period_ns)
         self.restart()
+
+    def restart(self, delay_ns: int = 0) -> None:
+        """`delay_ns` is added to the IMU's stamps."""
+        self.adoption, self._delay_ns, self._next = NOTHING, delay_ns, -math.inf
+        self._calibrator = Calibrator(self._network, self._sources, self._geometry, self._motion)
+        self._held: frozenset[str] = frozenset()
+        self._vetted: dict[int, int] = {}  # by source: when a diagnosis found no other cause for its correction
+        self._asked_ns: int | None = None  # since when one is awaited
+        self._busy_until_ns: int | None = None
+        self._choice: Future[Hypothesis] | None = None  # while it is being made
+        self._select_ns = self._began_ns = 0
+        self._track_delay_s = 0.0  # that `adoption` allows for
 
     @property
     def corrections(self) -> Corrections:
@@ -93,23 +105,11 @@ class SelfCalibration:
         diagnostician.note_corrected(frozenset(self._sources[source] for source in self.adoption.correctors))
         return True
 
-    def restart(self, delay_ns: int = 0) -> None:
-        """`delay_ns` is added to the IMU's stamps."""
-        self.adoption, self._delay_ns, self._next = NOTHING, delay_ns, -math.inf
-        self._calibrator = Calibrator(self._network, self._sources, self._geometry, self._motion)
-        self._held: frozenset[str] = frozenset()
-        self._vetted: dict[int, int] = {}  # by source: when a diagnosis found no other cause for its correction
-        self._asked_ns: int | None = None  # since when one is awaited
-        self._busy_until_ns: int | None = None
-        self._choice: Future[Hypothesis] | None = None  # while it is being made
-        self._select_ns = self._began_ns = 0
-        self._track_delay_s = 0.0  # that `adoption` allows for
-
     def _hold(self, names: frozenset[str], delay_ns: int) -> None:
         """A camera with a fault that no pose explains is left out, and what it taught may have bent the others."""
-        if names - self._held or abs(delay_ns - self._delay_ns) > LONGEST_OFFSET_NS // 4:
-            if "robot" not in self._calibrator.hypothesis.levels:  # whose odometry may be metres off by now
-                self.restart(delay_ns)
+        is_spoilt = names - self._held or abs(delay_ns - self._delay_ns) > LONGEST_OFFSET_NS // 4
+        if is_spoilt and "robot" not in self._calibrator.hypothesis.levels:  # whose odometry may be metres off by now
+            self.restart(delay_ns)
         self._held = names
 
     def _batch(self, history: History[Track], first: int) -> Batch | None:
@@ -122,9 +122,9 @@ class SelfCalibration:
         earliest = start_ns - min(max(offsets.values(), default=0), LONGEST_OFFSET_NS)
         latest = end_ns - max(min(offsets.values(), default=0), -LONGEST_OFFSET_NS)
         for source, view, _ in history.raw_views(min(earliest, start_ns), max(latest, end_ns)):
-            if source not in views and start_ns <= view.stamp_ns + offsets.get(source, 0) < end_ns:
-                if self._sources[source] not in self._held and calibrator.takes(source, view):
-                    views[source] = view
+            is_next = source not in views and start_ns <= view.stamp_ns + offsets.get(source, 0) < end_ns
+            if is_next and self._sources[source] not in self._held and calibrator.takes(source, view):
+                views[source] = view
         pairs = (
             background.without_background(now.spots, views.items(), self._gate)[1] if now.spots else list(views.items())
         )

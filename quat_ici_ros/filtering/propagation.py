@@ -46,9 +46,8 @@ class Propagator:
         """The mean, its error's Jacobian and the noise gained: for a filter that holds more than the motion."""
         if NATIVE is None or self._coefficients is None:
             return self.transition_readably(mean, inputs, from_ns, until_ns)
-        transition: tuple[Floats, Floats, Floats]
-        transition = NATIVE.transition(self._coefficients, (mean, self._no_error), inputs, from_ns, until_ns)
-        return transition
+        mean, jacobian, noise = NATIVE.transition(self._coefficients, (mean, self._no_error), inputs, from_ns, until_ns)
+        return mean, jacobian, noise
 
     def propagate_readably(self, belief: Belief, inputs: Inputs, from_ns: int, until_ns: int) -> Belief:
         mean, jacobian, noise = self.transition_readably(belief.mean, inputs, from_ns, until_ns)

@@ -15,7 +15,7 @@ class ViewCorrector:
     def __init__(
         self, correction: CameraCorrection, stamp_ns: int, covariance: Floats | None = None, walk: Floats | None = None
     ) -> None:
-        """The pose's `covariance` replaces what a view declares. It holds at `stamp_ns`, and grows by `walk` a second."""
+        """The pose's `covariance` replaces what a view declares. From `stamp_ns` it grows by `walk` a second."""
         self._clock_ns, self._drift, self._stamp_ns = correction.clock_s * 1e9, correction.drift, stamp_ns
         self._covariance, self._walk, self._moves = covariance, walk, correction.moves
         if self._moves:

@@ -127,7 +127,7 @@ class Detector:
 
 
 class Localiser:
-    """A robot's idea of its own pose: white errors of exactly the covariance that it states, on the `source`'s drift."""
+    """A robot's idea of its own pose: white errors of the covariance that it states, on the `source`'s drift."""
 
     def __init__(
         self,

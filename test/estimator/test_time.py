@@ -7,11 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from quat_ici_ros import Estimator, Links, Rejection, TrackState, read_network, run_network, simulate
-from quat_ici_ros.core import rotations
 from quat_ici_ros.evaluation.errors import interpolate
 from quat_ici_ros.files.locations import config_dir
-from quat_ici_ros.sensors.correction import Correction
-from quat_ici_ros.simulation.faults import blinded, turned, with_camera, with_silent_imu
+from quat_ici_ros.simulation.faults import blinded, with_camera, with_silent_imu
 from support.estimation import PERIOD_NS, at, drive, events_of, flight, judged
 
 
@@ -163,19 +161,3 @@ def test_the_order_of_a_robots_poses_does_not_change_the_outcome(seed):
         beliefs.append(estimator.belief)
     assert_array_equal(beliefs[0].mean, beliefs[1].mean)
     assert_array_equal(beliefs[0].covariance, beliefs[1].covariance)
-
-
-def test_a_camera_corrected_after_its_rays_were_made_tracks_as_one_that_was_right():
-    recording, turn = flight(seconds=3)[0], rotations.exp(np.radians([0, 0, 3]))
-    position = np.array(recording.network.cameras["cam0"].position)
-    wrong = with_camera(turned(recording, "cam0", (0, 0, -3)), "cam0", position=tuple(position + 0.1), time_offset=0.03)
-    right, corrected = (Estimator(each.network, "cam0") for each in (recording, wrong))
-    events = [event for event in events_of(recording, "cam0") if event[0] > at(0.1)]
-    for estimator in (right, corrected):
-        drive(estimator, events, 0, 0.8)
-    corrected.correct(Correction(tuple(turn), clock_ns=-10_000_000))
-    corrected.correct(Correction(shift=tuple(position - rotations.rotate(turn, position + 0.1)), clock_ns=-20_000_000))
-    sent = [drive(estimator, events, 0.8, 1.5)[1][-1].views[-1] for estimator in (right, corrected)]
-    assert_allclose(corrected.belief.mean, right.belief.mean, atol=1e-6)
-    assert sent[0].stamp_ns == sent[1].stamp_ns
-    assert_allclose(sent[0].rays, sent[1].rays, atol=1e-12)

@@ -34,7 +34,7 @@ NOTHING = Adoption(NO_CORRECTIONS, {})
 def adopt(
     calibrator: Calibrator, posterior: Posterior, sources: Sequence[int], own_delay_s: float, track_delay_s: float
 ) -> Adoption:
-    """For these cameras. The delays are what is added to the IMU's stamps for the calibration filter, and for the track."""
+    """For these cameras. The delays are added to the IMU's stamps: for the calibration filter, and for the track."""
     joint = calibrator.filter
     age_s, parts = (joint.stamp_ns - joint.began_ns) * 1e-9, [joint.part_of(source) for source in sources]
     variances = np.where(posterior.variances > 0, posterior.variances, joint.covariance.diagonal())

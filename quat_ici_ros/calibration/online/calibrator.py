@@ -1,6 +1,6 @@
 """Learns a camera's correction and its neighbours' from their rays as the network file makes them.
 
-It never reads a corrected ray, and takes the track only as a point to linearise at, so no correction can confirm itself.
+It never reads a corrected ray, and only linearises about the track, so no correction can confirm itself.
 """
 
 import math
@@ -65,7 +65,7 @@ class Calibrator:
         return view.stamp_ns > max(self.used_ns.get(source, 0), self.knocks[source].rests_until_ns)
 
     def learn(self, batch: Batch) -> bool:
-        """False if the batch teaches nothing: one camera has no other to be compared with, and a still target repeats itself."""
+        """False if the batch teaches nothing: a lone camera has nothing to go by, and a still target repeats itself."""
         rays = {source: _directions(view) for source, view in batch.views}
         moved = sum([self._has_moved(source, rays[source], view.noise) for source, view in batch.views])
         least = min(len(self.cameras), 2)
@@ -101,7 +101,7 @@ class Calibrator:
     def _has_moved(self, source: int, rays: dict[float, list[float]], noise: float) -> bool:
         """Every keypoint must have, since one may be false."""
         before, limit = self._rays.get(source, {}), MOVED_SIGMAS * math.sqrt(noise)
-        return all([math.dist(ray, before[key]) > limit for key, ray in rays.items() if key in before])
+        return all(math.dist(ray, before[key]) > limit for key, ray in rays.items() if key in before)
 
     def _update(self, batch: Batch) -> None:
         joint, dynamics = self.filter, batch.dynamics

@@ -62,7 +62,7 @@ class Frame:
         return FrameError(self._centre, np.linalg.inv(self._information), clock_variance)
 
     def held(self, poses: Floats, places: Places, orbit: float) -> Floats:
-        """Measured poses keep their mean, by their sigmas. Solved ones keep the track where it was: see `Hypothesis`."""
+        """Measured poses keep their mean, by their sigmas. Solved ones keep the track in place: see `Hypothesis`."""
         pull = np.einsum("cai,ca->i", self._weighted[..., RIGID], poses)
         motion = -np.linalg.solve(self._information[RIGID, RIGID], pull)
         if orbit:

@@ -79,7 +79,8 @@ class CorrectionLog:
 
 def _median(corrections: Sequence[Correction]) -> Correction:
     medians = [np.median(column, axis=0).tolist() for column in zip(*corrections, strict=True)]
-    return corrections[0]._make(tuple(value) if isinstance(value, list) else value for value in medians)
+    fields: list[Any] = [tuple(value) if isinstance(value, list) else value for value in medians]
+    return type(corrections[0])(*fields)
 
 
 def _pose_settings(position: Vector3, orientation_xyzw: Quaternion, correction: Correction) -> dict[str, Any]:

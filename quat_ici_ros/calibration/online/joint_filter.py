@@ -26,7 +26,8 @@ class JointFilter:
         self._covariance = np.diag(np.r_[np.zeros(self._size), shared_prior])
         self.firsts: dict[int, int] = {}  # by source: where its unknowns begin
         self.origins: dict[int, Floats] = {}
-        self.mean = self._centre = np.zeros(0)
+        self.mean: Floats = np.zeros(0)
+        self._centre: Floats = np.zeros(0)
         self.stamp_ns = self.began_ns = 0  # on the IMU's clock
 
     @property
@@ -74,8 +75,8 @@ class JointFilter:
     ) -> list[int]:
         """With some views at once, each led by its true stamp and its source. Returns how many rays of each passed.
 
-        `noise` multiplies the pixels' variance. All rays are linearised along one predicted path, and `C` is carried along
-        it: the covariance of their residuals with the present error. So each ray can be gated by what all others say.
+        `noise` multiplies the pixels' variance. All rays are linearised along one predicted path, and `C` is carried
+        along it: the covariance of their residuals with the present error. So each ray is gated by what all others say.
         """
         for _, source, view in views:
             self._follow_origin(source, view.origin)

@@ -1,4 +1,4 @@
-"""A knock is a jump in one camera's correction. It is believed once the new pose has explained the target for a while."""
+"""A knock is a jump in one camera's correction. It is believed once the new pose has fitted for a while."""
 
 import math
 from collections.abc import Sequence

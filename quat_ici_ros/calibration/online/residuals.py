@@ -27,9 +27,9 @@ def calibration_rows(
 ) -> Floats:
     """Two rows for each ray near its keypoint: the Jacobian by all errors, then the residual, in sigmas of pixel noise.
 
-    `mean` has `size` errors, and turns at `rate` about the world's axes. Among `values`, this camera's begin at `first`.
+    `mean` has `size` errors, and turns at `rate` about the world's axes. This camera's `values` begin at `first`.
     `places` are the camera's origin `o` and the centre `c` of the world's tilt. `times` are how much later than `mean`
-    the image was taken, `Δ`, and for how long clocks have drifted. The filter's world is the IMU's, in which a keypoint is
+    the image was taken, `Δ`, and for how long clocks have drifted. In the filter's world, the IMU's, a keypoint is
 
         y = p + R k′ + (v + ω × R k′) Δ        k′ = exp(−turn_imu) ((1 + size) k − shift_imu)
 

@@ -38,9 +38,8 @@ HEIGHT_SHARE, TILT_SHARE = 0.3, 0.15  # of those: the floor holds a robot's heig
 
 def shared_prior(target: Target) -> Floats:
     imu = _variances(IMU_SHIFT_SIGMA, IMU_TURN_SIGMA, CLOCK_SIGMA_S, DRIFT_SIGMA / 2)
-    return np.r_[
-        imu if target.motion == "imu" else EXACT * imu, np.square([SIZE_SIGMA, *[TILT_SIGMA] * 2, SCALE_SIGMA])
-    ]
+    others = np.square([SIZE_SIGMA, TILT_SIGMA, TILT_SIGMA, SCALE_SIGMA])
+    return np.concatenate([imu if target.motion == "imu" else EXACT * imu, others])
 
 
 def camera_prior(camera: Camera, view: View) -> Floats:

@@ -149,7 +149,8 @@ def _correction(blank: Correction, text: str) -> Correction:
     numbers = [np.array(entry[key], float).reshape(np.shape(zero)) for key, zero in blank._asdict().items()]
     if not all((np.abs(each) < LARGEST_CORRECTION).all() for each in numbers):
         raise ValueError("not a correction")
-    return blank._make(tuple(each.tolist()) if each.ndim else float(each) for each in numbers)
+    fields: list[Any] = [tuple(each.tolist()) if each.ndim else float(each) for each in numbers]
+    return type(blank)(*fields)
 
 
 _SCALAR_TYPES: dict[Any, type] = {bool: bool, int: int, float: float, int | None: int, float | None: float}

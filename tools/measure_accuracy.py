@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from quat_ici_ros import Links, read_recording, run_network
 from quat_ici_ros.core.arrays import Ints
@@ -18,7 +19,7 @@ from quat_ici_ros.evaluation.errors import in_view, interpolate, score
 from quat_ici_ros.files.recording import read_ground_truth
 from quat_ici_ros.simulation import faults
 
-HEADER = "| Flight and fault | Link rate | Coverage | RMSE | Median | 99 % | NEES | Orientation | Its NEES |"
+HEADER = "| Flight and fault | Link rate | Coverage | RMSE | Aligned | Median | 99 % | NEES | Orientation | Its NEES |"
 
 
 class Case(NamedTuple):
@@ -37,6 +38,17 @@ def load(folder: Path) -> tuple[Recording, PoseTable]:
     return read_recording(folder), truth
 
 
+def miscalibrations(sound: Recording) -> Iterator[tuple[str, Recording, float]]:
+    all_off = faults.free_running(faults.miscalibrated(sound, 0, 0.02, 0.4, declared=False), 0, 0.05, 2e-4)
+    yield "all off, after 30 s", all_off, 30.0
+    knocked = sound
+    for index, turn_deg in enumerate([(3.0, 0.0, 0.0), (0.0, 3.0, 0.0), (-1.8, 2.4, 0.0), (-2.4, -1.8, 0.0)]):
+        knocked = faults.knocked(knocked, f"cam{2 * index}", 15 + 10 * index, turn_deg)
+    yield "four knocks", knocked, 5.0
+    robots = [name for name in sound.network.cameras if name not in ("cam0", "cam4")]
+    yield "six on odometry, after 30 s", faults.on_odometry(sound, robots, 0, 0.005, 0.1), 30.0
+
+
 def cases(folder: Path) -> Iterator[Case]:
     four, truth = load(folder / "euroc_four_points")
     yield Case("`euroc_four_points`", four, truth, None)
@@ -46,14 +58,18 @@ def cases(folder: Path) -> Iterator[Case]:
     yield Case("`cam3`'s clock off by 80 ms", faults.with_camera(four, "cam3", time_offset=0.08), truth, 0.5)
     yield Case("no detection for 30 s", faults.blinded(four, 25, 55), truth, 0.5)
     yield Case("no IMU for 2 s", faults.with_silent_imu(four, 30, 32), truth, 0.5)
-    for label, declared in (("all cameras off by σ = 2 cm and 0.4°", False), ("the same, declared", True)):
-        yield Case(label, faults.miscalibrated(four, 0, 0.02, 0.4, declared), truth, 0.3)
+    for label, fault, skip_s in miscalibrations(four):
+        yield Case(label, fault, truth, 0.5, skip_s=skip_s)
+        yield Case(
+            f"{label}, no self-calibration", faults.with_fusion(fault, self_calibrate=False), truth, 0.5, 0, skip_s
+        )
     for name, skip_s in (("euroc_one_point", 15.0), ("outdoor_drone", 5.0)):
         for rate in (None, 0.3):
             yield Case(f"`{name}`", *load(folder / name), rate, skip_s=skip_s)
     for name in ("lighthouse_flight", "lighthouse_v2_flight"):
         for rate in (1.0, 0.5, 0.3):
             yield Case(f"`{name}`", *load(folder / name), rate)
+        yield Case(f"`{name}`, after 30 s", *load(folder / name), 0.5, skip_s=30.0)
     yield Case("`tagslam_block`", *load(folder / "tagslam_block"), 1.0, skip_s=1.0)
     yield Case("`tagslam_wand`", *load(folder / "tagslam_wand"), 0.5, skip_s=1.0)
 
@@ -75,13 +91,21 @@ def track(case: Case, seed: int) -> tuple[float, PoseTable]:
     return len(pooled.stamps_ns) / len(epochs) / len(tables), pooled
 
 
+def aligned_rmse(estimates: PoseTable, truth: PoseTable) -> float:
+    """After the one rigid motion that lays the estimates best on the truth."""
+    true = interpolate(truth, estimates.stamps_ns)[1]
+    _, root_sum = Rotation.align_vectors(true - true.mean(0), estimates.positions - estimates.positions.mean(0))
+    return float(root_sum / np.sqrt(len(true)))
+
+
 def row(case: Case, seed: int) -> str:
     coverage, pooled = track(case, seed)
     figures = score(pooled, case.truth, oriented=bool(np.ptp(case.truth.orientations_xyzw, axis=0).any()))
     if figures is None:
         return f"| {case.label} | {case.rate or 'central'} | 0 |"
     cells = [case.label, str(case.rate or "central"), f"{coverage:.3f}"]
-    cells += [f"{1000 * metres:.{int(metres < 0.1)}f} mm" for metres in figures[:3]] + [f"{figures.nees_position:.2f}"]
+    distances = figures[0], aligned_rmse(pooled, case.truth), *figures[1:3]
+    cells += [f"{1000 * metres:.{int(metres < 0.1)}f} mm" for metres in distances] + [f"{figures.nees_position:.2f}"]
     cells += ["", ""] if figures.rmse_deg is None else [f"{figures.rmse_deg:.2f}°", f"{figures.nees_orientation:.2f}"]
     return f"| {' | '.join(cells)} |"
 
@@ -92,7 +116,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the links")
     parser.add_argument("--only", nargs="+", default=[""], metavar="WORD", help="the rows whose label holds one")
     args = parser.parse_args()
-    print(HEADER, "|---" * 9 + "|", sep="\n")
+    print(HEADER, "|---" * 10 + "|", sep="\n")
     for case in cases(args.recordings):
         if any(word in case.label for word in args.only):
             print(row(case, args.seed), flush=True)

@@ -54,7 +54,7 @@ class Calibrator:
         self.hypothesis = Hypothesis({"robot": 1.0} if is_drifting else {})
         self.used_ns: dict[int, int] = {}  # the stamp of each camera's last image that was taken
         self.uses_imu = False
-        self._rays: dict[int, dict[float, list[float]]] = {}  # of those images, by keypoint
+        self._rays: dict[int, dict[float, list[float]]] = {}  # of those images, or else of its first, by keypoint
         self._passed_ns: dict[int, int] = {}
         self._is_astray = True
         self.places = Places()
@@ -67,6 +67,7 @@ class Calibrator:
     def learn(self, batch: Batch) -> bool:
         """False if the batch teaches nothing: a lone camera has nothing to go by, and a still target repeats itself."""
         rays = {source: _directions(view) for source, view in batch.views}
+        self._rays = rays | self._rays
         moved = sum([self._has_moved(source, rays[source], view.noise) for source, view in batch.views])
         least = min(len(self.cameras), 2)
         if len(batch.views) < least or (moved < least and "robot" not in self.hypothesis.levels):
@@ -100,7 +101,7 @@ class Calibrator:
 
     def _has_moved(self, source: int, rays: dict[float, list[float]], noise: float) -> bool:
         """Every keypoint must have, since one may be false."""
-        before, limit = self._rays.get(source, {}), MOVED_SIGMAS * math.sqrt(noise)
+        before, limit = self._rays[source], MOVED_SIGMAS * math.sqrt(noise)
         return all(math.dist(ray, before[key]) > limit for key, ray in rays.items() if key in before)
 
     def _update(self, batch: Batch) -> None:

@@ -49,7 +49,8 @@ def flown(scene: Scene, filed: Network, chunks: int) -> Iterator[str]:
         corrections = runner.estimators[CENTRAL].corrections
         largest = max([math.hypot(*each.shift) for each in corrections.cameras.values()], default=0.0)
         names = [name for name, _ in correction_notes(corrections)]
-        yield f"to {(chunk + 1) * CHUNK_S} s: {in_words(table, truth)}; {len(names)} corrected, by up to {1e3 * largest:.1f} mm"
+        learnt = f"{len(names)} corrected, by up to {1e3 * largest:.1f} mm"
+        yield f"to {(chunk + 1) * CHUNK_S} s: {in_words(table, truth)}; {learnt}"
 
 
 def hour(seed: int) -> Iterator[str]:

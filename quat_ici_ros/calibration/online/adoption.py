@@ -76,6 +76,8 @@ def adopt(
         if applied.moves or applied.clock_s or applied.drift:
             # Given all others: what it shares with them is the frame's error.
             covariance = np.linalg.inv(posterior.information[pose, pose]) if applied.moves else None
+            if covariance is not None and source in joint.jitters:
+                covariance += joint.jitters[source]
             walk = np.diag(joint.walk[pose]) if camera.robot else None
             correctors[source] = ViewCorrector(applied, joint.stamp_ns, covariance, walk)
     imu = imu._replace(clock_s=imu_shift_s, drift=imu.drift if imu_shift_s else 0.0)

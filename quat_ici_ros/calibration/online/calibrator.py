@@ -110,6 +110,9 @@ class Calibrator:
             if source not in self.knocks:
                 camera, self.knocks[source] = self.cameras[source], KnockDetector()
                 joint.add_camera(source, view.origin, u.camera_prior(camera, view), u.walk_of(camera))
+            # The least that a robot declares is taken for noise. What it adds to that is drift, which is being learnt.
+            if self.cameras[source].robot and (declared := view.pose_covariance) is not None:
+                joint.jitters[source] = min(joint.jitters.get(source, declared), declared, key=np.trace)
         if not len(joint.mean):
             joint.restart_target(*self._widened(batch))
         offsets = joint.offsets_ns(batch.seed[0])

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core import rotations
 from ...core.arrays import Floats
-from ...core.state import GYROSCOPE_BIAS, ORIENTATION, POSITION, TURN_RATE, correct
+from ...core.state import GYROSCOPE_BIAS, ORIENTATION, POSITION, POSITION_ERROR, TURN_RATE, VELOCITY, correct
 from ...core.values import Belief, View
 from ...filtering.geometry import TargetGeometry
 from ...filtering.propagation import Inputs, Propagator
@@ -26,6 +26,7 @@ class JointFilter:
         self._covariance = np.diag(np.r_[np.zeros(self._size), shared_prior])
         self.firsts: dict[int, int] = {}  # by source: where its unknowns begin
         self.origins: dict[int, Floats] = {}
+        self.jitters: dict[int, Floats] = {}  # of robots: the covariance of what is new in each pose's error
         self.mean: Floats = np.zeros(0)
         self._centre: Floats = np.zeros(0)
         self.stamp_ns = self.began_ns = 0  # on the IMU's clock
@@ -102,6 +103,9 @@ class JointFilter:
             C[new], residual[new] = H @ covariance, rows[:, -1]
             S[new, : new.stop] = H @ C[: new.stop].T
             S[:done, new] = S[new, :done].T
+            if source in self.jitters:
+                by_pose = H[:, size + self.firsts[source] :][:, u.POSE]
+                S[new, new] += by_pose @ self.jitters[source] @ by_pose.T
             owners += [index] * (len(rows) // 2)
         done = 2 * len(owners)
         C, residual = C[:done], residual[:done]
@@ -109,11 +113,22 @@ class JointFilter:
         gain = C.T @ information
         error = gain @ residual
         covariance -= gain @ C
+        before, self.mean = self.mean, correct(self.mean, covariance[:size, :size], error[:size])[0]
+        self._keep_delay_open(self.mean[VELOCITY] - before[VELOCITY])
         self._covariance = (covariance + covariance.T) / 2
-        self.mean = correct(self.mean, covariance[:size, :size], error[:size])[0]
         self.values += error[size:]
         kept = [owner for owner, passes in zip(owners, passed, strict=True) if passes]
         return [kept.count(index) for index in range(len(views))]
+
+    def _keep_delay_open(self, velocity_step: Floats) -> None:
+        """Pixels show `p + v τ`, for the cameras' mean delay `τ`. So that is what keeps its covariance as `v` is revised.
+
+        Otherwise each revision would pass for an acceleration, and lend false knowledge of `τ`.
+        """
+        size, covariance, delay = self._size, self._covariance, np.zeros(len(self._covariance))
+        delay[size + u.SHARED + u.CLOCK :: u.PER_CAMERA], delay[size + u.IMU_CLOCK] = 1 / len(self.firsts), -1
+        covariance[POSITION_ERROR] -= np.outer(velocity_step, delay @ covariance)
+        covariance[:, POSITION_ERROR] -= np.outer(covariance @ delay, velocity_step)
 
     def _wander(self, stamp_ns: int) -> None:
         gained, self.stamp_ns = self.walk * (max(stamp_ns - self.stamp_ns, 0) * 1e-9), stamp_ns

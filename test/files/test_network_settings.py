@@ -1,12 +1,16 @@
 """The keys that cure a mistake in the set-up: the IMU's mount, the target's scale and an image's scale."""
 
 import json
+import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from quat_ici_ros.cli.main import main
+from quat_ici_ros.core.errors import InputError
+from quat_ici_ros.core.network import PoseSource
+from quat_ici_ros.files.locations import config_dir
 from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.files.network.writer import write_network
 from support.sample_files import VERSION_1, copy_sample, edit, refusal
@@ -104,3 +108,41 @@ def test_check_says_what_it_understood(path, capsys):
     assert all(words in text for words in ("; scale 0.7", "320x240 250.0", "image_scale 0.5"))
     assert main(["check", str(path), "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["target"]["imu"]["accelerometer_scale"] == [9.81] * 3
+
+
+def rovers(tmp_path, old, new):
+    shutil.copytree(config_dir() / "lenses", tmp_path / "lenses")
+    (tmp_path / "rovers.yaml").write_text((config_dir() / "rovers.yaml").read_text().replace(old, new, 1))
+    return tmp_path / "rovers.yaml"
+
+
+def test_the_keys_of_self_calibration_are_read_and_written(tmp_path):
+    path = edit(
+        rovers(tmp_path, "rule: ici", "self_calibrate: false"),
+        "position: [2.9,",
+        "self_calibrate: false\n    position: [2.9,",
+    )
+    network = read_network(path)
+    assert not network.fusion.self_calibrate
+    assert [camera.self_calibrate for camera in network.cameras.values()] == [False] + [True] * 5
+    assert network.cameras["rover0"].robot == PoseSource("rover0/odom", "odometry", 0.01, 0.2, "rover0/odom")
+    write_network(tmp_path / "copy" / "network.yaml", network)
+    copy = read_network(tmp_path / "copy" / "network.yaml")
+    assert copy.fusion == network.fusion
+    assert [(c.robot, c.self_calibrate) for c in copy.cameras.values()] == [
+        (c.robot, c.self_calibrate) for c in network.cameras.values()
+    ]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("odom_frame: rover0/odom", "odom_frame: map", "it is the world_frame"),
+        ("odom_frame: rover1/odom", "odom_frame: rover0/odom", "rover0 publishes that already"),
+        ("position_drift: 0.01", "position_drift: -1", "position_drift"),
+        ("rule: ici", "self_calibrate: sometimes", "self_calibrate"),
+    ],
+)
+def test_wrong_keys_of_self_calibration_are_refused(tmp_path, old, new, words):
+    with pytest.raises(InputError, match=words):
+        read_network(rovers(tmp_path, old, new))

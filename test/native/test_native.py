@@ -100,7 +100,7 @@ def degenerate(covariance):
 
 
 def test_no_kernel_is_without_its_twin():
-    assert {name for name in dir(NATIVE) if not name.startswith("_")} == {*READABLE, "propagate"}
+    assert {name for name in dir(NATIVE) if not name.startswith("_")} == {*READABLE, "propagate", "transition"}
 
 
 def test_the_products_of_the_normal_equations(monkeypatch):
@@ -214,6 +214,8 @@ def test_propagate(model, seed):
     for given in (inputs, inputs._replace(samples=[]), inputs._replace(samples=inputs.samples[:1])):
         for span in ((0, inputs.end_ns), (2_000_000, 31_000_000), (7, 8)):
             assert_same(propagator.propagate(belief, given, *span), propagator.propagate_readably(belief, given, *span))
+            arguments = belief.mean, given, *span
+            assert_same(propagator.transition(*arguments), propagator.transition_readably(*arguments))
 
 
 @every_model

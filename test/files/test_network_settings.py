@@ -126,8 +126,8 @@ def test_the_keys_of_self_calibration_are_read_and_written(tmp_path):
     assert not network.fusion.self_calibrate
     assert [camera.self_calibrate for camera in network.cameras.values()] == [False] + [True] * 5
     assert network.cameras["rover0"].robot == PoseSource("rover0/odom", "odometry", 0.01, 0.2, "rover0/odom")
-    write_network(tmp_path / "copy" / "network.yaml", network)
-    copy = read_network(tmp_path / "copy" / "network.yaml")
+    write_network(tmp_path, network)
+    copy = read_network(tmp_path / "network.yaml")
     assert copy.fusion == network.fusion
     assert [(c.robot, c.self_calibrate) for c in copy.cameras.values()] == [
         (c.robot, c.self_calibrate) for c in network.cameras.values()

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from support.ros import require_ros
+from support.ros import Ros, require_ros
 
 require_ros()
 # ruff: noqa: E402
@@ -25,6 +25,12 @@ from support.health import source, status
 from support.live import QUAT_ICI, Watch
 
 SLIP = np.array([0.06, -0.05, 0.0])  # of the robot's odometry
+
+
+@pytest.fixture
+def ros():
+    with Ros() as ros:
+        yield ros
 
 
 def report(**fields):

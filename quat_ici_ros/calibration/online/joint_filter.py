@@ -121,7 +121,7 @@ class JointFilter:
         return [kept.count(index) for index in range(len(views))]
 
     def _keep_delay_open(self, velocity_step: Floats) -> None:
-        """Pixels show `p + v τ`, for the cameras' mean delay `τ`. So that is what keeps its covariance as `v` is revised.
+        """Pixels show `p + v τ`, for the cameras' mean delay `τ`. That keeps its covariance as `v` is revised.
 
         Otherwise each revision would pass for an acceleration, and lend false knowledge of `τ`.
         """

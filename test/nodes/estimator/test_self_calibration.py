@@ -67,7 +67,7 @@ def test_a_robot_is_localised_and_a_turned_camera_is_gathered(ros, tmp_path):
     def error_of(message):
         shift, turn = message.transform.translation, message.transform.rotation
         moved = rotations.rotate(np.array([turn.x, turn.y, turn.z, turn.w]), poses.positions[0] + SLIP)
-        return np.linalg.norm(moved + (shift.x, shift.y, shift.z) - poses.positions[0])
+        return np.linalg.norm(moved + np.array([shift.x, shift.y, shift.z]) - poses.positions[0])
 
     ros.wait_for(lambda: all(map(knows_the_turn, watch.cameras)), "every camera to correct cam2")
     ros.wait_for(lambda: transforms and error_of(transforms[-1]) < 0.04, "the robot to be localised")

@@ -78,7 +78,7 @@ def rovers(seed: int) -> Iterator[str]:
 
 
 def steps(seed: int) -> Iterator[str]:
-    """In a node, the choice of what is off runs in another process. Here it is counted in."""
+    """In a node, the choice of what is off runs on another thread. Here it is counted in."""
     seconds: list[float] = []
 
     class Timed(Estimator):

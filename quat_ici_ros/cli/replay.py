@@ -32,7 +32,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("recording", type=Path, metavar="RECORDING", help="a recording's folder, or a ROS 2 bag")
     add(
-        "--out", type=Path, required=True, metavar="DIR", help="write the estimates, findings.json and report.html here"
+        "--out",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="write the estimates, findings.json, learnt_network.yaml and report.html here",
     )
     add("--network", type=Path, metavar="FILE", help="network file (default: the recording's own)")
     add("--rule", choices=RULES, help="fusion rule (default: the network file's)")

@@ -69,7 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="probability that a link carries an epoch's prior (default: 1)",
     )
     add("--recording", type=Path, metavar="DIR", help="publish this recording or bag in place of a simulated flight")
-    add("--out", type=Path, metavar="DIR", help="write the estimates, findings.json and report.html here")
+    add("--out", type=Path, metavar="DIR", help="write the same files here as replay does")
     add(
         "--network",
         type=Path,

@@ -49,6 +49,7 @@ cameras:
   #   time_offset: 0.0  (added to its stamps)
   #   image_scale: 0.5  (its images are half the size that its lens file says)
   #   surveyed: true  (its position is measured, and fixes the frame for `quat-ici calibrate`)
+  #   self_calibrate: false  (its pose and clock are never corrected while tracking)
 """
 NO_POSE = """\
     # EDIT: give its pose, or let `quat-ici calibrate` solve it from a flight.

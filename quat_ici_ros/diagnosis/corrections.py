@@ -7,6 +7,7 @@ from statistics import median
 from ..calibration.online import unknowns
 from ..calibration.online.gathering import camera_settings, fits_file, imu_settings
 from ..core.corrections import CameraCorrection, Corrections
+from ..core.errors import listed
 from ..core.findings import Finding, cure_by
 from ..core.network import Camera, Network
 from .timing import delay_finding
@@ -25,7 +26,11 @@ def with_corrections(diagnosed: Sequence[Finding], network: Network, corrections
 
 def _large(network: Network, corrections: Corrections) -> Iterator[Finding]:
     pairs = [(network.cameras[name], correction) for name, correction in corrections.cameras.items()]
-    yield from (_pose(camera, correction) for camera, correction in pairs if _is_misplaced(camera, correction))
+    misplaced = [(camera, correction) for camera, correction in pairs if _is_misplaced(camera, correction)]
+    if misplaced and len(pairs) == 2 and not any(camera.robot for camera, _ in pairs):
+        yield _pose_of_either(*[correction for _, correction in pairs], listed(corrections.cameras))
+    else:
+        yield from (_pose(camera, correction) for camera, correction in misplaced)
     common_s = median([correction.clock_s for _, correction in pairs] or [0.0])
     clocks = [_clock(camera, each.clock_s - common_s) for camera, each in pairs if _is_mistimed(camera, each, common_s)]
     yield from clocks
@@ -61,6 +66,13 @@ def _pose(camera: Camera, correction: CameraCorrection) -> Finding:
     keys = camera_settings(camera, correction._replace(clock_s=0.0))
     settings = {f"cameras.{camera.name}.{key}": value for key, value in keys.items() if "sigma" not in key}
     return Finding("camera", camera.name, "camera_pose", message, f"Fasten it if it is loose. {KEEP}", settings)
+
+
+def _pose_of_either(one: CameraCorrection, other: CameraCorrection, names: str) -> Finding:
+    """Whatever one camera of two has moved by, the other may have moved by the opposite."""
+    amount = f"{math.degrees(math.dist(one.turn, other.turn)):.1f}° and {math.dist(one.shift, other.shift):.2f} m"
+    message = f"{names} disagree by {amount}. No third camera can say which is off, so they share the correction."
+    return Finding("camera", None, "camera_pose", message, "Check both, or calibrate them.")
 
 
 def _clock(camera: Camera, offset_s: float) -> Finding:

@@ -13,12 +13,13 @@ from ..calibration.online.selection import Evidence, Hypothesis
 from ..core.corrections import CameraCorrection, Corrections
 from ..core.network import Network
 from ..core.state import POSITION, VELOCITY
-from ..core.values import Belief, View
+from ..core.values import Belief, Dynamics, View
 from ..sensors.imu import Sample
 from ..tracking import background
 from ..tracking.track import Track
 from ..tracking.tracker import Tracker, recalibrated
 from .diagnosing.diagnostician import Diagnostician
+from .diagnosing.verdicts import Verdicts
 from .history import History
 from .jobs import AtOnce
 
@@ -49,7 +50,9 @@ class SelfCalibration:
         """`delay_ns` is added to the IMU's stamps."""
         self.adoption, self._delay_ns, self._next = NOTHING, delay_ns, -math.inf
         self._calibrator = Calibrator(self._network, self._sources, self._geometry, self._motion)
-        self._held: frozenset[str] = frozenset()
+        self._held: frozenset[str] = frozenset()  # cameras that are left out
+        self._holds_imu = False
+        self._is_settled = False  # the last two choices took the same parts to be off
         self._vetted: dict[int, int] = {}  # by source: when a diagnosis found no other cause for its correction
         self._asked_ns: int | None = None  # since when one is awaited
         self._busy_until_ns: int | None = None
@@ -68,12 +71,8 @@ class SelfCalibration:
         But the file's pose of a robot or a knocked camera is known to be out of date, and would hide the next mistake.
         """
         jumps = {source: knock.jumped_ns for source, knock in self._calibrator.knocks.items() if knock.jumped_ns}
-        remounted = {source for source in self._vetted if source in jumps or self._cameras[source].robot}
-        firsts, correctors, kept = (
-            jumps | {each: self._vetted[each] for each in remounted},
-            self.adoption.correctors,
-            [],
-        )
+        remounted, correctors, kept = self._calibrator.remounted() & self._vetted.keys(), self.adoption.correctors, []
+        firsts = jumps | {each: self._vetted[each] for each in remounted}
         for source, raw, corrected in views:
             if raw.stamp_ns >= firsts.get(source, raw.stamp_ns):
                 view, corrector = corrected if source in remounted else raw, correctors.get(source)
@@ -89,7 +88,7 @@ class SelfCalibration:
         if not self._is_on or (first < self._next and not is_stale):
             return False
         before, now_ns, calibrator = self.adoption, history.open * self._period_ns, self._calibrator
-        self._hold(diagnostician.verdicts.uncalibratable, round(diagnostician.compensation.delay_s * 1e9))
+        self._hold(diagnostician.verdicts, round(diagnostician.compensation.delay_s * 1e9))
         self._next = first + self._batch_epochs
         batch = self._batch(history, first)
         is_due = self._asked_ns is not None or is_stale or bool(self._choice and self._choice.done())
@@ -105,12 +104,17 @@ class SelfCalibration:
         diagnostician.note_corrected(frozenset(self._sources[source] for source in self.adoption.correctors))
         return True
 
-    def _hold(self, names: frozenset[str], delay_ns: int) -> None:
-        """A camera with a fault that no pose explains is left out, and what it taught may have bent the others."""
-        is_spoilt = names - self._held or abs(delay_ns - self._delay_ns) > LONGEST_OFFSET_NS // 4
-        if is_spoilt and "robot" not in self._calibrator.hypothesis.levels:  # whose odometry may be metres off by now
+    def _hold(self, verdicts: Verdicts, delay_ns: int) -> None:
+        """A sensor with a fault that no correction explains is left out, and what it taught may have bent the rest."""
+        names, holds_imu = verdicts.uncalibratable, verdicts.imu_is_uncalibratable
+        if names - self._held or holds_imu > self._holds_imu or abs(delay_ns - self._delay_ns) > LONGEST_OFFSET_NS // 4:
+            old, vetted = self._calibrator, self._vetted
+            kept = {source for source in old.remounted() & vetted.keys() if self._sources[source] not in names}
+            adoption = self._with_old(NOTHING, kept)
             self.restart(delay_ns)
-        self._held = names
+            self._calibrator.inherit(old, kept)
+            self.adoption, self._vetted = adoption, {source: vetted[source] for source in kept}
+        self._held, self._holds_imu = names, holds_imu
 
     def _batch(self, history: History[Track], first: int) -> Batch | None:
         epoch, now, calibrator = history.peek(first), history.state, self._calibrator
@@ -131,7 +135,9 @@ class SelfCalibration:
         records = now.trust.cameras
         scatters = sorted([camera.scatter for camera in records if camera.seen and not camera.suspect])
         accused = {source for source, camera in enumerate(records) if camera.suspect}
-        dynamics = track.dynamics._replace(imu_used=track.dynamics.imu_used and now.dynamics.imu_used)
+        dynamics = track.dynamics
+        if dynamics.imu_used and (self._holds_imu or not now.dynamics.imu_used):
+            dynamics = Dynamics(imu_used=False)
         samples = partial(_delayed_samples, history, self._delay_ns)
         scatter = scatters[(len(scatters) - 1) // 2] if scatters else 1.0
         return Batch(pairs, (start_ns, track.belief), dynamics, samples, scatter, accused) if pairs else None
@@ -162,9 +168,9 @@ class SelfCalibration:
         except np.linalg.LinAlgError:
             return
         moved = {source for source in sources if new.corrections.cameras[self._sources[source]].moves}
-        if unvetted := moved - self._vetted.keys():
+        if (unvetted := moved - self._vetted.keys()) or new.correctors.keys() - self.adoption.correctors.keys():
             self._asked_ns = self._asked_ns or now_ns
-            if not diagnostician.vouches_since(self._asked_ns):
+            if not (diagnostician.vouches_since(self._asked_ns) and self._is_settled):
                 return
             self._vetted |= dict.fromkeys(unvetted, now_ns + self._period_ns)
         self._asked_ns, self._track_delay_s = None, diagnostician.compensation.delay_s
@@ -178,7 +184,8 @@ class SelfCalibration:
             return
         self._choice = None
         new = self._calibrator.hypothesis = choice.result()
-        if (new.levels.keys() - old.levels.keys()) - {"imu_shift", "imu_turn"} or new.outliers - old.outliers:
+        self._is_settled = new.claims <= old.claims  # early on, a late clock and a wrong place look alike
+        if new.claims - old.claims - {"imu_shift", "imu_turn"}:
             self._busy_until_ns = now_ns + BUSY_NS
         self._select_ns = now_ns + (SELECT_NS if now_ns < (self._busy_until_ns or now_ns) else QUIET_SELECT_NS)
 

@@ -81,6 +81,21 @@ class Calibrator:
             self._is_astray = True
         return True
 
+    def remounted(self) -> set[int]:
+        """The cameras whose pose in the file is known to be out of date: those on robots, and those that were knocked."""
+        return {source for source, knock in self.knocks.items() if knock.jumped_ns or self.cameras[source].robot}
+
+    def inherit(self, old: "Calibrator", sources: Collection[int]) -> None:
+        """Takes these cameras' corrections as a start. A robot's odometry may be metres off by now."""
+        for source in sorted(sources):
+            joint, own, self.knocks[source] = old.filter, old.filter.part_of(source), old.knocks[source]
+            self.filter.add_camera(source, joint.origins[source], joint.prior[own], joint.walk[own])
+            values = joint.values[own] * (np.arange(u.PER_CAMERA) < u.POSE.stop)
+            self.filter.restart_camera(source, values, joint.prior[own])
+        levels, outliers, _ = old.hypothesis
+        kept = frozenset(key for key in outliers if key[0] == "pose" and key[1] in sources)
+        self.hypothesis = Hypothesis({kind: level for kind, level in levels.items() if kind == "robot"}, kept)
+
     def evidence(self, left_out: Collection[int]) -> Evidence:
         """Of all cameras but these, and those on trial."""
         shared: tuple[tuple[Kind, range], ...]

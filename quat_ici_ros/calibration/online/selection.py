@@ -22,10 +22,13 @@ Key = tuple[Kind, int]  # with the source
 COST = 20.0
 MARGIN = 1.0  # by which a rival must be likelier, so that a verdict does not flicker
 FIRST_LEVELS, LEAST_LEVEL, MOST_LEVEL = (1.0, 2.0**-3, 2.0**-6), 2.0**-8, 2.0**4  # a level moves by factors of two
+OUTLIER_LEVEL = 16.0  # one part that stands out is a slip, and slips are several times a measurement's error
 ORBITS = (0.0, 4.0, 32.0, 256.0)
 # Where the data cannot tell, the track is to stay where the file puts it, and clocks that are off are taken to drift.
 LEANING = 3.0
 SCALED: tuple[Kind, ...] = ("pose", "clock", "drift")  # cameras are many, so they show how far off they are
+SINGLED: tuple[Kind, ...] = ("pose", "clock")  # which may be off in a few cameras alone
+MOST_AT_ONCE = 3  # outliers that one step tries in place of a level
 
 
 class Part(NamedTuple):
@@ -37,7 +40,7 @@ class Part(NamedTuple):
 
 
 class Hypothesis(NamedTuple):
-    """All parts of a kind have its level as their variance, and a few outliers at least the filter's own.
+    """All parts of a kind have its level as their variance, and a few outliers a large one.
 
     A pose that was measured errs about the camera. One that was solved from pictures errs about what they showed, and
     leaves that where it is. `orbit` is the variance of the second kind of error, over the first's.
@@ -49,7 +52,14 @@ class Hypothesis(NamedTuple):
 
     def variance_of(self, part: Part) -> float:
         level = self.levels.get(part.kind, 0.0)
-        return max(level, 1.0) if (part.kind, part.source) in self.outliers else level
+        if (part.kind, part.source) not in self.outliers:
+            return level
+        return max(level, 1.0 if part.has_jumped else OUTLIER_LEVEL)  # the filter has widened one that jumped
+
+    @property
+    def claims(self) -> frozenset[Kind | Key]:
+        """What it takes to be off, however far."""
+        return frozenset([*self.levels, *self.outliers])
 
     @property
     def cost(self) -> float:
@@ -124,23 +134,27 @@ class Evidence:
 
     def _neighbours(self, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
         levels, outliers, orbit = hypothesis
-        pulls = list(zip(self._pulls(hypothesis), self._parts, strict=True))
+        pulls, sizes = (list(zip(each, self._parts, strict=True)) for each in self._pulls_and_sizes(hypothesis))
         for kind in dict.fromkeys(part.kind for part in self._parts):
             yield from _changes_of_kind(hypothesis, kind, [pair for pair in pulls if pair[1].kind == kind])
+            if kind in levels and kind in SINGLED:
+                yield from _few_for_all(hypothesis, kind, [pair for pair in sizes if pair[1].kind == kind])
         for key in sorted(outliers):
             yield Hypothesis(levels, outliers - {key}, orbit)
         if "pose" in levels:
             yield from (Hypothesis(levels, outliers, new) for new in ORBITS if new != orbit)
 
-    def _pulls(self, hypothesis: Hypothesis) -> list[float]:
-        """Roughly what each part would gain in χ² if it alone were set free."""
+    def _pulls_and_sizes(self, hypothesis: Hypothesis) -> list[list[float]]:
+        """Roughly what each part would gain in χ² if it alone were set free, and the square of how far it is off."""
         free, _, information = self._system(hypothesis)
         by_free = np.linalg.solve(information, self._L[free])
         gradient, curvature = (
             self._eta - self._eta[free] @ by_free,
             self._L.diagonal() - np.sum(self._L[free] * by_free, 0),
         )
-        return list(np.add.reduceat(gradient**2 / (np.abs(curvature) + 1), self._firsts).tolist())
+        values = np.zeros(len(gradient))
+        values[free] = np.linalg.solve(information, self._eta[free])
+        return list(np.add.reduceat([gradient**2 / (np.abs(curvature) + 1), values**2], self._firsts, 1).tolist())
 
 
 def _changes_of_kind(hypothesis: Hypothesis, kind: Kind, pulls: Sequence[tuple[float, Part]]) -> Iterator[Hypothesis]:
@@ -164,5 +178,15 @@ def _changes_of_kind(hypothesis: Hypothesis, kind: Kind, pulls: Sequence[tuple[f
     # Whatever half of the cameras are off by, the other half may be off by the opposite.
     may_single = 2 * (len(singled) + 1) < len(pulls) - len(jumped)
     rest = [pair for pair in pulls if (kind, pair[1].source) not in outliers and (may_single or pair[1].has_jumped)]
-    if rest and kind in ("pose", "clock"):
+    if rest and kind in SINGLED:
         yield Hypothesis(levels, outliers | {(kind, max(rest, key=lambda pair: pair[0])[1].source)}, orbit)
+
+
+def _few_for_all(hypothesis: Hypothesis, kind: Kind, sizes: Sequence[tuple[float, Part]]) -> Iterator[Hypothesis]:
+    """The parts that are furthest off, in place of their kind's level. One at a time, none of them would pay."""
+    others = {key: value for key, value in hypothesis.levels.items() if key != kind}
+    jumped = {(kind, part.source) for _, part in sizes if part.has_jumped}
+    kept = frozenset(key for key in hypothesis.outliers if key[0] != kind) | jumped
+    ranked = [(kind, part.source) for _, part in sorted(sizes, key=lambda pair: -pair[0]) if not part.has_jumped]
+    for count in range(1, min((len(ranked) + 1) // 2, MOST_AT_ONCE + 1)):
+        yield Hypothesis(others, kept | set(ranked[:count]), hypothesis.orbit)

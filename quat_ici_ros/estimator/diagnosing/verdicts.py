@@ -15,6 +15,7 @@ from ...sensors.remaking import Cures
 MIN_VIEWS = 20  # of a camera in a window, for the diagnosis to clear it
 
 CALIBRATABLE = frozenset({"camera_pose", "robot_pose", "camera_clock", "cameras_disagree", "pixel_noise"})
+IMU_CALIBRATABLE = frozenset({"cameras_delayed", "imu_position"})
 
 Key = tuple[str, str | None]
 
@@ -34,6 +35,7 @@ class Verdicts:
         self.findings: list[Finding] = []
         self.is_unconfirmed = False  # the last diagnosis found something for the first time
         self.uncalibratable: frozenset[str] = frozenset()  # cameras with a fault that no pose or clock mends
+        self.imu_is_uncalibratable = False
         self.suspects_other_cause = False  # the last diagnosis found such a fault for the first time
 
     @property
@@ -66,7 +68,9 @@ class Verdicts:
             self._of_imu = of_imu
         self.findings = [each for each in distinct([*self._of_cameras, *self._of_imu]) if each.key in self._repeated]
         others = [each for each in self._of_cameras if each.code not in CALIBRATABLE]
-        self.suspects_other_cause = any(each not in self.findings for each in others)
+        of_imu = [each for each in self._of_imu if each.code not in IMU_CALIBRATABLE and not is_symptom(each)]
+        self.suspects_other_cause = any(each not in self.findings for each in [*others, *of_imu])
+        self.imu_is_uncalibratable = any(each in self.findings for each in of_imu)
         named = [_cameras_of(each) & {*self._sources} or {*self._sources} for each in others if each in self.findings]
         self.uncalibratable = frozenset(name for names in named for name in names if name)
 

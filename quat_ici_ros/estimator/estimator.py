@@ -290,8 +290,8 @@ class Estimator:
         self._diagnostician.restart()
         self._calibration.restart()
         self._compensate()
-        self._apply_corrections()
         self._intake.restart(self._history)
+        self._apply_corrections()
         self._shared = index - 1
         self._first_pose_ns: int | None = None
 
@@ -346,7 +346,8 @@ class Estimator:
 
     def _apply_corrections(self) -> None:
         adoption, imu = self._calibration.adoption, self.corrections.imu
-        self._intake.correctors, self._reporter.frame_error = adoption.correctors, adoption.frame_error
+        self._intake.correct_by(adoption.correctors)
+        self._reporter.frame_error = adoption.frame_error
         self._history.imu_turn = (
             rotations.to_matrix(rotations.exp(np.array(imu.turn))) if imu and any(imu.turn) else None
         )

@@ -297,6 +297,15 @@ class Intake:
         self.late += self.history.touch(index)
         return None
 
+    def correct_by(self, correctors: Mapping[int, ViewCorrector]) -> None:
+        """Also the views that wait in open epochs: the track will take them for corrected."""
+        changed, self.correctors, history = self.correctors.keys() ^ correctors.keys(), correctors, self.history
+        span = history.open * self._period_ns, (history.open + history.depth + 1) * self._period_ns
+        for source, view, _ in history.raw_views(*span) if changed else ():
+            if source in changed:
+                history.withdraw_view(source, view.stamp_ns)
+                self._file_view(list(self.sources)[source], view)
+
     def _reject_stamp(self, index: int, source: str) -> Rejection:
         seconds = (index - self.history.open) * self._period_ns * 1e-9
         if seconds < 0:

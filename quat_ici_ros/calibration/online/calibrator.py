@@ -82,7 +82,7 @@ class Calibrator:
         return True
 
     def remounted(self) -> set[int]:
-        """The cameras whose pose in the file is known to be out of date: those on robots, and those that were knocked."""
+        """The cameras whose pose in the file is known to be out of date: those on robots, and knocked ones."""
         return {source for source, knock in self.knocks.items() if knock.jumped_ns or self.cameras[source].robot}
 
     def inherit(self, old: "Calibrator", sources: Collection[int]) -> None:

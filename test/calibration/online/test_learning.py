@@ -17,6 +17,7 @@ from quat_ici_ros.files.locations import config_dir
 from quat_ici_ros.reports.flight.corrections import corrected
 from quat_ici_ros.simulation import faults
 from quat_ici_ros.simulation.scene import Scene
+from support import mistakes
 from support.estimation import at, flight, judged
 
 
@@ -106,6 +107,39 @@ def test_a_wrong_lens_is_not_taken_for_a_pose():
     run = central(faults.with_camera(recording, "cam1", lens=replace(lens, fx=1.3 * lens.fx, fy=1.3 * lens.fy)))
     assert learnt(run) == {}
     assert {finding.name for finding in run.statuses["central"].findings} == {"cam1"}
+
+
+def test_a_faulty_imu_teaches_nothing():
+    run = central(mistakes.imu_turned(flight(seconds=8, cameras=4)[0], (180, 0, 90)))
+    assert run.statuses["central"].findings[0].code == "imu_turned"
+    assert learnt(run) == {}
+
+
+def test_a_faulty_imu_costs_the_rovers_no_localisation():
+    scene = Scene(read_network(config_dir() / "rovers.yaml"), 0, at(0))
+    recording, truth = scene.next(25)
+    is_dead = (recording.imu.stamps_ns > at(12))[:, None]
+    run = central(mistakes.with_readings(recording, rates=lambda rates: np.where(is_dead, 0.0, rates)))
+    assert {code for code, _ in findings(run)} <= {"gyroscope_dead", "imu_disagrees"}
+    coverage, figures = judged(run, truth, 14, 25)
+    assert coverage == 1
+    assert figures.rmse_m < 0.025
+    assert figures.nees_position < 2.5
+
+
+def test_two_cameras_that_are_far_off_do_not_move_the_rest():
+    recording, truth = flight(seconds=8, cameras=7)
+    for name in "cam0", "cam1":
+        recording = faults.with_camera(recording, name, position=np.add(recording.network.cameras[name].position, 0.3))
+    run = central(recording)
+    assert set(learnt(run)) == {"cam0", "cam1"}
+    assert judged(run, truth, 4, 8)[1].rmse_m < 0.004
+
+
+def test_of_two_cameras_neither_is_blamed():
+    run = central(faults.turned(flight(seconds=10, cameras=2)[0], "cam1", (0, 0, 4)))
+    assert set(learnt(run)) >= {"cam0", "cam1"}
+    assert findings(run) == {("camera_pose", None)}
 
 
 def test_the_pose_never_waits_for_the_slow_work():

@@ -28,7 +28,7 @@ def _large(network: Network, corrections: Corrections) -> Iterator[Finding]:
     pairs = [(network.cameras[name], correction) for name, correction in corrections.cameras.items()]
     misplaced = [(camera, correction) for camera, correction in pairs if _is_misplaced(camera, correction)]
     if misplaced and len(pairs) == 2 and not any(camera.robot for camera, _ in pairs):
-        yield _pose_of_either(*[correction for _, correction in pairs], listed(corrections.cameras))
+        yield _pose_of_either(pairs[0][1], pairs[1][1], listed(corrections.cameras))
     else:
         yield from (_pose(camera, correction) for camera, correction in misplaced)
     common_s = median([correction.clock_s for _, correction in pairs] or [0.0])

@@ -57,7 +57,10 @@ class Cameras:
         if self.hypothesis is None:
             return Path(None, 0.0)
         agreement, scale = self._agreement(instants), self.diagnosis.scale[0] if self.diagnosis.scale else 1.0
-        return path_of(agreement.times, agreement.keypoints, agreement.rays(self.hypothesis), scale * self._body)
+        # Odometry that drifts bends the path, which would pass for a fault of the IMU.
+        steady = self.hypothesis.used & [not (each.robot and each.robot.drifts) for each in self._cameras]
+        hypothesis = replace(self.hypothesis, used=steady) if steady.sum() > 1 else self.hypothesis
+        return path_of(agreement.times, agreement.keypoints, agreement.rays(hypothesis), scale * self._body)
 
     def are_still(self, since: float) -> bool:
         return self.hypothesis is not None and all(

@@ -139,7 +139,8 @@ def test_a_camera_that_is_wrong_from_the_start_is_named_and_outweighed(target, f
     }
     run, clean = (run_network(each, Links(0.5)) for each in (spoilt[fault], recording))
     coverage, score = judged(run, truth, 3, 20)
-    assert suspects(run) == {"cam0"}
+    assert {finding.name for status in run.statuses.values() for finding in status.findings} == {"cam0"}
+    assert suspects(run) <= {"cam0"}  # it may be corrected first
     assert coverage == 1
     assert score.rmse_m < judged(clean, truth, 3, 20)[1].rmse_m + 0.005
     assert judged(run, truth, 15, 20)[1].rmse_m < 1.4 * judged(clean, truth, 15, 20)[1].rmse_m

@@ -7,11 +7,12 @@ import numpy as np
 
 from ...core import rotations
 from ...core.arrays import Floats
-from ...core.state import GYROSCOPE_BIAS, ORIENTATION, POSITION, POSITION_ERROR, TURN_RATE, VELOCITY, correct
+from ...core.state import GYROSCOPE_BIAS, ORIENTATION, POSITION, TURN_RATE, VELOCITY, correct
 from ...core.values import Belief, View
 from ...filtering.geometry import TargetGeometry
 from ...filtering.propagation import Inputs, Propagator
 from . import unknowns as u
+from .covariances import carry_errors, shear_position, stack_rows
 from .residuals import calibration_rows
 
 MAX_RAYS = 16  # of one image, which bounds the cost: four tags
@@ -85,37 +86,32 @@ class JointFilter:
         self._wander(max(views[-1][0], at_ns))
         most = 2 * sum([min(len(view.rays), MAX_RAYS) for _, _, view in views])
         C, S, residual = np.empty((most, len(covariance))), np.zeros((most, most)), np.empty(most)
+        S.ravel()[:: most + 1] = noise
         owners: list[int] = []
         for index, (stamp_ns, source, view) in enumerate(views):
             done = 2 * len(owners)
             if stamp_ns > at_ns:
                 self.mean, F, Q = propagator.transition(self.mean, inputs, at_ns, stamp_ns)
-                covariance[:size] = F @ covariance[:size]
-                covariance[:, :size] = covariance[:, :size] @ F.T
-                covariance[:size, :size] += Q
-                C[:done, :size], at_ns = C[:done, :size] @ F.T, stamp_ns
+                carry_errors(covariance, C[:done], F, Q)
+                at_ns = stamp_ns
             times = (stamp_ns - at_ns) * 1e-9, (view.stamp_ns - self.began_ns) * 1e-9
             rows = calibration_rows(
                 *(self.mean, size, self._turn_rate(inputs, at_ns), self.values, self.firsts[source]),
                 *((view.origin, self._centre), times, view.rays[:MAX_RAYS], self._geometry.keypoints),
             )
-            H, new = rows[:, :-1], slice(done, done + len(rows))
-            C[new], residual[new] = H @ covariance, rows[:, -1]
-            S[new, : new.stop] = H @ C[: new.stop].T
-            S[:done, new] = S[new, :done].T
+            stack_rows(covariance, C, S, residual, done, rows)
             if source in self.jitters:
-                by_pose = H[:, size + self.firsts[source] :][:, u.POSE]
+                new, by_pose = slice(done, done + len(rows)), rows[:, size + self.firsts[source] :][:, u.POSE]
                 S[new, new] += by_pose @ self.jitters[source] @ by_pose.T
             owners += [index] * (len(rows) // 2)
         done = 2 * len(owners)
         C, residual = C[:done], residual[:done]
-        information, passed = _gated(np.linalg.inv(S[:done, :done] + noise * np.eye(done)), residual, gate)
+        information, passed = _gated(np.linalg.inv(S[:done, :done]), residual, gate)
         gain = C.T @ information
         error = gain @ residual
         covariance -= gain @ C
         before, self.mean = self.mean, correct(self.mean, covariance[:size, :size], error[:size])[0]
         self._keep_delay_open(self.mean[VELOCITY] - before[VELOCITY])
-        self._covariance = (covariance + covariance.T) / 2
         self.values += error[size:]
         kept = [owner for owner, passes in zip(owners, passed, strict=True) if passes]
         return [kept.count(index) for index in range(len(views))]
@@ -125,10 +121,9 @@ class JointFilter:
 
         Otherwise each revision would pass for an acceleration, and lend false knowledge of `τ`.
         """
-        size, covariance, delay = self._size, self._covariance, np.zeros(len(self._covariance))
+        size, delay = self._size, np.zeros(len(self._covariance))
         delay[size + u.SHARED + u.CLOCK :: u.PER_CAMERA], delay[size + u.IMU_CLOCK] = 1 / len(self.firsts), -1
-        covariance[POSITION_ERROR] -= np.outer(velocity_step, delay @ covariance)
-        covariance[:, POSITION_ERROR] -= np.outer(covariance @ delay, velocity_step)
+        shear_position(self._covariance, velocity_step, delay)
 
     def _wander(self, stamp_ns: int) -> None:
         gained, self.stamp_ns = self.walk * (max(stamp_ns - self.stamp_ns, 0) * 1e-9), stamp_ns

@@ -39,6 +39,38 @@ def test_the_kernel_is_its_twin(model, off):
     assert_allclose(NATIVE.calibration_rows(*arguments), READABLE["calibration_rows"](*arguments), atol=1e-8)
 
 
+def covariance_arguments(name, seed):
+    random = np.random.default_rng(seed)
+
+    def sparse(*shape):
+        return random.normal(size=shape) * (random.random(shape) < 0.5)
+
+    root, noise = random.normal(size=(23, 23)), sparse(9, 9)
+    P, C = root @ root.T, sparse(10, 23)
+    return {
+        "carry_errors": [P, C[: 2 * seed], sparse(9, 9), noise @ noise.T],
+        "stack_rows": [P, C, 2 * np.eye(10), sparse(10), 3 * seed, sparse(4 * (seed != 1), 24)],
+        "shear_position": [P + sparse(23, 23), random.normal(size=3), sparse(23)],
+    }[name]
+
+
+@pytest.mark.skipif(NATIVE is None, reason="the C extension is not built")
+@pytest.mark.parametrize("name", ["carry_errors", "stack_rows", "shear_position"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_covariance_kernels_are_their_twins(name, seed):
+    kernel, ours, theirs = getattr(NATIVE, name), covariance_arguments(name, seed), covariance_arguments(name, seed)
+    kernel(*ours)
+    READABLE[name](*theirs)
+    for one, other in zip(ours, theirs, strict=True):
+        assert_allclose(one, other, atol=1e-10)
+    for wrong in (ours[0].T, ours[0].astype(np.float32), ours[0][:-1], np.eye(2)):
+        with pytest.raises(ValueError, match="an array"):
+            kernel(wrong, *ours[1:])
+    for done in (-1, 11) if name == "stack_rows" else ():
+        with pytest.raises(ValueError, match="no room"):
+            kernel(*ours[:4], done, ours[5])
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_jacobian_is_the_residuals_slope(seed):
     model = MODELS["inertial"]

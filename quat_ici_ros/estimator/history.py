@@ -4,12 +4,10 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-import numpy as np
-
 from ..core.arrays import Floats
 from ..core.values import Observation, Prior, View
 from ..filtering.propagation import Inputs
-from ..sensors.imu import Sample
+from ..sensors.imu import Sample, turned_samples
 from ..sensors.remaking import Cures, remade
 
 State = TypeVar("State")  # a track, or several: history never looks inside
@@ -190,9 +188,8 @@ class History(Generic[State]):
             samples = [(sample[0] + delay_ns, *sample[1:]) for sample in held]
         else:
             samples = sorted(epoch.samples.values()) if epoch.samples else []
-        if self.imu_turn is not None and samples:
-            readings = (np.array([sample[1:] for sample in samples]).reshape(-1, 3) @ self.imu_turn.T).reshape(-1, 6)
-            samples = list(zip([sample[0] for sample in samples], *readings.T.tolist(), strict=True))
+        if self.imu_turn is not None:
+            samples = turned_samples(samples, self.imu_turn)
         if last_sample is not None:
             samples.insert(0, last_sample)
         views = [epoch.views[key] for key in sorted(epoch.views)]

@@ -59,7 +59,7 @@ const double *find_keypoint(const Array *keypoints, double id);
 #define KERNELS(X) \
   X(difference) X(exp) X(log) X(multiply) X(plain_columns) X(rotate) X(skew) X(to_matrix) \
   X(align) X(check_belief) X(check_view) X(ci) X(correct) X(ici) X(make_rays) X(propagate) X(update_with_rays) \
-  X(calibration_rows) X(transition) X(carry_errors) X(shear_position) X(stack_rows) \
+  X(calibration_rows) X(transition) X(turned_samples) X(carry_errors) X(shear_position) X(stack_rows) \
   X(calibration_error) X(candidates) X(correlated) X(duplicate) X(inflated) X(record_image) X(total_variance) \
   X(fresh_votes) X(median_bias_variance) X(split_detections) X(printed) X(uniform_at) X(add_products)
 #define DECLARE(name) PyObject *kernel_##name(Pool *pool, PyObject *args);

@@ -71,6 +71,25 @@ static int steps_of(Pool *pool, const double *limits, PyObject *samples, long lo
   return schedule.count;
 }
 
+PyObject *kernel_turned_samples(Pool *pool, PyObject *args) {
+  PyObject **given = arguments(args, 2), *samples = given ? tuple_from(pool, given[0]) : NULL;
+  Array rotation;
+  if (!samples || !borrow_shaped(pool, given[1], &rotation, SHAPE(3, 3))) return NULL;
+  PyObject *turned = hold(pool, PyList_New(PyTuple_GET_SIZE(samples)));
+  for (Py_ssize_t i = 0; turned && i < PyTuple_GET_SIZE(samples); i++) {
+    PyObject **sample = items_of(pool, PyTuple_GET_ITEM(samples, i), 7);
+    if (!sample) return NULL;
+    PyObject *fields[7] = {Py_NewRef(sample[0])};
+    double r[6];
+    for (int k = 0; k < 6; k++) r[k] = number_of(sample[1 + k]);
+    for (int k = 0; k < 6; k++) fields[1 + k] = PyFloat_FromDouble(dot(3, rotation.data + 3 * (k % 3), r + k / 3 * 3));
+    PyObject *record = new_record(NULL, 7, fields);
+    if (!record) return NULL;
+    PyList_SET_ITEM(turned, i, record);
+  }
+  return Py_XNewRef(turned);
+}
+
 /* White noise of this power on the three rates at `rate`, integrated into the three values at `value`. */
 static void add_integrated_noise(State state, int value, int rate, double power, double dt) {
   int n = state.size;

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Floats
+from ..native import compiled
 
 Sample = tuple[int, float, float, float, float, float, float]  # stamp_ns, angular rate, specific force
 
@@ -65,6 +66,13 @@ def steps_of(samples: Sequence[Sample], start_ns: int, end_ns: int) -> ImuSteps:
     hold_then_coast(end_ns)
     table = np.array(rows).reshape(-1, 8)
     return ImuSteps(table[:, 0], table[:, 1:4], table[:, 4:7], table[:, 7])
+
+
+@compiled
+def turned_samples(samples: Sequence[Sample], R_new_old: Floats, /) -> list[Sample]:
+    """With both readings in other axes."""
+    readings = (np.array([sample[1:] for sample in samples]).reshape(-1, 3) @ R_new_old.T).reshape(-1, 6)
+    return list(zip([sample[0] for sample in samples], *readings.T.tolist(), strict=True))
 
 
 def _doubt(gap_ns: int) -> float:

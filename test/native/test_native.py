@@ -396,6 +396,18 @@ def test_plain_columns_of_odd_cells(kind, separator):
             assert NATIVE.plain_columns(*arguments) == READABLE["plain_columns"](*arguments), lines
 
 
+@pytest.mark.parametrize("count", [0, 1, 9])
+def test_turned_samples(count):
+    random = np.random.default_rng(count)
+    samples = [(2**62 + index, *random.normal(size=6).tolist()) for index in range(count)]
+    rotation = rotations.to_matrix(rotations.exp(random.normal(size=3)))
+    ours, theirs = NATIVE.turned_samples(samples, rotation), READABLE["turned_samples"](samples, rotation)
+    assert [each[0] for each in ours] == [each[0] for each in theirs] == [each[0] for each in samples]
+    assert_allclose([each[1:] for each in ours], [each[1:] for each in theirs], atol=1e-14)
+    with pytest.raises(TypeError):
+        NATIVE.turned_samples([*samples, (1, 2.0)], rotation)
+
+
 def test_uniform_at():
     for key in (0, 12345, 2**64 - 1):
         for position in (0, 1, -7, 34_000_000_000, np.int64(5), 2**70):

@@ -44,10 +44,11 @@ static void hold_then_coast(Schedule *schedule, long long until_ns) {
   add_step(schedule, until_ns, (double[6]){0}, 1);
 }
 
-/* Returns the number of steps, at most twice the samples plus two, or -1 with an exception set. */
-static int steps_of(Pool *pool, const double *limits, PyObject *samples, long long start_ns, long long end_ns, Step *steps) {
+/* Those that reach `until_ns`. Returns their number, at most twice the samples plus two, or -1 with an exception set. */
+static int steps_of(Pool *pool, const double *limits, PyObject *samples, long long start_ns, long long end_ns, long long until_ns,
+                    Step *steps) {
   Schedule schedule = {.limits = limits, .steps = steps, .start_ns = start_ns, .at_ns = start_ns};
-  for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(samples); i++) {
+  for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(samples) && schedule.at_ns < until_ns; i++) {
     PyObject **sample = items_of(pool, PyTuple_GET_ITEM(samples, i), 7);
     if (!sample) return -1;
     long long stamp_ns = integer_of(sample[0]);
@@ -216,7 +217,7 @@ static PyObject *propagate(Pool *pool, PyObject *args, bool with_jacobian) {
   } else if (count == INERTIAL_COEFFICIENTS && state.oriented && (state.size == 9 || state.size == 15)) {
     if (!(samples = tuple_from(pool, samples))) return NULL;
     Step *steps = scratch(pool, 2 * PyTuple_GET_SIZE(samples) + 2, sizeof(Step));
-    int step_count = steps ? steps_of(pool, coefficients.data, samples, start_ns, end_ns, steps) : -1;
+    int step_count = steps ? steps_of(pool, coefficients.data, samples, start_ns, end_ns, until_ns, steps) : -1;
     if (step_count < 0) return NULL;
     for (const Step *step = steps; step < steps + step_count && at < until; step++) {
       double reach = fmin(until, step->end);

@@ -1,5 +1,6 @@
 """The recent epochs' inputs, each with the state it began with, so that late input can redo them."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
@@ -81,6 +82,10 @@ class History(Generic[State]):
     def epoch(self, index: int) -> Epoch[State]:
         return self._epochs.get(index) or self._epochs.setdefault(index, Epoch())
 
+    def taking(self, index: int) -> Epoch[State] | None:
+        """The epoch, if it `takes` input."""
+        return (self._epochs.get(index) or self.epoch(index)) if -self.depth <= index - self.open <= self.depth else None
+
     def touch(self, index: int) -> bool:
         """Notes that an epoch has new input, and returns whether that came late."""
         if index >= self.open:
@@ -115,7 +120,8 @@ class History(Generic[State]):
 
     def close(self) -> State:
         """Closes the open epoch, and forgets the oldest."""
-        self.settle()
+        if self._valid_to < self.open:
+            self.settle()
         state = self._step(self.open)
         self._valid_to = self.open = self.open + 1
         if old := self._epochs.get(self.open - self.depth - self._search_epochs):
@@ -154,8 +160,11 @@ class History(Generic[State]):
     def samples_before(self, stamp_ns: int, span_ns: int) -> list[Sample]:
         """The IMU samples, in order, of the span that ends at a stamp."""
         indices = range((stamp_ns - span_ns) // self._period_ns, (stamp_ns - 1) // self._period_ns + 1)
-        held = [sample for index in indices if (epoch := self._epochs.get(index)) for sample in epoch.samples.values()]
-        return sorted([sample for sample in held if stamp_ns - span_ns < sample[0] <= stamp_ns])
+        held: list[Sample] = []
+        for index in indices:
+            if epoch := self._epochs.get(index):
+                held += sorted(epoch.samples.values())
+        return held[bisect_left(held, (stamp_ns - span_ns + 1,)) : bisect_left(held, (stamp_ns + 1,))]
 
     def _step(self, index: int) -> State:
         epoch, following = self._epochs[index], self.epoch(index + 1)
@@ -192,7 +201,7 @@ class History(Generic[State]):
             samples = turned_samples(samples, self.imu_turn)
         if last_sample is not None:
             samples.insert(0, last_sample)
-        views = [epoch.views[key] for key in sorted(epoch.views)]
+        views = [epoch.views[key] for key in sorted(epoch.views)] if epoch.views else []
         if cures := self.cures:
             mended = [(source, remade(view, *cures[source]) if source in cures else view) for source, view in views]
             views = [(source, view) for source, view in mended if view is not None]

@@ -87,10 +87,9 @@ class Intake:
             return self.reject(reason, f"IMU: {turn:.4g} rad/s and {force:.4g} m/s²")
         index = (stamp_ns - 1) // self._period_ns  # a sample on a boundary completes the epoch before it
         history = self.history
-        if not history.takes(index):
+        if (epoch := history.taking(index)) is None:
             return self._reject_stamp(index, "IMU")
-        epoch, sample = history.epoch(index), (stamp_ns, wx, wy, wz, fx, fy, fz)
-        samples = epoch.samples
+        samples, sample = epoch.samples, (stamp_ns, wx, wy, wz, fx, fy, fz)
         if len(samples) + len(epoch.batched) >= self._max_samples:
             return self.reject(Rejection.OVERSIZED, f"IMU: more than {MAX_SAMPLE_RATE_HZ} samples a second")
         if stamp_ns in samples:
@@ -175,9 +174,9 @@ class Intake:
     ) -> Rejection | None:
         """With a `mean` to try it at, a bad one is refused at once. Otherwise it is when it comes to be applied."""
         index, kind = observation.stamp_ns // self._period_ns, type(observation).__name__
-        if not self.history.takes(index):
+        if (epoch := self.history.taking(index)) is None:
             return self._reject_stamp(index, kind)
-        observations, key = self.history.epoch(index).observations, (observation.stamp_ns, source, kind)
+        observations, key = epoch.observations, (observation.stamp_ns, source, kind)
         if key in observations:
             return self.reject(Rejection.DUPLICATE, f"{kind}: a stamp came twice")
         if len(observations) >= self._max_views * len(self.sources):
@@ -198,9 +197,9 @@ class Intake:
         if name not in self.priors_heard:
             return self.reject(Rejection.UNKNOWN_CAMERA, f"a prior from {name[:64]!r}, which is not a neighbour")
         index = stamp_ns // self._period_ns
-        if not self.history.takes(index):
+        if (epoch := self.history.taking(index)) is None:
             return self._reject_stamp(index, name)
-        held = self.history.epoch(index).priors.get(self.sources[name])
+        held = epoch.priors.get(self.sources[name])
         if held is not None and held.stamp_ns == stamp_ns:
             return self.reject(Rejection.DUPLICATE, f"{name}: a prior came twice")
         return None
@@ -280,21 +279,22 @@ class Intake:
 
     def _file_view(self, name: str, view: View) -> Rejection | None:
         index, source = view.stamp_ns // self._period_ns, self.sources[name]
-        if not self.history.takes(index):
+        if (epoch := self.history.taking(index)) is None:
             return self._reject_stamp(index, name)
-        views, key = self.history.epoch(index).raw_views, (view.stamp_ns, source)
+        views, key = epoch.raw_views, (view.stamp_ns, source)
         if key in views:
             return self.reject(Rejection.DUPLICATE, f"{name}: an image came twice")
         if len(views) >= self._max_views and sum(held == source for _, held in views) >= self._max_views:
             return self.reject(Rejection.OVERSIZED, f"{name}: more than {MAX_IMAGE_RATE_HZ} images a second")
-        corrected = view
+        corrected, corrected_key = view, key
         if source in self.correctors:
             corrected = self.correctors[source].applied_to(view)
-            if not self.history.takes(index := corrected.stamp_ns // self._period_ns):
+            index, corrected_key = corrected.stamp_ns // self._period_ns, (corrected.stamp_ns, source)
+            if (epoch := self.history.taking(index)) is None:
                 return self._reject_stamp(index, name)
-        views[key] = view, corrected
-        self.history.epoch(index).views[corrected.stamp_ns, source] = source, corrected
-        self.late += self.history.touch(index)
+        views[key], epoch.views[corrected_key] = (view, corrected), (source, corrected)
+        if index < self.history.open:
+            self.late += self.history.touch(index)
         return None
 
     def correct_by(self, correctors: Mapping[int, ViewCorrector]) -> None:

@@ -110,11 +110,15 @@ class _Feed:
         self._row = next(rows, None)
 
     def deliver(self, now_ns: int) -> None:
-        row, until_ns, due = self._row, now_ns - self._offset_ns, []
-        while row is not None and row[0] <= until_ns:
+        row, until_ns = self._row, now_ns - self._offset_ns
+        if row is None or row[0] > until_ns:
+            return
+        due, self._row = [row], None
+        for row in self._rows:
+            if row[0] > until_ns:
+                self._row = row
+                break
             due.append(row)
-            row = next(self._rows, None)
-        self._row = row
         for sink in self._sinks:  # one estimator at a time stays in the processor's cache
             for arguments in due:
                 sink(*arguments)
@@ -134,10 +138,10 @@ def _images(table: DetectionTable, camera: str) -> Iterator[Row]:
 
     def block_from(first: int) -> list[Row]:
         block = bounds[first : first + ROWS_PER_BLOCK + 1]
-        columns = (table.stamps_ns, table.keypoints, table.pixels)
-        stamps, keypoints, pixels = (column[block[0] : block[-1]].tolist() for column in columns)
-        spans = pairwise((block - block[0]).tolist())
-        return [(stamps[start], keypoints[start:end], pixels[start:end], camera) for start, end in spans]
+        stamps, rows = table.stamps_ns[block[:-1]].tolist(), slice(block[0], block[-1])
+        keypoints, pixels = tuple(table.keypoints[rows].tolist()), tuple(zip(*table.pixels[rows].T.tolist(), strict=True))
+        spans = zip(stamps, pairwise((block - block[0]).tolist()), strict=True)
+        return [(stamp_ns, keypoints[start:end], pixels[start:end], camera) for stamp_ns, (start, end) in spans]
 
     return chain.from_iterable(map(block_from, range(0, len(bounds) - 1, ROWS_PER_BLOCK)))
 

@@ -4,8 +4,10 @@ It never reads a corrected ray, and only linearises about the track, so no corre
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Collection, Sequence
 from functools import lru_cache, partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +32,7 @@ WITNESS_NS = 1_000_000_000  # for how long an IMU carries the word of a camera
 MOVED_SIGMAS = 8.0  # of pixel noise, which a still target's ray never leaves
 SEED_WIDENING = 4.0  # of the track's covariance, so that what both filters have seen hardly counts twice
 SEED_ATTITUDE_SIGMA, SEED_TILT_SIGMA = 0.2, 0.02  # rad more, where keypoints show the attitude and where they do not
+AXES = np.eye(3)
 
 
 class Batch(NamedTuple):
@@ -66,11 +69,13 @@ class Calibrator:
 
     def learn(self, batch: Batch) -> bool:
         """False if the batch teaches nothing: a lone camera has nothing to go by, and a still target repeats itself."""
+        least = min(len(self.cameras), 2)
         rays = {source: _directions(view) for source, view in batch.views}
         self._rays = rays | self._rays
-        moved = sum([self._has_moved(source, rays[source], view.noise) for source, view in batch.views])
-        least = min(len(self.cameras), 2)
-        if len(batch.views) < least or (moved < least and "robot" not in self.hypothesis.levels):
+        if len(batch.views) < least:
+            return False
+        moving = (source for source, view in batch.views if self._has_moved(source, rays[source], view.noise))
+        if "robot" not in self.hypothesis.levels and len(list(islice(moving, least))) < least:
             return False
         self._rays |= rays
         self.places.add(batch.seed[1].mean[POSITION])
@@ -101,12 +106,13 @@ class Calibrator:
         shared: tuple[tuple[Kind, range], ...]
         shared = ("imu_shift", range(3)), ("imu_turn", range(3, 6)), ("imu_clock", range(u.IMU_CLOCK, u.IMU_DRIFT + 1))
         parts = [Part(kind, -1, indices) for kind, indices in shared]
+        usual_place = self.places.moments()[0]
         for source, first in self.filter.firsts.items():
             camera, knock = self.cameras[source], self.knocks[source]
             if camera.self_calibrate and source not in left_out and not knock.is_on_trial:
                 jumped, orbit = knock.jumped_ns is not None, None
                 if not (camera.robot or camera.surveyed or jumped):
-                    orbit = np.r_[rotations.skew(self.places.mean - self.filter.origins[source]), np.eye(3)]
+                    orbit = np.concatenate([rotations.skew(usual_place - self.filter.origins[source]), AXES])
                 parts += [
                     Part("robot" if camera.robot else "pose", source, range(first, first + u.POSE.stop), jumped, orbit),
                     Part("clock", source, range(first + u.CLOCK, first + u.CLOCK + 1), jumped),
@@ -183,4 +189,4 @@ def _directions(view: View) -> dict[float, list[float]]:
 
 def _led(samples: list[Sample], start_ns: int) -> list[Sample]:
     """From the last one by that stamp."""
-    return samples[max(sum([sample[0] <= start_ns for sample in samples[:256]]) - 1, 0) :]
+    return samples[max(bisect_left(samples, (start_ns + 1,), hi=min(len(samples), 256)) - 1, 0) :]

@@ -35,15 +35,21 @@ class Places:
     """Where the target has been."""
 
     def __init__(self) -> None:
-        self.mean, self.covariance, self._count = np.zeros(3), np.zeros((3, 3)), 0
+        self._mean, self._covariance, self._count = np.zeros(3), np.zeros((3, 3)), 0
+        self._new: list[Floats] = []  # summed together, when they are asked for
 
     def add(self, position: Floats) -> None:
-        self._count += 1
-        step, share = position - self.mean, 1 / self._count
-        self.mean, self.covariance = (
-            self.mean + share * step,
-            (1 - share) * (self.covariance + share * np.outer(step, step)),
-        )
+        self._new.append(position)
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and the covariance."""
+        if self._new:
+            new, count = np.array(self._new), self._count + len(self._new)
+            shift = (new - self._mean).sum(axis=0) / count
+            steps = new - (self._mean + shift)
+            self._covariance = (self._count * (self._covariance + shift[:, None] * shift) + steps.T @ steps) / count
+            self._mean, self._count, self._new = self._mean + shift, count, []
+        return self._mean, self._covariance
 
 
 class Frame:
@@ -71,9 +77,10 @@ class Frame:
 
     def _back_to_track(self, poses: Floats, places: Places) -> Floats:
         """The rigid motion that takes the target's places to where the cameras, uncorrected, would see them."""
-        least = (LEAST_SPREAD * np.linalg.norm(self._origins - places.mean, axis=1).mean()) ** 2
-        axes = np.linalg.cholesky(3 * (places.covariance + least * np.eye(3))).T
-        points = places.mean + np.r_[axes, -axes]
+        mean, covariance = places.moments()
+        least = (LEAST_SPREAD * np.linalg.norm(self._origins - mean, axis=1).mean()) ** 2
+        axes = np.linalg.cholesky(3 * (covariance + least * np.eye(3))).T
+        points = mean + np.r_[axes, -axes]
         sights = points[:, None] - self._origins - poses[:, u.SHIFT]
         seen = self._origins + rotations.rotate(rotations.exp(-poses[:, u.TURN]), sights)
         across = rotations.skew(sights) / np.sum(sights**2, axis=-1)[..., None, None]

@@ -40,12 +40,10 @@ class JointFilter:
     def add_camera(self, source: int, origin: Floats, prior: Floats, walk: Floats) -> None:
         """`prior` and `walk` are its unknowns' variances, and what those gain in a second."""
         self.firsts[source], self.origins[source] = len(self.values), origin
-        self.values, self.prior, self.walk = (
-            np.r_[self.values, 0 * prior],
-            np.r_[self.prior, prior],
-            np.r_[self.walk, walk],
-        )
-        self._covariance = np.pad(self._covariance, (0, u.PER_CAMERA))
+        self.values, self.prior = np.concatenate([self.values, 0 * prior]), np.concatenate([self.prior, prior])
+        self.walk, old = np.concatenate([self.walk, walk]), self._covariance
+        self._covariance = np.zeros((len(old) + u.PER_CAMERA,) * 2)
+        self._covariance[: len(old), : len(old)] = old
         self.restart_camera(source, 0 * prior, prior)
 
     def restart_camera(self, source: int, values: Floats, prior: Floats) -> None:

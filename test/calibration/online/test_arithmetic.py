@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from quat_ici_ros.calibration.online import unknowns as u
+from quat_ici_ros.calibration.online.frame import Places
 from quat_ici_ros.calibration.online.residuals import calibration_rows
 from quat_ici_ros.calibration.online.selection import Evidence, Hypothesis, Part
 from quat_ici_ros.core import rotations
@@ -85,6 +86,15 @@ def test_the_jacobian_is_the_residuals_slope(seed):
     jacobian = calibration_rows(mean, size, rate, values, first, places, (0.0, age_s), *seen)[:, :-1]
     assert jacobian.shape == (6, size + len(values))
     assert_allclose(jacobian, -central_differences(residuals, jacobian.shape[1]), rtol=2e-3, atol=0.3)
+
+
+def test_the_places_moments_are_those_of_all_so_far():
+    positions, places = np.random.default_rng(0).normal([5e6, 0, 1], size=(20, 3)), Places()
+    for count, position in enumerate(positions, start=1):
+        places.add(position)
+        if count in (1, 2, 9, 20):
+            assert_allclose(places.moments()[0], positions[:count].mean(axis=0))
+            assert_allclose(places.moments()[1], np.cov(positions[:count].T, bias=True), atol=1e-8)
 
 
 def chosen(offsets, seed):

@@ -84,7 +84,9 @@ class History(Generic[State]):
 
     def taking(self, index: int) -> Epoch[State] | None:
         """The epoch, if it `takes` input."""
-        return (self._epochs.get(index) or self.epoch(index)) if -self.depth <= index - self.open <= self.depth else None
+        return (
+            (self._epochs.get(index) or self.epoch(index)) if -self.depth <= index - self.open <= self.depth else None
+        )
 
     def touch(self, index: int) -> bool:
         """Notes that an epoch has new input, and returns whether that came late."""

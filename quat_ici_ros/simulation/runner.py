@@ -139,7 +139,10 @@ def _images(table: DetectionTable, camera: str) -> Iterator[Row]:
     def block_from(first: int) -> list[Row]:
         block = bounds[first : first + ROWS_PER_BLOCK + 1]
         stamps, rows = table.stamps_ns[block[:-1]].tolist(), slice(block[0], block[-1])
-        keypoints, pixels = tuple(table.keypoints[rows].tolist()), tuple(zip(*table.pixels[rows].T.tolist(), strict=True))
+        keypoints, pixels = (
+            tuple(table.keypoints[rows].tolist()),
+            tuple(zip(*table.pixels[rows].T.tolist(), strict=True)),
+        )
         spans = zip(stamps, pairwise((block - block[0]).tolist()), strict=True)
         return [(stamp_ns, keypoints[start:end], pixels[start:end], camera) for stamp_ns, (start, end) in spans]
 

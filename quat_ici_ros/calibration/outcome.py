@@ -77,6 +77,7 @@ class Calibration:
     orientation_sigma_in_frame_deg: float = 0.0
     findings: list[Finding] = field(default_factory=list)  # mistakes, whose settings are in `given` already
     track_moved: float | None = None  # the RMS in metres from where the given poses put it, if they gave a track
+    assumed_survey_sigma: float | None = None  # in metres, of the surveyed positions that state none
 
     @property
     def network(self) -> Network:

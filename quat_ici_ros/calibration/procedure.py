@@ -59,6 +59,7 @@ def calibrate(recording: Recording, progress: Callable[[Stage], None] = lambda s
         result = replace(result, sources=sources, warnings=warnings, path=flown, duration=path.timeline.duration)
         if track := GivenTrack.of(solution.unknowns, solution.sightings, rig_of(solution.cameras)):
             result = replace(result, track_moved=track.distance)
+        result = replace(result, assumed_survey_sigma=_assumed_survey_sigma(solution))
         metres, radians, _ = solution.sigmas_in_frame.max(axis=0).tolist()
         result = replace(result, position_sigma_in_frame=metres, orientation_sigma_in_frame_deg=np.degrees(radians))
     ordered = [(name, verdicts.get(name)) for name in network.cameras]
@@ -88,6 +89,14 @@ def _solve_fixed(
             sightings = sightings.of_cameras(np.array([camera.name not in verdicts for camera in cameras]))
             cameras = [camera for camera in cameras if camera.name not in verdicts]
     return None
+
+
+def _assumed_survey_sigma(solution: Solution) -> float | None:
+    if (places := solution.places) is None:
+        return None
+    cameras = [solution.cameras[index] for index in places.cameras]
+    unstated = [camera.surveyed and not camera.position_sigma for camera in cameras]
+    return float(places.sigmas[unstated].max()) if any(unstated) else None
 
 
 def _fits(solution: Solution) -> Iterator[CameraFit]:

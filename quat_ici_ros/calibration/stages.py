@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..batch.adjustment import Adjustment, Gauge
+from ..batch.adjustment import Adjustment, Gauge, Places
 from ..batch.first_path import orient
 from ..batch.residuals import ImuSamples
 from ..batch.sightings import MIN_SHARED_IMAGES, Sightings, largest_group
@@ -63,6 +63,7 @@ class Solution:
     sigmas_in_frame: Floats
     weak: Flags
     warnings: list[str]
+    places: Places | None
 
 
 def rig_of(cameras: Sequence[Camera]) -> Rig:
@@ -142,12 +143,11 @@ class Stages:
         if len(frame.gauge.surveyed):
             warnings += check_survey(free, own, self.cameras, frame.move.scale)
             adjustment = replace(adjustment, gauge=replace(frame.gauge, clocks=loose))
-            stretch = None if free.path.orientations is None else float(np.log(frame.move.scale))
-            in_line = frame.gauge.line is not None
-            places = weighed_places(free.rig, own[:, POSITION_SIGMA], self.cameras, stretch, alone=in_line)
+            places = weighed_places(free, own[:, POSITION_SIGMA], self.cameras, frame)
             frame = frame.helped() if len(places.cameras) > len(frame.gauge.surveyed) else frame
             (solved, termination), in_frame = hold_survey(adjustment, free, places, self.cameras)
         else:
+            places = None
             solved, in_frame = free, camera_sigmas(adjustment, unknowns) if unknowns.imu else own.copy()
             arms = np.linalg.norm(free.rig.positions - free.rig.positions.mean(axis=0), axis=1)
             in_frame[:, POSITION_SIGMA] = np.hypot(in_frame[:, POSITION_SIGMA], frame.scale_sigma * arms)
@@ -159,7 +159,7 @@ class Stages:
             np.maximum(own[:, POSE_SIGMAS], deformation(by_pixels.rig, solved.rig)), in_frame[:, CLOCK_SIGMA]
         ]
         in_frame = np.maximum(in_frame, sigmas)
-        return Solution(self.cameras, adjustment.sightings, solved, frame, sigmas, in_frame, weak, warnings)
+        return Solution(self.cameras, adjustment.sightings, solved, frame, sigmas, in_frame, weak, warnings, places)
 
     def _place(self) -> Unknowns:
         on_step = partial(self.progress, Stage.PLACING)

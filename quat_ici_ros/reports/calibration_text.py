@@ -34,6 +34,9 @@ def frame_lines(calibration: Calibration) -> list[str]:
     for part, source in calibration.sources.items():
         parts.setdefault(source, []).append(part)
     lines = [f"{_listed(names).capitalize()}: from {source}." for source, names in parts.items()]
+    if calibration.assumed_survey_sigma is not None:
+        sigma = quantity(calibration.assumed_survey_sigma, "m")
+        lines.append(f"The survey is taken to be good to {sigma}. If it is worse, give its `position_sigma`.")
     if calibration.track_moved is not None:
         lines.append(
             f"The track moves by {quantity(calibration.track_moved, 'm')} RMS from where the given poses put it."

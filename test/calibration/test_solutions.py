@@ -145,13 +145,19 @@ def test_the_survey_keeps_its_scale_against_keypoints_that_contradict_it():
     assert_solved(calibrate(replace(given, network=network)), flight(), "body")
 
 
-def test_good_positions_steady_a_survey_and_those_of_another_frame_do_not():
+@pytest.mark.parametrize("sigma", [0.02, 0.0])
+def test_good_positions_steady_a_narrow_survey(sigma):
+    """The error is across the triangle, so its shape does not show it."""
     true = flight("point")
-    given = with_cameras(true, ["cam0", "cam1", "cam2"], surveyed=True, position_sigma=0.02)
+    given = with_cameras(true, ["cam0", "cam1", "cam2"], surveyed=True, position_sigma=sigma)
     x, y, z = true.network.cameras["cam1"].position
     result = calibrate(with_cameras(given, ["cam1"], position=(x, y, z + 0.02)))
     assert_solved(result, true, "point")
     assert result.sources["origin"] == "surveyed cam0, cam1, cam2 and the other given positions"
+
+
+def test_positions_in_another_frame_do_not_move_a_survey():
+    true = flight("point")
     given = with_cameras(true, SURVEYED, surveyed=True)
     for name in ("cam2", "cam4"):
         given = with_cameras(given, [name], position=tuple(x + 0.05 for x in true.network.cameras[name].position))

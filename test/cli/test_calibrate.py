@@ -47,6 +47,7 @@ def test_the_file_works_elsewhere_and_keeps_what_the_user_wrote(folder, tmp_path
     assert "# above the door" in out.read_text()
     printed = capsys.readouterr().out
     assert "from surveyed cam0, cam1, cam3" in printed
+    assert "taken to be good to 1.00 mm" in printed
     assert "Clock: from cam0" in printed
     page = pages.parse(out.with_suffix(".html").read_text())
     row = pages.tables(page)[0]["cam2"]

@@ -1,6 +1,7 @@
 """Finding, losing and disputing the target, with whole networks on simulated flights."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -30,6 +31,11 @@ def spliced(recording, other, cameras, start_s, end_s):
         )
 
     return with_each_table(recording, splice, cameras)
+
+
+@cache
+def clean_run(target, seconds):
+    return run_network(flight(target, seconds=seconds)[0], Links(0.5))
 
 
 def suspects(run):
@@ -137,7 +143,7 @@ def test_a_camera_that_is_wrong_from_the_start_is_named_and_outweighed(target, f
         "turned": faults.turned(recording, "cam0", (0, 0, 3)),
         "late": faults.with_camera(recording, "cam0", time_offset=0.2),
     }
-    run, clean = (run_network(each, Links(0.5)) for each in (spoilt[fault], recording))
+    run, clean = run_network(spoilt[fault], Links(0.5)), clean_run(target, 20)
     coverage, score = judged(run, truth, 3, 20)
     assert {finding.name for status in run.statuses.values() for finding in status.findings} == {"cam0"}
     assert suspects(run) <= {"cam0"}  # it may be corrected first
@@ -204,6 +210,11 @@ def test_calibration_error_is_in_the_covariance(target, declared):
         assert coverage == 1
         scores.append(score.nees_position)
     assert 0.3 < np.mean(scores) < 2
+
+
+@pytest.mark.parametrize("target", ["imu", "no imu, one point"])
+def test_calibration_error_that_is_neither_declared_nor_adapted_to_shows(target):
+    recording, truth = flight(target, seconds=10)
     ignoring = faults.with_fusion(faults.miscalibrated(recording, 0, 0.003, 0.1, False), adaptive=False)
     assert judged(run_network(ignoring, Links(0.5)), truth, 3, 10)[1].nees_position > (2 if target == "imu" else 0.8)
 

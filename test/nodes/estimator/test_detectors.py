@@ -24,7 +24,10 @@ pytestmark = pytest.mark.light
 
 
 def play(ros, network_path, streams, lenses=None):
-    """Starts an estimator for each camera and publishes `{camera: (topic, messages)}` in real time. Gives the poses."""
+    """Starts an estimator for each camera and publishes `{camera: (topic, messages)}` in real time. Gives the poses.
+
+    It stops once there are enough, so a long stream costs nothing unless a stall has cost the estimators some frames.
+    """
     for name, lens in (lenses or {}).items():
         kind = message_class(messages.CAMERA_INFO_MESSAGE)
         ros.node.create_publisher(kind, f"{name}/camera_info", LATCHED_QOS).publish(
@@ -39,12 +42,19 @@ def play(ros, network_path, streams, lenses=None):
     ]
     ros.wait_for(lambda: all(publisher.get_subscription_count() for publisher in publishers), "the estimators")
     ros.wait_for(lambda: all(ros.node.count_subscribers(f"{name}/camera_info") > 1 for name in lenses or {}), "lenses")
+
+    def has_enough():
+        return all(len(found) >= 15 for found in poses.values())
+
+    next_s = time.monotonic()
     for frame in zip(*(contents for _, contents in streams.values()), strict=True):
-        next_s = time.monotonic() + FRAME_S
+        if has_enough():
+            break
+        next_s += FRAME_S
         for publisher, message in zip(publishers, frame, strict=True):
             publisher.publish(bags.serialised(message))
         ros.wait_for(lambda: time.monotonic() >= next_s)  # noqa: B023
-    ros.wait_for(lambda: all(len(found) >= 15 for found in poses.values()), "poses", timeout_s=10)
+    ros.wait_for(has_enough, "poses", timeout_s=10)
     return {
         name: [(messages.stamp_of(each), *messages.pose_of(each)[:2]) for each in found]
         for name, found in poses.items()
@@ -75,7 +85,7 @@ def test_one_pixel_per_camera_gives_a_position(tmp_path, kind):
     streams = {}
     for name, camera in network.cameras.items():
         seen = Rotation.from_quat(camera.orientation_xyzw).inv().apply([place - camera.position])
-        pixel, stamps = PLAIN_LENS.project(seen)[0], range(start_ns, start_ns + 1_500_000_000, 50_000_000)
+        pixel, stamps = PLAIN_LENS.project(seen)[0], range(start_ns, start_ns + 20 * 10**9, 50_000_000)
         found = bags.box(pixel + 90, bird=0.9), bags.box(pixel, drone=0.6)
         contents = [bags.point(stamp, pixel) if kind == "point" else bags.boxes(stamp, *found) for stamp in stamps]
         streams[name] = f"{name}/detections", contents

@@ -62,7 +62,8 @@ class TestANetworkInANamespace:
 
     def test_odometry_follows_the_truth_with_its_twist_in_the_body(self, lab):
         _, watch = lab
-        for messages in watch.poses(20).values():
+        # A stalled simulator is a silent IMU, which leaves the angular rate unknown: no one stall may fill the window.
+        for messages in watch.poses(60).values():
             assert np.median(watch.errors(messages)) < 0.02
             assert np.median(watch.errors(messages, "twist", slice(0, 3))) < 0.1
             assert np.median(watch.errors(messages, "twist", slice(3, 6))) < 0.1

@@ -81,6 +81,7 @@ class Evidence:
     def __init__(self, parts: Sequence[Part], values: Floats, covariance: Floats, prior: Floats) -> None:
         """Unknowns that are in no part are marginalised."""
         self._parts, self._count = parts, len(values)
+        self._jumped = {part.source for part in parts if part.has_jumped}
         self._indices = indices = np.array([index for part in parts for index in part.indices])
         self._lengths, self._sigmas = [len(part.indices) for part in parts], np.sqrt(prior[indices])
         self._firsts = np.cumsum([0, *self._lengths[:-1]])
@@ -130,7 +131,8 @@ class Evidence:
         except np.linalg.LinAlgError:
             return -math.inf
         fit = self._eta[free] @ np.linalg.solve(information, self._eta[free])
-        return float(fit / 2 - np.log(factors.diagonal(0, 1, 2)).sum()) - hypothesis.cost
+        expected = self._jumped & {source for _, source in hypothesis.outliers}  # something has changed in each
+        return float(fit / 2 - np.log(factors.diagonal(0, 1, 2)).sum()) - hypothesis.cost + COST * len(expected)
 
     def _neighbours(self, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
         levels, outliers, orbit = hypothesis
@@ -188,5 +190,5 @@ def _few_for_all(hypothesis: Hypothesis, kind: Kind, sizes: Sequence[tuple[float
     jumped = {(kind, part.source) for _, part in sizes if part.has_jumped}
     kept = frozenset(key for key in hypothesis.outliers if key[0] != kind) | jumped
     ranked = [(kind, part.source) for _, part in sorted(sizes, key=lambda pair: -pair[0]) if not part.has_jumped]
-    for count in range(1, min((len(ranked) + 1) // 2, MOST_AT_ONCE + 1)):
+    for count in range(not jumped, min((len(ranked) + 1) // 2, MOST_AT_ONCE + 1)):
         yield Hypothesis(others, kept | set(ranked[:count]), hypothesis.orbit)

@@ -134,7 +134,7 @@ class SelfCalibration:
         )
         records = now.trust.cameras
         scatters = sorted([camera.scatter for camera in records if camera.seen and not camera.suspect])
-        accused = {source for source, camera in enumerate(records) if camera.suspect}
+        accused = {source for source, camera in enumerate(records) if camera.suspect or camera.outvoted}
         dynamics = track.dynamics
         if dynamics.imu_used and (self._holds_imu or not now.dynamics.imu_used):
             dynamics = Dynamics(imu_used=False)

@@ -70,6 +70,7 @@ class Calibrator:
     def learn(self, batch: Batch) -> bool:
         """False if the batch teaches nothing: a lone camera has nothing to go by, and a still target repeats itself."""
         least = min(len(self.cameras), 2)
+        batch = batch._replace(views=self._checkable(batch))
         rays = {source: _directions(view) for source, view in batch.views}
         self._rays = rays | self._rays
         if len(batch.views) < least:
@@ -119,6 +120,13 @@ class Calibrator:
                     Part("drift", source, range(first + u.DRIFT, first + u.DRIFT + 1)),
                 ]
         return Evidence(parts, self.filter.values, self.filter.covariance, self.filter.prior)
+
+    def _checkable(self, batch: Batch) -> Sequence[tuple[int, View]]:
+        """An accused camera may have been knocked, and would bend the others unless two check it or it is on trial."""
+        if sum(source not in batch.accused for source, _ in batch.views) >= 2:
+            return batch.views
+        on_trial = {source for source, knock in self.knocks.items() if knock.is_on_trial}
+        return [pair for pair in batch.views if pair[0] not in batch.accused or pair[0] in on_trial]
 
     def _has_moved(self, source: int, rays: dict[float, list[float]], noise: float) -> bool:
         """Every keypoint must have, since one may be false."""

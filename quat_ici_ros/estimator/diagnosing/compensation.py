@@ -23,6 +23,8 @@ def updated(old: Compensation, new: Diagnosis, window: Window, standing: Collect
     delay, scale = (old.delay_s, old.delay_sigma_s), (old.scale, old.scale_sigma)
     if any(finding.code == "imu_disagrees" for finding in new.findings):
         delay = 0.0, 0.0  # no delay explains it
+    elif is_delay_known(old) and any(finding.code != "cameras_delayed" for finding in new.findings):
+        pass  # a fault that has just begun bends the path, and that would pass for a new delay
     elif new.delay and window.samples[-1][0] - window.samples[0][0] >= SHORTEST_TIMING_NS:
         least = LEAST_DELAY_S if new.delay[0] > 0 or old.delay_s else max(LEAST_DELAY_S, EARLY_SIGMAS * new.delay[1])
         delay = _combined(new.delay, delay, new_share, 0.0, least)

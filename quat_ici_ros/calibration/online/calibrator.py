@@ -5,6 +5,7 @@ It never reads a corrected ray, and only linearises about the track, so no corre
 
 import math
 from bisect import bisect_left
+from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from functools import lru_cache, partial
 from itertools import islice
@@ -29,6 +30,7 @@ from .selection import Evidence, Hypothesis, Kind, Part
 MOST_CAMERAS = 32  # the first that are heard: the cost grows with the square of this
 COAST_NS, IMU_COAST_NS = 150_000_000, 1_500_000_000  # over a longer gap the prediction is no place to linearise at
 WITNESS_NS = 1_000_000_000  # for how long an IMU carries the word of a camera
+SAVE_NS = 3_000_000_000  # between copies of the filter: longer than a knock takes to be found
 MOVED_SIGMAS = 8.0  # of pixel noise, which a still target's ray never leaves
 SEED_WIDENING = 4.0  # of the track's covariance, so that what both filters have seen hardly counts twice
 SEED_ATTITUDE_SIGMA, SEED_TILT_SIGMA = 0.2, 0.02  # rad more, where keypoints show the attitude and where they do not
@@ -60,6 +62,8 @@ class Calibrator:
         self._rays: dict[int, dict[float, list[float]]] = {}  # of those images, or else of its first, by keypoint
         self._passed_ns: dict[int, int] = {}
         self._is_astray = True
+        self._saved: deque[JointFilter] = deque(maxlen=2)
+        self._save_ns = -math.inf
         self.places = Places()
 
     def takes(self, source: int, view: View) -> bool:
@@ -144,6 +148,9 @@ class Calibrator:
                 joint.jitters[source] = min(joint.jitters.get(source, declared), declared, key=np.trace)
         if not len(joint.mean):
             joint.restart_target(*self._widened(batch))
+        if batch.seed[0] >= self._save_ns:
+            self._saved.append(joint.copy())
+            self._save_ns = batch.seed[0] + SAVE_NS
         offsets = joint.offsets_ns(batch.seed[0])
         views = sorted([(view.stamp_ns + offsets[source], source, view) for source, view in batch.views])
         end_ns, uses_imu = views[-1][0], self._geometry.inertial and dynamics.imu_used
@@ -173,10 +180,24 @@ class Calibrator:
             if knock.is_contradicted(passed, len(self._rays[source])) and (
                 knock.is_on_trial or source in batch.accused
             ):
+                if not knock.is_on_trial:
+                    self._go_back(now_ns)
                 values = knock.jump(view.stamp_ns, self.filter.values[self.filter.part_of(source)])
                 self.filter.restart_camera(source, values, u.KNOCK)
             elif knock.is_on_trial and source in fitting:
                 knock.note_fit(view.stamp_ns, np.median(list(self._rays[source].values()), axis=0).tolist())
+
+    def _go_back(self, now_ns: int) -> None:
+        """To before a knock: until it was found, that camera's rays may have bent the others."""
+        old, joint = self.filter, self._saved[0].copy()
+        self.filter, self._saved, self._save_ns = joint, deque([self._saved[0]], maxlen=2), now_ns + SAVE_NS
+        for source, knock in self.knocks.items():
+            own = old.part_of(source)
+            if source not in joint.firsts:
+                joint.add_camera(source, old.origins[source], old.prior[own], old.walk[own])
+            if knock.is_on_trial or (knock.jumped_ns and knock.tried_ns >= joint.stamp_ns):
+                joint.restart_camera(source, knock.try_again(now_ns, joint.values[own]), u.KNOCK)
+        self._is_astray = True
 
     def _widened(self, batch: Batch) -> tuple[int, Belief]:
         """The position is left wholly open: thousands of starts would otherwise pull the cameras towards the track."""

@@ -1,5 +1,6 @@
 """One Kalman filter over the target's motion and the whole calibration. It decides nothing but which rays to gate."""
 
+import copy
 from bisect import bisect_left
 from collections.abc import Sequence
 
@@ -36,6 +37,12 @@ class JointFilter:
     def covariance(self) -> Floats:
         """Of `values`."""
         return self._covariance[self._size :, self._size :]
+
+    def copy(self) -> "JointFilter":
+        twin = copy.copy(self)
+        twin.values, twin.prior, twin._covariance = self.values.copy(), self.prior.copy(), self._covariance.copy()
+        twin.firsts, twin.origins = dict(self.firsts), dict(self.origins)
+        return twin
 
     def add_camera(self, source: int, origin: Floats, prior: Floats, walk: Floats) -> None:
         """`prior` and `walk` are its unknowns' variances, and what those gain in a second."""

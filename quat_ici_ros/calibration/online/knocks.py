@@ -17,7 +17,7 @@ class KnockDetector:
     def __init__(self) -> None:
         self.jumped_ns: int | None = None  # when it last stopped fitting
         self.values_before: Floats | None = None  # while the new one is on trial
-        self.rests_until_ns = 0
+        self.rests_until_ns = self.tried_ns = 0  # the latter is when its last trial began
         self._doubt, self._rest_ns, self._images = 0.0, REST_NS, 0
         self._first: tuple[int, Sequence[float]] | None = None
 
@@ -36,7 +36,12 @@ class KnockDetector:
             self.jumped_ns, self.values_before, self._rest_ns = stamp_ns, values.copy(), REST_NS
         else:
             self.rests_until_ns, self._rest_ns = stamp_ns + self._rest_ns, min(2 * self._rest_ns, LONGEST_REST_NS)
-        self._doubt, self._images, self._first = 0.0, 0, None
+        return self.try_again(stamp_ns, self.values_before)
+
+    def try_again(self, stamp_ns: int, values: Floats) -> Floats:
+        """Also for a trial whose evidence was given up, which is no fault of this camera."""
+        self.values_before = values.copy() if self.values_before is None else self.values_before
+        self.tried_ns, self._doubt, self._images, self._first = stamp_ns, 0.0, 0, None
         return self.values_before
 
     def note_fit(self, stamp_ns: int, direction: Sequence[float]) -> None:

@@ -104,12 +104,12 @@ def low_priority():
 
 @pytest.fixture(scope="session")
 def early_builds(request, tmp_path_factory):
-    """Starts the builds of test/install, if it is to run, and gives them by route."""
+    """Starts the builds of test/install, if it is to run, and gives their folder and each by its route."""
     module = next((item.module for item in request.session.items if is_install(item)), None)
     if module is None or any(mark.args[0] for mark in module.pytestmark):
-        yield {}
+        yield None
         return
     folder = tmp_path_factory.mktemp("routes")
     with ThreadPoolExecutor(initializer=os.nice, initargs=(NICENESS,)) as pool:  # on Linux, for that thread alone
-        yield {route: pool.submit(route, folder / route.__name__) for route in module.ROUTES}
-    shutil.rmtree(folder)
+        yield folder, {route: pool.submit(route, folder / route.__name__) for route in module.ROUTES}
+    shutil.rmtree(folder, ignore_errors=True)  # still there if the run was cut short

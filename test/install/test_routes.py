@@ -111,8 +111,10 @@ ROUTES = (build_with_pip, build_with_colcon)
 @pytest.fixture(scope="module")
 def installed(early_builds):
     """All builds end before any simulation starts, which needs the cores."""
-    wait(early_builds.values())
-    return lambda route: early_builds[route].result()
+    folder, builds = early_builds
+    wait(builds.values())
+    yield lambda route: builds[route].result()
+    shutil.rmtree(folder)  # 50,000 files: now, while other workers have tests to run, and not after the last one
 
 
 def check_installation(prefix, python, command, cwd, out, sourced=()):

@@ -14,7 +14,10 @@ from .page import Page, quantity
 
 NAME = "smoothed"
 HEADERS = ("Camera", "Moved", "Turned", "Clock ms", "Position σ", "Angle σ", "Clock σ ms")
-LEGEND = "Each camera's largest correction to the network file, and its σ along the worst axis."
+LEGEND = (
+    "Each camera's largest correction to the network file, and its σ along the worst axis. Where the flight shows no "
+    "error, the camera is held: its σ is then near zero, and says nothing of how well it is known."
+)
 CURED = "The path was smoothed as if these changes had been made. Make them in the network file: "
 
 
@@ -32,7 +35,7 @@ def smoothing_page(smoothing: Smoothing, truth: PoseTable | None, subtitle: str)
         page.heading("Calibration")
         page.table(HEADERS, rows, [index for index, row in enumerate(rows) if row[0] in suspects])
         page.paragraph(LEGEND)
-    add_residuals(page, flight, {name: _residuals(smoothing, name) for name in cameras}, suspects)
+    add_residuals(page, flight, {name: _residuals(smoothing, name) for name in cameras}, suspects, corrected=True)
     return page
 
 

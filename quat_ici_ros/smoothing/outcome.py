@@ -107,10 +107,10 @@ def _of_cameras(network: Network, windows: Sequence[WindowSummary]) -> Iterator[
             continue
         worst = max(own, key=lambda each: each.severity)
         metres, radians, seconds = worst.correction
-        size = f"{metres:.3f} m, {np.degrees(radians):.2f}° and {1e3 * seconds:+.0f} ms"
+        size = f"{metres:.3f} m, {np.degrees(radians):.2f}° and {round(1e3 * seconds):+d} ms"
         if knocks := [stamp for each in own for stamp in each.knocks_ns]:
             when = ", ".join(f"{(stamp - windows[0].span_ns[0]) / 1e9:.0f} s" for stamp in knocks)
-            message = f"{name}: it moved at {when}, and was corrected by up to {size}."
+            message = f"{name}: it was first seen to have moved at {when}, and was corrected by up to {size}."
             yield Finding("camera", name, "camera_moved", message, "Fasten it, and run `quat-ici calibrate`.")
         elif np.any(np.abs(worst.correction) > np.maximum(LARGE_CORRECTION, CLEAR_SIGMAS * worst.sigmas)):
             cure = "Check its robot's localisation." if camera.robot else "Run `quat-ici calibrate`."

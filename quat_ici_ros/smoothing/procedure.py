@@ -63,6 +63,9 @@ def smooth(recording: Recording, progress: Callable[[int, int], None] = lambda d
     for table, _ in parts:
         poses = _blended(poses, table)
     findings += findings_of(network, windows, findings, len(track.stamps_ns) > 0)
+    # No one pose cures a camera that moved in the flight.
+    moved = {finding.name for finding in findings if finding.code == "camera_moved"}
+    findings = [finding for finding in findings if finding.code != "camera_pose" or finding.name not in moved]
     return Smoothing(recording, poses, ranked(findings, network.cameras), cured, windows)
 
 

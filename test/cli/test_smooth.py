@@ -19,6 +19,7 @@ def test_a_bag_with_a_mistake_is_smoothed_as_if_cured_and_says_so(tmp_path, caps
     assert [finding["part"] for finding in json.loads((out / "findings.json").read_text())] == ["imu"]
     for text in (capsys.readouterr().out, (out / "report.html").read_text()):
         assert "as if these changes had been made" in text
+    assert "by the corrected cameras" in (out / "report.html").read_text()
     assert score(read_estimates(out)["smoothed"], truth, True).rmse_m < 0.003
 
 

@@ -9,6 +9,7 @@ from scipy.interpolate import CubicSpline
 
 from quat_ici_ros.batch.sightings import read_sightings
 from quat_ici_ros.core import rotations
+from quat_ici_ros.core.findings import Finding
 from quat_ici_ros.core.network import PoseSource
 from quat_ici_ros.core.tables import DetectionTable
 from quat_ici_ros.evaluation.errors import interpolate, nees, pose_errors, score
@@ -112,13 +113,16 @@ def test_a_survey_with_no_sigma_is_trusted_as_far_as_the_flight_bears_it_out(und
     assert 0.25 < np.mean(found) < 2
 
 
-def test_a_knock_is_found_and_the_camera_stays_in_use(undiagnosed):
+def test_a_knock_is_found_and_the_camera_stays_in_use(monkeypatch):
+    as_if_all_along = Finding("camera", "cam2", "camera_pose", "It is turned.", "Set its pose.")
+    monkeypatch.setattr(procedure, "diagnose_recording", lambda recording: [as_if_all_along])
     recording, truth = flight()
     result = smooth(with_pixels(recording, "cam2", lambda times, pixels: pixels + 20.0 * (times[:, None] > 3)))
     camera = result.windows[0].cameras["cam2"]
     assert [(stamp - START_NS) * 1e-9 for stamp in camera.knocks_ns] == pytest.approx([3], abs=0.15)
     assert camera.scatter_px < 1.3
     assert ("camera_moved", "cam2") in [finding.key for finding in result.findings]
+    assert as_if_all_along not in result.findings
     assert score(result.poses, truth, True).rmse_m < 0.005
 
 

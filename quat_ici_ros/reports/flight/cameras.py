@@ -40,12 +40,15 @@ def add_scene(page: Page, flight: Flight, suspects: Collection[str]) -> None:
     page.figures(scene)
 
 
-def add_residuals(page: Page, flight: Flight, residuals: Mapping[str, Residuals], suspects: Collection[str]) -> None:
+def add_residuals(
+    page: Page, flight: Flight, residuals: Mapping[str, Residuals], suspects: Collection[str], corrected: bool = False
+) -> None:
     cameras = flight.recording.network.cameras
+    basis = "the corrected cameras" if corrected else "the network file without any correction"
     page.heading("Residuals")
     page.paragraph(
-        "Each detection minus the pixel where the estimate puts its keypoint, by the network file without any "
-        "correction. A sound camera's spread is near its pixel_sigma, around zero. A steady offset points to its "
+        f"Each detection minus the pixel where the estimate puts its keypoint, by {basis}. "
+        "A sound camera's spread is near its pixel_sigma, around zero. A steady offset points to its "
         "pose or lens; one that follows the target's speed points to its clock. Spread and offsets come from "
         "medians, so false detections do not move them."
     )

@@ -112,24 +112,46 @@ static void add_wander(State state, const double *pivot, double variance) {
     for (int j = 0; j < 6; j++) state.covariance[i * state.size + j] += variance * dot(3, by_turn + 3 * i, by_turn + 3 * j);
 }
 
-static inline void inertial_rows(int n, double *p, const double *middle, const double *force_skew, double dt) {
-  double *position = p, *attitude = p + 3 * n, *velocity = p + 6 * n, force[3 * 15] = {0};
-  if (n > 9) add_block(n, attitude, -dt / 2, middle, p + 9 * n);
-  add_block(n, force, -1, force_skew, attitude);
-  if (n > 9) {
-    add_block(n, attitude, -dt / 2, middle, p + 9 * n);
-    add_block(n, force, -1, middle, p + 12 * n);
+/* An inertial step's Jacobian: the attitude in its middle, and the specific force in the world. */
+typedef struct {
+  double middle[9], force[3], dt;
+} Strapdown;
+
+/* Applies it to one error, whose entries lie `stride` apart. */
+static inline void carry_error(const Strapdown *s, bool has_biases, int stride, double *error) {
+  double *position = error, *attitude = error + 3 * stride, *velocity = error + 6 * stride;
+  double half_turn[3] = {0}, by_bias[3] = {0}, tilt[3], by_tilt[3];
+  for (int i = 0; i < 3; i++) {
+    for (int k = 0; has_biases && k < 3; k++) {
+      half_turn[i] += s->middle[3 * i + k] * error[(9 + k) * stride];
+      by_bias[i] += s->middle[3 * i + k] * error[(12 + k) * stride];
+    }
+    tilt[i] = attitude[i * stride] - (half_turn[i] *= s->dt / 2);
   }
-  for (int i = 0; i < 3 * n; i++) {
-    position[i] += dt * (velocity[i] + dt / 2 * force[i]);
-    velocity[i] += dt * force[i];
+  cross(tilt, s->force, by_tilt);
+  for (int i = 0; i < 3; i++) {
+    double gained = s->dt * (by_tilt[i] - by_bias[i]);
+    position[i * stride] += s->dt * (velocity[i * stride] + gained / 2);
+    attitude[i * stride] = tilt[i] - half_turn[i];
+    velocity[i * stride] += gained;
   }
+}
+
+/* The biases' rows stay as they are, but for their mirrored part. */
+static inline void carry_inertial(int n, Strapdown s, double *restrict p, double *restrict jacobian) {
+  for (int j = 0; j < n; j++) carry_error(&s, n > 9, n, p + j);
+  for (int i = 0; i < 9; i++) {
+    carry_error(&s, n > 9, 1, p + i * n);
+    for (int j = 9; j < n; j++) p[j * n + i] = p[i * n + j];
+  }
+  for (int j = 0; jacobian && j < n; j++) carry_error(&s, n > 9, n, jacobian + j);
 }
 
 static void propagate_inertial(State state, const double *coefficients, const Step *step, double dt, double *jacobian) {
   enum { GYRO, ACCELEROMETER, GYRO_WALK, ACCELEROMETER_WALK, SILENT_TURN, SILENT_ACCELERATION, GRAVITY, TURN_SHARE, PIVOT };
   int n = state.size;
-  double *mean = state.mean, *p = state.covariance, middle[9] = {0}, force[3] = {0}, force_skew[9];
+  Strapdown strapdown = {.dt = dt};
+  double *mean = state.mean, *p = state.covariance, *middle = strapdown.middle, *force = strapdown.force;
   double gravity = 0, turning = square(coefficients[GYRO]);
   if (step->doubt < 1) {
     double reading[6], half_turn[4];
@@ -148,13 +170,8 @@ static void propagate_inertial(State state, const double *coefficients, const St
     mean[i] += dt * (mean[7 + i] + dt / 2 * acceleration);
     mean[7 + i] += dt * acceleration;
   }
-  skew(force, force_skew);
-  for (int side = 0; side < 2; side++) {
-    /* Constant sizes let the compiler unroll. */
-    n > 9 ? inertial_rows(15, p, middle, force_skew, dt) : inertial_rows(9, p, middle, force_skew, dt);
-    if (side == 0) transpose(n, p);
-  }
-  if (jacobian) inertial_rows(n, jacobian, middle, force_skew, dt);
+  /* Constant sizes let the compiler unroll. */
+  n > 9 ? carry_inertial(15, strapdown, p, jacobian) : carry_inertial(9, strapdown, p, jacobian);
   double shaking = square(coefficients[ACCELEROMETER]) + square(step->doubt * coefficients[SILENT_ACCELERATION]);
   add_integrated_noise(state, 0, 6, shaking, dt);
   if (step->doubt > 0) add_wander(state, coefficients + PIVOT, dt * square(step->doubt * coefficients[SILENT_TURN]));

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..core.state import transformed
 from ..core.values import Belief, Observation, View
 from ..native import NATIVE
 from ..sensors.imu import GAP_LIMITS_NS, Sample, steps_of
-from .motion import ConstantVelocity, Inertial, MotionModel
+from .motion import ConstantVelocity, Inertial, MotionModel, size_of
 
 
 class Inputs(NamedTuple):
@@ -31,7 +32,10 @@ class Propagator:
         if type(motion) is Inertial or type(motion) is ConstantVelocity:  # a subclass may have other dynamics
             self._motion = noisier = motion.noisier(math.sqrt(translation_noise), math.sqrt(rotation_noise))
             self._factor, self._coefficients = 1.0, np.array([*GAP_LIMITS_NS, *noisier.coefficients])
-            self._no_error = np.zeros((noisier.size, noisier.size))
+
+    @cached_property
+    def _no_error(self) -> Floats:
+        return np.zeros((size_of(self._motion),) * 2)
 
     def propagate(self, belief: Belief, inputs: Inputs, from_ns: int, until_ns: int) -> Belief:
         """Between two instants of an epoch."""
@@ -46,7 +50,8 @@ class Propagator:
         """The mean, its error's Jacobian and the noise gained: for a filter that holds more than the motion."""
         if NATIVE is None or self._coefficients is None:
             return self.transition_readably(mean, inputs, from_ns, until_ns)
-        mean, jacobian, noise = NATIVE.transition(self._coefficients, (mean, self._no_error), inputs, from_ns, until_ns)
+        exact = mean, self._no_error
+        mean, jacobian, noise = NATIVE.transition(self._coefficients, exact, inputs, from_ns, until_ns)
         return mean, jacobian, noise
 
     def propagate_readably(self, belief: Belief, inputs: Inputs, from_ns: int, until_ns: int) -> Belief:

@@ -272,7 +272,8 @@ class Estimator:
 
     def _keep_time(self, now_ns: int) -> int:
         """Starts afresh if the clock has jumped. Returns the epoch that `now_ns` is in."""
-        self._intake_at(now_ns)
+        if not self._anchored:
+            self._intake_at(now_ns)
         if not -JUMP_BACK_NS <= now_ns - self._history.open * self._period_ns <= JUMP_AHEAD_NS + self._period_ns:
             self._resets += self._now_ns is not None
             old = self._history.state

@@ -62,8 +62,8 @@ class PriorFusion:
         support = support_at(track, now_ns)
         slack = track.relayed_calibration_variance + max([prior.calibration_variance for prior in priors])
         errors, covariances, distances = align([own, *[prior.belief for prior in priors if prior.belief]], slack)
-        agrees = [distance <= self._prior_gate for distance in distances]
-        if not all(agrees):
+        if max(distances) > self._prior_gate:
+            agrees = [distance <= self._prior_gate for distance in distances]
             rivals = [prior for prior, agreed in zip(priors, agrees[1:], strict=True) if not agreed]
             allies = [prior for prior, agreed in zip(priors, agrees[1:], strict=True) if agreed]
             rival = max(rivals, key=lambda prior: support_at(prior, now_ns))

@@ -15,6 +15,9 @@ static PyObject *numpy_empty, *numpy_array, *linalg_error, *float_dtype;
 static PyTypeObject *array_type;
 static bool is_layout_known;
 
+/* `PyArray_NewFromDescr`, which takes half the time of a call to `numpy.empty`. NULL for a numpy of another ABI. */
+static PyObject *(*new_array)(PyTypeObject *, PyObject *, int, const Py_ssize_t *, const Py_ssize_t *, void *, int, PyObject *);
+
 PyObject *hold(Pool *pool, PyObject *new_reference) {
   if (!new_reference) return NULL;
   if (pool->count < POOL_SIZE) return pool->held[pool->count++] = new_reference;
@@ -93,13 +96,15 @@ bool borrow_belief(Pool *pool, PyObject *mean_object, PyObject *covariance_objec
   return false;
 }
 
-bool create(Pool *pool, Array *array, int dimensions, const Py_ssize_t *shape) {
-  if (PyErr_Occurred()) return false;
+static PyObject *empty(int dimensions, const Py_ssize_t *shape) {
+  if (new_array) return new_array(array_type, Py_NewRef(float_dtype), dimensions, shape, NULL, NULL, 0, NULL);
   PyObject *lengths[dimensions];
   for (int i = 0; i < dimensions; i++) lengths[i] = PyLong_FromSsize_t(shape[i]);
-  PyObject *size = dimensions == 1 ? lengths[0] : new_record(NULL, dimensions, lengths);
-  PyObject *object = size ? hold(pool, PyObject_Vectorcall(numpy_empty, &size, 1, NULL)) : NULL;
-  Py_XDECREF(size);
+  return PyObject_CallFunction(numpy_empty, "(N)", new_record(NULL, dimensions, lengths));
+}
+
+bool create(Pool *pool, Array *array, int dimensions, const Py_ssize_t *shape) {
+  PyObject *object = PyErr_Occurred() ? NULL : hold(pool, empty(dimensions, shape));
   return object && describe(object, array);
 }
 
@@ -156,6 +161,19 @@ static bool knows_layout(PyObject *probe) {
          layout->dimensions == 2 && describe_by_layout(probe, &read) && !memcmp(read.shape, told.shape, sizeof told.shape);
 }
 
+/* numpy's table of C functions has the same places in its versions 1 and 2. */
+static void find_new_array(void) {
+  enum { ABI_VERSION = 0, ARRAY_TYPE = 2, NEW_FROM_DESCRIPTOR = 94 };
+  PyObject *module = PyObject_GetAttrString(numpy_empty, "__self__");
+  PyObject *capsule = module ? PyObject_GetAttrString(module, "_ARRAY_API") : NULL;
+  void **table = capsule ? PyCapsule_GetPointer(capsule, NULL) : NULL;
+  unsigned version = table ? ((unsigned (*)(void))table[ABI_VERSION])() : 0;
+  if ((version == 0x01000009 || version == 0x02000000) && table[ARRAY_TYPE] == array_type) new_array = table[NEW_FROM_DESCRIPTOR];
+  Py_XDECREF(capsule);
+  Py_XDECREF(module);
+  PyErr_Clear();
+}
+
 PyMODINIT_FUNC PyInit__kernels(void) {
   if (!(numpy_empty = import_from("numpy", "empty")) || !(numpy_array = import_from("numpy", "array"))) return NULL;
   if (!(linalg_error = import_from("numpy.linalg", "LinAlgError"))) return NULL;
@@ -164,5 +182,6 @@ PyMODINIT_FUNC PyInit__kernels(void) {
   array_type = (PyTypeObject *)Py_NewRef(Py_TYPE(probe));
   is_layout_known = (float_dtype = PyObject_GetAttrString(probe, "dtype")) && knows_layout(probe);
   Py_DECREF(probe);
+  if (is_layout_known) find_new_array();
   return PyErr_Occurred() ? NULL : PyModule_Create(&definition);
 }

@@ -28,6 +28,7 @@ BATCH_NS = SECOND_NS // 10
 LAG_NS = SECOND_NS // 2  # by then late images are in, and the track has seen through a knock or a wrong IMU
 # One in so many is taken while all is well, and while cameras are corrected. Primes keep in step with no camera.
 QUIET_BATCHES, CORRECTING_BATCHES = 7, 3
+FEW_CAMERAS = 3  # whose batches teach less and cost less, and so are always taken at the faster pace
 BUSY_NS = 20 * SECOND_NS  # after anything has changed, all are
 SELECT_NS, QUIET_SELECT_NS = SECOND_NS, 8 * SECOND_NS  # between choices of what is off
 SCATTERED = 2.0  # the usual camera's squared residual over its pixel noise, from which on the start is busy
@@ -94,7 +95,8 @@ class SelfCalibration:
         is_due = self._asked_ns is not None or is_stale or bool(self._choice and self._choice.done())
         if batch is not None and calibrator is self._calibrator and calibrator.learn(batch):
             if not self._is_busy(batch, now_ns):
-                self._next = first + (CORRECTING_BATCHES if before.correctors else QUIET_BATCHES) * self._batch_epochs
+                is_quiet = not before.correctors and len(self._sources) > FEW_CAMERAS
+                self._next = first + (QUIET_BATCHES if is_quiet else CORRECTING_BATCHES) * self._batch_epochs
             is_due |= now_ns >= self._select_ns or "robot" in calibrator.hypothesis.levels
         if is_due and calibrator is self._calibrator:
             self._review(diagnostician, now_ns)

@@ -8,6 +8,7 @@ import pytest
 from quat_ici_ros import Links, run_network
 from quat_ici_ros.simulation import faults
 from quat_ici_ros.simulation.scene import simulate
+from quat_ici_ros.tracking.search.trials import Trial, startable
 from support import mistakes
 from support.estimation import START_NS, TARGETS, flight, judged
 
@@ -108,3 +109,11 @@ def test_the_other_tilt_of_a_small_far_tag_is_in_the_covariance(seed):
     coverage, score = judged(run_network(recording), truth, 1, 8)
     assert coverage > 0.9
     assert score.nees_orientation < 3
+
+
+def test_a_sharp_trial_does_not_start_while_a_vague_one_fits_better():
+    def trial(rays, is_vague):
+        return Trial(rays, 0.0, frozenset({0}), [], None, is_vague)
+
+    assert startable([trial(46, False), None, trial(48, True)]) == []
+    assert startable([trial(46, True), None, trial(48, False)]) == [trial(48, False)]

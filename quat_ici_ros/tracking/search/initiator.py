@@ -12,7 +12,7 @@ from ..track import AS_DECLARED, DISPUTE_MARGIN, LONG_AGO_NS, OPPOSED, SEVERAL, 
 from ..track_filter import TrackFilter
 from .look_alikes import copies_of, sole_mover, take_for_background
 from .seeds import Seed, seeds_of
-from .trials import MIN_RAYS, MIN_VIEWS, Trial, Trials
+from .trials import MIN_RAYS, MIN_VIEWS, Trial, Trials, startable
 
 PAUSE_NS, LONGEST_PAUSE_NS = 200_000_000, 1_600_000_000  # after a search in vain, which bounds their cost
 
@@ -54,7 +54,7 @@ class Initiator:
         plausible = False
         for trials in self._attempts(blank, epochs[0][0], window, views):
             plausible = True
-            if better := [trial for trial in trials if trial and trial.support > to_beat]:
+            if better := [trial for trial in startable(trials) if trial.support > to_beat]:
                 if (winner := self._choose(track, better, now_ns)) is None:
                     break
                 winner.trust = winner.trust.with_totals_of(track.trust)  # which has met these rays already
@@ -77,7 +77,7 @@ class Initiator:
             ladder = _gently(track.dynamics, ladder)
         if track.state is past.state is TRACKING and track.assessment.dissent:
             for dynamics in ladder:
-                if trial := self._trials.from_past(track, past, dynamics, window):
+                if (trial := self._trials.from_past(track, past, dynamics, window)) and not trial.is_vague:
                     yield [trial]
         guesses: list[list[Seed]] = []
         for posed in (True, False) if geometry.shows_orientation else (False,):
@@ -112,7 +112,7 @@ class Initiator:
             if geometry.inertial and not track.dynamics.imu_used
             else Dynamics(*AS_DECLARED[:3], track.dynamics.decided_ns)
         )
-        trials = [trial for seed in seeds if (trial := self._trials.from_seed(blank, seed, dynamics, window))]
+        trials = startable(self._trials.from_seed(blank, seed, dynamics, window) for seed in seeds)
         copies = [
             each for each in copies_of(geometry, track, vouchers, trials) if len(each.vouchers) >= min(len(vouchers), 2)
         ]

@@ -1,7 +1,7 @@
 """Runs a candidate track over the recent epochs, and counts the cameras that vouch for it."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ class Trial(NamedTuple):
     vouchers: frozenset[int]
     associations: list[Association]
     track: Track
+    is_vague: bool = False  # too much so to start a track, but a rival to the others all the same
 
     @property
     def support(self) -> float:
@@ -96,9 +97,15 @@ class Trials:
         if not (len(vouchers) >= 2 or alone) or rays < MIN_RAYS:
             return None
         assert track.belief is not None
-        broken = check_belief(*track.belief, self._geometry.length, self._geometry.size)
-        if broken or self._track_filter.is_too_vague(track, window[-1].end_ns):
+        if check_belief(*track.belief, self._geometry.length, self._geometry.size):
             return None
-        if self._geometry.shows_orientation:
+        is_vague = self._track_filter.is_too_vague(track, window[-1].end_ns)
+        if self._geometry.shows_orientation and not is_vague:
             self._track_filter.reviewer.review_tilt(track, associations, window[-1].end_ns)
-        return Trial(rays, sum(record.log_likelihood for record in records), vouchers, associations, track)
+        return Trial(rays, sum(record.log_likelihood for record in records), vouchers, associations, track, is_vague)
+
+
+def startable(trials: Iterable[Trial | None]) -> list[Trial]:
+    """None if the likeliest is too vague: a sharper one that fits worse is sure of itself only because it is wrong."""
+    ranked = sorted(filter(None, trials), key=lambda trial: trial[:2], reverse=True)
+    return [] if ranked and ranked[0].is_vague else [trial for trial in ranked if not trial.is_vague]

@@ -33,6 +33,7 @@ BUSY_NS = 20 * SECOND_NS  # after anything has changed, all are
 SELECT_NS, QUIET_SELECT_NS = SECOND_NS, 8 * SECOND_NS  # between choices of what is off
 SCATTERED = 2.0  # the usual camera's squared residual over its pixel noise, from which on the start is busy
 LONGEST_OFFSET_NS = 200_000_000  # of a clock. A larger one is a mistake, and is diagnosed
+VAGUEST_TURN = math.radians(2)  # the sigma beyond which a correction may be worse than the error that it mends
 JOLT_SIGMAS = 2.0  # of pixel noise: a change of a correction that the track would not take in its stride
 
 
@@ -89,7 +90,7 @@ class SelfCalibration:
         if not self._is_on or (first < self._next and not is_stale):
             return False
         before, now_ns, calibrator = self.adoption, history.open * self._period_ns, self._calibrator
-        self._hold(diagnostician.verdicts, round(diagnostician.compensation.delay_s * 1e9))
+        self._heed(diagnostician.verdicts, round(diagnostician.compensation.delay_s * 1e9))
         self._next = first + self._batch_epochs
         batch = self._batch(history, first)
         is_due = self._asked_ns is not None or is_stale or bool(self._choice and self._choice.done())
@@ -106,10 +107,11 @@ class SelfCalibration:
         diagnostician.note_corrected(frozenset(self._sources[source] for source in self.adoption.correctors))
         return True
 
-    def _hold(self, verdicts: Verdicts, delay_ns: int) -> None:
+    def _heed(self, verdicts: Verdicts, delay_ns: int) -> None:
         """A sensor with a fault that no correction explains is left out, and what it taught may have bent the rest."""
         names, holds_imu = verdicts.uncalibratable, verdicts.imu_is_uncalibratable
-        if names - self._held or holds_imu > self._holds_imu or abs(delay_ns - self._delay_ns) > LONGEST_OFFSET_NS // 4:
+        is_spoilt = names - self._held or holds_imu > self._holds_imu or self._calibrator.hypothesis.is_wild
+        if is_spoilt or abs(delay_ns - self._delay_ns) > LONGEST_OFFSET_NS // 4:
             old, vetted = self._calibrator, self._vetted
             kept = {source for source in old.remounted() & vetted.keys() if self._sources[source] not in names}
             adoption = self._with_old(NOTHING, kept)
@@ -117,6 +119,11 @@ class SelfCalibration:
             self._calibrator.inherit(old, kept)
             self.adoption, self._vetted = adoption, {source: vetted[source] for source in kept}
         self._held, self._holds_imu = names, holds_imu
+        for finding in verdicts.findings:
+            if finding.code == "camera_pose" and finding.name in self._sources:
+                source = self._sources.index(finding.name)
+                if source not in self._vetted:
+                    self._calibrator.note_misplaced(source)
 
     def _batch(self, history: History[Track], first: int) -> Batch | None:
         epoch, now, calibrator = history.peek(first), history.state, self._calibrator
@@ -164,6 +171,8 @@ class SelfCalibration:
             evidence = calibrator.evidence(held)
             if now_ns >= self._select_ns or self._choice:
                 self._select(evidence, now_ns)
+            if calibrator.hypothesis.is_wild:
+                return
             delays = self._delay_ns * 1e-9, diagnostician.compensation.delay_s
             sources = [source for source in calibrator.knocks if source not in on_trial | held]
             new = adopt(calibrator, evidence.posterior(calibrator.hypothesis), sources, *delays)
@@ -172,7 +181,8 @@ class SelfCalibration:
         moved = {source for source in sources if new.corrections.cameras[self._sources[source]].moves}
         if (unvetted := moved - self._vetted.keys()) or new.correctors.keys() - self.adoption.correctors.keys():
             self._asked_ns = self._asked_ns or now_ns
-            if not (diagnostician.vouches_since(self._asked_ns) and self._is_settled):
+            is_sharp = all(new.corrections.cameras[self._sources[each]].turn_sigma < VAGUEST_TURN for each in unvetted)
+            if not (is_sharp and diagnostician.vouches_since(self._asked_ns) and self._is_settled):
                 return
             self._vetted |= dict.fromkeys(unvetted, now_ns + self._period_ns)
         self._asked_ns, self._track_delay_s = None, diagnostician.compensation.delay_s

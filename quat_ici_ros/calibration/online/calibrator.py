@@ -91,6 +91,13 @@ class Calibrator:
             self._is_astray = True
         return True
 
+    def note_misplaced(self, source: int) -> None:
+        """A diagnosis has singled out this camera. If the filter has not, the error may be too large for its prior."""
+        knock, camera = self.knocks.get(source), self.cameras[source]
+        is_explained = ("pose", source) in self.hypothesis.outliers
+        if knock and self._saved and camera.self_calibrate and not (knock.jumped_ns or is_explained):
+            self._jump(source, self.filter.stamp_ns)
+
     def remounted(self) -> set[int]:
         """The cameras whose pose in the file is known to be out of date: those on robots, and knocked ones."""
         return {source for source, knock in self.knocks.items() if knock.jumped_ns or self.cameras[source].robot}
@@ -180,12 +187,15 @@ class Calibrator:
             if knock.is_contradicted(passed, len(self._rays[source])) and (
                 knock.is_on_trial or source in batch.accused
             ):
-                if not knock.is_on_trial:
-                    self._go_back(now_ns)
-                values = knock.jump(view.stamp_ns, self.filter.values[self.filter.part_of(source)])
-                self.filter.restart_camera(source, values, u.KNOCK)
+                self._jump(source, view.stamp_ns)
             elif knock.is_on_trial and source in fitting:
                 knock.note_fit(view.stamp_ns, np.median(list(self._rays[source].values()), axis=0).tolist())
+
+    def _jump(self, source: int, stamp_ns: int) -> None:
+        if not self.knocks[source].is_on_trial:
+            self._go_back(stamp_ns)
+        values = self.knocks[source].jump(stamp_ns, self.filter.values[self.filter.part_of(source)])
+        self.filter.restart_camera(source, values, u.KNOCK)
 
     def _go_back(self, now_ns: int) -> None:
         """To before a knock: until it was found, that camera's rays may have bent the others."""

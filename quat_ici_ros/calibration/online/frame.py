@@ -14,6 +14,7 @@ from . import unknowns as u
 
 RIGID = slice(0, 6)  # of the frame's errors
 EVEN_ORBIT = 16.0  # at which the track's place counts as much as the cameras' places
+LEAST_PARALLAX = 0.1  # rad: rays that are nearer to parallel may cross anywhere
 LEAST_SPREAD = 0.05  # of the target's places, over its distance: a straight path leaves a turn open
 
 
@@ -85,9 +86,11 @@ class Frame:
         seen = self._origins + rotations.rotate(rotations.exp(-poses[:, u.TURN]), sights)
         across = rotations.skew(sights) / np.sum(sights**2, axis=-1)[..., None, None]
         weights = -across @ across
-        crossings = np.linalg.solve(weights.sum(axis=1), np.einsum("pcab,pcb->pa", weights, seen)[..., None])[..., 0]
+        information = weights.sum(axis=1)
+        information += LEAST_PARALLAX**2 * np.einsum("paa,bc->pbc", information, np.eye(3))
+        steps = np.linalg.solve(information, np.einsum("pcab,pcb->pa", weights, seen - points[:, None])[..., None])
         jacobian = np.concatenate([_by_frame(point - self._centre)[:3, RIGID] for point in points])
-        return np.asarray(np.linalg.lstsq(jacobian, (crossings - points).ravel(), rcond=None)[0])
+        return np.asarray(np.linalg.lstsq(jacobian, steps.ravel(), rcond=None)[0])
 
 
 def _by_frame(lever: Floats) -> Floats:

@@ -62,6 +62,11 @@ class Hypothesis(NamedTuple):
         return frozenset([*self.levels, *self.outliers])
 
     @property
+    def is_wild(self) -> bool:
+        """Such cameras would not have agreed on a track to learn from, so it is the filter that has gone astray."""
+        return max(self.levels.values(), default=0.0) >= MOST_LEVEL
+
+    @property
     def cost(self) -> float:
         runs_free = "clock" in self.levels and "drift" in self.levels
         steps = ORBITS[::-1].index(self.orbit) if "pose" in self.levels else 0

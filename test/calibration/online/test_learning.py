@@ -137,7 +137,9 @@ def test_two_cameras_that_are_far_off_do_not_move_the_rest():
 
 
 def test_of_two_cameras_neither_is_blamed():
-    run = central(faults.turned(flight(seconds=10, cameras=2)[0], "cam1", (0, 0, 4)))
+    recording, truth = flight(seconds=10, cameras=2)  # they face each other, which leaves the frame nearly open
+    run = central(faults.turned(recording, "cam1", (0, 0, 4)))
+    assert judged(run, truth, 0, 10)[1].p99_m < 0.35
     assert set(learnt(run)) >= {"cam0", "cam1"}
     assert findings(run) == {("camera_pose", None)}
 

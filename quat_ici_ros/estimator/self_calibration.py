@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 from concurrent.futures import Executor, Future
 from functools import partial
+from statistics import median_low
 
 import numpy as np
 
@@ -75,11 +76,18 @@ class SelfCalibration:
         jumps = {source: knock.jumped_ns for source, knock in self._calibrator.knocks.items() if knock.jumped_ns}
         remounted, correctors, kept = self._calibrator.remounted() & self._vetted.keys(), self.adoption.correctors, []
         firsts = jumps | {each: self._vetted[each] for each in remounted}
+        # What all clocks are corrected by is left out, so that the diagnosis measures it for itself.
+        now_ns, sources = self.adoption.corrections.stamp_ns, self._calibrator.knocks if correctors else ()
+        shifts = [correctors[each].true_stamp_ns(now_ns) - now_ns if each in correctors else 0 for each in sources]
+        common_ns = median_low(shifts or [0])
         for source, raw, corrected in views:
             if raw.stamp_ns >= firsts.get(source, raw.stamp_ns):
                 view, corrector = corrected if source in remounted else raw, correctors.get(source)
                 kept.append(
-                    (source, view._replace(stamp_ns=corrector.true_stamp_ns(raw.stamp_ns)) if corrector else raw)
+                    (
+                        source,
+                        view._replace(stamp_ns=corrector.true_stamp_ns(raw.stamp_ns) - common_ns) if corrector else raw,
+                    )
                 )
         return kept
 
@@ -178,15 +186,27 @@ class SelfCalibration:
             new = adopt(calibrator, evidence.posterior(calibrator.hypothesis), sources, *delays)
         except np.linalg.LinAlgError:
             return
-        moved = {source for source in sources if new.corrections.cameras[self._sources[source]].moves}
-        if (unvetted := moved - self._vetted.keys()) or new.correctors.keys() - self.adoption.correctors.keys():
-            self._asked_ns = self._asked_ns or now_ns
-            is_sharp = all(new.corrections.cameras[self._sources[each]].turn_sigma < VAGUEST_TURN for each in unvetted)
-            if not (is_sharp and diagnostician.vouches_since(self._asked_ns) and self._is_settled):
-                return
-            self._vetted |= dict.fromkeys(unvetted, now_ns + self._period_ns)
+        if not self._is_vouched_for(new, diagnostician, now_ns):
+            return
         self._asked_ns, self._track_delay_s = None, diagnostician.compensation.delay_s
         self.adoption = self._with_old(new, on_trial | held)
+
+    def _is_vouched_for(self, new: Adoption, diagnostician: Diagnostician, now_ns: int) -> bool:
+        """Whatever is corrected for the first time needs a second opinion, from a diagnosis that is made for it."""
+        cameras = {source: new.corrections.cameras[self._sources[source]] for source in new.correctors}
+        unvetted = [source for source, camera in cameras.items() if camera.moves and source not in self._vetted]
+        is_delay_new = new.delays_all and not diagnostician.compensation.delay_s
+        if not (unvetted or is_delay_new or cameras.keys() - self.adoption.correctors.keys()):
+            return True
+        self._asked_ns = self._asked_ns or now_ns
+        is_sharp = all(cameras[source].turn_sigma < VAGUEST_TURN for source in unvetted)
+        if not (is_sharp and diagnostician.vouches_since(self._asked_ns) and self._is_settled):
+            return False
+        if is_delay_new:
+            self._calibrator.note_no_delay()
+            return False
+        self._vetted |= dict.fromkeys(unvetted, now_ns + self._period_ns)
+        return True
 
     def _select(self, evidence: Evidence, now_ns: int) -> None:
         old = self._calibrator.hypothesis

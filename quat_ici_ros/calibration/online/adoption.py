@@ -22,6 +22,7 @@ class Adoption(NamedTuple):
     corrections: Corrections
     correctors: Mapping[int, ViewCorrector]  # by source, of the cameras that are corrected
     frame_error: FrameError | None = None  # None while all cameras are taken as the file has them
+    delays_all: bool = False  # the cameras' clocks agree with each other, and are all corrected against the IMU's
 
     @property
     def imu_shift_ns(self) -> int:
@@ -55,13 +56,13 @@ def adopt(
         *_fields(posterior.values[: u.PER_CAMERA], variances[: u.PER_CAMERA], age_s), clock_sigmas_s.pop()
     )
     # The IMU defines the time, so its clock's error is put on the cameras.
-    common_s, common_drift, imu_shift_s = -track_delay_s, 0.0, 0.0
+    common_s, common_drift, imu_shift_s, delays_all = -track_delay_s, 0.0, 0.0, False
     clocks_agree = 2 * np.count_nonzero(values[:, u.CLOCK]) < max(len(values), 1)
     if calibrator.uses_imu and (imu.clock_s or not clocks_agree):
         if clocks_agree and abs(imu.clock_s + own_delay_s) < LEAST_DELAY_S and not track_delay_s:
             imu_shift_s = imu.clock_s + own_delay_s
         else:
-            common_s, common_drift = -imu.clock_s - own_delay_s, -imu.drift
+            common_s, common_drift, delays_all = -imu.clock_s - own_delay_s, -imu.drift, clocks_agree
 
     corrections, correctors = {}, {}
     for source, own, own_values, clock_sigma_s in zip(sources, parts, values, clock_sigmas_s, strict=True):
@@ -81,7 +82,7 @@ def adopt(
             walk = np.diag(joint.walk[pose]) if camera.robot else None
             correctors[source] = ViewCorrector(applied, joint.stamp_ns, covariance, walk)
     imu = imu._replace(clock_s=imu_shift_s, drift=imu.drift if imu_shift_s else 0.0)
-    return Adoption(Corrections(joint.stamp_ns, corrections, imu), correctors, frame_error)
+    return Adoption(Corrections(joint.stamp_ns, corrections, imu), correctors, frame_error, delays_all)
 
 
 def _clock_sigmas_s(calibrator: Calibrator, parts: Sequence[slice], age_s: float) -> list[float]:

@@ -98,6 +98,12 @@ class Calibrator:
         if knock and self._saved and camera.self_calibrate and not (knock.jumped_ns or is_explained):
             self._jump(source, self.filter.stamp_ns)
 
+    def note_no_delay(self) -> None:
+        """A diagnosis finds none of the delay that the filter has. A jolt can pass for one."""
+        self.filter.restart_imu_clock()
+        levels = {kind: level for kind, level in self.hypothesis.levels.items() if kind != "imu_clock"}
+        self.hypothesis = self.hypothesis._replace(levels=levels)
+
     def remounted(self) -> set[int]:
         """The cameras whose pose in the file is known to be out of date: those on robots, and knocked ones."""
         return {source for source, knock in self.knocks.items() if knock.jumped_ns or self.cameras[source].robot}

@@ -58,6 +58,11 @@ class JointFilter:
         self.values[own], self.prior[own] = values, prior
         self._replace_block(slice(self._size + own.start, self._size + own.stop), np.diag(prior))
 
+    def restart_imu_clock(self) -> None:
+        own = slice(u.IMU_CLOCK, u.IMU_DRIFT + 1)
+        self.values[own] = 0
+        self._replace_block(slice(self._size + own.start, self._size + own.stop), np.diag(self.prior[own]))
+
     def part_of(self, source: int) -> slice:
         return slice(self.firsts[source], self.firsts[source] + u.PER_CAMERA)
 

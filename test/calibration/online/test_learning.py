@@ -137,11 +137,23 @@ def test_two_cameras_that_are_far_off_do_not_move_the_rest():
 
 
 def test_of_two_cameras_neither_is_blamed():
-    recording, truth = flight(seconds=10, cameras=2)  # they face each other, which leaves the frame nearly open
-    run = central(faults.turned(recording, "cam1", (0, 0, 4)))
-    assert judged(run, truth, 0, 10)[1].p99_m < 0.35
+    recording = faults.turned(flight(seconds=12, cameras=4)[0], "cam1", (0, 0, 4))
+    run = central(faults.blinded(recording, 0, 99, ["cam2", "cam3"]))
     assert set(learnt(run)) >= {"cam0", "cam1"}
     assert findings(run) == {("camera_pose", None)}
+
+
+def test_two_cameras_that_face_each_other_do_not_swing_the_frame():
+    recording, truth = flight(seconds=10, cameras=2)
+    assert judged(central(faults.turned(recording, "cam1", (0, 0, 4))), truth, 0, 10)[1].p99_m < 0.35
+
+
+def test_a_jolt_is_not_taken_for_a_delay():
+    recording, truth = flight(seconds=22, cameras=3)
+    jolt = 60 * np.outer(abs(recording.imu.stamps_ns - at(10)) < 15e6, (0, 0, 1))
+    run = central(mistakes.with_readings(recording, forces=lambda forces: forces - jolt))
+    assert "cameras_delayed" not in {code for code, _ in findings(run)}
+    assert judged(run, truth, 12, 22)[1].p99_m < 0.015
 
 
 def test_the_pose_never_waits_for_the_slow_work():

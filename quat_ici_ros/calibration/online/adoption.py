@@ -57,7 +57,7 @@ def adopt(
     )
     # The IMU defines the time, so its clock's error is put on the cameras.
     common_s, common_drift, imu_shift_s, delays_all = -track_delay_s, 0.0, 0.0, False
-    clocks_agree = 2 * np.count_nonzero(values[:, u.CLOCK]) < max(len(values), 1)
+    clocks_agree = 2 * int(np.count_nonzero(values[:, u.CLOCK])) < max(len(values), 1)
     if calibrator.uses_imu and (imu.clock_s or not clocks_agree):
         if clocks_agree and abs(imu.clock_s + own_delay_s) < LEAST_DELAY_S and not track_delay_s:
             imu_shift_s = imu.clock_s + own_delay_s

@@ -101,7 +101,8 @@ class Calibrator:
     def note_no_delay(self) -> None:
         """A diagnosis finds none of the delay that the filter has. A jolt can pass for one."""
         self.filter.restart_imu_clock()
-        levels = {kind: level for kind, level in self.hypothesis.levels.items() if kind != "imu_clock"}
+        levels = dict(self.hypothesis.levels)
+        levels.pop("imu_clock", None)
         self.hypothesis = self.hypothesis._replace(levels=levels)
 
     def remounted(self) -> set[int]:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 from concurrent.futures import Executor, Future
 from functools import partial
-from statistics import median_low
 
 import numpy as np
 
@@ -28,7 +27,7 @@ SECOND_NS = 1_000_000_000
 BATCH_NS = SECOND_NS // 10
 LAG_NS = SECOND_NS // 2  # by then late images are in, and the track has seen through a knock or a wrong IMU
 # One in so many is taken while all is well, and while cameras are corrected. Primes keep in step with no camera.
-QUIET_BATCHES, CORRECTING_BATCHES = 7, 3
+QUIET_BATCHES, CORRECTING_BATCHES = 13, 3
 FEW_CAMERAS = 3  # whose batches teach less and cost less, and so are always taken at the faster pace
 BUSY_NS = 20 * SECOND_NS  # after anything has changed, all are
 SELECT_NS, QUIET_SELECT_NS = SECOND_NS, 8 * SECOND_NS  # between choices of what is off
@@ -76,10 +75,7 @@ class SelfCalibration:
         jumps = {source: knock.jumped_ns for source, knock in self._calibrator.knocks.items() if knock.jumped_ns}
         remounted, correctors, kept = self._calibrator.remounted() & self._vetted.keys(), self.adoption.correctors, []
         firsts = jumps | {each: self._vetted[each] for each in remounted}
-        # What all clocks are corrected by is left out, so that the diagnosis measures it for itself.
-        now_ns, sources = self.adoption.corrections.stamp_ns, self._calibrator.knocks if correctors else ()
-        shifts = [correctors[each].true_stamp_ns(now_ns) - now_ns if each in correctors else 0 for each in sources]
-        common_ns = median_low(shifts or [0])
+        common_ns = self.adoption.undiagnosed_ns
         for source, raw, corrected in views:
             if raw.stamp_ns >= firsts.get(source, raw.stamp_ns):
                 view, corrector = corrected if source in remounted else raw, correctors.get(source)
@@ -104,7 +100,8 @@ class SelfCalibration:
         is_due = self._asked_ns is not None or is_stale or bool(self._choice and self._choice.done())
         if batch is not None and calibrator is self._calibrator and calibrator.learn(batch):
             if not self._is_busy(batch, now_ns):
-                is_quiet = not before.correctors and len(self._sources) > FEW_CAMERAS
+                has_robot = any(self._cameras[source].robot for source, _ in batch.views)
+                is_quiet = not (before.correctors or has_robot) and len(self._sources) > FEW_CAMERAS
                 self._next = first + (QUIET_BATCHES if is_quiet else CORRECTING_BATCHES) * self._batch_epochs
             is_due |= now_ns >= self._select_ns or "robot" in calibrator.hypothesis.levels
         if is_due and calibrator is self._calibrator:

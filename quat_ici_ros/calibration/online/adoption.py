@@ -23,6 +23,7 @@ class Adoption(NamedTuple):
     correctors: Mapping[int, ViewCorrector]  # by source, of the cameras that are corrected
     frame_error: FrameError | None = None  # None while all cameras are taken as the file has them
     delays_all: bool = False  # the cameras' clocks agree with each other, and are all corrected against the IMU's
+    undiagnosed_ns: int = 0  # of each corrector's clock: a diagnosis is to measure that for itself, and not chase it
 
     @property
     def imu_shift_ns(self) -> int:
@@ -82,7 +83,9 @@ def adopt(
             walk = np.diag(joint.walk[pose]) if camera.robot else None
             correctors[source] = ViewCorrector(applied, joint.stamp_ns, covariance, walk)
     imu = imu._replace(clock_s=imu_shift_s, drift=imu.drift if imu_shift_s else 0.0)
-    return Adoption(Corrections(joint.stamp_ns, corrections, imu), correctors, frame_error, delays_all)
+    undiagnosed_s = track_delay_s + (common_s if clocks_agree or not calibrator.uses_imu else -own_delay_s)
+    learnt = Corrections(joint.stamp_ns, corrections, imu)
+    return Adoption(learnt, correctors, frame_error, delays_all, round(undiagnosed_s * 1e9))
 
 
 def _clock_sigmas_s(calibrator: Calibrator, parts: Sequence[slice], age_s: float) -> list[float]:

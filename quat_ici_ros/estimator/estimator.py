@@ -16,7 +16,6 @@ from ..core.corrections import Corrections
 from ..core.findings import distinct
 from ..core.lens import Lens
 from ..core.network import MOTIONS, RULES, Network
-from ..core.state import POSITION_ERROR, total_variance
 from ..core.values import Belief, Estimate, Observation, Prior, Rejection, Status, TrackState, View
 from ..diagnosis.corrections import with_corrections
 from ..diagnosis.cures import resized
@@ -166,8 +165,7 @@ class Estimator:
         track, fingerprint = epoch.start if epoch else None, self.network.fingerprint
         if track is None or not track.is_published:
             return Prior(self.camera, fingerprint, start_ns, None, views, observations=observations)
-        share, told = track.calibration_parts(start_ns)
-        variance = share * total_variance(track.assessment.calibration_covariance, POSITION_ERROR) / 3 + told
+        variance = self._reporter.calibration_variance(track, start_ns)
         belief = track.mirror.spread_into(track.belief) if track.mirror and track.belief else track.belief
         standing = (track.bank is None, track.support, track.last_seen_ns, track.support_ns, variance)
         # A camera that lags may have heard a fit from a later epoch, which no prior may hold.
@@ -342,6 +340,7 @@ class Estimator:
         if compensation.scale != self._scale:
             is_far = abs(compensation.scale - self._scale) > SIGNIFICANT_SIGMAS * compensation.scale_sigma
             self._size_target(compensation.scale)
+            self._reporter.frame_error = self._calibration.adoption.frame_error
             if is_far:
                 self._history.amend(self._tracker.start_afresh)
 

@@ -55,7 +55,9 @@ class Reporter:
         (share, told), calibration = track.calibration_parts(stamp_ns), track.assessment.calibration_covariance
         if self.frame_error:
             posed, covariance = POSE_ERROR if self._geometry.oriented else POSITION_ERROR, covariance.copy()
-            covariance[posed, posed] += self.frame_error.of_pose(mean[POSITION], mean[VELOCITY])[posed, posed]
+            scales = np.repeat([math.sqrt(share), 1.0], 3)  # the rest of the position's is in what it was told
+            added = self.frame_error.of_pose(mean[POSITION], mean[VELOCITY]) * np.outer(scales, scales)
+            covariance[posed, posed] += added[posed, posed]
         if delay_sigma_s:
             share, calibration = 1.0, share * calibration + delay_sigma_s**2 * np.outer(mean[VELOCITY], mean[VELOCITY])
         is_unproven = age_ns < IMU_TRIAL_NS and self._tries_imu and track.dynamics.imu_used
@@ -70,6 +72,15 @@ class Reporter:
         tilt += (delay_sigma_s**2 + (2 * unchecked_s) ** 2) * USUAL_TURN_RATE**2  # upside down, it turns the other way
         covariance = inflated(covariance, calibration, share, shift, tilt)
         return Estimate(stamp_ns, mean, covariance, covariance[POSE_ERROR, POSE_ERROR], track.bank is None)
+
+    def calibration_variance(self, track: Track, stamp_ns: int) -> float:
+        """Of each axis of the position, for neighbours that follow this track and cannot judge that themselves."""
+        share, told = track.calibration_parts(stamp_ns)
+        own = total_variance(track.assessment.calibration_covariance, POSITION_ERROR)
+        if self.frame_error and track.belief:
+            mean = track.belief.mean
+            own += total_variance(self.frame_error.of_pose(mean[POSITION], mean[VELOCITY]), POSITION_ERROR)
+        return share * own / 3 + told
 
     def _at_target_origin(self, belief: Belief, samples: list[Sample]) -> Belief:
         """The velocity there takes the newest rate, and so its noise. While the IMU is silent the rate is unknown."""

@@ -47,7 +47,8 @@ def adopt(
         frame = Frame(
             np.array([joint.origins[source] for source in sources]), np.array([prior[own, own] for own in parts])
         )
-        frame_error, hypothesis = frame.error(None if calibrator.uses_imu else age_s), calibrator.hypothesis
+        hypothesis = calibrator.hypothesis
+        frame_error = frame.error(None if calibrator.uses_imu else age_s, "pose" in hypothesis.levels)
         if values[:, u.POSE].any(axis=1).all():  # else the cameras that are exact hold the frame
             is_solved = "pose" in hypothesis.levels and not any(calibrator.cameras[each].surveyed for each in sources)
             values[:, u.POSE] = frame.held(values[:, u.POSE], calibrator.places, hypothesis.orbit * is_solved)

@@ -62,11 +62,17 @@ class Frame:
         self._information = np.einsum("cai,caj->ij", self._jacobians, self._weighted)
         self._information[-1, -1] += u.SCALE_SIGMA**-2
 
-    def error(self, age_s: float | None) -> FrameError:
-        """`age_s` is how long clocks have drifted, or None if an IMU keeps the time."""
+    def error(self, age_s: float | None, is_learnt: bool) -> FrameError:
+        """`age_s` is how long clocks have drifted, or None if an IMU keeps the time.
+
+        If how far off the cameras are `is_learnt`, it comes from how their rays miss each other, so from few numbers.
+        The error then has the variance of Student's t.
+        """
+        freedom = max(2 * len(self._origins) - 3, 3)
+        widening = freedom / (freedom - 2) if is_learnt else 1.0
         offsets, drifts = self._priors[:, u.CLOCK, u.CLOCK], self._priors[:, u.DRIFT, u.DRIFT]
         clock_variance = 0.0 if age_s is None else 1 / float(np.sum(1 / (offsets + drifts * age_s**2)))
-        return FrameError(self._centre, np.linalg.inv(self._information), clock_variance)
+        return FrameError(self._centre, widening * np.linalg.inv(self._information), clock_variance)
 
     def held(self, poses: Floats, places: Places, orbit: float) -> Floats:
         """Measured poses keep their mean, by their sigmas. Solved ones keep the track in place: see `Hypothesis`."""

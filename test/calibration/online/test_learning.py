@@ -91,6 +91,16 @@ def test_a_knocked_camera_is_named_and_back_in_use_at_every_camera():
     assert (turns[at(4)], round(turns[at(12)])) == (0, 3)
 
 
+def test_a_blind_camera_is_told_the_frames_error():
+    recording, truth = flight(seconds=12, cameras=5)
+    recording = faults.blinded(faults.miscalibrated(recording, 0, 0.02, 0.4, declared=False), 0, 99, ["cam4"])
+    run = run_network(faults.with_camera(recording, "cam4", neighbours=("cam0",)))
+    assert "cam0" in corrected(run.statuses["cam0"].corrections)
+    assert corrected(run.statuses["cam4"].corrections) == {}
+    seeing, blind = (judged(run, truth, 9, 12, [name])[1].nees_position for name in ("cam0", "cam4"))
+    assert blind < max(2 * seeing, 1)
+
+
 def test_a_camera_can_be_left_out():
     run = central(faults.with_camera(all_off()[0], "cam2", self_calibrate=False))
     assert "cam2" not in learnt(run)

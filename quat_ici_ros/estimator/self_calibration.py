@@ -102,7 +102,8 @@ class SelfCalibration:
             if not self._is_busy(batch, now_ns):
                 has_robot = any(self._cameras[source].robot for source, _ in batch.views)
                 is_quiet = not (before.correctors or has_robot) and len(self._sources) > FEW_CAMERAS
-                self._next = first + (QUIET_BATCHES if is_quiet else CORRECTING_BATCHES) * self._batch_epochs
+                pause = min(QUIET_BATCHES if is_quiet else CORRECTING_BATCHES, calibrator.longest_pause_ns / BATCH_NS)
+                self._next = first + max(int(pause), 1) * self._batch_epochs
             is_due |= now_ns >= self._select_ns or "robot" in calibrator.hypothesis.levels
         if is_due and calibrator is self._calibrator:
             self._review(diagnostician, now_ns)

@@ -29,6 +29,7 @@ from .selection import Evidence, Hypothesis, Kind, Part
 
 MOST_CAMERAS = 32  # the first that are heard: the cost grows with the square of this
 COAST_NS, IMU_COAST_NS = 150_000_000, 1_500_000_000  # over a longer gap the prediction is no place to linearise at
+FORESIGHT = 0.25  # of the time for which it has followed the target: how far an IMU's prediction stays that good
 WITNESS_NS = 1_000_000_000  # for how long an IMU carries the word of a camera
 SAVE_NS = 3_000_000_000  # between copies of the filter: longer than a knock takes to be found
 MOVED_SIGMAS = 8.0  # of pixel noise, which a still target's ray never leaves
@@ -61,10 +62,15 @@ class Calibrator:
         self.uses_imu = False
         self._rays: dict[int, dict[float, list[float]]] = {}  # of those images, or else of its first, by keypoint
         self._passed_ns: dict[int, int] = {}
-        self._is_astray = True
+        self._is_astray, self._followed_since_ns = True, 0
         self._saved: deque[JointFilter] = deque(maxlen=2)
         self._save_ns = -math.inf
         self.places = Places()
+
+    @property
+    def longest_pause_ns(self) -> float:
+        """Before the next batch. Tilt and biases take some to settle, and without an IMU each batch stands alone."""
+        return FORESIGHT * (self.filter.stamp_ns - self._followed_since_ns) if self.uses_imu else math.inf
 
     def takes(self, source: int, view: View) -> bool:
         if source not in self.knocks:
@@ -171,6 +177,7 @@ class Calibrator:
         gap_ns = views[0][0] - joint.stamp_ns
         if self._is_astray or uses_imu != self.uses_imu or gap_ns > (IMU_COAST_NS if uses_imu else COAST_NS):
             joint.restart_target(*self._widened(batch))
+            self._followed_since_ns = joint.stamp_ns
         start_ns, self.uses_imu = joint.stamp_ns, uses_imu
         samples = batch.samples(end_ns + MAX_GAP_NS // 8, end_ns - start_ns + MAX_GAP_NS // 2) if uses_imu else []
         inputs = Inputs(start_ns, max(end_ns, samples[-1][0]) if samples else end_ns, _led(samples, start_ns), ())

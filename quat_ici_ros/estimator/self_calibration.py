@@ -103,7 +103,7 @@ class SelfCalibration:
                 has_robot = any(self._cameras[source].robot for source, _ in batch.views)
                 is_quiet = not (before.correctors or has_robot) and len(self._sources) > FEW_CAMERAS
                 pause = min(QUIET_BATCHES if is_quiet else CORRECTING_BATCHES, calibrator.longest_pause_ns / BATCH_NS)
-                self._next = first + max(int(pause), 1) * self._batch_epochs
+                self._next = first + max(round(pause), 1) * self._batch_epochs
             is_due |= now_ns >= self._select_ns or "robot" in calibrator.hypothesis.levels
         if is_due and calibrator is self._calibrator:
             self._review(diagnostician, now_ns)

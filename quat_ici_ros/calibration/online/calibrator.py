@@ -29,7 +29,8 @@ from .selection import Evidence, Hypothesis, Kind, Part
 
 MOST_CAMERAS = 32  # the first that are heard: the cost grows with the square of this
 COAST_NS, IMU_COAST_NS = 150_000_000, 1_500_000_000  # over a longer gap the prediction is no place to linearise at
-FORESIGHT = 0.25  # of the time for which it has followed the target: how far an IMU's prediction stays that good
+SAFE_COAST_NS = 600_000_000  # with an IMU, however little the filter has settled: cameras of 2 Hz must pass
+LINEAR_ANGLE = 0.02  # rad, the sigma of a prediction as a camera sees it: its square is a fraction of a pixel
 WITNESS_NS = 1_000_000_000  # for how long an IMU carries the word of a camera
 SAVE_NS = 3_000_000_000  # between copies of the filter: longer than a knock takes to be found
 MOVED_SIGMAS = 8.0  # of pixel noise, which a still target's ray never leaves
@@ -62,15 +63,11 @@ class Calibrator:
         self.uses_imu = False
         self._rays: dict[int, dict[float, list[float]]] = {}  # of those images, or else of its first, by keypoint
         self._passed_ns: dict[int, int] = {}
-        self._is_astray, self._followed_since_ns = True, 0
+        self.longest_pause_ns = math.inf  # before the next batch. Without an IMU each batch stands alone
+        self._is_astray = True
         self._saved: deque[JointFilter] = deque(maxlen=2)
         self._save_ns = -math.inf
         self.places = Places()
-
-    @property
-    def longest_pause_ns(self) -> float:
-        """Before the next batch. Tilt and biases take some to settle, and without an IMU each batch stands alone."""
-        return FORESIGHT * (self.filter.stamp_ns - self._followed_since_ns) if self.uses_imu else math.inf
 
     def takes(self, source: int, view: View) -> bool:
         if source not in self.knocks:
@@ -175,17 +172,23 @@ class Calibrator:
         views = sorted([(view.stamp_ns + offsets[source], source, view) for source, view in batch.views])
         end_ns, uses_imu = views[-1][0], self._geometry.inertial and dynamics.imu_used
         gap_ns = views[0][0] - joint.stamp_ns
-        if self._is_astray or uses_imu != self.uses_imu or gap_ns > (IMU_COAST_NS if uses_imu else COAST_NS):
+        coast_ns = min(max(1.5 * self.longest_pause_ns, SAFE_COAST_NS), IMU_COAST_NS) if uses_imu else COAST_NS
+        if self._is_astray or uses_imu != self.uses_imu or gap_ns > coast_ns:
             joint.restart_target(*self._widened(batch))
-            self._followed_since_ns = joint.stamp_ns
         start_ns, self.uses_imu = joint.stamp_ns, uses_imu
         samples = batch.samples(end_ns + MAX_GAP_NS // 8, end_ns - start_ns + MAX_GAP_NS // 2) if uses_imu else []
         inputs = Inputs(start_ns, max(end_ns, samples[-1][0]) if samples else end_ns, _led(samples, start_ns), ())
         propagator = self._propagator(dynamics.translation_noise, dynamics.rotation_noise)
         passed = joint.update(views, propagator, inputs, max(batch.scatter, 1.0), self._gate)
+        self.longest_pause_ns = self._linear_span_ns(batch, end_ns - start_ns) if uses_imu else math.inf
         self._judge(
             [(source, view, count) for (_, source, view), count in zip(views, passed, strict=True)], batch, end_ns
         )
+
+    def _linear_span_ns(self, batch: Batch, coasted_ns: int) -> float:
+        """A prediction's error grows with about the square of the time, and faster before tilt and biases settle."""
+        distance = min(math.dist(self.filter.mean[POSITION], view.origin) for _, view in batch.views)
+        return coasted_ns * min(math.sqrt(LINEAR_ANGLE * distance / max(self.filter.stray_sigma, 1e-9)), 2.0)
 
     def _judge(self, results: Sequence[tuple[int, View, int]], batch: Batch, now_ns: int) -> None:
         """A camera has jumped if both filters find it to disagree with two others. If none agrees, it is the target."""

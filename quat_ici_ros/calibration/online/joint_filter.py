@@ -1,6 +1,7 @@
 """One Kalman filter over the target's motion and the whole calibration. It decides nothing but which rays to gate."""
 
 import copy
+import math
 from bisect import bisect_left
 from collections.abc import Sequence
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from ...core import rotations
 from ...core.arrays import Floats
-from ...core.state import GYROSCOPE_BIAS, ORIENTATION, POSITION, TURN_RATE, VELOCITY, correct
+from ...core.state import GYROSCOPE_BIAS, ORIENTATION, POSITION, POSITION_ERROR, TURN_RATE, VELOCITY, correct
 from ...core.values import Belief, View
 from ...filtering.geometry import TargetGeometry
 from ...filtering.propagation import Inputs, Propagator
@@ -32,6 +33,7 @@ class JointFilter:
         self.mean: Floats = np.zeros(0)
         self._centre: Floats = np.zeros(0)
         self.stamp_ns = self.began_ns = 0  # on the IMU's clock
+        self.stray_sigma = 0.0  # m: by how much the last update was expected to move the target
 
     @property
     def covariance(self) -> Floats:
@@ -119,7 +121,9 @@ class JointFilter:
         information, passed = _gated(np.linalg.inv(S[:done, :done]), residual, gate)
         gain = C.T @ information
         error = gain @ residual
-        covariance -= gain @ C
+        learnt = gain @ C
+        covariance -= learnt
+        self.stray_sigma = math.sqrt(abs(learnt[POSITION_ERROR, POSITION_ERROR].trace()))
         before, self.mean = self.mean, correct(self.mean, covariance[:size, :size], error[:size])[0]
         self._keep_delay_open(self.mean[VELOCITY] - before[VELOCITY])
         self.values += error[size:]

@@ -111,9 +111,9 @@ def longest_delay(poses: Poses) -> float:
 class Table:
     """One sensor's costs by turn, delay and option. An option is gains, gravity, and what else is set free."""
 
-    def __init__(self, forms: Floats, sensor: int, target: Target) -> None:
+    def __init__(self, forms: Floats, sensor: int, target: Target, noise_share: float) -> None:
         self.forms, self.sensor, self.is_sized = forms, sensor, sensor == ACCELEROMETER
-        self._gravity = target.sensed_gravity
+        self._gravity, self._noise_share = target.sensed_gravity, noise_share
         units = [(1.0, 0.0), (UNITS[sensor], penalty(0))]
         gravities = [(0.0, 0.0)]
         if sensor == ACCELEROMETER:
@@ -139,7 +139,9 @@ class Table:
         values = np.stack([_best_along(forms, self._fixed[0], directions) for directions in free], axis=-2)
         if self.is_sized:  # near zero, that gain would just switch the IMU off
             values[..., 2, :] = np.where(values[..., 2, :1] > SMALLEST_PATH, values[..., 2, :], self._fixed[0])
-        return np.concatenate([fixed, np.sum(values @ forms * values, axis=-1)], axis=-1), values
+        # A gain below 1 also shrinks the readings' noise, which is no evidence for it.
+        hidden = self._noise_share * np.maximum(1 - values[..., :3] ** 2, 0).sum(axis=-1)
+        return np.concatenate([fixed, np.sum(values @ forms * values, axis=-1) + hidden], axis=-1), values
 
     def correction(self, turn: Floats, delay: int, option: int) -> tuple[Correction, Floats]:
         """The option with this flat index, and its cost at each delay."""
@@ -208,9 +210,9 @@ class Search:
     """Every explanation at some delays, ranked."""
 
     def __init__(self, regressions: Regressions, target: Target, loudness: Floats) -> None:
-        self.delays, forms, self._log_determinants, freedom = regressions
+        self.delays, forms, self._log_determinants, noise_shares, freedom = regressions
         self._delay_prices = np.minimum((self.delays / ORDINARY_DELAY_S) ** 2, penalty(1))
-        self.tables = [Table(form, sensor, target) for sensor, form in enumerate(forms)]
+        self.tables = [Table(form, sensor, target, noise_shares[sensor]) for sensor, form in enumerate(forms)]
         self._loudness = loudness
         for table, level in zip(self.tables, loudness, strict=True):
             if level > 1:

@@ -96,6 +96,7 @@ class Regressions(NamedTuple):
     delays: Floats
     forms: Floats  # (sensor, delay, COLUMNS, COLUMNS)
     log_determinants: Floats  # of each sensor's covariance: what louder noise costs
+    noise_shares: Floats  # the χ² that each sensor's own noise holds, on each axis
     freedom: int
 
 
@@ -110,14 +111,13 @@ def bias_sigmas(imu: ImuNoise) -> Floats:
 def regress(poses: Poses, readings: Readings, target: Target, delays: Floats, loudness: Floats) -> Regressions:
     """`loudness` is a factor on each sensor's noise."""
     assert target.imu is not None
-    rate_noise, force_noise = noise_densities(target.imu) * loudness
     increments = increments_of(poses)
     parts = (
-        _gyroscope(poses, increments, readings, target.imu, rate_noise, delays),
-        _accelerometer(poses, increments, readings, target.imu, force_noise, target.gravity, delays),
+        _gyroscope(poses, increments, readings, target.imu, loudness[GYROSCOPE], delays),
+        _accelerometer(poses, increments, readings, target.imu, loudness[ACCELEROMETER], target.gravity, delays),
     )
-    forms, log_determinants = map(np.array, zip(*parts, strict=True))
-    return Regressions(delays, forms, log_determinants, 3 * len(poses.times) - 6)
+    forms, log_determinants, noise_shares = map(np.array, zip(*parts, strict=True))
+    return Regressions(delays, forms, log_determinants, noise_shares, 3 * len(poses.times) - 6)
 
 
 def increments_of(poses: Poses) -> Floats:
@@ -131,8 +131,8 @@ def _by_matrix(vectors: Floats) -> Floats:
 
 
 def _gyroscope(
-    poses: Poses, increments: Floats, readings: Readings, imu: ImuNoise, noise: float, delays: Floats
-) -> tuple[Floats, float]:
+    poses: Poses, increments: Floats, readings: Readings, imu: ImuNoise, loudness: float, delays: Floats
+) -> tuple[Floats, float, float]:
     assert poses.attitudes is not None
     assert poses.attitude_covariances is not None
     times, gaps = poses.times, np.diff(poses.times)
@@ -140,7 +140,7 @@ def _gyroscope(
     white = poses.attitudes.swapaxes(1, 2) @ poses.attitude_covariances @ poses.attitudes
     variances = np.einsum("tii->t", white)[1:] / 2
     # Turns add as vectors only to first order, in their noise as in themselves.
-    walk = noise**2 * gaps + variances * (variances + turns**2)
+    walk = (loudness * noise_densities(imu)[GYROSCOPE]) ** 2 * gaps + variances * (variances + turns**2)
     walk += (ANGULAR_ACCELERATION * gaps**2 * turns / 12) ** 2 + (gaps > LONGEST_GAP_S) * gaps**2
     walk += readings.silence(times[1:] - gaps / 2 - np.median(delays)) * gaps
     total = np.r_[0, np.cumsum(walk)]
@@ -149,12 +149,14 @@ def _gyroscope(
     columns[..., MATRIX] = _by_matrix(integrals - integrals[:, :1])
     columns[..., BIAS], columns[..., -1] = (times - times[0])[:, None, None] * np.eye(3), angles
     ordinary = [bias_sigmas(imu)[GYROSCOPE] * columns[0, ..., BIAS], ORDINARY_GAIN * _by_matrix(angles)]
-    return _forms(columns, 1 + np.minimum.outer(total, total), white, ordinary)
+    drift, elapsed = 1 + np.minimum.outer(total, total), times - times[0]
+    own = (imu.gyroscope_noise_density * loudness) ** 2 * np.minimum.outer(elapsed, elapsed)
+    return *_forms(columns, drift, white, ordinary), _noise_share(own, drift, white)
 
 
 def _accelerometer(
-    poses: Poses, increments: Floats, readings: Readings, imu: ImuNoise, noise: float, gravity: float, delays: Floats
-) -> tuple[Floats, float]:
+    poses: Poses, increments: Floats, readings: Readings, imu: ImuNoise, loudness: float, gravity: float, delays: Floats
+) -> tuple[Floats, float, float]:
     assert poses.attitudes is not None
     assert poses.attitude_covariances is not None
     times, steps = poses.times, Steps.through(poses.times)
@@ -165,6 +167,7 @@ def _accelerometer(
     variances = np.einsum("tii->t", poses.attitude_covariances) / 3
     tilts = (variances[before] + variances[before + 1]) / 2 + (ANGULAR_ACCELERATION * gaps**2 / 12) ** 2
     silence = readings.silence(steps.middles - np.median(delays))
+    noise = loudness * noise_densities(imu)[ACCELEROMETER]
     densities = np.sqrt(noise**2 + gravity**2 * (tilts * gaps + silence / 10))
 
     def twice(values: Floats) -> Floats:
@@ -186,7 +189,15 @@ def _accelerometer(
         ORDINARY_GAIN * gravity * twice(attitudes @ _by_matrix(attitudes[:, 2])),
     ]
     white = poses.position_covariances + lever @ lever * variances[:, None, None] * np.eye(3)
-    return _forms(columns, steps.drift(times, densities, imu.accelerometer_random_walk), white, ordinary)
+    drift = steps.drift(times, densities, imu.accelerometer_random_walk)
+    own = (imu.accelerometer_noise_density * loudness) ** 2 * steps.twice / steps.durations @ steps.twice.T
+    return *_forms(columns, drift, white, ordinary), _noise_share(own, drift, white)
+
+
+def _noise_share(own: Floats, drift: Floats, white: Floats) -> float:
+    """`tr C⁻¹ N` on one axis, where `N` is the part of the drift that comes from the readings' noise."""
+    noises = np.einsum("tii->t", white) / 3 + 1e-12 * drift.max()
+    return float(np.linalg.solve(drift + np.diag(noises), own).trace())
 
 
 def _blurred(times: Floats, attitudes: Floats) -> Floats:
@@ -198,7 +209,7 @@ def _blurred(times: Floats, attitudes: Floats) -> Floats:
     return np.asarray((weights @ attitudes.reshape(-1, 9)).reshape(-1, 3, 3))
 
 
-def _forms(columns: Floats, drift: Floats, white: Floats, ordinary: list[Floats]) -> tuple[Floats, float]:
+def _forms(columns: Floats, drift: Floats, white: Floats, ordinary: list[Floats]) -> tuple[Floats, float, float]:
     """`Xᵀ C⁻¹ X` at each delay, and `log det C`, for each axis's drift, each instant's noise and ordinary errors."""
     delays, instants = columns.shape[:2]
     spread = np.concatenate(ordinary, axis=2).reshape(3 * instants, -1)

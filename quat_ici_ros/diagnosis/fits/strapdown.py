@@ -31,6 +31,8 @@ ATTITUDE, RATE_BIAS, FORCE_BIAS, LEVER, GRAVITY, MOUNT = (slice(start, start + 3
 GAINS, DELAY, UNKNOWNS = slice(18, 20), 20, 21
 DELAY_REACH_S = 0.1  # that a fit finds by itself
 FREE = 0.5  # the sigma of a lever in metres, or of a log gain, that is set free
+LEAST_SHARE = 0.01  # at which any delay is too vague to give
+NORMAL_QUARTILE = 0.6745  # the median size of a normal number, in sigmas
 MOST_STEPS = 10  # of Gauss-Newton, which bound the cost
 
 
@@ -39,6 +41,7 @@ class Solution(NamedTuple):
     misfit: float
     values: Floats
     delay: tuple[float, float]
+    motion_share: float  # of what seems to show the delay. The rest is the readings' noise, which shows nothing
 
 
 class Attempt(NamedTuple):
@@ -60,9 +63,14 @@ class Strapdown:
         white = np.einsum("tii->t", poses.position_covariances) / 2 + 1e-12 * drift.max()
         self._whiten, elapsed = _whitener(drift + np.diag(white)), poses.times - poses.times[0]
         self.log_determinant = -6 * float(np.log(self._whiten.diagonal()).sum())
+        # How each sensor's noise enters the whitened derivative by the delay: through the speed, and the turn rate.
+        durations, has_passed = self.steps.durations, self.steps.twice > 0
+        by_tilt = 2 / 3 * target.gravity**2 * np.sum((self._whiten @ self.steps.twice) ** 2 / durations)
+        self._delay_noise = np.array([by_tilt, np.sum((self._whiten @ has_passed) ** 2 * durations)])
         if poses.attitude_covariances is not None:
             white = np.einsum("tii->t", poses.attitude_covariances) / 3
             self._whiten_turns = _whitener(rate_noise**2 * np.minimum.outer(elapsed, elapsed) + np.diag(white))
+            self._delay_noise[0] += np.sum(self._whiten_turns**2) / (2 * np.median(durations))
         self._instants = np.searchsorted(self.steps.edges, poses.times - 1e-9)
         self.freedom = (3 if poses.attitudes is None else 6) * len(white) - 9
         triples = [3.0, *bias_sigmas(target.imu), ORDINARY_LEVER, ORDINARY_TILT * target.gravity, ORDINARY_GAIN]
@@ -85,8 +93,10 @@ class Strapdown:
             change = -covariance @ slope
             if best is None or cost < best.cost:
                 misfit = float(errors @ errors) / self.freedom
-                found = delay + float(values[DELAY]), float(covariance[DELAY, DELAY] * max(misfit, 1)) ** 0.5
-                best = Solution(cost, misfit, values, found)
+                variance = float(covariance[DELAY, DELAY])
+                share = max(1 - variance * self._false_information(means), LEAST_SHARE)
+                found = delay + float(values[DELAY]), (variance * max(misfit, 1)) ** 0.5 / share
+                best = Solution(cost, misfit, values, found, share)
             if -slope @ change < 0.1 or (step > 1 and cost + 3 * slope @ change > to_beat):
                 break
             change /= max(1.0, np.abs(change[np.r_[ATTITUDE, GAINS]]).max(), abs(change[DELAY]) / DELAY_REACH_S)
@@ -94,6 +104,12 @@ class Strapdown:
             values = np.r_[np.zeros(3), (values + change)[ATTITUDE.stop :]]
         assert best is not None
         return best
+
+    def _false_information(self, means: Floats) -> float:
+        """On the delay: what is expected from the white noise in these readings, which passes for quick motion."""
+        bends = np.diff(means, 2, axis=0) * np.sqrt(self.steps.durations[1:-1, None])
+        densities = np.median(np.abs(bends), axis=0) / (NORMAL_QUARTILE * 6**0.5)
+        return float(np.square(densities).reshape(2, 3).sum(axis=1) @ self._delay_noise)
 
     def _linearise(
         self, means: Floats, gravity: Floats, values: Floats, start: Floats | None
@@ -131,7 +147,8 @@ class Strapdown:
         moved[..., LEVER] = at_instants
         # A later IMU moves the whole predicted path, but not the attitude that it starts from.
         speeds = np.cumsum(np.r_[np.zeros((1, 3)), pushes * durations], axis=0)[self._instants]
-        spins = spins[np.minimum(self._instants, len(spins) - 1)]
+        # The rate is centred: the noise of one side alone would correlate with the errors, and pull the delay.
+        spins = spins[np.clip([self._instants - 1, self._instants], 0, len(spins) - 1)].mean(axis=0)
         moved[..., DELAY] = moved[..., ATTITUDE] @ spins[0] - speeds - np.cross(spins, levers)
         turned[..., DELAY] = spins[0] - spins
         parts = [(self._whiten, twice @ pushes + levers - wanted, moved)]
@@ -167,6 +184,10 @@ def sharpened(fit: ImuFit, poses: Poses, readings: Readings, target: Target) -> 
     if solution.misfit > WORST_MISFIT:
         return fit
     fit = fit._replace(rivals=[(rates, replace(forces, amount=solution.values[LEVER])), *others])
+    if fit.delay:  # the same noise has flattered the regressions
+        delay = fit.delay[0], fit.delay[1] / solution.motion_share
+        is_known = delay[1] < VAGUEST_DELAY_S
+        fit = fit._replace(delay=delay if is_known else None, is_late=fit.is_late and is_known)
     if solution.delay[1] > (fit.delay[1] if fit.delay else VAGUEST_DELAY_S):
         return fit
     return fit._replace(delay=solution.delay, is_late=fit.is_late or _is_late(*solution.delay))

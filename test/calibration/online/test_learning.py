@@ -12,13 +12,15 @@ from numpy.testing import assert_array_equal
 from quat_ici_ros import Estimator, Links, read_network, run_network
 from quat_ici_ros.calibration.online.gathering import LOG_LENGTH, CorrectionLog, gathered
 from quat_ici_ros.core.corrections import CameraCorrection, Corrections
+from quat_ici_ros.core.network import ImuNoise
 from quat_ici_ros.evaluation.robots import robot_errors
 from quat_ici_ros.files.locations import config_dir
 from quat_ici_ros.reports.flight.corrections import corrected
 from quat_ici_ros.simulation import faults
-from quat_ici_ros.simulation.scene import Scene
+from quat_ici_ros.simulation.layouts import DRONE, ring
+from quat_ici_ros.simulation.scene import Scene, simulate
 from support import mistakes
-from support.estimation import at, flight, judged
+from support.estimation import START_NS, at, flight, judged
 
 
 def central(recording, **fusion):
@@ -215,3 +217,24 @@ def test_the_log_of_a_long_flight_is_bounded_and_spans_it():
     stamps = [stamp_ns for stamp_ns, _ in log.cameras["cam0"]]
     assert LOG_LENGTH / 2 <= len(stamps) <= LOG_LENGTH
     assert (stamps[0], math.isclose(stamps[-1], at(seconds), abs_tol=1e10, rel_tol=0)) == (at(0), True)
+
+
+@pytest.mark.parametrize("seed", range(1, 4))
+@pytest.mark.parametrize("target", ["imu", "imu, two points"])
+def test_pauses_between_batches_bend_no_camera(target, seed):
+    run = central(flight(target, seconds=12, seed=seed)[0])
+    assert learnt(run) == {}
+    assert findings(run) == set()
+
+
+@pytest.mark.parametrize("seed", range(1, 3))
+@pytest.mark.parametrize("densities", [(0.01, 0.2), (0.03, 0.03)])
+def test_an_imus_declared_noise_passes_for_no_gain_delay_or_moved_camera(densities, seed):
+    target = replace(DRONE, imu=ImuNoise(*densities, 0.001, 0.01))
+    recording, truth = simulate(ring(6, target=target), 15, seed, START_NS)
+    run = central(recording)
+    assert learnt(run) == {}
+    assert findings(run) == set()
+    coverage, figures = judged(run, truth, 2, 15)
+    assert coverage == 1
+    assert figures.rmse_m < 0.005

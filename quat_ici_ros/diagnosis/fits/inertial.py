@@ -209,7 +209,7 @@ def _blurred(times: Floats, attitudes: Floats) -> Floats:
     return np.asarray((weights @ attitudes.reshape(-1, 9)).reshape(-1, 3, 3))
 
 
-def _forms(columns: Floats, drift: Floats, white: Floats, ordinary: list[Floats]) -> tuple[Floats, float, float]:
+def _forms(columns: Floats, drift: Floats, white: Floats, ordinary: list[Floats]) -> tuple[Floats, float]:
     """`Xᵀ C⁻¹ X` at each delay, and `log det C`, for each axis's drift, each instant's noise and ordinary errors."""
     delays, instants = columns.shape[:2]
     spread = np.concatenate(ordinary, axis=2).reshape(3 * instants, -1)

@@ -51,10 +51,14 @@ class Initiator:
         blank = track.copy()
         blank.trust = track.trust.for_new_track(refuted=tracking or needed)
 
+        # Two wrong cameras can agree by chance, so those already outvoted cannot overthrow a track that is still seen.
+        is_seen = tracking and assessment.support >= DISPUTE_MARGIN
+        voters = {source for source in images if not (is_seen and track.trust.cameras[source].outvoted)}
+
         plausible = False
         for trials in self._attempts(blank, epochs[0][0], window, views):
             plausible = True
-            if better := [trial for trial in startable(trials) if trial.support > to_beat]:
+            if better := [trial for trial in startable(trials) if trial.support_among(voters) > to_beat]:
                 if (winner := self._choose(track, better, now_ns)) is None:
                     break
                 winner.trust = winner.trust.with_totals_of(track.trust)  # which has met these rays already

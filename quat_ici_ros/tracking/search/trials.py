@@ -32,9 +32,8 @@ class Trial(NamedTuple):
     track: Track
     is_vague: bool = False  # too much so to start a track, but a rival to the others all the same
 
-    @property
-    def support(self) -> float:
-        return min(len(self.vouchers), self.track.assessment.support)
+    def support_among(self, voters: set[int]) -> float:
+        return min(len(self.vouchers & voters), self.track.assessment.support)
 
 
 class Trials:

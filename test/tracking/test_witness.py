@@ -10,7 +10,7 @@ from quat_ici_ros.simulation import faults
 from quat_ici_ros.simulation.scene import simulate
 from quat_ici_ros.tracking.search.trials import Trial, startable
 from support import mistakes
-from support.estimation import START_NS, TARGETS, flight, judged
+from support.estimation import START_NS, TARGETS, between, flight, judged
 
 SHELF = (0.6, -0.5, 0.9)
 
@@ -117,3 +117,19 @@ def test_a_sharp_trial_does_not_start_while_a_vague_one_fits_better():
 
     assert startable([trial(46, False), None, trial(48, True)]) == []
     assert startable([trial(46, True), None, trial(48, False)]) == [trial(48, False)]
+
+
+def test_a_camera_that_was_outvoted_does_not_help_the_next_to_overthrow_the_track():
+    recording, truth = flight(seconds=5, cameras=3)
+    moved = {
+        name: replace(each, position=tuple(np.add(each.position, (0, 0, 0.3)).tolist()))
+        for name, each in recording.network.cameras.items()
+    }
+    other, tables = simulate(replace(recording.network, cameras=moved), 5, 1, START_NS)[0], dict(recording.detections)
+    for name, at_s in ("cam0", 2), ("cam1", 4):
+        tables[name] = mistakes.joined(between(tables[name], 0, at_s), between(other.detections[name], at_s, 9))
+    run = run_network(faults.with_fusion(replace(recording, detections=tables), rule="central", self_calibrate=False))
+    assert judged(run, truth, 3, 4)[0] == 1
+    score = judged(run, truth, 3, 5)[1]
+    assert score.p99_m < 0.1  # the two agree on a place 0.3 m away
+    assert score.nees_position < 2

@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import rotations
+from ...core.arrays import Floats
 from ...core.network import Network
-from ...core.state import ATTITUDE_ERROR, POSITION, POSITION_ERROR
+from ...core.state import ATTITUDE_ERROR, POSITION, POSITION_ERROR, total_variance
 from ...core.values import RAY_DIRECTION, RAY_KEYPOINT, Belief, Dynamics, View
 from ...filtering.geometry import TargetGeometry
 from ...filtering.motion import MotionModel
@@ -80,7 +81,7 @@ class Calibrator:
         batch = batch._replace(views=self._checkable(batch))
         rays = {source: _directions(view) for source, view in batch.views}
         self._rays = rays | self._rays
-        if len(batch.views) < least:
+        if len(batch.views) < least or _is_vague(batch):
             return False
         moving = (source for source, view in batch.views if self._has_moved(source, rays[source], view.noise))
         if "robot" not in self.hypothesis.levels and len(list(islice(moving, least))) < least:
@@ -187,7 +188,7 @@ class Calibrator:
 
     def _linear_span_ns(self, batch: Batch, coasted_ns: int) -> float:
         """A prediction's error grows with about the square of the time, and faster before tilt and biases settle."""
-        distance = min(math.dist(self.filter.mean[POSITION], view.origin) for _, view in batch.views)
+        distance = _nearest(self.filter.mean, batch)
         return coasted_ns * min(math.sqrt(LINEAR_ANGLE * distance / max(self.filter.stray_sigma, 1e-9)), 2.0)
 
     def _judge(self, results: Sequence[tuple[int, View, int]], batch: Batch, now_ns: int) -> None:
@@ -237,6 +238,18 @@ class Calibrator:
                 SEED_ATTITUDE_SIGMA if self._geometry.shows_orientation else SEED_TILT_SIGMA
             ) ** 2
         return stamp_ns, Belief(mean, covariance)
+
+
+def _is_vague(batch: Batch) -> bool:
+    """Too much so to linearise at, as between seldom images without an IMU."""
+    mean, covariance = batch.seed[1]
+    return total_variance(covariance, POSITION_ERROR) > (LINEAR_ANGLE * _nearest(mean, batch)) ** 2
+
+
+def _nearest(mean: Floats, batch: Batch) -> float:
+    """The distance to the nearest camera."""
+    place = mean[POSITION].tolist()
+    return min(math.dist(place, view.origin.tolist()) for _, view in batch.views)
 
 
 def _directions(view: View) -> dict[float, list[float]]:

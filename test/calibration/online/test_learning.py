@@ -238,3 +238,8 @@ def test_an_imus_declared_noise_passes_for_no_gain_delay_or_moved_camera(densiti
     coverage, figures = judged(run, truth, 2, 15)
     assert coverage == 1
     assert figures.rmse_m < 0.005
+
+
+def test_seldom_images_without_an_imu_teach_nothing():
+    run = central(flight("no imu", seconds=10, camera_rates_hz=(2.0,), camera_phase_ns=0)[0])
+    assert run.statuses["central"].corrections.cameras == {}

@@ -51,6 +51,17 @@ def test_it_starts_by_itself_however_the_imu_is_mounted(seed):
     assert score.rmse_deg < 0.5
 
 
+@pytest.mark.parametrize(("rate_hz", "cameras", "seed"), [(10, 3, 1), (10, 3, 2), (5, 4, 1)])
+def test_an_unknown_heading_is_not_held_against_the_imu(rate_hz, cameras, seed):
+    shutters = {"camera_rates_hz": (rate_hz,), "camera_phase_ns": 0}
+    recording, truth = flight("imu, two points", seconds=8, seed=seed, cameras=cameras, **shutters)
+    run = run_network(recording, Links(0.6, seed))
+    assert not any(status.findings for status in run.statuses.values())
+    coverage, score = judged(run, truth, 6, 8)
+    assert coverage == 1
+    assert score.rmse_m < 0.01
+
+
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("rule", ["ici", "central"])
 def test_every_kind_of_target_is_tracked_honestly(target, rule):

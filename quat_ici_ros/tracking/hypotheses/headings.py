@@ -76,8 +76,9 @@ class HeadingBank(NamedTuple):
         outcomes = [step(member) for member in self.members]
         evidence = self.log_likelihoods + TEMPER * np.array([record.log_likelihood for _, record in outcomes])
         bank = self._replace(members=tuple(belief for belief, _ in outcomes), log_likelihoods=evidence)
-        belief, best = outcomes[int(np.argmax(bank.log_weights))]
-        velocity = _sideways_velocity(belief)
+        # Also while the weights do not count yet: rays that any member explains are no witness against the bank.
+        _, best = outcomes[int(np.argmax(self.log_priors + evidence))]
+        velocity = _sideways_velocity(bank.best)
         change, variances = velocity.mean - self.landmark.mean, (velocity.covariance, self.landmark.covariance)
         if change @ change > MANOEUVRE_SIGMAS**2 * np.trace(variances[0] + variances[1]):
             return bank._replace(landmark=velocity, active_ns=end_ns, informed=True), best

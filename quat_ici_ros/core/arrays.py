@@ -14,6 +14,11 @@ Quaternion = tuple[float, float, float, float]
 Detection = tuple[float, float, float]  # keypoint, u, v
 
 
+def vector3(values: Floats) -> Vector3:
+    x, y, z = values.tolist()
+    return x, y, z
+
+
 def distinct_stamps(stamps_ns: Ints) -> Ints:
     """Sorted. `np.unique` hashes them first, which takes ten times as long where they are nearly in order."""
     ordered = np.sort(stamps_ns, kind="stable")

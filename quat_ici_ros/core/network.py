@@ -26,6 +26,10 @@ class Fusion:
     self_calibrate: bool = True  # learn and take out such error, if `adaptive`
 
     @property
+    def calibrates(self) -> bool:
+        return self.adaptive and self.self_calibrate
+
+    @property
     def period_ns(self) -> int:
         return round(1e9 / self.rate_hz)
 

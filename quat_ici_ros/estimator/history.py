@@ -83,7 +83,7 @@ class History(Generic[State]):
         return self._epochs.get(index) or self._epochs.setdefault(index, Epoch())
 
     def taking(self, index: int) -> Epoch[State] | None:
-        """The epoch, if it `takes` input."""
+        """The epoch, if it `takes` input. That is written out again, since every IMU sample comes this way."""
         return (
             (self._epochs.get(index) or self.epoch(index)) if -self.depth <= index - self.open <= self.depth else None
         )
@@ -168,6 +168,11 @@ class History(Generic[State]):
                 held += sorted(epoch.samples.values())
         return held[bisect_left(held, (stamp_ns - span_ns + 1,)) : bisect_left(held, (stamp_ns + 1,))]
 
+    def delayed_samples(self, delay_ns: int, stamp_ns: int, span_ns: int) -> list[Sample]:
+        """As `samples_before`, once the delay is added to their stamps."""
+        samples = self.samples_before(stamp_ns - delay_ns, span_ns)
+        return [(sample[0] + delay_ns, *sample[1:]) for sample in samples] if delay_ns else samples
+
     def _step(self, index: int) -> State:
         epoch, following = self._epochs[index], self.epoch(index + 1)
         assert epoch.start is not None
@@ -194,9 +199,8 @@ class History(Generic[State]):
 
     def _inputs(self, index: int, last_sample: Sample | None) -> Inputs:
         epoch = self._epochs.get(index) or Epoch()
-        if delay_ns := self.imu_delay_ns:
-            held = self.samples_before((index + 1) * self._period_ns - delay_ns, self._period_ns)
-            samples = [(sample[0] + delay_ns, *sample[1:]) for sample in held]
+        if self.imu_delay_ns:
+            samples = self.delayed_samples(self.imu_delay_ns, (index + 1) * self._period_ns, self._period_ns)
         else:
             samples = sorted(epoch.samples.values()) if epoch.samples else []
         if self.imu_turn is not None:

@@ -14,16 +14,15 @@ from ..core.corrections import CameraCorrection, Corrections
 from ..core.network import Network
 from ..core.state import POSITION, VELOCITY
 from ..core.values import Belief, Dynamics, View
-from ..sensors.imu import Sample
 from ..tracking import background
 from ..tracking.track import Track
 from ..tracking.tracker import Tracker, recalibrated
 from .diagnosing.diagnostician import Diagnostician
+from .diagnosing.schedule import SECOND_NS
 from .diagnosing.verdicts import Verdicts
 from .history import History
 from .jobs import AtOnce
 
-SECOND_NS = 1_000_000_000
 BATCH_NS = SECOND_NS // 10
 LAG_NS = SECOND_NS // 2  # by then late images are in, and the track has seen through a knock or a wrong IMU
 # One in so many is taken while all is well, and while cameras are corrected. Primes keep in step with no camera.
@@ -41,7 +40,7 @@ class SelfCalibration:
     def __init__(self, network: Network, sources: Sequence[str], tracker: Tracker, executor: Executor | None) -> None:
         self._executor = executor or AtOnce()
         self._network, self._sources, self._geometry, self._motion = network, sources, tracker.geometry, tracker.motion
-        self._is_on = network.fusion.adaptive and network.fusion.self_calibrate
+        self._is_on = network.fusion.calibrates
         self._cameras = [network.cameras[name] for name in sources]
         self._period_ns, self._gate = network.fusion.period_ns, network.fusion.gate_sigmas**2
         self._batch_epochs = math.ceil(BATCH_NS / self._period_ns)
@@ -153,7 +152,7 @@ class SelfCalibration:
         dynamics = track.dynamics
         if dynamics.imu_used and (self._holds_imu or not now.dynamics.imu_used):
             dynamics = Dynamics(imu_used=False)
-        samples = partial(_delayed_samples, history, self._delay_ns)
+        samples = partial(history.delayed_samples, self._delay_ns)
         scatter = scatters[(len(scatters) - 1) // 2] if scatters else 1.0
         return Batch(pairs, (start_ns, track.belief), dynamics, samples, scatter, accused) if pairs else None
 
@@ -258,8 +257,3 @@ def _displacement(corrections: Corrections, name: str, belief: Belief) -> list[f
     (x, y, z), (a, b, c) = (belief.mean[POSITION] - own.origin).tolist(), own.turn
     turned = b * z - c * y, c * x - a * z, a * y - b * x
     return [t + s - clock_s * v for t, s, v in zip(turned, own.shift, belief.mean[VELOCITY].tolist(), strict=True)]
-
-
-def _delayed_samples(history: History[Track], delay_ns: int, stamp_ns: int, span_ns: int) -> list[Sample]:
-    samples = history.samples_before(stamp_ns - delay_ns, span_ns)
-    return [(sample[0] + delay_ns, *sample[1:]) for sample in samples] if delay_ns else samples

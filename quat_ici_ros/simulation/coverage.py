@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core import rotations
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, vector3
 from ..core.network import Camera, Network
-from .paths import QUARTER_TURN, FlightPath, Volume, Wave, shaped, vector3
+from .paths import QUARTER_TURN, FlightPath, Volume, Wave, shaped
 
 DEFAULT_VOLUME = Volume((0.0, 0.0, 1.5), (1.4, 1.4, 0.4))  # where no fixed camera says otherwise
 MIN_REACH_M = 4.0  # assumed of cameras that stand close together and give no range

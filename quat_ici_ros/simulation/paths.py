@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..core import rotations
-from ..core.arrays import Floats, Quaternion, Vector3
+from ..core.arrays import Floats, Quaternion, Vector3, vector3
 
 UP = np.array([0.0, 0.0, 1.0])
 RAMP_S = 4.0  # from a hover to full speed: gentle, as a pilot takes off
@@ -147,11 +147,6 @@ def shaped(shape: str, volume: Volume) -> FlightPath:
     )
     heading_rate = 0.0 if shape in ("line", "hover") else HEADING_RATE
     return FlightPath(volume.centre, waves, 0.0, heading_rate, "wheeled" if shape == "drive" else "thrust")
-
-
-def vector3(values: Floats) -> Vector3:
-    x, y, z = values.tolist()
-    return x, y, z
 
 
 def _unit(vector: Floats, rate: Floats) -> tuple[Floats, Floats]:

@@ -112,8 +112,8 @@ def test_check_says_what_it_understood(path, capsys):
 
 def rovers(tmp_path, old, new):
     shutil.copytree(config_dir() / "lenses", tmp_path / "lenses")
-    (tmp_path / "rovers.yaml").write_text((config_dir() / "rovers.yaml").read_text().replace(old, new, 1))
-    return tmp_path / "rovers.yaml"
+    shutil.copyfile(config_dir() / "rovers.yaml", tmp_path / "rovers.yaml")
+    return edit(tmp_path / "rovers.yaml", old, new)
 
 
 def test_the_keys_of_self_calibration_are_read_and_written(tmp_path):

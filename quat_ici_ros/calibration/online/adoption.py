@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Floats, Vector3
+from ...core.arrays import Floats, Vector3, vector3
 from ...core.corrections import NO_CORRECTIONS, CameraCorrection, Corrections, ImuCorrection
 from ...sensors.correction import ViewCorrector
 from . import unknowns as u
@@ -70,7 +70,7 @@ def adopt(
     for source, own, own_values, clock_sigma_s in zip(sources, parts, values, clock_sigmas_s, strict=True):
         camera, pose = calibrator.cameras[source], slice(own.start, own.start + u.POSE.stop)
         whole = CameraCorrection(
-            _vector(joint.origins[source]), *_fields(own_values, variances[own], age_s), clock_sigma_s
+            vector3(joint.origins[source]), *_fields(own_values, variances[own], age_s), clock_sigma_s
         )
         whole = corrections[camera.name] = whole._replace(
             clock_s=whole.clock_s + common_s, drift=whole.drift + common_drift
@@ -105,9 +105,4 @@ def _fields(values: Floats, variances: Floats, age_s: float) -> tuple[Vector3, V
     value, variance = values.tolist(), np.maximum(variances, 0).tolist()
     shift_sigma, turn_sigma = math.sqrt(max(variance[u.SHIFT])), math.sqrt(max(variance[u.TURN]))
     clock_s = value[u.CLOCK] + value[u.DRIFT] * age_s
-    return _vector(values[u.SHIFT]), _vector(values[u.TURN]), clock_s, value[u.DRIFT], shift_sigma, turn_sigma
-
-
-def _vector(values: Floats) -> Vector3:
-    x, y, z = values.tolist()
-    return x, y, z
+    return vector3(values[u.SHIFT]), vector3(values[u.TURN]), clock_s, value[u.DRIFT], shift_sigma, turn_sigma

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.arrays import vector3
 from ...core.lens import Lens
 from ...core.network import RULES as FUSION_RULES
 from ...core.network import Fusion, ImuNoise, Network, Target
@@ -12,7 +13,7 @@ from ...filtering.motion import motion_of
 from ...sensors.imu_mount import keypoints_from_imu
 from ...simulation.coverage import fitted_path
 from ...simulation.layouts import ring
-from ...simulation.paths import HEADING_RATE, QUARTER_TURN, FlightPath, Wave, vector3
+from ...simulation.paths import HEADING_RATE, QUARTER_TURN, FlightPath, Wave
 from ...simulation.scene import SceneSettings, with_lenses
 
 RULES = (*FUSION_RULES, "bound")

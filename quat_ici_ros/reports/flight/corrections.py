@@ -54,8 +54,7 @@ def add_robots(page: Page, errors: Mapping[str, RobotError]) -> None:
 
 
 def add_corrections(page: Page, flight: Flight, log: CorrectionLog | None) -> None:
-    fusion = flight.recording.network.fusion
-    if log is None or not (fusion.adaptive and fusion.self_calibrate):
+    if log is None or not flight.recording.network.fusion.calibrates:
         return
     page.heading("Self-calibration")
     final = corrected(gathered(status.corrections for status in flight.statuses.values()))

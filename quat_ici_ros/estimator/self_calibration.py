@@ -141,7 +141,7 @@ class SelfCalibration:
         latest = end_ns - max(min(offsets.values(), default=0), -LONGEST_OFFSET_NS)
         for source, view, _ in history.raw_views(min(earliest, start_ns), max(latest, end_ns)):
             is_next = source not in views and start_ns <= view.stamp_ns + offsets.get(source, 0) < end_ns
-            if is_next and self._sources[source] not in self._held and calibrator.takes(source, view):
+            if is_next and self._sources[source] not in self._held and calibrator.takes(source, view, views):
                 views[source] = view
         pairs = (
             background.without_background(now.spots, views.items(), self._gate)[1] if now.spots else list(views.items())

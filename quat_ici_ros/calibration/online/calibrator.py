@@ -70,9 +70,10 @@ class Calibrator:
         self._save_ns = -math.inf
         self.places = Places()
 
-    def takes(self, source: int, view: View) -> bool:
+    def takes(self, source: int, view: View, beside: Collection[int]) -> bool:
+        """`beside` are the cameras that the batch has already."""
         if source not in self.knocks:
-            return len(self.knocks) < MOST_CAMERAS
+            return len({*self.knocks, *beside}) < MOST_CAMERAS
         return view.stamp_ns > max(self.used_ns.get(source, 0), self.knocks[source].rests_until_ns)
 
     def learn(self, batch: Batch) -> bool:

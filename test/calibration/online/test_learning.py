@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from quat_ici_ros import Estimator, Links, read_network, run_network
+from quat_ici_ros.calibration.online.calibrator import MOST_CAMERAS
 from quat_ici_ros.calibration.online.gathering import LOG_LENGTH, CorrectionLog, gathered
 from quat_ici_ros.core.corrections import CameraCorrection, Corrections
 from quat_ici_ros.core.network import ImuNoise
@@ -107,6 +108,11 @@ def test_a_camera_can_be_left_out():
     run = central(faults.with_camera(all_off()[0], "cam2", self_calibrate=False))
     assert "cam2" not in learnt(run)
     assert "cam3" in learnt(run)
+
+
+def test_cameras_that_are_all_heard_at_once_stay_within_the_limit():
+    run = central(flight(seconds=3, cameras=MOST_CAMERAS + 16)[0])
+    assert len(run.statuses["central"].corrections.cameras) == MOST_CAMERAS
 
 
 def test_a_still_target_moves_no_correction():

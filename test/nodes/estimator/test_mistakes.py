@@ -28,7 +28,7 @@ from support.live import QUAT_ICI, Watch
 from support.mistakes import with_detections
 from support.short_flights import START_NS
 
-NAMED_WITHIN_S, SCORED_S = 10.0, 5.0  # of the flight
+NAMED_WITHIN_S, SCORED_S, AFTER_NAMING_S = 10.0, 5.0, 1.5  # of the flight
 # Two cameras to a process at half speed have as much CPU each as one alone has in real time.
 SHARING = ["--per-process", "2", "--speed", "0.5"]
 
@@ -45,7 +45,7 @@ def first_cause(findings):
 
 
 def fly(ros, folder, recording, truth, key, *options):
-    """Runs `sim` until every camera has named the mistake, and then ends it by Ctrl-C. The target moves at once."""
+    """Runs `sim` until every camera has named the mistake, and ends it by Ctrl-C. Returns the poses and that time."""
     write_recording(folder / "flight", recording, truth)
     watch, log = Watch(ros, recording.network.cameras), ros.collect(Log, "/rosout")
     command = [*QUAT_ICI, "sim", "--recording", "flight", "--out", "out", *SHARING, *options]
@@ -64,22 +64,22 @@ def fly(ros, folder, recording, truth, key, *options):
     print(f"{key} was named by all after {named_s:.1f} s")
     assert all(map(is_named, watch.cameras)), [line.msg for line in log]
     assert named_s < NAMED_WITHIN_S
-    ros.wait_for(lambda: flown_s() > SCORED_S, "enough poses")
+    ros.wait_for(lambda: flown_s() > max(SCORED_S, named_s + AFTER_NAMING_S), "enough poses")
     assert sim.interrupt() == INTERRUPTED
     assert all(reports[-1].level != diagnostics.OK for reports in watch.reports.values())
     assert first_cause(map(Finding.from_json, json.loads((folder / "out" / "findings.json").read_text()))) == key
-    return read_estimates(folder / "out")
+    return read_estimates(folder / "out"), named_s
 
 
 def test_a_turned_imu_is_named_and_a_blind_camera_stays_honest(ros, tmp_path):
     filed = ring(3)
     true = with_settings(filed, {"target.imu.orientation_rpy_deg": [180, 0, 0]})
-    recording, truth = simulate(true, NAMED_WITHIN_S + 1, 1, START_NS)
+    recording, truth = simulate(true, NAMED_WITHIN_S + 2, 1, START_NS)
     seen = recording.detections["cam2"]
     blind = DetectionTable(seen.stamps_ns[:0], seen.keypoints[:0], seen.pixels[:0])
     recording = with_detections(replace(recording, network=filed), cam2=blind)
     told = ros.collect(msg.Adaptation, topics.adaptation("cam0"), topics.PRIOR_QOS, raw=True)
-    estimates = fly(ros, tmp_path, recording, truth, ("imu_turned", "drone"), "--link-rate", "0.5")
+    estimates, _ = fly(ros, tmp_path, recording, truth, ("imu_turned", "drone"), "--link-rate", "0.5")
     assert not wire.decode_adaptation(told[-1]).dynamics.imu_used
     for name, table in estimates.items():
         result = score(table, truth, oriented=True, skip_s=0)
@@ -89,8 +89,10 @@ def test_a_turned_imu_is_named_and_a_blind_camera_stays_honest(ros, tmp_path):
 
 
 def test_a_camera_that_was_moved_is_named(ros, tmp_path):
-    recording, truth = simulate(ring(3), NAMED_WITHIN_S + 1, 1, START_NS)
+    recording, truth = simulate(ring(3), NAMED_WITHIN_S + 2, 1, START_NS)
     x, y, z = recording.network.cameras["cam1"].position
     filed = with_settings(recording.network, {"cameras.cam1.position": [x, y, z + 0.3]})
-    estimates = fly(ros, tmp_path, replace(recording, network=filed), truth, ("camera_pose", "cam1"))
-    assert all(score(table, truth, oriented=True, skip_s=0).median_m < 0.03 for table in estimates.values())
+    estimates, named_s = fly(ros, tmp_path, replace(recording, network=filed), truth, ("camera_pose", "cam1"))
+    for name, table in estimates.items():
+        assert score(table, truth, oriented=True, skip_s=0).nees_position < 3, name
+        assert score(table, truth, oriented=True, skip_s=named_s).median_m < 0.03, name

@@ -4,7 +4,7 @@ from launch import Action, LaunchContext, LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
 
 from quat_ici_ros.core.errors import InputError
-from quat_ici_ros.files.network.reader import read_network
+from quat_ici_ros.files.network.reader import read_swarm
 from quat_ici_ros.nodes.launching import as_action, declare_flag, flag
 from quat_ici_ros.nodes.processes import ONE_BLAS_THREAD, estimator_process
 
@@ -25,7 +25,7 @@ def start(context: LaunchContext) -> list[Action]:
     arguments = context.launch_configurations
     network, camera = arguments["network"], arguments["camera"]
     # The node checks this too, but `ros2 launch` ends with status 0 when a node fails.
-    cameras = read_network(network).cameras
+    cameras = read_swarm(network).cameras
     if camera not in cameras:
         raise InputError(f"{network} has no camera {camera!r}: choose one of {', '.join(cameras)}")
     process = estimator_process(network, [camera], use_sim_time=flag(context, "use_sim_time"))

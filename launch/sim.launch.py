@@ -5,17 +5,17 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
 
 from quat_ici_ros.files.locations import config_dir
-from quat_ici_ros.files.network.reader import read_network
+from quat_ici_ros.files.network.reader import read_swarm
 from quat_ici_ros.nodes.launching import as_action, declare_flag, flag, number
 from quat_ici_ros.nodes.processes import SEEDS, simulation_environment, simulation_processes
+from quat_ici_ros.nodes.simulator.flight import default_network
 
 
 def generate_launch_description() -> LaunchDescription:
     return LaunchDescription(
         [
-            DeclareLaunchArgument(
-                "network", default_value=str(config_dir() / "network.yaml"), description="The network file."
-            ),
+            DeclareLaunchArgument("network", default_value="", description="The network file. Empty: a packaged one."),
+            declare_flag("swarm", "With no network file, fly four drones whose lights carry no labels."),
             DeclareLaunchArgument(
                 "link_rate", default_value="1.0", description="How likely a link is to be up in an epoch, 0 to 1."
             ),
@@ -31,9 +31,9 @@ def generate_launch_description() -> LaunchDescription:
 
 def start(context: LaunchContext) -> list[Action]:
     arguments = context.launch_configurations
-    rviz = flag(context, "rviz")
+    rviz, network = flag(context, "rviz"), arguments["network"] or default_network(flag(context, "swarm"))
     simulator, *others = simulation_processes(
-        arguments["network"],
+        network,
         link_rate=number(context, "link_rate", 0.0, 1.0),
         rule=arguments["rule"] or None,
         seed=number(context, "seed", *SEEDS),
@@ -44,6 +44,6 @@ def start(context: LaunchContext) -> list[Action]:
     actions = [as_action(simulator, environment, on_exit=Shutdown(reason="the simulator ended"))]
     actions += [as_action(process, environment) for process in others]
     if rviz:
-        view = ["-d", str(config_dir() / "network.rviz"), "-f", read_network(arguments["network"]).world_frame]
+        view = ["-d", str(config_dir() / "network.rviz"), "-f", read_swarm(network).world_frame]
         actions.append(Node(package="rviz2", executable="rviz2", arguments=view, additional_env=environment))
     return actions

@@ -7,16 +7,20 @@ if TYPE_CHECKING:
     from .core.errors import InputError
     from .core.findings import Finding
     from .core.network import Network
+    from .core.swarm import Swarm, SwarmRecording
     from .core.values import Belief, Estimate, Observation, Prior, Rejection, Status, TrackState
     from .estimator.estimator import Estimator
-    from .files.network.reader import read_network
-    from .files.recording import read_recording
+    from .files.network.reader import read_network, read_swarm
+    from .files.recording import read_recording, read_swarm_recording
     from .filtering.fusion import ci, ici, ici_batch
     from .filtering.motion import MotionModel
     from .sensors.imu import ImuSteps
     from .simulation.links import Links
     from .simulation.runner import run_network
     from .simulation.scene import simulate
+    from .simulation.swarm import simulate_swarm
+    from .simulation.swarm_runner import run_swarm
+    from .swarm.estimator import SwarmEstimator
 
 __all__ = [
     "Belief",
@@ -32,14 +36,21 @@ __all__ = [
     "Prior",
     "Rejection",
     "Status",
+    "Swarm",
+    "SwarmEstimator",
+    "SwarmRecording",
     "TrackState",
     "ci",
     "ici",
     "ici_batch",
     "read_network",
     "read_recording",
+    "read_swarm",
+    "read_swarm_recording",
     "run_network",
+    "run_swarm",
     "simulate",
+    "simulate_swarm",
 ]
 
 _HOMES = {
@@ -51,11 +62,15 @@ _HOMES = {
     "core.network": ("Network",),
     "core.values": ("Belief", "Estimate", "Observation", "Prior", "Rejection", "Status", "TrackState"),
     "core.errors": ("InputError",),
-    "files.network.reader": ("read_network",),
-    "files.recording": ("read_recording",),
+    "files.network.reader": ("read_network", "read_swarm"),
+    "files.recording": ("read_recording", "read_swarm_recording"),
     "simulation.links": ("Links",),
     "simulation.runner": ("run_network",),
     "simulation.scene": ("simulate",),
+    "simulation.swarm": ("simulate_swarm",),
+    "simulation.swarm_runner": ("run_swarm",),
+    "core.swarm": ("Swarm", "SwarmRecording"),
+    "swarm.estimator": ("SwarmEstimator",),
 }
 
 

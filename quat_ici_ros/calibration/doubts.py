@@ -39,9 +39,13 @@ NOT_COVISIBLE = Doubt(
     "it seldom or never saw the target together with the other usable cameras",
     "Fly for ten seconds or more where its view overlaps another's. If you did, check that their clocks agree.",
 )
+NO_LENGTH = Doubt(
+    "one point with no IMU shows the network's shape, but not its size",
+    "Give the `position` of two cameras or more, best of three that are `surveyed`.",
+)
 UNPLACED = Doubt(
     "there is no pose to start from",
-    "Give a rough `position` and orientation, or fly a target with four or more keypoints in view.",
+    "Give a rough `position` and orientation, or move the target through more of what it shares with the others.",
 )
 HOVER = Doubt("the target only hovered in view", FLY_MORE)
 LINE = Doubt("the target only flew a straight line in view, so a turn about that line is unobservable", FLY_MORE)

@@ -16,11 +16,13 @@ from ..core import rotations
 from ..core.arrays import Flags, Floats
 from ..core.network import Target
 from ..sensors.imu_mount import keypoints_from_imu
+from .two_views import from_two_views
 
 SPACING_S = 0.2  # of the knots: coarse, so that the path cannot bend to suit wrong cameras
 IMAGE_PERIOD_S = 0.08  # two or three images of each camera for a knot are enough for a first guess
 POSE_KEYPOINTS = 4  # the fewest that give one pose: three give up to four
 OUTLIER_RATIO = 4.0  # a camera with this many times the others' residuals is in a wrong minimum, and is placed afresh
+GOOD_MISFIT = 10.0  # pixel sigmas: what a coarse path leaves of cameras that are placed rightly
 MAX_RETRY_RATIO = 0.7  # of its residuals before: a smaller gain is the same minimum again
 
 
@@ -49,11 +51,13 @@ class PoseInitialiser:
     on_step: Callable[[], None]
 
     def place(self, given: Rig) -> RoughFit | None:
-        """The better of two starts: from the given poses, and from the target's shape alone."""
+        """The better of two starts: from the given poses, and from the target's shape or else its path alone."""
         centres = self.sightings.centres().thinned(IMAGE_PERIOD_S)
         same_place = np.all(given.positions[:, None] == given.positions, axis=2).sum(axis=1) > 1
         by_poses = self._complete(centres, given.without_poses(same_place))
         by_shape = self._complete(centres, _from_target_shape(self.sightings, given, self.target))
+        if by_shape is None and not (by_poses and by_poses.rig.placed.all() and by_poses.score < GOOD_MISFIT):
+            by_shape = self._complete(centres, from_two_views(self.sightings.centres(), given))
         if by_poses and by_shape:  # in a tie, the shape has the right scale whatever was given
             return by_poses if by_poses.score < 0.9 * by_shape.score else by_shape
         return by_poses or by_shape

@@ -10,6 +10,7 @@ from ..batch.unknowns import SIMILARITY_SIZE, Rig, Similarity, Unknowns
 from ..core import rotations
 from ..core.arrays import Floats
 from ..core.network import Camera
+from . import doubts
 from .given_track import GivenTrack
 
 UP = np.array([0.0, 0.0, 1.0])
@@ -71,7 +72,10 @@ def choose_frame(
     pairs, by_poses = (track.pairs, BY_ALL) if track else (rotations.to_matrix(wanted), by_first)
     rotation = rotations.from_matrix(pairs) if up is None else _turned_about(UP, _levelling(up), pairs)
     rulers = [ruler for ruler, present in (("the keypoints' distances", has_shape), ("the IMU", imu)) if present]
-    scale, scale_sigma = (1.0, 0.0) if rulers else rough_scale(rig.take(given.placed), given.take(given.placed))
+    located = ~np.isnan(given.positions[:, 0])
+    if not rulers and not (located.sum() > 1 and np.ptp(given.positions[located], axis=0).any()):
+        doubts.refuse(np.ones(len(cameras), dtype=bool), doubts.NO_LENGTH)
+    scale, scale_sigma = (1.0, 0.0) if rulers else rough_scale(rig.take(located), given.take(located))
     anchor = held[0] if len(held) else first
     origin, by_anchor = given.positions[anchor], survey if len(held) else f"{names[first]}, as given"
     if not np.isfinite(origin).all():

@@ -16,13 +16,14 @@ from rich.text import Text
 from ..calibration import Calibration
 from ..calibration.stages import Stage, rig_of
 from ..core.errors import InputError
-from ..diagnosis.calibration import calibrate_checked
 from ..files.lenses import LensFile
-from ..files.network.reader import read_network, write_updated_network
+from ..files.network.reader import read_swarm, write_updated_network
 from ..files.output import write_atomically
-from ..files.recording import network_path_of, read_recording
+from ..files.recording import network_path_of, read_swarm_recording
 from ..reports import calibration_text
 from ..reports.calibration import calibration_page
+from ..simulation.swarm_runner import labelled
+from ..swarm.calibration import calibrate_swarm
 from .terminal.health import printable
 
 LONGEST_MESSAGE = 10_000  # characters: room for a cure that names every camera
@@ -37,12 +38,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    recording = read_recording(args.recording, args.network, poses_required=False)
+    recording = read_swarm_recording(args.recording, args.network, poses_required=False)
     source, out = network_path_of(args.recording, args.network), args.out
     _check_destination(out, args.recording)
     with _progress() as progress:
         try:
-            calibration = calibrate_checked(recording, progress)
+            calibration = calibrate_swarm(recording, labelled, progress)
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
     if calibration.fits:
@@ -75,7 +76,7 @@ def _check_destination(out: Path, recording: Path) -> None:
         raise InputError(f"{out}: {error.strerror}. Give --out another name.") from None
     if is_folder:
         raise InputError(f"{out}: that is a folder. Give --out a file name, such as {out / 'calibrated.yaml'}.")
-    if not is_file or _reads(lambda: read_network(out, poses_required=False)):
+    if not is_file or _reads(lambda: read_swarm(out, poses_required=False)):
         return
     target, folder = out.resolve(), recording.resolve()
     is_data = target.suffix not in (".yaml", ".yml") or target.name == "metadata.yaml"

@@ -4,7 +4,7 @@ import argparse
 import json
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,11 +15,12 @@ from ..core import rotations
 from ..core.arrays import Ints
 from ..core.errors import InputError, collected_notices, listed, printable
 from ..core.network import Camera, ImuNoise, Network
-from ..core.tables import PoseTable, Recording
-from ..diagnosis.plausibility import network_warnings, recording_warnings
+from ..core.swarm import Swarm, SwarmRecording
+from ..core.tables import DetectionTable, ImuTable, PoseTable
 from ..files import bags
-from ..files.network.reader import VERSION, read_network
-from ..files.recording import read_ground_truth, read_recording
+from ..files.network.reader import VERSION, read_swarm
+from ..files.recording import read_swarm_recording, read_truths
+from ..swarm.findings import swarm_warnings
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -33,31 +34,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    recording = truth = None
+    recording = streams = None
     with collected_notices() as warnings:
         if os.path.isdir(args.path) or (os.path.lexists(args.path) and bags.is_bag(args.path)):  # noqa: PTH112
-            recording = read_recording(args.path, args.network, poses_required=not args.before_calibration)
-            network, truth = recording.network, read_ground_truth(args.path, recording.network)
+            recording = read_swarm_recording(args.path, args.network, poses_required=not args.before_calibration)
+            swarm, streams = recording.swarm, _streams(recording, read_truths(args.path, recording.swarm))
         elif args.network:
             raise InputError(f"{args.path}: --network goes with a recording's folder or bag. Give one, or drop it.")
         else:
-            network = read_network(args.path, poses_required=not args.before_calibration)
-    warnings += network_warnings(network) + (recording_warnings(recording) if recording else [])
-    streams = _streams(recording, truth) if recording else None
+            swarm = read_swarm(args.path, poses_required=not args.before_calibration)
+    warnings += swarm_warnings(swarm, recording)
     if args.json:
         print(
-            json.dumps(
-                _summary(network) | ({"recording": streams} if streams else {}) | {"warnings": warnings}, indent=2
-            )
+            json.dumps(_summary(swarm) | ({"recording": streams} if streams else {}) | {"warnings": warnings}, indent=2)
         )
     else:
-        _show(args.path, network, streams, warnings)
+        _show(args.path, swarm, streams, warnings)
     return 0
 
 
-def _summary(network: Network) -> dict[str, Any]:
+def _summary(swarm: Swarm) -> dict[str, Any]:
     """Under the network file's own key names, with every default filled in. Keypoints and tags are after `scale`."""
-    target = asdict(network.target) | {"imu_topic": _imu_topic(network)}
+    network = swarm.pooled
+    targets = {name: asdict(each.target) | {"imu_topic": _imu_topic(each)} for name, each in swarm.networks.items()}
     cameras = {}
     for name, camera in network.cameras.items():
         lens = asdict(camera.lens) if camera.lens else {}
@@ -70,7 +69,8 @@ def _summary(network: Network) -> dict[str, Any]:
         }
         cameras[name] = {key: value for key, value in entry.items() if key not in ("name", "lens")}
     shared = {"version": VERSION, "world_frame": network.world_frame, "fusion": asdict(network.fusion)}
-    return shared | {"target": target, "cameras": cameras}
+    section = {"targets": targets} if swarm.is_named else {"target": targets[network.target.name]}
+    return shared | section | {"cameras": cameras}
 
 
 def _imu_topic(network: Network) -> str | None:
@@ -78,35 +78,34 @@ def _imu_topic(network: Network) -> str | None:
     return (target.imu_topic or f"{target.name}/imu") if target.motion == "imu" else None
 
 
-def _streams(recording: Recording, truth: PoseTable | None) -> dict[str, dict[str, Any]]:
+def _streams(recording: SwarmRecording, truths: Mapping[str, PoseTable]) -> dict[str, dict[str, Any]]:
     def described(stamps_ns: Ints) -> dict[str, Any]:
         stamps = np.unique(stamps_ns)
         rate_hz = round(1e9 / float(np.median(np.diff(stamps))), 2) if len(stamps) > 1 else None
         return {"rows": len(stamps_ns), "first_ns": int(stamps[0]), "last_ns": int(stamps[-1]), "rate_hz": rate_hz}
 
-    tables = {
-        "imu": recording.imu,
+    def of_target(name: str, stream: str) -> str:
+        return f"{name}/{stream}" if recording.swarm.is_named else stream
+
+    tables: dict[str, ImuTable | DetectionTable | PoseTable] = {
+        **{of_target(name, "imu"): table for name, table in recording.imus.items()},
         **{f"{name}/detections": table for name, table in recording.detections.items()},
         **{f"{name}/robot": table for name, table in recording.robot_poses.items()},
-        "ground_truth": truth,
+        **{of_target(name, "ground_truth"): truth for name, truth in truths.items()},
     }
     return {name: described(table.stamps_ns) for name, table in tables.items() if table and len(table.stamps_ns)}
 
 
-def _show(path: Path, network: Network, streams: dict[str, dict[str, Any]] | None, warnings: list[str]) -> None:
+def _show(path: Path, swarm: Swarm, streams: dict[str, dict[str, Any]] | None, warnings: list[str]) -> None:
     from rich.console import Console
     from rich.text import Text
 
     console = Console(markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
         console.width = max(console.width, 160)
-    target, fusion, count = network.target, network.fusion, len(network.cameras)
-    motion = f"IMU on {_imu_topic(network)}" if target.motion == "imu" else "no IMU (constant velocity)"
-    tags = f"; tags {listed(target.tags)}" if target.tags else ""
-    scale = f"; scale {target.scale:g}" if target.scale != 1 else ""
-    console.print(f"Target   {target.name}: {motion}; keypoints {listed(target.keypoints)}{tags}{scale}")
-    if mount := target.imu and _imu_settings(target.imu):
-        console.print(f"IMU      {mount}")
+    network, fusion, count = swarm.pooled, swarm.fusion, len(swarm.cameras)
+    for each in swarm.networks.values():
+        _show_target(console, each)
     console.print(f"Fusion   {fusion.rule} at {fusion.rate_hz:g} Hz in the frame {network.world_frame}")
     width = max(len(f"{axis:.2f}") for camera in network.cameras.values() for axis in camera.position)
     headings = ["Camera", "Lens", ">Image", ">fx", "Position m", ">Heading", ">Pitch", "Hears"]
@@ -134,6 +133,17 @@ def _show(path: Path, network: Network, streams: dict[str, dict[str, Any]] | Non
         console.print(Text.assemble(("warning: ", "bold yellow"), warning), soft_wrap=not console.is_terminal)
     verdict = f", with {len(warnings)} warning{'s' * (len(warnings) > 1)}" if warnings else ""
     console.print(printable(f"{path} is valid{verdict}."), style="yellow" if warnings else "green", soft_wrap=True)
+
+
+def _show_target(console: "Console", network: Network) -> None:
+    target = network.target
+    motion = f"IMU on {_imu_topic(network)}" if target.motion == "imu" else "no IMU (constant velocity)"
+    tags = f"; tags {listed(target.tags)}" if target.tags else ""
+    scale = f"; scale {target.scale:g}" if target.scale != 1 else ""
+    count = f"up to {target.count} alike; " * bool(target.count)
+    console.print(f"Target   {target.name}: {count}{motion}; keypoints {listed(target.keypoints)}{tags}{scale}")
+    if mount := target.imu and _imu_settings(target.imu):
+        console.print(f"IMU      {mount}")
 
 
 def _table(console: "Console", headings: list[str], rows: list[list[str]]) -> None:

@@ -8,10 +8,11 @@ from rich.console import Console
 
 from ..calibration.online.gathering import fits_file, gathered
 from ..core.errors import InputError, listed
-from ..files.network.learnt import learnt_network
-from ..files.network.reader import read_network
+from ..files.network.learnt import learnt_network, to_keep
+from ..files.network.reader import read_swarm
 from ..files.output import write_atomically
-from ..reports.flight.corrections import correction_notes
+from ..reports.flight.corrections import swarm_correction_notes
+from ..swarm.corrections import best_informed
 from .listening import add_listening_arguments, hear_all, listening, nothing_heard
 from .terminal.health import printable
 
@@ -25,31 +26,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    network = read_network(args.network)
+    swarm = read_swarm(args.network)
     _check_destination(args.out, args.network)
-    with listening(args, network.cameras) as (executor, monitor, namespace):
+    with listening(args, swarm.scopes) as (executor, monitor, namespace):
         reports = hear_all(executor, monitor, args.timeout)
         healths = {name: report.health for name, report in reports.items() if report.health}
         if not healths:
             Console(stderr=True, highlight=False).print(nothing_heard(monitor, namespace))
             return NOTHING_HEARD
-    learnt = gathered(health.status.corrections for health in healths.values())
-    cameras = network.cameras
-    strangers = [name for name in healths if name not in cameras]
-    strangers += [
-        name for name, each in learnt.cameras.items() if name not in cameras or not fits_file(cameras[name], each)
-    ]
+    by_target = {
+        name: [healths[scope].status for camera in swarm.cameras if (scope := network.scope(camera)) in healths]
+        for name, network in swarm.networks.items()
+    }
+    learnt = {name: gathered(status.corrections for status in statuses) for name, statuses in by_target.items()}
+    cameras, known = swarm.cameras, best_informed(learnt.values()).cameras
+    strangers = [name for name in healths if name not in swarm.scopes]
+    strangers += [name for name, each in known.items() if name not in cameras or not fits_file(cameras[name], each)]
     if strangers:
         names = printable(listed(dict.fromkeys(strangers)))
         raise InputError(
             f"{args.network}: the running estimators have {names} elsewhere, so their corrections do not fit this "
             "file. Give the file that they were started with, and cure any finding of swapped cameras first."
         )
-    if unknown := [name for name in cameras if name not in learnt.cameras]:
+    if unknown := [name for name in cameras if name not in known]:
         print(f"quat-ici: warning: nothing is known yet of {listed(unknown)}: left as in the file", file=sys.stderr)
-    findings = [finding for health in healths.values() for finding in health.status.findings]
-    write_atomically(args.out, learnt_network(args.network, args.out, network, learnt, findings))
-    for line in [f"{name}: {note}" for name, note in correction_notes(learnt)] or ["Nothing was found to be off."]:
+    findings = {name: [each for status in own for each in status.findings] for name, own in by_target.items()}
+    write_atomically(args.out, learnt_network(args.network, args.out, swarm, learnt, findings))
+    notes = swarm_correction_notes(to_keep(learnt, findings))
+    for line in [f"{name}: {note}" for name, note in notes] or ["Nothing was found to be off."]:
         print(line)
     print(printable(f"Wrote {args.out}"))
     return 0
@@ -65,6 +69,6 @@ def _check_destination(out: Path, source: Path) -> None:
         raise InputError(f"{out}: the estimators run on that file, and it is never changed. Give --out another name.")
     try:
         if exists:
-            read_network(out, poses_required=False)
+            read_swarm(out, poses_required=False)
     except InputError:
         raise InputError(f"{out}: that exists, and is no network file. Give --out another name.") from None

@@ -9,21 +9,20 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from ..calibration.online.gathering import gathered
 from ..core.errors import InputError
 from ..core.network import RULES
-from ..diagnosis.flight import flight_findings
-from ..diagnosis.plausibility import network_warnings, recording_warnings
 from ..diagnosis.timing import links_late
-from ..files.bags import write_estimates_bag
-from ..files.network.learnt import FILE_NAME, write_learnt_network
-from ..files.output import staged_folder, write_estimates, write_findings
-from ..files.recording import network_path_of, read_ground_truth, read_recording
-from ..reports.flight import write_report
+from ..files.bags import write_swarm_bag
+from ..files.network.learnt import FILE_NAME
+from ..files.output import staged_folder
+from ..files.recording import network_path_of, read_swarm_recording, read_truths
+from ..reports.results import Results
 from ..simulation.links import Links
-from ..simulation.runner import epoch_spans, run_network
+from ..simulation.runner import epoch_spans
+from ..simulation.swarm_runner import run_swarm
+from ..swarm.findings import swarm_warnings
 from .options import number, progress_bar
-from .terminal.summary import print_summary
+from .terminal.summary import print_results
 
 MAX_DELAY_S = 60  # the longest fusion.history
 
@@ -50,37 +49,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     started = time.monotonic()
     atexit.register(gc.freeze)  # or Python takes every estimator apart before it exits
-    recording = read_recording(args.recording, args.network)
-    network = recording.network
+    recording = read_swarm_recording(args.recording, args.network)
     if args.rule:
-        network = replace(network, fusion=replace(network.fusion, rule=args.rule))
-        recording = replace(recording, network=network)
-    truth = read_ground_truth(args.recording, network)  # for the summary and the report: read now to fail early
+        recording = replace(
+            recording, swarm=recording.swarm.changed(fusion=replace(recording.swarm.fusion, rule=args.rule))
+        )
+    swarm = recording.swarm
+    truths = read_truths(args.recording, swarm)  # for the summary and the report: read now to fail early
     if args.bag and os.path.lexists(args.bag):
         raise InputError(f"{args.bag} exists already, and a bag is never overwritten. Give --bag another name.")
-    slow = [links_late(network, args.link_delay)] if args.link_delay > network.fusion.history else []
-    for warning in [*network_warnings(network), *recording_warnings(recording), *slow]:
+    slow = [links_late(swarm.pooled, args.link_delay)] if args.link_delay > swarm.fusion.history else []
+    for warning in [*swarm_warnings(swarm, recording), *slow]:
         print(f"quat-ici: warning: {warning}", file=sys.stderr)
 
     with staged_folder(args.out) as stage:
         with progress_bar("Replaying") as progress:
-            result = run_network(recording, Links(args.link_rate, args.seed, args.link_delay), progress=progress)
-        found = any(len(table.stamps_ns) for table in result.estimates.values())
-        findings = flight_findings(network, recording, result.statuses, found, known=slow)
-        write_estimates(stage, result.estimates)
-        write_findings(stage, findings)
-        write_report(
-            stage / "report.html", recording, result.estimates, truth, result.statuses, findings, result.corrections
-        )
-        learnt = gathered(status.corrections for status in result.statuses.values())
-        kept = write_learnt_network(
-            stage, args.out, network_path_of(args.recording, args.network), network, learnt, findings
-        )
+            runs, recordings = run_swarm(recording, Links(args.link_rate, args.seed, args.link_delay), progress)
+        results = Results(swarm, recording, runs, truths, known=slow)
+        kept = results.write(stage, args.out, network_path_of(args.recording, args.network), recordings)
     if args.bag:
-        write_estimates_bag(args.bag, network, result.estimates)
+        write_swarm_bag(args.bag, swarm, {name: runs[name].estimates for name in results.shown})
 
-    print_summary(result.estimates, result.statuses, truth, findings)
-    flight_s = sum(len(span) for span in epoch_spans(recording)) / network.fusion.rate_hz
+    print_results(results)
+    flight_s = sum(map(len, epoch_spans(recording))) / swarm.fusion.rate_hz
     print(f"Replayed {flight_s:.1f} s of flight in {time.monotonic() - started:.1f} s.")
     bag = f", and a bag to {args.bag}" if args.bag else ""
     print(f"Wrote the estimates, findings.json{f', {FILE_NAME}' * kept} and report.html to {args.out}{bag}")

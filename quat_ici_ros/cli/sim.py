@@ -13,25 +13,25 @@ from typing import NamedTuple
 
 from rich.console import Console
 
-from ..calibration.online.gathering import CorrectionLog, gathered
+from ..core.errors import InputError
 from ..core.findings import Finding
 from ..core.network import RULES
-from ..core.tables import PoseTable
-from ..core.values import Status
 from ..diagnosis import timing
-from ..diagnosis.flight import flight_findings
 from ..evaluation.robots import robot_errors
-from ..files.network.learnt import FILE_NAME, write_learnt_network
-from ..files.output import staged_folder, write_estimates, write_findings
+from ..files.network.learnt import FILE_NAME
+from ..files.output import staged_folder
 from ..nodes.processes import SEEDS, SPEEDS, Process, require_no_simulator, simulation_environment, simulation_processes
 from ..nodes.running import BAD_INPUT, require_ros, ros_session
 from ..nodes.simulator.flight import Flight, default_network, open_flight
 from ..nodes.supervisor import Ending, Supervisor
+from ..reports.results import Results
+from ..simulation.runner import Run
+from ..simulation.swarm_runner import labelled
 from .listening import listen
 from .options import number
 from .terminal.health import printable
 from .terminal.sim_display import Display
-from .terminal.summary import print_summary
+from .terminal.summary import print_results
 
 CHILD_DIED, INTERRUPTED = 1, 130
 LOOK_EVERY_S = 0.1  # at the keys, the signals and the children: no delay that a person feels
@@ -41,12 +41,10 @@ SCORED_S = 300  # without --out, a flight without end keeps only this much
 
 
 class Outcome(NamedTuple):
-    estimates: dict[str, PoseTable]
-    statuses: dict[str, Status]
+    runs: dict[str, Run]  # by the names that poses are published under
     finished: bool
     deaths: list[Ending]
     mistimed: list[Finding]  # what the nodes found wrong with the timing at any moment, which no recording shows
-    corrections: CorrectionLog
 
 
 class _NoResult(Exception):
@@ -76,6 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="network file (default: the recording's, or eight cameras in a ring)",
     )
+    add("--swarm", action="store_true", help="fly the packaged swarm: four drones whose lights carry no labels")
     add(
         "--rule",
         choices=[rule for rule in RULES if rule != "central"],
@@ -99,15 +98,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--per-process",
         type=number(int, 1, math.inf),
         metavar="N",
-        help="estimators in one process (default: 1, or more past 16 cameras)",
+        help="estimators in one process (default: 1, or more past 16 cameras; with `targets`, a process a core)",
     )
     add("--visualiser", action="store_true", help="also publish markers and TF for rviz")
 
 
 def run(args: argparse.Namespace) -> int:
     require_ros()
-    flight = open_flight(args.network, args.recording, args.seed, args.duration or 0.0)
-    source = args.network or (args.recording / "network.yaml" if args.recording else default_network())
+    if args.swarm and (args.network or args.recording):
+        raise InputError("--swarm stands for a packaged network file. Give it, or --network and --recording, not both.")
+    network = args.network or (None if args.recording else default_network(args.swarm))
+    flight = open_flight(network, args.recording, args.seed, args.duration or 0.0)
+    source = network or args.recording / "network.yaml"
     processes = simulation_processes(
         source,
         link_rate=args.link_rate,
@@ -142,11 +144,12 @@ def _explain(deaths: list[Ending]) -> int:
 
 def _simulate(processes: list[Process], flight: Flight, args: argparse.Namespace, console: Console) -> Outcome:
     os.environ.update(simulation_environment())
-    most_rows = math.ceil(SCORED_S * flight.network.fusion.rate_hz) if flight.endless and not args.out else None
+    swarm = flight.swarm
+    most_rows = math.ceil(SCORED_S * swarm.fusion.rate_hz) if flight.endless and not args.out else None
     with _caught_signals() as signals, ros_session([]) as executor:
         from ..nodes.simulator.observer import Observer
 
-        observer = Observer(flight.network.cameras, most_rows)
+        observer = Observer(swarm, most_rows)
         executor.add_node(observer)
         listen(executor, DISCOVERY_S)
         require_no_simulator(observer.simulators())
@@ -155,8 +158,9 @@ def _simulate(processes: list[Process], flight: Flight, args: argparse.Namespace
             mistimed: dict[tuple[str, str | None], Finding] = {}
             give_up_at_s = math.inf
             while not (signals or deaths or time.monotonic() > give_up_at_s):
-                complete = observer.has_last_epoch(flight.network.fusion.period_ns)
+                complete = observer.has_last_epoch(swarm.fusion.period_ns)
                 listen(executor, LOOK_EVERY_S)  # even if complete: the last reports follow the last epochs
+                observer.poll()
                 display.update()
                 for health, _ in observer.monitor.reports().values():
                     mistimed |= {f.key: f for f in (health.findings if health else ()) if f.code in timing.CODES}
@@ -166,43 +170,39 @@ def _simulate(processes: list[Process], flight: Flight, args: argparse.Namespace
                     give_up_at_s = min(give_up_at_s, time.monotonic() + LAST_EPOCH_WITHIN_S / min(args.speed, 1))
                 endings = supervisor.endings()
                 deaths = [end for end in endings if end.status or not observer.finished or end.process != processes[0]]
-        statuses = {name: report.health.status for name, report in observer.monitor.reports().items() if report.health}
-        estimates = observer.estimates(spans=flight.spans)
-        return Outcome(estimates, statuses, observer.finished, deaths, list(mistimed.values()), observer.corrections)
+        healths = {scope: report.health for scope, report in observer.monitor.reports().items() if report.health}
+        runs = {
+            name: Run(
+                observer.estimates(name, spans=flight.spans),
+                {each: healths[network.scope(each)].status for each in swarm.cameras if network.scope(each) in healths},
+                observer.corrections[name],
+            )
+            for network in swarm.networks.values()
+            for name in network.target.names
+        }
+        return Outcome(runs, observer.finished, deaths, list(mistimed.values()))
 
 
 def _conclude(outcome: Outcome, flight: Flight, stage: Path | None, out: Path, source: Path) -> None:
-    spans = [table.stamps_ns[[0, -1]].tolist() for table in outcome.estimates.values() if len(table.stamps_ns)]
+    tables = [table for run in outcome.runs.values() for table in run.estimates.values()]
+    spans = [table.stamps_ns[[0, -1]].tolist() for table in tables if len(table.stamps_ns)]
     if outcome.deaths or not (spans or outcome.finished):
         raise _NoResult
     first_ns = min((first for first, _ in spans), default=flight.spans[0][0])
     last_ns = flight.spans[-1][1] if outcome.finished else max(last for _, last in spans)
-    truth = flight.truth(first_ns, last_ns)
-    has_robots = any(camera.robot for camera in flight.network.cameras.values())
+    has_robots = any(camera.robot for camera in flight.swarm.cameras.values())
     is_short = not flight.endless or (has_robots and last_ns <= SCORED_S * 1e9)
     recording = flight.recording(last_ns) if stage or is_short else None  # that may be hours of it
-    robots = (
-        robot_errors(recording.robot_poses, flight.robot_truths(recording), outcome.corrections) if recording else {}
-    )
-    findings = flight_findings(flight.network, recording, outcome.statuses, bool(spans), mistimed=outcome.mistimed)
-    print_summary(outcome.estimates, outcome.statuses, truth, findings, robots=robots)
+    log = max((run.corrections for run in outcome.runs.values()), key=lambda each: len(each.cameras))
+    robots = robot_errors(recording.robot_poses, flight.robot_truths(recording), log) if recording else {}
+    truths = flight.truths(first_ns, last_ns)
+    results = Results(flight.swarm, recording, outcome.runs, truths, mistimed=outcome.mistimed, robots=robots)
+    print_results(results)
     if stage and recording:
-        from ..reports.flight import write_report
-
-        write_estimates(stage, outcome.estimates)
-        write_findings(stage, findings)
-        write_report(
-            stage / "report.html",
-            recording,
-            outcome.estimates,
-            truth,
-            outcome.statuses,
-            findings,
-            outcome.corrections,
-            robots,
-        )
-        learnt = gathered(status.corrections for status in outcome.statuses.values())
-        write_learnt_network(stage, out, source, flight.network, learnt, findings)
+        # The nodes keep their labels to themselves. A look-alike's would be under another number here.
+        named = labelled(recording) if any(not each.target.count for each in flight.swarm.networks.values()) else {}
+        parts = {n: recording.part(n) if each.target.count else named[n] for n, each in flight.swarm.tracked.items()}
+        results.write(stage, out, source, parts)
 
 
 @contextlib.contextmanager

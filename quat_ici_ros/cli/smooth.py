@@ -5,14 +5,15 @@ import sys
 import time
 from pathlib import Path
 
-from ..diagnosis.plausibility import network_warnings, recording_warnings
-from ..files.output import staged_folder, write_estimates, write_findings
-from ..files.recording import read_ground_truth, read_recording
+from ..evaluation.identity import truth_of
+from ..files.output import folder_of, staged_folder, write_estimates, write_findings
+from ..files.recording import read_swarm_recording, read_truths
 from ..reports.smoothing import NAME, cure_lines, smoothing_page
-from ..smoothing import smooth
+from ..smoothing.swarm import smooth_swarm
+from ..swarm.findings import swarm_warnings
 from .options import progress_bar
 from .terminal.health import printable
-from .terminal.summary import print_summary
+from .terminal.summary import print_findings, print_paths
 
 LONGEST_MESSAGE = 10_000
 
@@ -26,23 +27,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     started = time.monotonic()
-    recording = read_recording(args.recording, args.network)
-    network = recording.network
-    truth = read_ground_truth(args.recording, network)  # for the summary and the report: read now to fail early
-    for warning in [*network_warnings(network), *recording_warnings(recording)]:
+    recording = read_swarm_recording(args.recording, args.network)
+    swarm = recording.swarm
+    true_poses = read_truths(args.recording, swarm)  # for the summary and the report: read now to fail early
+    for warning in swarm_warnings(swarm, recording):
         print(f"quat-ici: warning: {warning}", file=sys.stderr)
 
     with staged_folder(args.out) as stage:
         with progress_bar("Smoothing") as progress:
-            result = smooth(recording, progress)
-        write_estimates(stage, {NAME: result.poses})
-        write_findings(stage, result.findings)
-        smoothing_page(result, truth, str(args.recording)).write(stage / "report.html")
+            results, findings = smooth_swarm(recording, progress)
+        truths = {name: truth_of(swarm, name, {NAME: each.poses}, true_poses) for name, each in results.items()}
+        for name, result in results.items():
+            write_estimates(folder_of(stage, swarm.tracked[name]), {NAME: result.poses})
+        write_findings(stage, findings)
+        smoothing_page(swarm, results, truths, findings, str(args.recording)).write(stage / "report.html")
 
-    print_summary({NAME: result.poses}, {}, truth, result.findings, heading="Path")
-    for line in cure_lines(result):
+    labels = {name: name if swarm.is_named else NAME for name in results}
+    print_paths({labels[n]: each.poses for n, each in results.items()}, {labels[n]: truths[n] for n in results})
+    print_findings(findings)
+    for line in dict.fromkeys(line for result in results.values() for line in cure_lines(result)):
         print(printable(line, LONGEST_MESSAGE))
-    path_s = len(result.poses.stamps_ns) / network.fusion.rate_hz
+    path_s = sum(len(result.poses.stamps_ns) for result in results.values()) / swarm.fusion.rate_hz
     print(f"Smoothed {path_s:.1f} s of path in {time.monotonic() - started:.1f} s.")
-    print(f"Wrote {NAME}.csv, {NAME}.tum, findings.json and report.html to {args.out}")
+    each = " for each target" * swarm.is_named
+    print(f"Wrote {NAME}.csv, {NAME}.tum{each}, findings.json and report.html to {args.out}")
     return 0

@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--once",
         action="store_true",
-        help="print one table, and exit 0 if every camera is tracking, else 1 (the default outside a terminal)",
+        help="print one table, and exit 0 if every camera tracks every target, else 1 (the default outside a terminal)",
     )
     add_listening_arguments(parser)
 
@@ -35,9 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     expected: list[str] = []
     if args.network:
-        from ..files.network.reader import read_network
+        from ..files.network.reader import read_swarm
 
-        expected = list(read_network(args.network).cameras)
+        expected = read_swarm(args.network).scopes
     console = Console(highlight=False, width=None if sys.stdout.isatty() else PIPED_WIDTH)
     with listening(args, expected) as (executor, monitor, namespace):
         if args.once or not (sys.stdout.isatty() and console.is_interactive):

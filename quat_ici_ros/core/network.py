@@ -12,6 +12,7 @@ from .rotations import IDENTITY
 RULES = ("ici", "ici_batch", "ci", "central")
 MOTIONS = ("imu", "constant_velocity")
 DETECTION_TYPES = ("detections", "apriltag", "detection2d", "point")
+UNLABELLED = -1  # in place of a keypoint's id
 POSE_TYPES = ("pose", "pose_with_covariance", "odometry")
 
 
@@ -83,6 +84,12 @@ class Target:
     tags: Mapping[int, Tag] = field(default_factory=dict)
     imu_topic: str | None = None  # default `<name>/imu`
     scale: float = 1.0  # the file's lengths were multiplied by this: `keypoints` and `tags` hold the result
+    count: int = 0  # for look-alikes: how many there may be at once
+
+    @property
+    def names(self) -> list[str]:
+        """That its poses are published under."""
+        return [f"{self.name}_{number}" for number in range(self.count)] or [self.name]
 
     @property
     def imu_offset_ns(self) -> int:
@@ -101,7 +108,7 @@ class DetectionSource:
     type: str = "detections"
     topic: str | None = None  # default `<camera>/detections`
     rectified: bool = False
-    keypoint: int | None = None  # for `detection2d` and `point`, which name none; default the lowest id
+    keypoint: int | None = None  # for `detection2d` and `point`, which name none: see `Network.keypoint_of`
     class_id: str | None = None  # for `detection2d`: keep only this class
 
 
@@ -157,6 +164,27 @@ class Network:
     cameras: Mapping[str, Camera]
     fusion: Fusion = Fusion()
     world_frame: str = "map"
+    in_swarm: bool = False  # it is one target's view of a file with `targets`
+
+    @property
+    def target_key(self) -> str:
+        """The target's section of the network file."""
+        return f"targets.{self.target.name}" if self.in_swarm else "target"
+
+    def scope(self, camera: str) -> str:
+        """What a camera's topics and reports of this target are named after."""
+        return f"{camera}/{self.target.name}" if self.in_swarm else camera
+
+    def keypoint_of(self, source: DetectionSource) -> int:
+        """What the detections of a type that names no keypoint are taken for."""
+        if source.keypoint is not None:
+            return source.keypoint
+        return UNLABELLED if self.in_swarm else min(self.target.keypoints)
+
+    def is_unlabelled(self, source: DetectionSource) -> bool:
+        """Whether the file says so. Messages of the type `detections` may be, without that."""
+        names_none = source.type in ("detection2d", "point") or source.keypoint is not None
+        return names_none and self.keypoint_of(source) == UNLABELLED
 
     @cached_property
     def fingerprint(self) -> int:
@@ -168,4 +196,6 @@ class Network:
         shared = (self.world_frame, self.fusion.period_ns, target.name, target.motion, biased, micrometres)
         if target.imu and any(target.imu.position):  # the beliefs that cameras exchange are of that point
             shared += ([round(1e6 * x) for x in target.imu.position],)
+        if target.count:
+            shared += (target.count,)
         return int.from_bytes(hashlib.sha256(repr(shared).encode()).digest()[:8], "little")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
-from .arrays import Floats, Ints
+from .arrays import Flags, Floats, Ints
 from .network import Network
 from .state import BASE_LENGTH, ORIENTATION, POSITION, VELOCITY
 from .values import Estimate
@@ -24,6 +24,20 @@ class DetectionTable:
         bounds = [*starts.tolist(), len(self.stamps_ns)]
         for stamp_ns, start, end in zip(stamps.tolist(), bounds, bounds[1:], strict=False):
             yield stamp_ns, self.keypoints[start:end], self.pixels[start:end]
+
+    def take(self, rows: Flags | Ints) -> "DetectionTable":
+        return DetectionTable(self.stamps_ns[rows], self.keypoints[rows], self.pixels[rows])
+
+    @staticmethod
+    def merged(tables: Sequence["DetectionTable"]) -> "DetectionTable":
+        """Several targets' detections by one camera, as its detector would give them."""
+        if len(tables) == 1:
+            return tables[0]
+        stamps_ns = np.concatenate([table.stamps_ns for table in tables])
+        keypoints = np.concatenate([table.keypoints for table in tables])
+        pixels = np.concatenate([table.pixels for table in tables])
+        order = np.lexsort((keypoints, stamps_ns))
+        return DetectionTable(stamps_ns[order], keypoints[order], pixels[order])
 
 
 @dataclass(frozen=True)

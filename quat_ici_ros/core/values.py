@@ -119,6 +119,16 @@ class Prior(NamedTuple):
     compensation: Compensation = Compensation()
 
 
+class LookAlikePrior(NamedTuple):
+    """A camera's prior of one of several look-alikes, and what it calls that one."""
+
+    prior: Prior
+    number: int
+    numbered_ns: int  # when it was given that number, at any camera
+    born_ns: int  # when its track began, at any camera
+    founder: int  # tells apart those that began in one epoch
+
+
 class Estimate(NamedTuple):
     """The target as one camera believes it."""
 
@@ -181,3 +191,4 @@ class Status:
     diagnoses_failed: int = 0  # on an executor, by an exception
     last_diagnosis_error: str = ""
     corrections: Corrections = NO_CORRECTIONS  # to the network file, as learnt while tracking
+    tracked: int | None = None  # of a kind of look-alikes: how many are published now

@@ -63,11 +63,14 @@ def network_warnings(network: Network) -> list[str]:
 
 
 def recording_warnings(recording: Recording) -> list[str]:
-    """Its faults in words, and a note of the cameras that saw nothing, which is no fault."""
+    return in_words(recording_faults(recording)) + blind_cameras(recording)
+
+
+def blind_cameras(recording: Recording) -> list[str]:
+    """A note of those that saw nothing, which is no fault."""
     seeing = {name for name, table in recording.detections.items() if len(table.stamps_ns)}
     blind = listed(name for name in recording.network.cameras if name not in seeing)
-    note = [f"{blind}: no detection in the whole recording. Check its name, topic and aim."] if blind else []
-    return in_words(recording_faults(recording)) + note
+    return [f"{blind}: no detection in the whole recording. Check its name, topic and aim."] if blind else []
 
 
 def robot_pose_vague(camera: str, variances: Floats) -> Finding | None:

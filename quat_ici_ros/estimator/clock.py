@@ -1,6 +1,7 @@
 """What time it is on the data's clock, judged from stamps and their arrival."""
 
 from dataclasses import dataclass
+from statistics import median_low
 
 KINDS = ("imu", "detections", "prior")  # those that keep the time, by authority
 WITNESS = "witness"  # a neighbour's stamp that rests on a camera's images, where a prior's may rest on the IMU alone
@@ -30,7 +31,7 @@ class StreamClock:
     nothing: only a run of stamps that agree with each other makes the time jump.
 
     The IMU loses its authority if cameras are heard, none has ever been within `agree_ns` of its present clock, and
-    nor is the computer's clock. To follow it then would be to refuse every image.
+    nor is the computer's clock. To follow it then would be to refuse every image. Of several IMUs, the median counts.
     """
 
     def __init__(self, agree_ns: int = BEHIND_NS) -> None:
@@ -66,15 +67,16 @@ class StreamClock:
 
     def now(self, arrival_ns: int) -> int | None:
         """The data's time at that reading of the caller's clock. None until a source has been heard."""
-        imu_ns = next(iter(self._heard("imu", arrival_ns)), None)
+        imu_ns = median_low(imus) if (imus := self._heard("imu", arrival_ns)) else None
         self._judge_imu(imu_ns, arrival_ns)
         for kind in KINDS:
             offsets = self._heard(kind, arrival_ns)
             if self.imu_outvoted_ns is not None:  # as are the neighbours that still follow it
                 offsets = [offset for offset in offsets if not self._agree(offset, imu_ns)]
             if offsets:
-                usual_ns = sorted(offsets)[(len(offsets) - 1) // 2]
-                self._offset_ns = max(offset for offset in offsets if offset - usual_ns < WINDOW_NS // 2)
+                usual_ns = median_low(offsets)
+                promptest_ns = max(offset for offset in offsets if offset - usual_ns < WINDOW_NS // 2)
+                self._offset_ns = usual_ns if kind == "imu" else promptest_ns
                 break
         return None if self._offset_ns is None else arrival_ns + self._offset_ns
 

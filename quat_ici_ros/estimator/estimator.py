@@ -52,6 +52,8 @@ class Estimator:
     Every `add_` method returns why it refused its input, or None.
     """
 
+    _intake_type = Intake
+
     def __init__(
         self,
         network: Network,
@@ -75,7 +77,7 @@ class Estimator:
         self._period_ns = network.fusion.period_ns
         self._depth = max(math.ceil(network.fusion.history * network.fusion.rate_hz), 2)
         self._history = History(self._step, self._period_ns, self._depth, 0, Track(Trust.of(0, False)))
-        self._intake = Intake(network, camera, self._tracker.geometry, self._history)
+        self._intake = self._intake_type(network, camera, self._tracker.geometry, self._history)
         self._diagnostician = Diagnostician(network, camera, list(self._intake.sources), executor)
         self._calibration = SelfCalibration(network, list(self._intake.sources), self._tracker, executor)
         self._closed: deque[Estimate] = deque(maxlen=MAX_UNCOLLECTED)

@@ -101,6 +101,11 @@ class History(Generic[State]):
         """Changes the state at the open epoch's start, also whenever that epoch is redone."""
         self._epochs[self.open].amendments += (change,)
 
+    def drop_measurements(self) -> None:
+        """Of every epoch that is held. The states that came of them stay."""
+        for epoch in self._epochs.values():
+            epoch.views, epoch.raw_views, epoch.priors = {}, {}, {}
+
     def withdraw_view(self, source: int, stamp_ns: int) -> View | None:
         """Takes out the view that came with this stamp, if its epoch can still be redone."""
         epoch = self._epochs.get(index := stamp_ns // self._period_ns)

@@ -10,7 +10,7 @@ import numpy as np
 from ..core import checks, rotations
 from ..core.arrays import Floats
 from ..core.findings import Finding
-from ..core.network import Network
+from ..core.network import UNLABELLED, Network
 from ..core.values import (
     MAX_RAYS_PER_VIEW,
     MAX_VIEWS_PER_PRIOR,
@@ -130,7 +130,9 @@ class Intake:
         refused = None
         for row in unsound:
             if row[0] not in self._keypoint_ids:
-                refused = self.reject(Rejection.UNKNOWN_KEYPOINT, f"{name}: the target has no keypoint {row[0]}")
+                why = "unlabelled detections need a SwarmEstimator"
+                why = why if row[0] == UNLABELLED else f"the target has no keypoint {row[0]}"
+                refused = self.reject(Rejection.UNKNOWN_KEYPOINT, f"{name}: {why}")
             else:
                 reason = Rejection.OUT_OF_RANGE if math.isfinite(row[1] + row[2]) else Rejection.NOT_FINITE
                 refused = self.reject(reason, f"{name}: the pixel ({row[1]:.6g}, {row[2]:.6g})")
@@ -192,7 +194,7 @@ class Intake:
             self.unsent_observations.append(observation)
         return None
 
-    def screen_prior(self, name: str, stamp_ns: int) -> Rejection | None:
+    def screen_prior(self, name: str, stamp_ns: int, may_repeat: bool = False) -> Rejection | None:
         """Refuses a prior by its header alone."""
         if name not in self.priors_heard:
             return self.reject(Rejection.UNKNOWN_CAMERA, f"a prior from {name[:64]!r}, which is not a neighbour")
@@ -200,14 +202,14 @@ class Intake:
         if (epoch := self.history.taking(index)) is None:
             return self._reject_stamp(index, name)
         held = epoch.priors.get(self.sources[name])
-        if held is not None and held.stamp_ns == stamp_ns:
+        if held is not None and held.stamp_ns == stamp_ns and not may_repeat:
             return self.reject(Rejection.DUPLICATE, f"{name}: a prior came twice")
         return None
 
     def add_prior(self, prior: Prior) -> Rejection | None:
         """A prior is taken whole or not at all: a sender that gets one part wrong is not trusted with the rest."""
-        name, (index, off_grid) = prior.camera, divmod(prior.stamp_ns, self._period_ns)
-        if refused := self.screen_prior(name, prior.stamp_ns) or self._check_prior(prior, off_grid):
+        name, index = prior.camera, prior.stamp_ns // self._period_ns
+        if refused := self.screen_prior(name, prior.stamp_ns) or self.check_prior(prior):
             return refused
         source, epoch = self.sources[name], self.history.epoch(index)
         epoch.priors[source] = prior
@@ -215,18 +217,18 @@ class Intake:
         self.last_heard_ns[name] = max(prior.stamp_ns, self.last_heard_ns.get(name, prior.stamp_ns))
         self.late += self.history.touch(index)
         for view in prior.views:
-            self._file_view(name, view)
+            self.add_view(name, view)
         for observation in prior.observations:
             self.add_observation(observation, source)
         return None
 
-    def _check_prior(self, prior: Prior, off_grid: int) -> Rejection | None:
+    def check_prior(self, prior: Prior) -> Rejection | None:
         name, geometry, end_ns = prior.camera, self._geometry, prior.stamp_ns + self._period_ns
         if prior.fingerprint != self._fingerprint:
             return self.reject(Rejection.OTHER_NETWORK, f"{name}: its target, rate or world frame differs from ours")
         if len(prior.views) > MAX_VIEWS_PER_PRIOR:
             return self.reject(Rejection.OVERSIZED, f"{name}: {len(prior.views)} images in one prior")
-        if off_grid:
+        if prior.stamp_ns % self._period_ns:
             return self.reject(Rejection.MALFORMED, f"{name}: its prior's stamp is not an epoch's start")
         if prior.belief is not None:
             if verdict := checks.check_belief(*prior.belief, geometry.length, geometry.size):
@@ -261,10 +263,18 @@ class Intake:
                 return self._reject_verdict(
                     verdict, f"{name}: its robot's pose"
                 )  # or neighbours would refuse the prior
-            if rejection := self._file_view(name, view):
-                return rejection
-            self.unsent_views.append(view)
+            return self._add_own_view(name, view, image) or refused
         return refused
+
+    def _add_own_view(self, name: str, view: View, image: Image) -> Rejection | None:
+        return self.add_view(name, view, send=True)
+
+    def add_view(self, name: str, view: View, send: bool = False) -> Rejection | None:
+        """One that is sound. With `send`, it goes to the neighbours with the next prior."""
+        rejection = self._file_view(name, view)
+        if send and not rejection:
+            self.unsent_views.append(view)
+        return rejection
 
     def _remake_view(self, model: CameraModel, image: Image) -> None:
         """What has been sent already stays as it was."""

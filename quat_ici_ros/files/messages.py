@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Quaternion, Vector3
 from ..core.lens import COEFFICIENT_COUNTS, Lens
-from ..core.network import Camera, Target
+from ..core.network import UNLABELLED, Camera, Network
 from ..core.values import MAX_RAYS_PER_VIEW, Rejection
 
 # The network file's name for each kind of topic, and the message that it carries.
@@ -96,11 +96,11 @@ def lens_of(info: Any) -> Lens:
 class DetectionReader:
     """Turns one camera's messages, of whichever type its detector sends, into keypoints and pixels."""
 
-    def __init__(self, camera: Camera, target: Target) -> None:
-        source = camera.detections
-        self._tags = target.tags
+    def __init__(self, network: Network, camera: str) -> None:
+        source = network.cameras[camera].detections
+        self._tags = network.target.tags
         self._class_id = source.class_id
-        self._keypoint = min(target.keypoints) if source.keypoint is None else source.keypoint
+        self._keypoint = network.keypoint_of(source)
         self._has_matched = False
         readers = {"detections": _keypoints, "apriltag": self._corners, "detection2d": self._box, "point": self._point}
         self._read = readers[source.type]
@@ -125,7 +125,7 @@ class DetectionReader:
         return keypoints, np.array(corners).reshape(-1, 2) - APRILTAG_PIXEL_OFFSET
 
     def _box(self, message: Any) -> Sighting:
-        """The centre of the best-scoring box of the wanted class."""
+        """The centre of the best-scoring box of the wanted class or, if they are unlabelled, of each."""
         boxes = _bounded(message.detections)
         scored = [(score, box) for box in boxes if (score := self._score(box)) is not None]
         if not self._matches(scored, boxes):
@@ -134,8 +134,9 @@ class DetectionReader:
             raise UnusableMessage(Rejection.UNKNOWN_KEYPOINT, detail)
         if not scored:
             return [], np.empty((0, 2))
-        centre = max(scored, key=lambda entry: entry[0])[1].bbox.center.position
-        return [self._keypoint], np.array([[centre.x, centre.y]])
+        kept = scored if self._keypoint == UNLABELLED else [max(scored, key=lambda entry: entry[0])]
+        centres = [box.bbox.center.position for _, box in kept]
+        return [self._keypoint] * len(kept), np.array([[centre.x, centre.y] for centre in centres])
 
     def _score(self, box: Any) -> float | None:
         """None if the box is of another class."""

@@ -12,11 +12,21 @@ from pathlib import Path
 
 from ..core.errors import InputError, quoted
 from ..core.findings import Finding
+from ..core.network import Network
 from ..core.tables import PoseTable
 from .tables.poses import ESTIMATE_HEADER, estimate_lines, read_pose_csv
 
 MANIFEST = ".quat-ici-files"  # what the last result consists of, so that the next one removes that and nothing else
-_RECORDING_PARTS = ("network.yaml", "detections.csv", "imu.csv", "groundtruth.tum", "lenses", "robots")
+_RECORDING_PARTS = (
+    "network.yaml",
+    "detections.csv",
+    "imu.csv",
+    "groundtruth.tum",
+    "lenses",
+    "robots",
+    "imu",
+    "groundtruth",
+)
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO)
 
 
@@ -81,6 +91,13 @@ def write_estimates(folder: Path | str, estimates: Mapping[str, PoseTable]) -> N
             for csv_line, tum_line in estimate_lines(poses):
                 csv.write(csv_line)
                 tum.write(tum_line)
+
+
+def folder_of(stage: Path, network: Network) -> Path:
+    """Where in a result a target's poses go. It is made if need be."""
+    folder = stage / file_name(network.target.name, "") if network.in_swarm else stage
+    folder.mkdir(exist_ok=True)
+    return folder
 
 
 def write_findings(folder: Path | str, findings: Iterable[Finding]) -> None:

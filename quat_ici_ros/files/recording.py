@@ -1,17 +1,18 @@
 """Reads and writes a recording: a folder with a network file, detections, and an IMU's or robots' data."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 
 from ..core.arrays import Flags
 from ..core.errors import InputError, listed, notice, quoted, suggestion
-from ..core.network import Network
+from ..core.network import UNLABELLED, Network
+from ..core.swarm import Swarm, SwarmRecording
 from ..core.tables import DetectionTable, ImuTable, PoseTable, Recording
 from . import bags
-from .network.reader import read_network
+from .network.reader import only_network, read_swarm
 from .network.writer import write_network
 from .output import file_name, staged_folder
 from .tables.layout import Column
@@ -40,24 +41,54 @@ _IMU = (
 
 def read_recording(path: Path | str, network_path: Path | str | None = None, poses_required: bool = True) -> Recording:
     """A folder or a ROS 2 bag. Row order and doubled rows make no difference. Ground truth is not opened."""
-    path = Path(path)
+    network_path = _checked_network_path(Path(path), network_path)
+    swarm = read_swarm(network_path, poses_required)
+    only_network(swarm, network_path)
+    return _read(Path(path), swarm, network_path).pooled
+
+
+def read_swarm_recording(
+    path: Path | str, network_path: Path | str | None = None, poses_required: bool = True
+) -> SwarmRecording:
+    """As `read_recording`, but the network file may have `targets`."""
+    network_path = _checked_network_path(Path(path), network_path)
+    return _read(Path(path), read_swarm(network_path, poses_required), network_path)
+
+
+def _checked_network_path(path: Path, network_path: Path | str | None) -> Path:
     if not os.path.lexists(path):
         raise InputError(f"{path}: no such recording. Give a folder with detections.csv, or a ROS 2 bag.")
+    if not os.path.lexists(path / "detections.csv") and not bags.is_bag(path):
+        raise InputError(f"{path}: not a recording. Give a folder that holds detections.csv, or a ROS 2 bag.")
+    return network_path_of(path, network_path)
+
+
+def _read(path: Path, swarm: Swarm, network_path: Path) -> SwarmRecording:
     if not os.path.lexists(path / "detections.csv"):
-        if not bags.is_bag(path):
-            raise InputError(f"{path}: not a recording. Give a folder that holds detections.csv, or a ROS 2 bag.")
-        return bags.read_bag(path, read_network(network_path_of(path, network_path), poses_required))
-    network_path = network_path_of(path, network_path)
-    network = read_network(network_path, poses_required)
-    detections = _read_detections(path, network, network_path)
+        return bags.read_swarm_bag(path, swarm)
+    detections = _read_detections(path, swarm.pooled, network_path)
     for name in detections:
-        if network.cameras[name].lens is None:
+        if swarm.cameras[name].lens is None:
             raise InputError(
                 f"{network_path}: cameras.{name}: a folder holds no CameraInfo. Give this camera a 'calibration' file."
             )
-    imu = _read_imu(path / "imu.csv") if network.target.motion == "imu" else None
-    robots = {name: _read_robot(path, name) for name in detections if network.cameras[name].robot}
-    return Recording(network, detections, imu, robots)
+    imus, seen = {}, SwarmRecording(swarm, detections)
+    for name, network in swarm.networks.items():
+        file = path / _imu_file(network)
+        if (network.target.motion == "imu" and os.path.lexists(file)) or seen.needs_imu(name):
+            imus[name] = _read_imu(file)
+    robots = {name: _read_robot(path, name) for name in detections if swarm.cameras[name].robot}
+    return SwarmRecording(swarm, detections, imus, robots)
+
+
+def _imu_file(network: Network) -> str:
+    return f"imu/{file_name(network.target.name, '.csv')}" if network.in_swarm else "imu.csv"
+
+
+def _truth_file(network: Network | None) -> str:
+    return (
+        f"groundtruth/{file_name(network.target.name, '.tum')}" if network and network.in_swarm else "groundtruth.tum"
+    )
 
 
 def network_path_of(path: Path | str, network_path: Path | str | None = None) -> Path:
@@ -68,10 +99,10 @@ def network_path_of(path: Path | str, network_path: Path | str | None = None) ->
 
 
 def read_ground_truth(path: Path | str, network: Network | None = None) -> PoseTable | None:
-    """A folder's `groundtruth.tum` or, given the network, a bag's `<target>/ground_truth`. None if it has no pose."""
-    if network is not None and bags.is_bag(path) and not os.path.lexists(Path(path, "groundtruth.tum")):
+    """A folder's file of the target's true poses or, given the network, a bag's topic. None if it has no pose."""
+    file = Path(path, _truth_file(network))
+    if network is not None and bags.is_bag(path) and not os.path.lexists(file):
         return bags.read_bag_truth(path, network)
-    file = Path(path, "groundtruth.tum")
     if not os.path.lexists(file):
         return None
     if (file.is_file() and not file.stat().st_size) or not len((truth := read_tum(file)).stamps_ns):
@@ -80,17 +111,29 @@ def read_ground_truth(path: Path | str, network: Network | None = None) -> PoseT
     return truth
 
 
+def read_truths(path: Path | str, swarm: Swarm) -> dict[str, PoseTable]:
+    """Those that there are, by the names that poses are published under."""
+    return {name: truth for name, network in swarm.tracked.items() if (truth := read_ground_truth(path, network))}
+
+
 def write_recording(folder: Path | str, recording: Recording, truth: PoseTable | None = None) -> None:
     """With its network file and lenses, and with every digit, so that it reads back equal."""
-    files = {"detections.csv": _detection_lines(recording)}
-    if recording.imu is not None:
-        files["imu.csv"] = _imu_lines(recording.imu)
-    if truth is not None:
-        files["groundtruth.tum"] = exact_tum_lines(truth)
+    write_swarm_recording(folder, SwarmRecording.of(recording), {recording.network.target.name: truth})
+
+
+def write_swarm_recording(
+    folder: Path | str, recording: SwarmRecording, truths: Mapping[str, PoseTable | None] | None = None
+) -> None:
+    """`truths` are by the names that poses are published under."""
+    swarm, files = recording.swarm, {"detections.csv": _detection_lines(recording.detections)}
+    files |= {_imu_file(swarm.networks[name]): _imu_lines(imu) for name, imu in recording.imus.items()}
+    for name, truth in (truths or {}).items():
+        if truth is not None:
+            files[_truth_file(swarm.tracked[name])] = exact_tum_lines(truth)
     for name, poses in recording.robot_poses.items():
         files[f"robots/{file_name(name, '.csv')}"] = exact_csv_lines(poses)
     with staged_folder(folder) as stage:
-        write_network(stage, recording.network)
+        write_network(stage, swarm)
         for name, lines in files.items():
             (stage / name).parent.mkdir(exist_ok=True)
             with (stage / name).open("w", encoding="utf-8") as file:
@@ -104,7 +147,7 @@ def _read_detections(folder: Path, network: Network, network_path: Path) -> dict
     index = {name.lower(): number for number, name in enumerate(network.cameras)}
     cameras = np.array([index.get(word.lower(), -1) for word in table.words])[table.columns["camera"]]
     stamps_ns, keypoints, pixels = table.columns["stamp_ns"], table.columns["keypoint"], table.numbers("uv")
-    used = (cameras >= 0) & np.isin(keypoints, list(network.target.keypoints))
+    used = (cameras >= 0) & np.isin(keypoints, [UNLABELLED, *network.target.keypoints])
     if not used.all():
         _account_for_unused(table, used, cameras >= 0, network, network_path)
     order = np.flatnonzero(used)[np.argsort(cameras[used], kind="stable")]
@@ -122,7 +165,7 @@ def _account_for_unused(table: Table, used: Flags, camera_known: Flags, network:
     """Another network file may pick some of a recording's cameras or keypoints. What neither knows is an error."""
     own_path = table.path.with_name("network.yaml")
     try:
-        own = read_network(own_path, poses_required=False)
+        own = read_swarm(own_path, poses_required=False).pooled
     except InputError:
         own = None
     words, keypoints = table.columns["camera"], table.columns["keypoint"]
@@ -164,12 +207,12 @@ def _read_robot(folder: Path, camera: str) -> PoseTable:
     return poses
 
 
-def _detection_lines(recording: Recording) -> Iterator[str]:
+def _detection_lines(detections: Mapping[str, DetectionTable]) -> Iterator[str]:
     yield "stamp_ns,camera,keypoint,u,v\n"
-    tables = recording.detections.values()
+    tables = detections.values()
     if not tables:
         return
-    names = np.repeat(np.array(list(recording.detections), object), [len(table.stamps_ns) for table in tables])
+    names = np.repeat(np.array(list(detections), object), [len(table.stamps_ns) for table in tables])
     stamps_ns = np.concatenate([table.stamps_ns for table in tables])
     keypoints = np.concatenate([table.keypoints for table in tables])
     pixels = np.concatenate([table.pixels for table in tables])

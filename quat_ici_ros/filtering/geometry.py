@@ -3,12 +3,14 @@
 import numpy as np
 
 from ..core import rotations
+from ..core.arrays import Floats
 from ..core.network import Target
 from ..core.state import (
     ATTITUDE_ERROR,
     BASE_LENGTH,
     EXTRAS,
     ORIENTATION,
+    POSE_ERROR,
     POSITION,
     POSITION_ERROR,
     VELOCITY,
@@ -77,6 +79,12 @@ class TargetGeometry:
         return Belief(
             np.r_[belief.mean[POSITION] + lever, belief.mean[VELOCITY]], transformed(belief.covariance, jacobian)
         )
+
+    def pivot_covariance(self, belief: Belief) -> Floats:
+        """Of its position alone, which is quicker."""
+        jacobian = np.eye(3, POSE_ERROR.stop)
+        jacobian[:, ATTITUDE_ERROR] = -rotations.skew(rotations.rotate(belief.mean[ORIENTATION], self.pivot))
+        return jacobian @ belief.covariance[POSE_ERROR, POSE_ERROR] @ jacobian.T
 
     def with_fresh_extras(self, belief: Belief) -> Belief:
         first = self.size - len(self.fresh_extras.mean)

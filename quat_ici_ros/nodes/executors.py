@@ -46,13 +46,17 @@ class BatchingExecutor(SingleThreadedExecutor):
 
 def take_waiting(nodes: Iterable[Any]) -> list[Delivery]:
     """Takes the messages out of the nodes' subscriptions, oldest first."""
-    taken = []
-    for subscription in [each for node in nodes for each in node.subscriptions]:
-        with subscription.handle:
-            for _ in range(MAX_TAKEN):
-                if not (found := subscription.handle.take_message(subscription.msg_type, subscription.raw)):
-                    break
-                message, info = found
-                arrival_ns = info["received_timestamp"] or info["source_timestamp"]  # not every DDS notes the first
-                taken.append((arrival_ns, subscription.callback, message))
+    subscriptions = [each for node in nodes for each in node.subscriptions]
+    taken = [(arrival_ns, each.callback, message) for each in subscriptions for arrival_ns, message in take_all(each)]
     return [(callback, message) for _, callback, message in sorted(taken, key=lambda each: each[0])]
+
+
+def take_all(subscription: Any) -> list[tuple[int, Any]]:
+    """A subscription's waiting messages, each after its arrival on the wall clock."""
+    taken: list[tuple[int, Any]] = []
+    take, kind, raw = subscription.handle.take_message, subscription.msg_type, subscription.raw
+    with subscription.handle:
+        while len(taken) < MAX_TAKEN and (found := take(kind, raw)):
+            message, info = found
+            taken.append((info["received_timestamp"] or info["source_timestamp"], message))  # not every DDS notes both
+    return taken

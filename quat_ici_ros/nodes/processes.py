@@ -66,10 +66,10 @@ def simulation_processes(
     visualiser: bool = False,
 ) -> list[Process]:
     """The simulator first, then the estimators. A duration of 0 is the whole recording, or an endless flight."""
-    from ..files.network.reader import read_network
+    from ..files.network.reader import read_swarm
 
     path = Path(network).absolute()
-    described = read_network(path)
+    described = read_swarm(path)
     cameras = list(described.cameras)
     if (rule or described.fusion.rule) == "central":
         raise InputError("the rule 'central' has no nodes: choose ici, ici_batch or ci, or use `quat-ici replay`")
@@ -80,7 +80,9 @@ def simulation_processes(
     if recording:
         simulator["recording"] = str(Path(recording).absolute())
     estimator: dict[str, Value] = {"simulated": True, **clock, **({"rule": rule} if rule else {})}
-    size = per_process or math.ceil(len(cameras) / MAX_ESTIMATOR_PROCESSES)
+    # A process takes each target's IMU and priors once for all its cameras, so more processes than cores only cost.
+    most = min(os.cpu_count() or 1, MAX_ESTIMATOR_PROCESSES) if described.is_named else MAX_ESTIMATOR_PROCESSES
+    size = per_process or math.ceil(len(cameras) / most)
     processes = [Process("simulator", "simulator", simulator)]
     processes += [estimator_process(path, cameras[i : i + size], **estimator) for i in range(0, len(cameras), size)]
     if visualiser:

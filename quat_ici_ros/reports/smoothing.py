@@ -1,14 +1,19 @@
 """The page that shows a smoothed flight: its path, its uncertainty, and what became of the cameras."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
-from ..core.findings import in_words
+from ..core.findings import Finding, in_words
+from ..core.swarm import Swarm
 from ..core.tables import PoseTable
 from ..smoothing import Smoothing
 from ..smoothing.outcome import CameraSummary
+from ..swarm.findings import of_target
 from .flight.accuracy import add_accuracy, add_summary
 from .flight.cameras import add_residuals, add_scene
 from .flight.facts import Flight
+from .flight.overview import overview
 from .flight.residuals import Residuals
 from .page import Page, quantity
 
@@ -21,12 +26,32 @@ LEGEND = (
 CURED = "The path was smoothed as if these changes had been made. Make them in the network file: "
 
 
-def smoothing_page(smoothing: Smoothing, truth: PoseTable | None, subtitle: str) -> Page:
-    recording = smoothing.recording
-    flight, cameras = Flight(recording, {NAME: smoothing.poses}, truth, {}), recording.network.cameras
+def smoothing_page(
+    swarm: Swarm,
+    results: Mapping[str, Smoothing],
+    truths: Mapping[str, PoseTable | None],
+    findings: Sequence[Finding],
+    subtitle: str,
+) -> Page:
+    """`results` and `truths` are by target."""
+    flights = {name: Flight(each.recording, {NAME: each.poses}, truths[name], {}) for name, each in results.items()}
+    if swarm.is_named:
+        page = overview("Smoothed paths", swarm, flights, findings)
+    else:
+        page = Page(f"Smoothed path: {swarm.pooled.target.name}", subtitle)
+        for line in in_words(findings):
+            page.warning(line)
+    for name, smoothing in results.items():
+        if swarm.is_named:
+            page.part(name, subtitle)
+        _add_smoothing(page, smoothing, flights[name])
+    return page
+
+
+def _add_smoothing(page: Page, smoothing: Smoothing, flight: Flight) -> None:
+    cameras = smoothing.recording.network.cameras
     suspects = [name for name in cameras if any(finding.name == name for finding in smoothing.findings)]
-    page = Page(f"Smoothed path: {recording.network.target.name}", subtitle)
-    for line in [*in_words(smoothing.findings), *cure_lines(smoothing)]:
+    for line in cure_lines(smoothing):
         page.warning(line)
     add_summary(page, flight, suspects)
     add_scene(page, flight, suspects)
@@ -36,11 +61,11 @@ def smoothing_page(smoothing: Smoothing, truth: PoseTable | None, subtitle: str)
         page.table(HEADERS, rows, [index for index, row in enumerate(rows) if row[0] in suspects])
         page.paragraph(LEGEND)
     add_residuals(page, flight, {name: _residuals(smoothing, name) for name in cameras}, suspects, corrected=True)
-    return page
 
 
 def cure_lines(smoothing: Smoothing) -> list[str]:
-    return [CURED + " ".join(dict.fromkeys(finding.cure for finding in smoothing.cured))] if smoothing.cured else []
+    cures = dict.fromkeys(of_target(finding, smoothing.recording.network).cure for finding in smoothing.cured)
+    return [CURED + " ".join(cures)] if cures else []
 
 
 def correction_rows(smoothing: Smoothing) -> list[list[str]]:

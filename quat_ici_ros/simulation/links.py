@@ -1,11 +1,17 @@
 """Lossy links between cameras."""
 
 import hashlib
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
+from ..core.network import Camera
 from ..native import compiled
 
 MASK = 2**64 - 1
+
+Message = TypeVar("Message")
 
 
 @dataclass
@@ -30,6 +36,30 @@ class Links:
             digest = hashlib.sha256(f"{self.seed} {sender} {receiver}".encode()).digest()
             key = self._keys[link] = int.from_bytes(digest[:8], "little")
         return uniform_at(key, epoch_index) < self.rate
+
+
+class Post(Generic[Message]):
+    """Carries what cameras share to those that listen to them. In an epoch a link is up for all of it, or for none."""
+
+    def __init__(
+        self, cameras: Mapping[str, Camera], links: Links, inboxes: Mapping[str, Callable[[Message], object]]
+    ) -> None:
+        self.links, self._inboxes = links, inboxes
+        self._listeners: dict[str, list[str]] = {name: [] for name in cameras}
+        for name, camera in cameras.items():
+            for neighbour in camera.neighbours:
+                self._listeners[neighbour].append(name)
+        self._in_flight: deque[tuple[int, str, Message]] = deque()
+
+    def send(self, sender: str, messages: Iterable[Message], index: int, now_ns: int) -> None:
+        arrival_ns, links = now_ns + round(self.links.delay_s * 1e9), self.links
+        listeners = [other for other in self._listeners[sender] if links.is_up(sender, other, index)]
+        self._in_flight.extend([(arrival_ns, listener, message) for message in messages for listener in listeners])
+
+    def land(self, now_ns: int) -> None:
+        while self._in_flight and self._in_flight[0][0] <= now_ns:
+            _, listener, message = self._in_flight.popleft()
+            self._inboxes[listener](message)
 
 
 @compiled

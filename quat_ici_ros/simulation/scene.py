@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core import rotations
 from ..core.arrays import Floats, Ints, Quaternion
-from ..core.network import Network
+from ..core.network import UNLABELLED, Network
 from ..core.tables import DetectionTable, PoseTable, Recording
 from ..core.values import MAX_RAYS_PER_VIEW
 from .coverage import fitted_path, robot_paths
@@ -57,14 +57,22 @@ class Scene:
     """
 
     def __init__(
-        self, network: Network, seed: int = 0, start_ns: int = 0, settings: SceneSettings | None = None, **options: Any
+        self,
+        network: Network,
+        seed: int = 0,
+        start_ns: int = 0,
+        settings: SceneSettings | None = None,
+        *,
+        robots_about: FlightPath | None = None,
+        **options: Any,
     ) -> None:
+        """Robots drive about the target's path, or about the one given."""
         self.settings = settings = replace(settings or SceneSettings(), **options)
         self.network = network = with_lenses(network)
         self.start_ns = self.now_ns = start_ns
         path = fitted_path(network, settings.path) if isinstance(settings.path, str) else settings.path
         self.path = replace(path, hover_s=settings.hover_s or path.hover_s)
-        self.robots = robot_paths(network, self.path)
+        self.robots = robot_paths(network, robots_about or self.path)
         self.imu_biases: Floats = np.zeros((0, 6))  # the truth of the last chunk's samples
 
         def stream(*names: str) -> np.random.SeedSequence:
@@ -72,8 +80,9 @@ class Scene:
             return np.random.SeedSequence([seed % 2**64, *(zlib.crc32(name.encode()) for name in names)])
 
         target, random = network.target, np.random.default_rng
+        own = [target.name] * network.in_swarm  # targets share shutters and robots, but no noise
         noise = target.imu if target.motion == "imu" else None
-        self.imu = noise and Imu(noise, settings.imu_rate_hz, random(stream("imu")))
+        self.imu = noise and Imu(noise, settings.imu_rate_hz, random(stream("imu", *own)))
         self._detectors: dict[str, Detector] = {}
         self._shutters: dict[str, Schedule] = {}
         self._localisers: dict[str, Localiser] = {}
@@ -84,7 +93,12 @@ class Scene:
                 rate_hz, phase_ns if settings.camera_phase_ns is None else settings.camera_phase_ns
             )
             self._detectors[name] = Detector(
-                camera, target, settings.miss_rate, settings.false_rate, settings.clutter_rate, stream("detector", name)
+                network,
+                name,
+                settings.miss_rate,
+                settings.false_rate,
+                settings.clutter_rate,
+                stream("detector", name, *own),
             )
             # Of several cameras on one robot, any may declare its drift.
             if camera.robot is not None and (camera.robot.topic not in self._localisers or camera.robot.drifts):
@@ -125,6 +139,11 @@ class Scene:
 
     def next(self, duration_s: float) -> tuple[Recording, PoseTable]:
         """All that happens in the next `duration_s`, and the truth. Each sensor reports on its own clock."""
+        recording, truth = self.next_labelled(duration_s)
+        return replace(recording, detections=as_reported(self.network, recording.detections)), truth
+
+    def next_labelled(self, duration_s: float) -> tuple[Recording, PoseTable]:
+        """As `next`, with each detection's true id, even where the detector gives none."""
         span = self.now_ns - self.start_ns, self.now_ns - self.start_ns + round(duration_s * 1e9)
         self.now_ns = self.start_ns + span[1]
         stamps = self.start_ns + Schedule(self.settings.imu_rate_hz).between(*span)
@@ -164,6 +183,16 @@ def simulate(
 ) -> tuple[Recording, PoseTable]:
     """A recording of one flight, and its truth. Keyword options are the fields of `SceneSettings`."""
     return Scene(network, seed, start_ns, settings, **options).next(duration_s)
+
+
+def as_reported(network: Network, detections: Mapping[str, DetectionTable]) -> dict[str, DetectionTable]:
+    """Without the ids of the cameras whose detectors give none, and in an order that does not give them away."""
+    tables = dict(detections)
+    for name, table in detections.items():
+        if network.is_unlabelled(network.cameras[name].detections):
+            mixed = table.take(np.lexsort((table.pixels[:, 0], table.stamps_ns)))
+            tables[name] = replace(mixed, keypoints=np.full_like(table.keypoints, UNLABELLED))
+    return tables
 
 
 def with_lenses(network: Network) -> Network:

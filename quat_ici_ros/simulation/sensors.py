@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core import rotations
 from ..core.arrays import Floats, Ints
-from ..core.network import Camera, ImuNoise, PoseSource, Target
+from ..core.network import UNLABELLED, Camera, DetectionSource, ImuNoise, Network, PoseSource
 from ..core.state import ATTITUDE_ERROR, POSITION_ERROR
 from ..core.tables import DetectionTable, ImuTable, PoseTable
 from ..sensors.imu_mount import ImuMount
@@ -59,19 +59,20 @@ class Detector:
 
     def __init__(
         self,
-        camera: Camera,
-        target: Target,
+        network: Network,
+        name: str,
         miss_rate: float,
         false_rate: float,
         clutter_rate: float,
         seed: np.random.SeedSequence,
     ) -> None:
+        camera, target = network.cameras[name], network.target
         self._camera, self._miss_rate, self._false_rate = camera, miss_rate, false_rate
         self._clutter_rate = clutter_rate
         self._noise, self._chance, self._clutter_counts, self._clutter_places = map(
             np.random.default_rng, seed.spawn(4)
         )
-        ids = detectable_keypoints(camera, target)
+        ids = detectable_keypoints(network, camera.detections)
         self._ids = np.array(ids, dtype=np.int64)
         self._points_body = np.array([target.keypoints[key] for key in ids], dtype=float)
         self._tags = [
@@ -82,6 +83,8 @@ class Detector:
         """The detections of images exposed at these true stamps. They are stamped on the camera's own clock."""
         camera, lens = self._camera, self._camera.pixel_lens
         assert lens is not None
+        if not len(self._ids):
+            return DetectionTable(stamps_ns[:0], self._ids, np.zeros((0, 2)))
         shape = len(stamps_ns), len(self._ids)
         origins, R_world_camera = camera_poses(camera, robot)
         points = target.positions[:, None] + self._points_body @ _transposed(target.orientations_xyzw)
@@ -171,12 +174,12 @@ class Localiser:
         return motion._replace(positions=motion.positions + errors, orientations_xyzw=orientations)
 
 
-def detectable_keypoints(camera: Camera, target: Target) -> list[int]:
-    """The ids that this camera's type of detector can report."""
-    source = camera.detections
-    if source.type in ("detection2d", "point"):
-        return [min(target.keypoints) if source.keypoint is None else source.keypoint]
-    if source.type == "apriltag" and target.tags:
+def detectable_keypoints(network: Network, source: DetectionSource) -> list[int]:
+    """The ids that a type of detector can report."""
+    target = network.target
+    if source.type in ("detection2d", "point") and (keypoint := network.keypoint_of(source)) != UNLABELLED:
+        return [keypoint] if keypoint in target.keypoints else []  # it may be another target's
+    if source.type == "apriltag":
         return sorted({key for tag in target.tags.values() for key in tag.keypoints})
     return sorted(target.keypoints)
 

@@ -19,7 +19,8 @@ from ..diagnosis.ranking import ranked
 from ..diagnosis.recording import diagnose_recording
 from ..filtering.motion import spans_a_plane
 from ..sensors.imu_mount import converted_imu
-from ..simulation.runner import CENTRAL, run_network
+from ..simulation.feeds import CENTRAL
+from ..simulation.runner import run_network
 from .detections import Detections
 from .outcome import WindowSummary, findings_of, summary_of
 from .poses import is_borne_out, poses_of

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from rich import box
-from rich.console import Group
+from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
 from ...calibration.online.gathering import gathered
 from ...diagnosis.ranking import by_agreement, ranked
-from ...reports.flight.corrections import correction_notes
+from ...reports.flight.corrections import swarm_correction_notes
 from ...reports.page.text import MISSING, quantity, shortened
 
 if TYPE_CHECKING:  # these import ROS
@@ -25,25 +25,59 @@ FRAME_LINES = 3  # the headline, and the table's header and rule
 
 def health_view(
     reports: Mapping[str, "Report"],
-    errors: Mapping[str, str] | None = None,
+    errors: Mapping[str, float] | None = None,
     width: int = 120,
     height: int | None = None,
 ) -> Group:
-    """`errors` adds a column of each camera's true error. Where `height` is short, cameras in trouble come first."""
-    notes = _notes(reports)
+    """By scope. `errors` adds a column of the true errors. Where `height` is short, cameras in trouble come first."""
+    notes, targets = _notes(reports), _target_rows(reports, errors)
+    above: list[RenderableType] = [_table(targets, width), Text()] if targets else []
+    if targets:
+        reports, errors = _best_of_each_camera(reports), None
     names = list(reports)
     if height is not None:
+        height -= len(targets) + FRAME_LINES if targets else 0
         notes = _cut(notes, width, max(height // 3, height - FRAME_LINES - len(names)))
         room = max(height - FRAME_LINES - sum(_lines(note, width) for note in notes), 2)
         if len(names) > room:
             names = sorted(names, key=lambda name: _wellness(reports[name]))[: room - 1]
             notes.insert(0, Text(f"and {len(reports) - len(names)} more cameras", "dim"))
     rows = [_row(name, reports[name], errors) for name in names]
-    return Group(_headline(reports), _table(rows, width), *notes)
+    return Group(_headline(reports), *above, _table(rows, width), *notes)
 
 
 def is_tracking(report: "Report") -> bool:
     return _state(report) == "tracking"
+
+
+def _target_rows(reports: Mapping[str, "Report"], errors: Mapping[str, float] | None) -> list[dict[str, Text]]:
+    """Each over all cameras, with the worst of their figures. None for a file with `target`."""
+    rows = []
+    for target in sorted({scope.partition("/")[2] for scope in reports} - {""}):
+        own = {scope: report for scope, report in reports.items() if scope.partition("/")[2] == target}
+        healths = [report.current for report in own.values() if report.current]
+        tracking = sum(map(is_tracking, own.values()))
+        style = "green" if tracking == len(own) else "yellow" if tracking else "bold red"
+        row = {"Target": Text(printable(target, 24)), "Tracked by": Text(f"{tracking}/{len(own)}", style)}
+        if errors is not None:
+            row["Error"] = Text(quantity(max((errors[scope] for scope in own if scope in errors), default=None), "m"))
+        sigmas = [health.position_sigma_m for health in healths if health.position_sigma_m]
+        row["Own σ"] = Text(quantity(max(sigmas, default=None), "m"))
+        if rates := [health.imu_hz for health in healths if health.status.imu_samples]:
+            row["IMU"] = Text(f"{min(rates):.0f} Hz", "red" * any(health.status.imu_silent for health in healths))
+        if counts := sorted({each.status.tracked for each in healths if each.status.tracked is not None}):
+            row["Look-alikes"] = Text(" to ".join(map(str, dict.fromkeys([counts[0], counts[-1]]))))
+        rows.append(row)
+    return rows
+
+
+def _best_of_each_camera(reports: Mapping[str, "Report"]) -> dict[str, "Report"]:
+    """What a camera says of itself is alike for all targets, and fullest for one that it tracks."""
+    best: dict[str, Report] = {}
+    for scope, report in reports.items():
+        camera = scope.partition("/")[0]
+        best[camera] = max(best.get(camera, report), report, key=lambda each: (is_tracking(each), bool(each.current)))
+    return best
 
 
 def _notes(reports: Mapping[str, "Report"]) -> list[Text]:
@@ -55,16 +89,19 @@ def _notes(reports: Mapping[str, "Report"]) -> list[Text]:
         elif report.current is None:
             groups.setdefault(("red", "fell silent: the estimator stopped, or the link here is down"), []).append(name)
     healths = {name: report.current for name, report in reports.items() if report.current}
+    cameras = {scope.partition("/")[0] for scope in reports}
     reporters: dict[tuple[str, str | None], list[str]] = {}
     for name, health in healths.items():
         for finding in health.findings:
             reporters.setdefault(finding.key, []).append(name)
-    for finding in ranked(by_agreement(health.findings for health in healths.values()), reports):
+    for finding in ranked(by_agreement(health.findings for health in healths.values()), cameras):
         groups.setdefault(("yellow", str(finding)), []).extend(reporters[finding.key])
     for name, health in healths.items():
         for problem in () if health.findings else health.problems:  # an older node has only words
             groups.setdefault(("yellow", problem), []).append(name)
-    for name, note in correction_notes(gathered(health.status.corrections for health in healths.values())):
+    targets = dict.fromkeys(health.target for health in healths.values())
+    learnt = {t: gathered(each.status.corrections for each in healths.values() if each.target == t) for t in targets}
+    for name, note in swarm_correction_notes(learnt):
         groups.setdefault(("dim", note), []).append(name)
     return [Text.assemble((_listed(names), style), ": ", printable(text)) for (style, text), names in groups.items()]
 
@@ -88,14 +125,16 @@ def _headline(reports: Mapping[str, "Report"]) -> Text:
     return Text(f"{len(states)} camera{'s' * (len(states) != 1)}: ", "bold") + Text(", ").join(counts)
 
 
-def _row(name: str, report: "Report", errors: Mapping[str, str] | None) -> dict[str, Text]:
+def _row(name: str, report: "Report", errors: Mapping[str, float] | None) -> dict[str, Text]:
     state = _state(report)
     since = f" {report.age_s:.0f} s" if report.health and not report.current else ""
     row = {"Camera": Text(printable(name, 24)), "State": Text(state + since, STATE_STYLES[state])}
     figures = _figures(report.current) if report.current else {}
     row["Hears"] = figures.pop("Hears", Text(MISSING))
     if errors is not None:
-        row["Error"] = Text(errors.get(name, MISSING))
+        row["Error"] = Text(quantity(errors.get(name), "m"))
+    if report.current and report.current.target:  # these are each target's own
+        del figures["Own σ"], figures["IMU"]
     return row | figures
 
 
@@ -127,13 +166,14 @@ def _table(rows: list[dict[str, Text]], width: int) -> Table:
             widths.pop(header, None)
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0), pad_edge=False)
     for header in widths:
-        table.add_column(header, justify="left" if header in ("Camera", "State") else "right", no_wrap=True)
+        table.add_column(header, justify="left" if header in ("Camera", "Target", "State") else "right", no_wrap=True)
     for row in rows:
         table.add_row(*(row.get(header, blank) for header in widths))
     return table
 
 
-def _listed(names: list[str]) -> str:
+def _listed(scopes: list[str]) -> str:
+    names = list(dict.fromkeys(scope.partition("/")[0] for scope in scopes))
     shown = ", ".join(printable(name, 24) for name in names[:MAX_NAMES])
     return shown if len(names) <= MAX_NAMES else f"{shown} and {len(names) - MAX_NAMES} more"
 

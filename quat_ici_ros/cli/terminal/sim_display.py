@@ -9,6 +9,7 @@ import termios
 import time
 import tty
 from collections.abc import Iterator
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,8 +18,8 @@ from rich.live import Live
 from rich.text import Text
 
 from ...evaluation.errors import pose_errors
+from ...evaluation.identity import truth_of
 from ...nodes.simulator.flight import Flight
-from ...reports.page.text import quantity
 from .health import health_view, is_tracking
 
 if TYPE_CHECKING:  # this imports ROS
@@ -95,22 +96,20 @@ class Display:
         height = self._console.height - 2 if self._console.is_terminal else None
         return Group(line, health_view(reports, errors, self._console.width, height))
 
-    def _errors(self) -> dict[str, str] | None:
-        """The RMS position error of each camera's last second. None if the flight has no truth."""
+    def _errors(self) -> dict[str, float] | None:
+        """By scope: the RMS position error of the last second. None if the flight has no truth."""
         if not self._flight.has_truth:
             return None
-        newest = max(round(self._flight.network.fusion.rate_hz), 1)
-        errors = {}
-        truths = {}
-        for name, table in self._observer.estimates(newest).items():
-            if len(table.stamps_ns):
-                last_ns = int(table.stamps_ns[-1])
-                second = last_ns // 10**9  # cameras in the same second share one piece of truth
-                if second not in truths:
-                    truths[second] = self._flight.truth((second - 2) * 10**9, (second + 1) * 10**9)
-                if (truth := truths[second]) and len(offsets := pose_errors(table, truth).position):
-                    errors[name] = quantity(float(np.sqrt(np.mean(np.sum(offsets**2, axis=1)))), "m")
-        return errors
+        swarm, truths_about = self._flight.swarm, cache(lambda s: self._flight.truths((s - 2) * 10**9, (s + 1) * 10**9))
+        squares: dict[str, list[float]] = {}
+        for network in swarm.networks.values():
+            for name in network.target.names:
+                for camera, table in self._observer.estimates(name, max(round(swarm.fusion.rate_hz), 1)).items():
+                    if len(table.stamps_ns):  # cameras in the same second share one piece of truth
+                        truth = truth_of(swarm, name, {camera: table}, truths_about(int(table.stamps_ns[-1]) // 10**9))
+                        offsets = pose_errors(table, truth).position if truth else np.zeros((0, 3))
+                        squares.setdefault(network.scope(camera), []).extend(np.sum(offsets**2, axis=1).tolist())
+        return {scope: math.sqrt(np.mean(each)) for scope, each in squares.items() if each}
 
 
 @contextlib.contextmanager

@@ -39,7 +39,7 @@ class Path(NamedTuple):
 
 def path_of(times: Floats, keypoints: Ints, rays: Rays, body: Floats) -> Path:
     crossing = cross(rays, LENS_FLOOR)
-    by_point = _point_path(times, keypoints, crossing, body)
+    by_point = point_path(times, keypoints, crossing, body)
     enough = max(LEAST_POSES, 0.5 * len(by_point.times))
     rigid, oriented, miss = _rigid_path(times, body[keypoints], rays, crossing, body.mean(axis=0))
     if rigid and oriented.sum() >= max(enough, 0.5 * len(oriented)):
@@ -62,7 +62,7 @@ def _with_spikes_doubted(poses: Poses) -> Poses:
     return poses._replace(attitude_covariances=poses.attitude_covariances + excess[:, None, None] * np.eye(3))
 
 
-def _point_path(times: Floats, keypoints: Ints, crossing: Crossing, body: Floats) -> Poses:
+def point_path(times: Floats, keypoints: Ints, crossing: Crossing, body: Floats) -> Poses:
     spread = np.linalg.eigvalsh(crossing.covariances)
     misfits = crossing.squares.sum(axis=2) / np.maximum(2 * crossing.counts - 3, 1)
     found = (crossing.counts > 0) & (spread[..., 0] > (NARROWEST / 2) ** 2 * spread[..., 2])
@@ -84,7 +84,7 @@ def _rigid_path(
         return None, np.zeros(0, dtype=bool), 0.0
     points, rays, is_crossed = points[rows] - centre, Rays(*(column[rows] for column in rays)), is_crossed[rows]
     attitudes, positions = _weak_perspective(points, rays)
-    aligned = _aligned(points, crossing.points[rows], 1.0 * (crossing.counts[rows] > 0))
+    aligned = rigid_fit(points, crossing.points[rows], 1.0 * (crossing.counts[rows] > 0))
     attitudes[0, is_crossed], positions[0, is_crossed] = (part[is_crossed] for part in aligned)
     starts = slice(1 if is_crossed.all() else 2)
     attitudes, positions, costs, covariances = _refined(points, rays, attitudes[starts], positions[starts])
@@ -131,7 +131,7 @@ def _mean(values: Floats, weights: Floats) -> Floats:
     return np.asarray((weights[:, None] @ values)[:, 0] / np.maximum(weights.sum(axis=1), 1)[:, None])
 
 
-def _aligned(points: Floats, measured: Floats, weights: Floats) -> tuple[Floats, Floats]:
+def rigid_fit(points: Floats, measured: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Kabsch's rigid fit."""
     here, there = _mean(points, weights), _mean(measured, weights)
     products = (weights[..., None] * (measured - there[:, None])).swapaxes(1, 2) @ (points - here[:, None])

@@ -42,6 +42,7 @@ class Solution(NamedTuple):
     values: Floats
     delay: tuple[float, float]
     motion_share: float  # of what seems to show the delay. The rest is the readings' noise, which shows nothing
+    volume: float  # twice the logarithm of by how much the data narrows the unknowns: the price of fitting them
 
 
 class Attempt(NamedTuple):
@@ -96,7 +97,8 @@ class Strapdown:
                 variance = float(covariance[DELAY, DELAY])
                 share = max(1 - variance * self._false_information(means), LEAST_SHARE)
                 found = delay + float(values[DELAY]), (variance * max(misfit, 1)) ** 0.5 / share
-                best = Solution(cost, misfit, values, found, share)
+                volume = 2 * float(np.log(sigmas).sum()) - float(np.linalg.slogdet(covariance)[1])
+                best = Solution(cost, misfit, values, found, share, volume)
             if -slope @ change < 0.1 or (step > 1 and cost + 3 * slope @ change > to_beat):
                 break
             change /= max(1.0, np.abs(change[np.r_[ATTITUDE, GAINS]]).max(), abs(change[DELAY]) / DELAY_REACH_S)

@@ -14,7 +14,8 @@ from ...core.network import ImuNoise
 from ...core.tables import ImuTable, PoseTable, Recording
 from ...filtering import fusion
 from ...sensors.imu_mount import converted_imu
-from ...simulation.runner import CENTRAL, run_network
+from ...simulation.feeds import CENTRAL
+from ...simulation.runner import run_network
 from ...smoothing import smooth
 from ..errors import SETTLING_S, Score, in_view, score
 from .figures import Figure, NotMeasured, require_peer, timed

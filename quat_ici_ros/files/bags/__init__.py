@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from ...core.errors import InputError
 from ...core.network import Network
+from ...core.swarm import Swarm, SwarmRecording
 from ...core.tables import PoseTable, Recording
 from .reader import recording_in, truth_in
 
@@ -32,8 +33,12 @@ def is_bag(path: Path | str) -> bool:
 
 def read_bag(path: Path | str, network: Network) -> Recording:
     """The topics that `network` names. Lenses that come from CameraInfo are filled into the recording's network."""
+    return read_swarm_bag(path, Swarm.of(network)).pooled
+
+
+def read_swarm_bag(path: Path | str, swarm: Swarm) -> SwarmRecording:
     with _open(Path(path)) as bag:
-        return recording_in(bag, network)
+        return recording_in(bag, swarm)
 
 
 def read_bag_truth(path: Path | str, network: Network) -> PoseTable | None:
@@ -44,10 +49,16 @@ def read_bag_truth(path: Path | str, network: Network) -> PoseTable | None:
 
 def write_estimates_bag(path: Path | str, network: Network, estimates: Mapping[str, PoseTable]) -> None:
     """A new bag folder with `/<name>/pose` and `/<name>/odometry` for each name. It appears whole or not at all."""
+    write_swarm_bag(path, Swarm.of(network), {network.target.name: estimates})
+
+
+def write_swarm_bag(path: Path | str, swarm: Swarm, estimates: Mapping[str, Mapping[str, PoseTable]]) -> None:
+    """As `write_estimates_bag`, from estimates by target and then by name."""
     _require_rosbags(path)
     from .writer import write_bag
 
-    write_bag(Path(path), network, estimates)
+    tracks = [(swarm.tracked[target], *entry) for target, tables in estimates.items() for entry in tables.items()]
+    write_bag(Path(path), tracks)
 
 
 def _open(path: Path) -> AbstractContextManager["Bag"]:

@@ -12,29 +12,31 @@ import numpy as np
 from ...core.arrays import Floats, Ints
 from ...core.errors import InputError, notice
 from ...core.lens import Lens
-from ...core.network import Network
-from ...core.tables import DetectionTable, ImuTable, PoseTable, Recording
+from ...core.network import UNLABELLED, Network
+from ...core.swarm import Swarm, SwarmRecording
+from ...core.tables import DetectionTable, ImuTable, PoseTable
 from ...core.values import Rejection
 from .. import messages
 from ..messages import UnusableMessage
 from ..tables.ordering import detection_table, imu_table, pose_table
-from .topics import Input, find_inputs, find_truth
+from .topics import Input, find_inputs, find_truth, no_imu
 
 if TYPE_CHECKING:
     from .storage import Bag
 
 
-def recording_in(bag: "Bag", network: Network) -> Recording:
+def recording_in(bag: "Bag", swarm: Swarm) -> SwarmRecording:
+    network = swarm.pooled
     images: dict[str, _Images] = {}
     lenses: dict[str, _Lenses] = {}
     robots: dict[str, _Poses] = {}
-    imu = None
+    imus: dict[str, _Imu] = {}
     collectors: dict[Input, _Collector] = {}
-    for each in find_inputs(bag, network):
+    for each in find_inputs(bag, swarm):
         if each.role == "imu":
-            collectors[each] = imu = _Imu()
+            collectors[each] = imus[each.target] = _Imu()
         elif each.role == "detections":
-            collectors[each] = images[each.camera] = _Images(network, each.camera)
+            collectors[each] = images[each.camera] = _Images(swarm, each.camera)
         elif each.role == "lens":
             collectors[each] = lenses[each.camera] = _Lenses(needed=network.cameras[each.camera].lens is None)
         else:
@@ -55,7 +57,12 @@ def recording_in(bag: "Bag", network: Network) -> Recording:
             )
         cameras[name] = replace(cameras[name], lens=next(iter(collector.lenses), cameras[name].lens))
     robot_poses = {name: collector.table() for name, collector in robots.items()}
-    return Recording(replace(network, cameras=cameras), detections, imu.table() if imu else None, robot_poses)
+    samples = {name: collector.table() for name, collector in imus.items()}
+    recording = SwarmRecording(swarm.changed(cameras=cameras), detections, samples, robot_poses)
+    for name in swarm.networks:
+        if name not in samples and recording.needs_imu(name):
+            raise no_imu(bag, swarm, swarm.networks[name])
+    return recording
 
 
 def truth_in(bag: "Bag", network: Network) -> PoseTable | None:
@@ -123,10 +130,12 @@ class _Imu(_Collector):
 
 
 class _Images(_Collector):
-    def __init__(self, network: Network, camera: str) -> None:
+    def __init__(self, swarm: Swarm, camera: str) -> None:
         super().__init__(needed=False)
-        self._known = network.target.keypoints.keys()
-        self._reader = messages.DetectionReader(network.cameras[camera], network.target)
+        network = swarm.pooled
+        self._section = "any target's keypoints" if swarm.is_named else "target.keypoints"
+        self._known = {UNLABELLED, *network.target.keypoints}
+        self._reader = messages.DetectionReader(network, camera)
 
     def add(self, message: Any) -> None:
         stamp_ns, keypoints, pixels = self._reader.read(message)
@@ -134,7 +143,7 @@ class _Images(_Collector):
         sound = [row for row in rows if row[0] in self._known and math.isfinite(row[1]) and math.isfinite(row[2])]
         self.append([stamp_ns] * len(sound), [value for row in sound for value in row])
         if unknown := set(keypoints) - self._known:
-            raise UnusableMessage(Rejection.UNKNOWN_KEYPOINT, f"keypoint {min(unknown)} is not in target.keypoints")
+            raise UnusableMessage(Rejection.UNKNOWN_KEYPOINT, f"keypoint {min(unknown)} is not in {self._section}")
         if len(sound) < len(rows):
             raise UnusableMessage(Rejection.NOT_FINITE, "it holds NaN or infinity")
 

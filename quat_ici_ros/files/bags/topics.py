@@ -2,8 +2,9 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
-from ...core.errors import notice
+from ...core.errors import InputError, notice
 from ...core.network import Network
+from ...core.swarm import Swarm
 from .. import messages
 
 if TYPE_CHECKING:
@@ -24,12 +25,13 @@ class Input(NamedTuple):
     camera: str  # empty for the target's
     topic: str
     message: str
+    target: str = ""  # of an IMU
 
 
-def find_inputs(bag: "Bag", network: Network) -> list[Input]:
+def find_inputs(bag: "Bag", swarm: Swarm) -> list[Input]:
     """The network's inputs that the bag has, by their absolute names. It must have all that tracking needs."""
-    namespace = _namespace(bag, network)
-    wanted = [each._replace(topic=_resolve(namespace, each.topic)) for each in _named_inputs(network)]
+    namespace = _namespace(bag, swarm)
+    wanted = [each._replace(topic=_resolve(namespace, each.topic)) for each in _named_inputs(swarm)]
     found = [each for each in wanted if bag.counts[each.topic]]
     for each in found:
         _check_type(bag, each)
@@ -40,17 +42,24 @@ def find_inputs(bag: "Bag", network: Network) -> list[Input]:
     claimed = {each.topic for each in wanted}
     for each in wanted:
         if each not in found:
-            _check_absent(bag, network, each, seeing, claimed)
+            _check_absent(bag, swarm, each, seeing, claimed)
     return found
+
+
+def no_imu(bag: "Bag", swarm: Swarm, network: Network) -> InputError:
+    topic, key = _resolve(_namespace(bag, swarm), _imu_topic(network)), network.target_key
+    cure = f"Name the IMU's topic in {key}.imu_topic, or set {key}.motion: constant_velocity."
+    return bag.error(f"there are no messages on {topic}. {cure}")
 
 
 def find_truth(bag: "Bag", network: Network) -> Input | None:
     """`<target>/ground_truth`, in the network's namespace or, if the inputs have none, the only one there is."""
     name = f"{network.target.name}/ground_truth"
-    topic = _resolve(_namespace(bag, network), name)
+    swarm = Swarm.of(network)
+    topic = _resolve(_namespace(bag, swarm), name)
     if not bag.counts[topic]:
         others = [other for other, count in bag.counts.items() if count and other.endswith(f"/{name}")]
-        if len(others) != 1 or any(not each.topic.startswith("/") for each in _named_inputs(network)):
+        if len(others) != 1 or any(not each.topic.startswith("/") for each in _named_inputs(swarm)):
             return None
         topic = others[0]
     kinds = bag.types[topic] & set(messages.POSE_MESSAGES.values())
@@ -59,9 +68,9 @@ def find_truth(bag: "Bag", network: Network) -> Input | None:
     return Input("truth", "", topic, min(kinds)) if kinds else None
 
 
-def _namespace(bag: "Bag", network: Network) -> str:
+def _namespace(bag: "Bag", swarm: Swarm) -> str:
     """The one namespace that holds the network's relative topics: empty, or such as `/lab`."""
-    relative = {each.topic for each in _named_inputs(network) if not each.topic.startswith("/")}
+    relative = {each.topic for each in _named_inputs(swarm) if not each.topic.startswith("/")}
     held: dict[str, set[str]] = {}
     for topic in (topic for topic, count in bag.counts.items() if count):
         # Of `cam0/odom` and `odom`, the longer name claims `/cam0/odom`.
@@ -71,9 +80,10 @@ def _namespace(bag: "Bag", network: Network) -> str:
         return next(iter(held), "")
     if held.get("") == set().union(*held.values()):
         return ""
+    key = "targets.<name>" if swarm.is_named else "target"
     raise bag.error(
         f"the network's topics lie in several namespaces ({', '.join(sorted(name or '/' for name in held))}). "
-        "Say which are meant with absolute names in target.imu_topic and each camera's detections.topic."
+        f"Say which are meant with absolute names in {key}.imu_topic and each camera's detections.topic."
     )
 
 
@@ -81,10 +91,14 @@ def _resolve(namespace: str, topic: str) -> str:
     return topic if topic.startswith("/") else f"{namespace}/{topic}"
 
 
-def _named_inputs(network: Network) -> list[Input]:
-    target = network.target
-    inputs = [Input("imu", "", target.imu_topic or f"{target.name}/imu", IMU_MESSAGE)] if target.motion == "imu" else []
-    for name, camera in network.cameras.items():
+def _imu_topic(network: Network) -> str:
+    return network.target.imu_topic or f"{network.target.name}/imu"
+
+
+def _named_inputs(swarm: Swarm) -> list[Input]:
+    inertial = {name: network for name, network in swarm.networks.items() if network.target.motion == "imu"}
+    inputs = [Input("imu", "", _imu_topic(network), IMU_MESSAGE, name) for name, network in inertial.items()]
+    for name, camera in swarm.cameras.items():
         message = messages.DETECTION_MESSAGES[camera.detections.type]
         inputs.append(Input("detections", name, messages.detections_topic(camera), message))
         if camera.camera_info_topic:
@@ -103,13 +117,12 @@ def _check_type(bag: "Bag", wanted: Input) -> None:
     raise bag.error(f"{wanted.topic} carries {actual}, but the network file expects {wanted.message}. {cure}")
 
 
-def _check_absent(bag: "Bag", network: Network, wanted: Input, seeing: set[str], claimed: set[str]) -> None:
+def _check_absent(bag: "Bag", swarm: Swarm, wanted: Input, seeing: set[str], claimed: set[str]) -> None:
     missing = f"there are no messages on {wanted.topic}"
     if wanted.role == "imu":
-        raise bag.error(
-            f"{missing}. Name the IMU's topic in target.imu_topic, or set target.motion: constant_velocity."
-        )
-    if wanted.role == "detections":
+        if not swarm.is_named:  # of several, only those that were detected need theirs
+            raise no_imu(bag, swarm, swarm.pooled)
+    elif wanted.role == "detections":
         # A camera that was off is no reason to refuse a flight, unless its topic seems to be there under another name.
         spare = [t for t, types in bag.types.items() if wanted.message in types and bag.counts[t] and t not in claimed]
         if spare and wanted.topic not in bag.types:
@@ -117,5 +130,5 @@ def _check_absent(bag: "Bag", network: Network, wanted: Input, seeing: set[str],
         notice(f"{bag.path}: {missing}, so {wanted.camera} sees nothing.")
     elif wanted.camera in seeing and wanted.role == "robot":
         raise bag.error(f"{missing}, the pose of {wanted.camera}'s robot. Name its topic in robot.topic.")
-    elif wanted.camera in seeing and network.cameras[wanted.camera].lens is None:
+    elif wanted.camera in seeing and swarm.cameras[wanted.camera].lens is None:
         raise bag.error(f"{missing}, {wanted.camera}'s lens. Correct camera_info_topic, or give a calibration file.")

@@ -1,7 +1,7 @@
 """Writes estimates as the messages that estimator nodes would have published."""
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,29 +21,31 @@ POSE, ODOMETRY = POSE_MESSAGES["pose_with_covariance"], POSE_MESSAGES["odometry"
 LAST_STAMP_NS = 2**31 * 10**9 - 1
 UNKNOWN_VARIANCE = 1e6  # ROS's custom for what is not known
 
+Track = tuple[Network, str, PoseTable]  # a target's network, an estimator's name, and its poses
 
-def write_bag(path: Path, network: Network, estimates: Mapping[str, PoseTable]) -> None:
+
+def write_bag(path: Path, tracks: Sequence[Track]) -> None:
     if path.exists() or path.is_symlink():
         raise InputError(f"{path} exists already, and a bag is never overwritten. Remove it or give another name.")
-    for name, table in estimates.items():
+    for _, name, table in tracks:
         if len(table.stamps_ns) and not 0 <= table.stamps_ns.min() <= table.stamps_ns.max() <= LAST_STAMP_NS:
             raise InputError(f"{path}: {name}'s stamps do not fit a ROS message, whose time runs from 1970 to 2038.")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent, prefix=".bag-") as stage, uri_safe(Path(stage)) as link:
-            _write(link / "estimates", network, estimates)
+            _write(link / "estimates", tracks)
             Path(stage, "estimates").rename(path)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror or error}. Choose another place.") from None
 
 
-def _write(folder: Path, network: Network, estimates: Mapping[str, PoseTable]) -> None:
+def _write(folder: Path, tracks: Sequence[Track]) -> None:
     store = known_types()
     # Humble has no MCAP unless a plugin is added, and cannot parse the QoS of version 9. Later releases play this too.
     with Writer(folder, version=8) as writer:
-        for name, table in estimates.items():
-            poses = writer.add_connection(f"/{name}/pose", POSE, typestore=store)
-            odometries = writer.add_connection(f"/{name}/odometry", ODOMETRY, typestore=store)
+        for network, name, table in tracks:
+            poses = writer.add_connection(f"/{network.scope(name)}/pose", POSE, typestore=store)
+            odometries = writer.add_connection(f"/{network.scope(name)}/odometry", ODOMETRY, typestore=store)
             for row, (stamp_ns, velocity) in enumerate(
                 zip(table.stamps_ns.tolist(), _body_velocities(table), strict=True)
             ):

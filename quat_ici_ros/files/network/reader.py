@@ -16,6 +16,7 @@ from ...core.network import (
     DETECTION_TYPES,
     POSE_TYPES,
     RULES,
+    UNLABELLED,
     Camera,
     DetectionSource,
     Fusion,
@@ -23,11 +24,12 @@ from ...core.network import (
     PoseSource,
     Target,
 )
+from ...core.swarm import Swarm, pooled
 from ..document import Section, Value
 from ..lenses import LensFile, is_rotation
 from ..syntax import MAX_DOCUMENT_BYTES, parse_yaml
 from ..text import read_text
-from .target import MAX_ID, read_target
+from .target import MAX_ID, read_target, read_targets
 from .update import write_updated_network
 from .values import (
     MAX_TIME_OFFSET,
@@ -39,7 +41,7 @@ from .values import (
     read_topic,
 )
 
-__all__ = ["read_network", "write_updated_network"]
+__all__ = ["read_network", "read_swarm", "write_updated_network"]
 
 VERSION = 1
 MAX_CAMERAS = 2048  # far above real use: bounds what a file can cost
@@ -70,16 +72,35 @@ _CAMERA_KEYS = (
 
 def read_network(path: Path | str, poses_required: bool = True) -> Network:
     """Raises `InputError` at the first fault. Without `poses_required`, what a pose lacks is NaN."""
+    return only_network(read_swarm(path, poses_required), path)
+
+
+def only_network(swarm: Swarm, path: Path | str) -> Network:
+    """So that what knows one target never takes the first of several."""
+    if swarm.is_named:
+        raise InputError(
+            f"{path}: it has `targets` ({listed(swarm.networks)}), but this takes a file with one `target`. "
+            "See docs/targets.md."
+        )
+    return swarm.pooled
+
+
+def read_swarm(path: Path | str, poses_required: bool = True) -> Swarm:
+    """A file with `targets`, or one with `target` as a swarm of one. Otherwise as `read_network`."""
     path = Path(path)
     root = parse_yaml(path, read_text(path, MAX_DOCUMENT_BYTES))
     _check_version(root)
     # Keys that start with `x-` are the user's own, as a home for YAML anchors.
     root.data = {key: entry for key, entry in root.entries().items() if not key.startswith("x-")}
-    section = root.section(["version", "world_frame", "fusion", "target", "neighbours", "cameras"])
+    section = root.section(["version", "world_frame", "fusion", "target", "targets", "neighbours", "cameras"])
     fusion, frame = section.get("fusion"), section.get("world_frame")
     settings = _fusion(fusion) if fusion else Fusion()
-    target = read_target(section.require("target"))
+    is_named = section.either("target", "targets") == "targets"
+    targets = [] if is_named else [read_target(section.require("target"))]
     entries = _camera_entries(section.require("cameras"))
+    if is_named:
+        targets = read_targets(section.require("targets"), entries)
+    target = pooled(targets) if is_named else targets[0]
     lens_files: dict[Path, LensFile] = {}
     cameras = {name: _camera(name, entry, target, lens_files, poses_required) for name, entry in entries.items()}
     neighbours = _Neighbours(cameras)
@@ -88,7 +109,7 @@ def read_network(path: Path | str, poses_required: bool = True) -> Network:
         cameras[name] = replace(cameras[name], neighbours=neighbours.of(name, entry.get("neighbours") or default))
     network = Network(target, cameras, settings, _frame(frame) if frame else "map")
     _check_odom_frames(network, entries)
-    return network
+    return Swarm.among(network, targets) if is_named else Swarm.of(network)
 
 
 def _check_version(root: Value) -> None:
@@ -98,7 +119,7 @@ def _check_version(root: Value) -> None:
         raise version.error(
             f"version {version.text()} is newer than this release reads ({VERSION}). Upgrade quat_ici_ros."
         )
-    if section is None or (section.get("camera_matrix", "cam0") and not section.get("cameras", "target")):
+    if section is None or (section.get("camera_matrix", "cam0") and not section.get("cameras", "target", "targets")):
         raise root.error("not a network file: it has no 'target' and no 'cameras'. `quat-ici init` writes one.")
 
 
@@ -191,9 +212,9 @@ def _detections(value: Value, target: Target) -> DetectionSource:
         if not target.tags:
             raise value.error("the target has no tags. Add `tags: {ID: {size: METRES}}` under 'target'.")
         section.require("pixels", "Add `pixels: rectified` if the detector is fed image_rect, else `pixels: raw`.")
-    if keypoint and kind not in ("detection2d", "point"):
+    if keypoint and kind not in ("detection2d", "point") and (kind, keypoint.text()) != ("detections", "-1"):
         raise keypoint.error(f"messages of the type '{kind}' name their own keypoints. Remove this key.")
-    if keypoint and keypoint.integer(0, MAX_ID) not in target.keypoints:
+    if keypoint and keypoint.integer(UNLABELLED, MAX_ID) not in (UNLABELLED, *target.keypoints):
         raise keypoint.error(f"the target has no keypoint {keypoint.text()}. Use one of: {listed(target.keypoints)}.")
     if class_id and kind != "detection2d":
         raise class_id.error("only the type 'detection2d' has classes. Remove this key.")
@@ -201,7 +222,7 @@ def _detections(value: Value, target: Target) -> DetectionSource:
         type=kind,
         topic=read_topic(topic) if topic else None,
         rectified=bool(pixels and pixels.choice(("raw", "rectified")) == "rectified"),
-        keypoint=keypoint.integer(0, MAX_ID) if keypoint else None,
+        keypoint=keypoint.integer(UNLABELLED, MAX_ID) if keypoint else None,
         class_id=class_id.text() if class_id else None,
     )
 

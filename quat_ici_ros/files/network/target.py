@@ -1,6 +1,6 @@
-"""The `target` section of a network file."""
+"""The `target` section, or the `targets` section, of a network file."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,9 @@ from ...core.network import MOTIONS, ImuNoise, Tag, Target
 from ..document import Value
 from .values import MAX_TIME_OFFSET, ORIENTATION_KEYS, check_name, read_orientation, read_position, read_topic
 
+MAX_TARGETS = 64  # of four keypoints each, they fill an image's 256 detections
+# A recording's folders, beside which results may be written, and a camera's own frame.
+RESERVED_NAMES = ("groundtruth", "images", "imu", "lenses", "robots", "optical")
 MAX_KEYPOINTS = 4096  # a thousand tags
 MAX_ID = 2**31 - 1
 FIRST_TAG_KEYPOINT = 1000
@@ -34,12 +37,50 @@ _IMU_NUMBERS = {
 }
 _IMU_SCALES = ("gyroscope_scale", "accelerometer_scale")
 _LEAST_IMU_SCALE, _MOST_IMU_SCALE = 1e-9, 1e6  # room for a converter's raw counts
+_TARGET_KEYS = ("name", "motion", "imu", "imu_topic", "keypoints", "tags", *_TARGET_NUMBERS)
 
 
-def read_target(value: Value) -> Target:
-    section = value.section(["name", "motion", "imu", "imu_topic", "keypoints", "tags", *_TARGET_NUMBERS])
-    name = section.require("name", "Add it: the IMU's topic is <name>/imu.")
+def read_targets(value: Value, cameras: Collection[str]) -> list[Target]:
+    entries = value.entries()
+    if not 1 <= len(entries) <= MAX_TARGETS:
+        raise value.error(f"found {len(entries)} targets. List at least one, and at most the limit of {MAX_TARGETS}.")
+    names = dict.fromkeys(RESERVED_NAMES, "is kept for a recording's folder or a camera's frame")
+    names |= {name.lower(): f"is that of the camera {name}" for name in cameras}
+    owners: dict[str, str] = {}
+    targets = []
+    for name, entry in entries.items():
+        if name in (*_TARGET_KEYS, "count") and (name in ("keypoints", "tags") or not isinstance(entry.data, dict)):
+            raise entry.error("this is a target's key, where a target's name should be. Indent it under its target.")
+        target = read_target(entry, check_name(name, entry))
+        for each in dict.fromkeys([name, *target.names]):
+            if each.lower() in names:
+                raise entry.error(f"the name '{each}' {names[each.lower()]}, letter case aside. Choose another.")
+            names[each.lower()] = f"is that of the target {name}"
+        claims = [*(f"tag {key}" for key in target.tags), *(f"keypoint {key}" for key in target.keypoints)]
+        if target.motion == "imu":
+            claims.append(f"the IMU topic {(target.imu_topic or f'{name}/imu').lstrip('/')}")
+        for claim in claims:
+            if owners.setdefault(claim, name) != name:
+                raise entry.error(f"{claim} is {owners[claim]}'s too. It must be unique across targets: change one.")
+        targets.append(target)
+    if (total := sum(len(target.names) for target in targets)) > MAX_TARGETS:
+        raise value.error(f"with their counts these are {total} targets. Keep to the limit of {MAX_TARGETS}.")
+    return targets
+
+
+def read_target(value: Value, name: str | None = None) -> Target:
+    """Under `targets`, its key is its `name`."""
+    section = value.section([*_TARGET_KEYS, "count"])
+    if (count := section.get("count")) and name is None:
+        raise count.error("look-alikes go under `targets`, as in `targets: {fly: {count: 8, ...}}`.")
+    if name is None:
+        given = section.require("name", "Add it: the IMU's topic is <name>/imu.")
+        name = check_name(given.text(), given)
+    elif (stated := section.get("name")) and stated.text() != name:
+        raise stated.error(f"under `targets` the key is the name, which is '{name}'. Remove this line.")
     motion = section.require("motion", "Add `motion: imu`, or `motion: constant_velocity` without one.").choice(MOTIONS)
+    if count and motion == "imu":
+        raise count.error("look-alikes have no IMU. Give each target that has one its own name under `targets`.")
     noise = section.get("imu")
     if motion == "imu":
         noise = section.require("imu", "Add the IMU's noise densities, or set `motion: constant_velocity`.")
@@ -54,12 +95,13 @@ def read_target(value: Value) -> Target:
         raise value.error(f"it has more than the limit of {MAX_KEYPOINTS} keypoints. Keep fewer.")
     topic = section.get("imu_topic")
     return Target(
-        name=check_name(name.text(), name),
+        name=name,
         motion=motion,
         keypoints=dict(sorted(keypoints.items())),
         imu=imu if motion == "imu" else None,
         tags=tags,
         imu_topic=read_topic(topic) if topic else None,
+        count=count.integer(1, MAX_TARGETS) if count else 0,
         **numbers,
     )
 

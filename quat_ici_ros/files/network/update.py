@@ -32,9 +32,9 @@ def updated_network(
     destination: Path,
     updates: Mapping[str, Mapping[str, Any]],
     header_comment: str,
-    imu_updates: Mapping[str, Any] | None = None,
+    imu_updates: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> str:
-    """The text for a file at `destination`."""
+    """The text for a file at `destination`. `imu_updates` are by target."""
     text = read_text(source, MAX_DOCUMENT_BYTES)
     root = parse_yaml(source, text)
     cameras = root.section().require("cameras").entries()
@@ -43,10 +43,15 @@ def updated_network(
     expected = root.plain()
     expected_cameras = _entry(expected, "cameras")
     edits: list[Edit] = []
-    if imu_updates:
-        imu = root.section().require("target").section().require("imu")
-        changes = {key: flow_text(value) for key, value in imu_updates.items()}
-        edits += _edit_section(text, imu, changes, _entry(_entry(expected, "target"), "imu"))
+    for name, settings in (imu_updates or {}).items():
+        if targets := root.section().get("targets"):
+            if name not in targets.entries():
+                raise InputError(f"{source}: it has no target '{name}' to update. Was it changed meanwhile?")
+            target, expected_target = targets.entries()[name], _entry(expected, "targets")[name]
+        else:
+            target, expected_target = root.section().require("target"), _entry(expected, "target")
+        changes = {key: flow_text(value) for key, value in settings.items()}
+        edits += _edit_section(text, target.section().require("imu"), changes, _entry(expected_target, "imu"))
     for name, camera in cameras.items():
         changes = {key: flow_text(value) for key, value in updates.get(name, {}).items()}
         if (calibration := camera.section().get("calibration")) and (moved := _rebased(calibration, destination)):

@@ -10,16 +10,23 @@ import numpy as np
 from ...core.arrays import Vector3
 from ...core.lens import Lens
 from ...core.network import Camera, Network, Target
+from ...core.swarm import Swarm
 from ..output import file_name
 from .reader import VERSION
 from .update import flow_text
 
 
-def write_network(folder: Path, network: Network) -> None:
+def write_network(folder: Path, described: Network | Swarm) -> None:
     """Writes `network.yaml` and `lenses/<camera>.yaml` straight into a folder: stage it with `output.staged_folder`."""
+    swarm = described if isinstance(described, Swarm) else Swarm.of(described)
+    network = swarm.pooled
     lines = [f"version: {VERSION}", f"world_frame: {flow_text(network.world_frame)}"]
     lines += ["fusion:", *_block({"rate_hz": network.fusion.rate_hz, **_changed(network.fusion)}, 1)]
-    lines += ["target:", *_block(_target(network.target), 1), "cameras:"]
+    if swarm.is_named:
+        lines += _block({"targets": {name: _target(each.target, "name") for name, each in swarm.networks.items()}}, 0)
+    else:
+        lines += _block({"target": _target(network.target)}, 0)
+    lines.append("cameras:")
     for name, camera in network.cameras.items():
         lines += [f"  {flow_text(name)}:", *_block(_camera(camera, network), 2)]
         if camera.lens:
@@ -42,7 +49,7 @@ def _block(entries: dict[Any, Any], depth: int) -> list[str]:
     return lines
 
 
-def _target(target: Target) -> dict[str, Any]:
+def _target(target: Target, *but: str) -> dict[str, Any]:
     """Lengths are written as they were before `scale`, which the reader applies again."""
 
     def unscaled(point: Vector3) -> Vector3:
@@ -58,7 +65,7 @@ def _target(target: Target) -> dict[str, Any]:
             for number, tag in target.tags.items()
         },
     }
-    return _changed(target, *parts) | {key: part for key, part in parts.items() if part}
+    return _changed(target, *parts, *but) | {key: part for key, part in parts.items() if part}
 
 
 def _camera(camera: Camera, network: Network) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from ...diagnosis.inputs import TopicFault, Traffic, topic_findings, traffic_fin
 from ...diagnosis.ranking import OUTCOMES, ranked
 from ...diagnosis.symptoms import often_withheld, present_findings, rejections
 from ...diagnosis.timing import Lags, timing_findings
+from ...swarm.findings import of_target
 from ..transport.diagnostics import Health
 
 WINDOW_NS = 3_000_000_000  # of the rates: long enough for a poor link to be heard, short enough to watch
@@ -25,7 +26,7 @@ class Reading(NamedTuple):
 
     clock_ns: int
     status: Status
-    sightings: int = 0  # images that held a detection
+    sightings: int = 0  # images that held a detection with its ids
     stall_s: float = 0.0  # the worst lateness of a step since the report before
 
 
@@ -80,6 +81,7 @@ class HealthMeter:
                 name: min(priors.get(name, 0) / max(traffic.epochs, 1), 1.0) for name in self._camera.neighbours
             },
             link_lags_s=lags.priors,
+            target=self._network.target.name * self._network.in_swarm,
         )
 
     def _findings(
@@ -100,21 +102,22 @@ class HealthMeter:
             *rejections(network, camera.name, status, before),
             *traffic_findings(network, camera, status, traffic, faults),
         ]
-        return ranked(findings, network.cameras)
+        return [of_target(finding, network) for finding in ranked(findings, network.cameras)]
 
 
 class HealthLogger:
     """Logs what changed between two reports, and repeats nothing often."""
 
-    def __init__(self, logger: Any) -> None:
-        self._logger = logger
+    def __init__(self, logger: Any, subject: str = "the target", told: dict[object, float] | None = None) -> None:
+        """Loggers that share `told` do not repeat each other's lines about a camera."""
+        self._logger, self._subject = logger, subject
         self._state = TrackState.SEARCHING  # as last logged
         self._lost_s: float | None = None  # since when
         self._resets = self._diagnoses_failed = 0
         self._rejections: dict[str, int] = {}  # as last logged
         self._since_s: dict[tuple[str, str | None], float] = {}  # when each present finding began
         self._told: set[tuple[str, str | None]] = set()  # of those, the ones in the log
-        self._logged_s: dict[object, float] = {}
+        self._logged_s: dict[object, float] = {} if told is None else told
 
     def note_state(self, state: TrackState, now_s: float) -> None:
         if state is not TrackState.LOST:
@@ -124,12 +127,12 @@ class HealthLogger:
         if state is self._state:
             return
         if state is TrackState.TRACKING:
-            self._logger.info("found the target again" if self._state is TrackState.LOST else "found the target")
+            self._logger.info(f"found {self._subject}" + " again" * (self._state is TrackState.LOST))
         elif self._lost_s is not None:
             lost_for_s = now_s - self._lost_s
-            if lost_for_s < BRIEF_S or not (self._may_repeat(state, now_s) or lost_for_s >= GRACE_S):
+            if lost_for_s < BRIEF_S or not (self._may_repeat((self._subject, state), now_s) or lost_for_s >= GRACE_S):
                 return
-            self._logger.warning("lost the target: no pose is published until it is found again")
+            self._logger.warning(f"lost {self._subject}: no pose is published until it is found again")
         self._state = state
 
     def note(self, health: Health, now_s: float) -> None:
@@ -160,7 +163,9 @@ class HealthLogger:
             lasts = finding.key in proven or now_s - self._since_s[finding.key] >= GRACE_S
             if lasts and self._may_repeat(finding.key, now_s):
                 self._told.add(finding.key)
-                prefix = "" if health.status.state is TrackState.TRACKING else "not tracking: "
+                prefix = (
+                    "" if health.status.state is TrackState.TRACKING else f"not tracking {health.target}".strip() + ": "
+                )
                 self._logger.warning(printable(f"{prefix}{finding} [{finding.code}]"))
 
     def _may_repeat(self, subject: object, now_s: float) -> bool:

@@ -3,10 +3,11 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 from ...core.arrays import Floats
-from ...core.network import Network
+from ...core.swarm import Swarm
 from ...core.values import Rejection
 from ...estimator.intake import is_plausible
 from ...files.messages import DetectionReader, Image, UnusableMessage
@@ -16,6 +17,8 @@ from .scheduler import EpochScheduler
 
 MAX_WAITING = 64  # messages: bounds the memory that a flood takes, and is more than a usual epoch holds
 
+_decode_imu_once, _decode_prior_once = lru_cache(1)(wire.decode_imu), lru_cache(1)(wire.decode_prior)
+
 
 class Inbox:
     """Notes when each message arrived, and leaves it until the next step needs it.
@@ -24,29 +27,31 @@ class Inbox:
     fraction of decoding each as it comes.
     """
 
-    def __init__(self, network: Network, camera: str, scheduler: EpochScheduler) -> None:
+    def __init__(self, swarm: Swarm, camera: str, scheduler: EpochScheduler) -> None:
         self.received = 0
-        self.sightings = 0  # images that hold a detection
         self.read_clock: Callable[[], int] = time.monotonic_ns
         self.link_is_up: Callable[[str, int], bool] | None = None  # by sender and stamp, in a simulation
         self._estimator = estimator = scheduler.estimator
         self.set_lens, self.reject = estimator.set_lens, estimator.reject
-        self._fingerprint, self._scheduler = network.fingerprint, scheduler
+        self._scheduler = scheduler
         self._read_image: Callable[[Any], Image] = wire.decode_detections
-        if network.cameras[camera].detections.type != "detections":
-            self._read_image = DetectionReader(network.cameras[camera], network.target).read
+        if swarm.cameras[camera].detections.type != "detections":
+            self._read_image = DetectionReader(swarm.pooled, camera).read
         self._readers: dict[str, wire.PriorReader] = {}  # of each neighbour's last prior
-        self._adaptations = defaultdict[str, HeardAdaptations](HeardAdaptations)
-        self._period_ns = network.fusion.period_ns
+        self._adaptations = defaultdict[tuple[str, int], HeardAdaptations](HeardAdaptations)  # and fingerprint
+        # Several targets' messages come from a poller, which hands the same bytes to each node of a process in turn.
+        self._decode_imu = _decode_imu_once if swarm.is_named else wire.decode_imu
+        self._finish = (lambda reader: _decode_prior_once(reader.data)) if swarm.is_named else wire.PriorReader.finish
+        self._period_ns = swarm.fusion.period_ns
         self._waiting: list[tuple[Callable[..., object], tuple[Any, ...]]] = []
 
-    def on_imu(self, data: bytes) -> None:
-        self._put(self._take_imu, self.read_clock(), data)
-        if self._scheduler.awaits_imu:
+    def on_imu(self, target: str, data: bytes) -> None:
+        self._put(self.take_imu, self.read_clock(), target, data)
+        if self._scheduler.awaits_imu(target):
             self.flush()
 
     def on_prior(self, neighbour: str, data: bytes) -> None:
-        self._put(self._take_prior, self.read_clock(), neighbour, data)
+        self._put(self.take_prior, self.read_clock(), neighbour, data)
 
     def on_adaptation(self, neighbour: str, data: bytes) -> None:
         """Taken at once, so that it reaches its prior even if that arrived first."""
@@ -61,7 +66,7 @@ class Inbox:
         except wire.WireError as error:
             self.reject(error.reason, f"an adaptation for the priors of {neighbour}: {error}")
         else:
-            self._adaptations[neighbour].add(heard)
+            self._adaptations[neighbour, heard.fingerprint].add(heard)
 
     def on_detections(self, message: Any) -> None:
         self._put(self._take_image, self.read_clock(), message)
@@ -82,13 +87,13 @@ class Inbox:
         if len(self._waiting) >= MAX_WAITING:
             self.flush()
 
-    def _take_imu(self, arrival_ns: int, data: bytes) -> None:
+    def take_imu(self, arrival_ns: int, target: str, data: bytes) -> None:
         try:
-            sample = wire.decode_imu(data)
+            sample = self._decode_imu(data)
         except wire.WireError as error:
-            self.reject(error.reason, f"IMU: {error}")
+            self.reject(error.reason, f"IMU: {error}", target)
         else:
-            self._scheduler.add_imu(arrival_ns, *sample)
+            self._scheduler.add_imu(arrival_ns, target, *sample)
 
     def _take_image(self, arrival_ns: int, message: Any) -> None:
         try:
@@ -98,27 +103,36 @@ class Inbox:
         else:
             self._scheduler.note_image(arrival_ns, stamp_ns)
             self._estimator.add_detections(stamp_ns, keypoints, pixels)
-            self.sightings += len(keypoints) > 0
 
-    def _take_prior(self, arrival_ns: int, neighbour: str, data: bytes) -> None:
+    def take_prior(self, arrival_ns: int, neighbour: str, data: bytes) -> None:
         try:
             reader = self._readers[neighbour] = wire.PriorReader(data, self._readers.get(neighbour))
             if self.link_is_up and not self.link_is_up(neighbour, reader.stamp_ns):
                 return
             self._check_sender(neighbour, reader.camera, reader.fingerprint)
-            wanted = self._scheduler.offer_prior(arrival_ns, neighbour, reader.stamp_ns)
+            wanted = self._scheduler.offer_prior(arrival_ns, neighbour, reader.fingerprint, reader.stamp_ns)
+            adaptations = self._adaptations[neighbour, reader.fingerprint]
             if self._scheduler.clock.imu_in_doubt:
-                prior = reader.finish()
+                prior = self._finish(reader)
                 self._scheduler.note_witness(arrival_ns, prior)
                 if wanted:
-                    self._estimator.add_prior(self._adaptations[neighbour].attach(prior))
+                    self._estimator.add_prior(adaptations.attach(prior))
             elif wanted:
-                self._estimator.add_prior(self._adaptations[neighbour].attach(reader.finish()))
+                self._estimator.add_prior(adaptations.attach(self._finish(reader)))
         except wire.WireError as error:
             self.reject(error.reason, f"a prior of {neighbour}: {error}")
+
+    def take_look_alike(self, neighbour: str, data: bytes) -> None:
+        try:
+            reader = wire.PriorReader(data)
+            if not self.link_is_up or self.link_is_up(neighbour, reader.stamp_ns):
+                self._check_sender(neighbour, reader.camera, reader.fingerprint)
+                self._estimator.add_prior(reader.finish_look_alike())
+        except wire.WireError as error:
+            self.reject(error.reason, f"a prior of {neighbour}'s look-alike: {error}")
 
     def _check_sender(self, neighbour: str, camera: str, fingerprint: int) -> None:
         if camera != neighbour:
             raise wire.WireError(Rejection.UNKNOWN_CAMERA, f"it says that it is from {camera[:80]!r}")
-        if fingerprint != self._fingerprint:
+        if not self._estimator.knows(fingerprint):
             raise wire.WireError(Rejection.OTHER_NETWORK, "its network file has another rate, frame or target")

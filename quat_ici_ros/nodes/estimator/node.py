@@ -1,41 +1,41 @@
 """One camera's estimator as a ROS node. It converts and schedules; the estimating is done elsewhere."""
 
-import copy
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
-from geometry_msgs.msg import PoseWithCovarianceStamped
-from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rclpy.parameter import Parameter
-from rclpy.qos_overriding_options import QoSOverridingOptions
-from sensor_msgs.msg import Imu
+from rclpy.qos import QoSProfile
 
 from ... import msg
 from ...core.errors import InputError
-from ...core.network import RULES, DetectionSource, Network
-from ...core.state import POSE
-from ...core.values import Estimate, Prior, Rejection, TrackState
+from ...core.network import RULES, DetectionSource
+from ...core.swarm import Swarm
+from ...core.values import Estimate, LookAlikePrior, Rejection
 from ...diagnosis.inputs import TopicFault
-from ...files.network.reader import read_network
+from ...files.network.reader import read_swarm
 from ...simulation.links import Links
+from ...swarm.estimator import Message
 from ..parameters import declare
 from ..processes import estimator_name
 from ..running import LONGEST_WAIT_S
 from ..transport import diagnostics, topics, wire, wiring
 from ..transport.inputs import subscribe_camera_geometry, subscribe_detections
-from ..transport.twist import odometry_of
+from ..transport.polling import Poller
 from .adaptations import AdaptationSchedule
-from .health import WINDOW_NS, HealthLogger, HealthMeter, Reading
 from .inbox import Inbox
 from .localisation import MapToOdom
+from .outputs import PoseOutputs
+from .reporting import HealthReporter
 from .scheduler import EpochScheduler, Timing
+from .subscriptions import poll_busy_topics, subscribe_busy_topics
 from .worker import Worker
 
 REPORT_EVERY_S = 1.0  # as ROS's diagnostic aggregator expects
@@ -43,41 +43,47 @@ REPORT_WHILE_WAITING_S = 0.25  # the simulator starts on these reports
 
 
 def make_nodes() -> list["EstimatorNode"]:
-    networks, worker = lru_cache(read_network), Worker()
+    networks, worker = lru_cache(read_swarm), Worker()
     first = EstimatorNode(networks, worker)
     own = ("camera", "other_cameras")
     shared = [value for name, value in first.get_parameters_by_prefix("").items() if name not in own]
-    return [first, *(EstimatorNode(networks, worker, camera, shared) for camera in first.other_cameras)]
+    return [first, *(EstimatorNode(networks, worker, camera, shared, first.poller) for camera in first.other_cameras)]
 
 
 class EstimatorNode(Node):
     def __init__(
-        self, networks: Callable[[str], Network], worker: Executor, camera: str = "", inherited: Any = None
+        self,
+        networks: Callable[[str], Swarm],
+        worker: Executor,
+        camera: str = "",
+        inherited: Any = None,
+        poller: Poller | None = None,
     ) -> None:
         """With `camera`, it is a further node of its process: it ignores the name and camera on the command line."""
         renaming = ["--ros-args", "-r", f"__node:={estimator_name(camera)}"] if camera else None
         if camera:
             inherited = [*inherited, Parameter("camera", value=camera)]
         super().__init__("estimator", cli_args=renaming, parameter_overrides=inherited)
-        self._network, self._camera, timing = self._configure(networks, further=bool(camera))
-        self._scheduler = EpochScheduler(self._network, self._camera, timing, self, worker)
-        self._adaptation_schedule = AdaptationSchedule()
-        self._inbox = Inbox(self._network, self._camera, self._scheduler)
+        self._swarm, self._camera, timing = self._configure(networks, further=bool(camera))
+        self._scheduler = EpochScheduler(self._swarm, self._camera, timing, self, worker)
+        self._adaptation_schedules = defaultdict[int, AdaptationSchedule](AdaptationSchedule)  # by fingerprint
+        self._inbox = Inbox(self._swarm, self._camera, self._scheduler)
         self._choose_clock()
-        self._longest_wait_ns = self._network.fusion.period_ns + round(self._network.fusion.history * 1e9)
-        self._slack_ns = 0
-        self._meter = HealthMeter(self._network, self._network.cameras[self._camera])
-        self._health_logger = HealthLogger(self.get_logger())
+        self._longest_wait_ns = self._swarm.fusion.period_ns + round(self._swarm.fusion.history * 1e9)
+        self._slack_ns = self._polled_ns = 0
+        self._reporter = HealthReporter(self.get_logger(), self._swarm, self._camera, self._scheduler)
         self._report_at_s = 0.0
         self._ticked_s = math.inf  # when a tick last ended
         self._stall_s = 0.0  # the longest that the next one was overdue, since the last report
-        self._newest: Estimate | None = None
-        self._last_health: diagnostics.Health | None = None  # at the end of a simulated flight
+        self._last_healths: list[diagnostics.Health] = []  # at the end of a simulated flight
         self._links: Links | None = None
         self._simulation = msg.Simulation()
+        self.poller = poller or (
+            Poller(f"{self._camera}_listener", self.get_namespace()) if self._swarm.is_named else None
+        )
         self._connect()
 
-    def _configure(self, networks: Callable[[str], Network], further: bool) -> tuple[Network, str, Timing]:
+    def _configure(self, networks: Callable[[str], Swarm], further: bool) -> tuple[Swarm, str, Timing]:
         path = declare(self, "network", "", "The network file.")
         name = declare(self, "camera", "", "This node's camera, by its name in the network file.")
         self.other_cameras: list[str] = []
@@ -89,27 +95,29 @@ class EstimatorNode(Node):
         self._simulated = declare(self, "simulated", False, about)
         if not path:
             raise InputError("the parameter network is not set: add `--ros-args -p network:=FILE -p camera:=NAME`")
-        network = networks(path)
+        swarm = networks(path)
         names = [name, *self.other_cameras]
         for camera in names:
-            if camera not in network.cameras:
-                raise InputError(f"{path} has no camera {camera!r}: set camera to one of {', '.join(network.cameras)}")
+            if camera not in swarm.cameras:
+                raise InputError(f"{path} has no camera {camera!r}: set camera to one of {', '.join(swarm.cameras)}")
         if len(set(names)) < len(names):
             raise InputError("the parameters camera and other_cameras name a camera twice: give each once")
-        rule = rule or network.fusion.rule
+        rule = rule or swarm.fusion.rule
         if rule not in RULES or rule == "central":
             raise InputError(f"a node cannot run the rule {rule!r}: set rule to ici, ici_batch or ci")
-        network = replace(network, fusion=replace(network.fusion, rule=rule))
+        swarm = swarm.changed(fusion=replace(swarm.fusion, rule=rule))
         if self._simulated:
-            own = network.cameras[name]
+            own = swarm.cameras[name]
             own = replace(own, detections=DetectionSource(rectified=own.detections.rectified))
-            network = replace(network, cameras={**network.cameras, name: own})
+            swarm = swarm.changed(cameras={**swarm.cameras, name: own})
         about = "The odometry's child_frame_id. Empty for `<camera>/<target>`."
-        self._child_frame = declare(self, "child_frame", "", about) or topics.estimate_frame(network.target, name)
-        return network, name, self._timing(network)
+        self._child_frame = declare(self, "child_frame", "", about)
+        if self._child_frame and swarm.is_named:
+            raise InputError("child_frame names one frame, but the network file has `targets`: leave it empty")
+        return swarm, name, self._timing(swarm)
 
-    def _timing(self, network: Network) -> Timing:
-        longest = max(network.fusion.history * network.fusion.rate_hz / 3, Timing.share_delay)
+    def _timing(self, swarm: Swarm) -> Timing:
+        longest = max(swarm.fusion.history * swarm.fusion.rate_hz / 3, Timing.share_delay)
         settings = {
             "share_delay": ("Epochs from an epoch's end to its prior: time for the last image to arrive.", longest),
             "neighbour_wait": ("Epochs from sharing a prior to closing: time for the neighbours' to arrive.", 0.9),
@@ -132,50 +140,40 @@ class EstimatorNode(Node):
         self._scheduler.clock.computer_offset_ns = 0 if self._sim_time else time.time_ns() - time.monotonic_ns()
 
     def _connect(self) -> None:
-        name, network = self._camera, self._network
-        camera, target = network.cameras[name], network.target
-
-        def overridable(qos: Any) -> dict[str, Any]:
-            options = QoSOverridingOptions.with_default_policies()
-            return {"qos_profile": copy.copy(qos), "qos_overriding_options": options}
-
-        self._prior = self.create_publisher(msg.Prior, topics.prior(name), topics.PRIOR_QOS)
-        self._adaptation = self.create_publisher(msg.Adaptation, topics.adaptation(name), topics.PRIOR_QOS)
-        self._pose = self.create_publisher(PoseWithCovarianceStamped, topics.pose(name), topics.OUTPUT_QOS)
-        self._odometry = self.create_publisher(Odometry, topics.odometry(name), topics.OUTPUT_QOS)
-        self._epochs = self.create_publisher(Odometry, topics.epoch_odometry(name), topics.EPOCH_QOS)
-        self._epochs_sent = 0
+        name, swarm, pacers = self._camera, self._swarm, self._scheduler.pacers
+        camera, qos = swarm.cameras[name], topics.prior_qos(len(swarm.tracked))
+        self._prior = self.create_publisher(msg.Prior, topics.prior(name), qos)
+        self._adaptation = self.create_publisher(msg.Adaptation, topics.adaptation(name), qos)
+        self._adapting = {network.fingerprint for network in swarm.networks.values()}
+        self._outputs = {
+            target: PoseOutputs(self, network, name, self._child_frame, pacers[target], self._send)
+            for target, network in swarm.tracked.items()
+        }
         odom_frame = camera.robot and camera.robot.odom_frame
-        self._map_to_odom = MapToOdom(self, network, name, odom_frame) if odom_frame else None
-        self._diagnostics = self.create_publisher(DiagnosticArray, diagnostics.TOPIC, topics.OUTPUT_QOS)
-        self._inputs = {}
-        if target.motion == "imu":
-            self._inputs["imu"] = self.create_subscription(
-                Imu, topics.imu(target), self._inbox.on_imu, raw=True, **overridable(topics.IMU_QOS)
-            )
-        self._inputs["detections"] = subscribe_detections(self, camera, self._inbox.on_detections)
-        self._inputs |= subscribe_camera_geometry(self, camera, self._inbox, network.world_frame)
-        for neighbour in camera.neighbours:
-            self._inputs[f"prior/{neighbour}"] = self.create_subscription(
-                msg.Prior,
-                topics.prior(neighbour),
-                partial(self._inbox.on_prior, neighbour),
-                topics.PRIOR_QOS,
-                raw=True,
-            )
-            # Not among the inputs that must be connected: an older neighbour has no such topic.
-            on_adaptation = partial(self._inbox.on_adaptation, neighbour)
-            self.create_subscription(
-                msg.Adaptation, topics.adaptation(neighbour), on_adaptation, topics.PRIOR_QOS, raw=True
-            )
+        self._map_to_odom = MapToOdom(self, swarm.pooled, name, odom_frame) if odom_frame else None
+        reports_qos = QoSProfile(depth=topics.OUTPUT_QOS.depth * len(swarm.networks))
+        self._diagnostics = self.create_publisher(DiagnosticArray, diagnostics.TOPIC, reports_qos)
+        has_look_alikes = bool(self._scheduler.estimator.rosters)
+        if has_look_alikes:
+            self._look_alikes = self.create_publisher(msg.LookAlike, topics.look_alikes(name), qos)
+        self._inputs = {"detections": subscribe_detections(self, camera, self._inbox.on_detections)}
+        self._inputs |= subscribe_camera_geometry(self, camera, self._inbox, swarm.world_frame)
+        if self.poller:
+            self._imus, priors = poll_busy_topics(self.poller, swarm, name, self._inbox, self._arrival_ns)
+        else:
+            self._imus, priors = subscribe_busy_topics(self, swarm, name, self._inbox)
+        self._inputs |= priors
         if self._simulated:
             self._inbox.link_is_up = self._link_is_up
             self._inputs["simulation"] = self.create_subscription(
                 msg.Simulation, topics.SIMULATION, self._on_simulation, topics.LATCHED_QOS
             )
 
+    def _arrival_ns(self, age_ns: int) -> int:
+        return self._read_clock() - (0 if self._sim_time else age_ns)
+
     def _link_is_up(self, neighbour: str, stamp_ns: int) -> bool:
-        epoch = (stamp_ns - self._simulation.shift_ns) // self._network.fusion.period_ns
+        epoch = (stamp_ns - self._simulation.shift_ns) // self._swarm.fusion.period_ns
         return self._links is not None and self._links.is_up(neighbour, self._camera, epoch)
 
     def _on_simulation(self, state: Any) -> None:
@@ -184,32 +182,24 @@ class EstimatorNode(Node):
             return
         self._simulation, self._links = state, Links(state.link_rate, state.seed)
         self._scheduler.last_ns = state.end_ns + state.shift_ns if state.phase == msg.Simulation.FINISHED else None
-        self._last_health = None
+        self._last_healths = []
 
-    def send_prior(self, prior: Prior) -> None:
-        if self._adaptation_schedule.is_due(prior):
-            self._send(self._adaptation, wire.encode_adaptation, prior, self._network.world_frame)
-        self._send(self._prior, wire.encode_prior, prior, self._network.world_frame)
-        if self._map_to_odom:
-            self._map_to_odom.send(prior.stamp_ns, self._scheduler.estimator.corrections)
+    def send_prior(self, message: Message) -> None:
+        frame = self._swarm.world_frame
+        if isinstance(message, LookAlikePrior):
+            self._send(self._look_alikes, wire.encode_look_alike, message, frame)
+            return
+        if message.fingerprint in self._adapting and self._adaptation_schedules[message.fingerprint].is_due(message):
+            self._send(self._adaptation, wire.encode_adaptation, message, frame)
+        self._send(self._prior, wire.encode_prior, message, frame)
+        if self._map_to_odom and message.stamp_ns != self._map_to_odom.epoch_start_ns:
+            self._map_to_odom.send(message.stamp_ns, self._scheduler.estimator.corrections)
 
-    def send_epoch(self, estimate: Estimate) -> None:
-        self._newest = estimate
-        if self._epochs_sent < topics.EPOCH_QOS.depth or self._epochs.get_subscription_count():
-            self._epochs_sent += 1
-            self._send_odometry(self._epochs, estimate)
+    def send_epoch(self, name: str, estimate: Estimate) -> None:
+        self._outputs[name].send_epoch(estimate)
 
-    def send_pose(self, estimate: Estimate) -> None:
-        frame = self._network.world_frame
-        self._send(
-            self._pose, wire.encode_pose, estimate.stamp_ns, frame, estimate.mean[POSE], estimate.pose_covariance
-        )
-        if self._odometry.get_subscription_count():
-            self._send_odometry(self._odometry, estimate)
-
-    def _send_odometry(self, publisher: Any, estimate: Estimate) -> None:
-        odometry = odometry_of(estimate, self._network.target, self._scheduler.angular_rate(estimate.stamp_ns))
-        self._send(publisher, wire.encode_odometry, odometry, self._network.world_frame, self._child_frame)
+    def send_pose(self, name: str, estimate: Estimate) -> None:
+        self._outputs[name].send_pose(estimate)
 
     def _send(self, publisher: Any, encode: Callable[..., bytes], *values: Any) -> None:
         try:
@@ -222,23 +212,33 @@ class EstimatorNode(Node):
 
     def tick(self, drain: Callable[[], None]) -> float:
         scheduler, clock_ns = self._scheduler, self._read_clock()
+        if self.poller and abs(clock_ns - self._polled_ns) >= scheduler.poll_within_ns:
+            self._poll(self.poller)
         # No step is ever planned far ahead, so the second case is a simulated clock that went back.
         if not 0 < scheduler.due_ns - clock_ns <= self._longest_wait_ns:
             # A node that was kept off its core has input waiting, which belongs in the epoch that it is about to close.
             drain()
+            if self.poller:
+                self._poll(self.poller)
             self._inbox.flush()
             clock_ns = self._read_clock()
             scheduler.advance(clock_ns)
             # While the IMU runs, a sample is likely to come soon after a step is due, and saves a wake-up.
-            self._slack_ns = self._network.fusion.period_ns // 8 if scheduler.imu_is_flowing(clock_ns) else 0
-            self._health_logger.note_state(scheduler.estimator.state, time.monotonic())
-            if scheduler.is_over and not self._last_health:
+            is_woken = not self.poller and scheduler.imu_is_flowing(clock_ns)
+            self._slack_ns = self._swarm.fusion.period_ns // 8 if is_woken else 0
+            self._reporter.note_states(time.monotonic())
+            if scheduler.is_over and not self._last_healths:
                 self._report_at_s = 0.0
         self._ticked_s = self.report_if_due()
-        wait_ns = scheduler.due_ns - clock_ns
+        wait_ns = min(scheduler.due_ns - clock_ns, scheduler.poll_within_ns if self.poller else math.inf)
         if wait_ns <= 0:
             return 0.0
         return math.inf if self._sim_time else (wait_ns + self._slack_ns) / 1e9  # /clock wakes the node
+
+    def _poll(self, poller: Poller) -> None:
+        self._inbox.flush()
+        poller.poll()
+        self._polled_ns = self._read_clock()
 
     def report_if_due(self) -> float:
         """Returns the time. Stalls are measured on the steady clock, since a simulated one may leap."""
@@ -253,21 +253,21 @@ class EstimatorNode(Node):
         waiting = self._simulated and self._simulation.phase == msg.Simulation.WAITING
         self._report_at_s = now_s + (REPORT_WHILE_WAITING_S if waiting else REPORT_EVERY_S)
         self._choose_clock()  # use_sim_time may be set at any time, and the wall clock stepped
-        health = self._last_health or self._health(stamp_ns)
+        healths = self._last_healths or self._healths(stamp_ns)
         if self._scheduler.is_over:
-            self._last_health = health
-        self._diagnostics.publish(diagnostics.build(health, stamp_ns))
-        if not waiting and not self._last_health:
-            self._health_logger.note(health, now_s)
+            self._last_healths = healths
+        for health in healths:
+            self._diagnostics.publish(diagnostics.build(health, stamp_ns))
+        if not waiting and not self._last_healths:
+            self._reporter.log(healths, now_s)
 
-    def _health(self, stamp_ns: int) -> diagnostics.Health:
-        faults = {name: fault for name, input_ in self._inputs.items() if (fault := wiring.fault(self, input_))}
+    def _healths(self, stamp_ns: int) -> list[diagnostics.Health]:
+        faults, imu_faults = (
+            {name: fault for name, input_ in inputs.items() if (fault := wiring.fault(self, input_))}
+            for inputs in (self._inputs, self._imus)
+        )
         if self._sim_time and not stamp_ns and not self.count_publishers("/clock"):
             faults["clock"] = TopicFault("/clock")
-        scheduler, estimator, clock_ns = self._scheduler, self._scheduler.estimator, self._read_clock()
-        stall_s, self._stall_s = max(self._stall_s, scheduler.take_stall_s()), 0.0
-        reading = Reading(clock_ns, estimator.status(), self._inbox.sightings, stall_s)
-        health = self._meter.measure(reading, scheduler.lags(clock_ns, WINDOW_NS), faults)
-        if self._newest and estimator.state is TrackState.TRACKING:
-            health = replace(health, position_sigma_m=math.sqrt(self._newest.pose_covariance[:3, :3].trace()))
-        return health
+        stall_s, self._stall_s = max(self._stall_s, self._scheduler.take_stall_s()), 0.0
+        newest = {name: output.newest for name, output in self._outputs.items()}
+        return self._reporter.measure(self._read_clock(), stall_s, faults, imu_faults, newest)

@@ -1,20 +1,19 @@
 """When a live estimator shares, closes and publishes. Nothing here imports ROS."""
 
 import math
-from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Protocol
 
-from ...core.network import Network
+from ...core.swarm import Swarm
 from ...core.values import Estimate, Prior, Rejection
-from ...diagnosis.timing import Lags
+from ...diagnosis.timing import SETTLING_S, Lags
 from ...estimator.clock import WITNESS, StreamClock
-from ...estimator.estimator import JUMP_AHEAD_NS, JUMP_BACK_NS, Estimator
-from ...sensors.imu_mount import ImuMount
+from ...estimator.estimator import JUMP_AHEAD_NS, JUMP_BACK_NS
+from ...swarm.estimator import Message, SwarmEstimator
+from .pacing import Pacer
 
-GYROSCOPE_SAMPLES_KEPT = 1024  # a second at 1 kHz, so that a late epoch still finds its rate
 _TELLS_THE_TIME = (None, Rejection.TOO_OLD, Rejection.FUTURE, Rejection.DUPLICATE)  # of an IMU sample
 
 
@@ -27,11 +26,11 @@ class Timing:
 
 
 class Outlet(Protocol):
-    def send_prior(self, prior: Prior) -> None: ...
+    def send_prior(self, message: Message) -> None: ...
 
-    def send_epoch(self, estimate: Estimate) -> None: ...
+    def send_epoch(self, name: str, estimate: Estimate) -> None: ...
 
-    def send_pose(self, estimate: Estimate) -> None: ...
+    def send_pose(self, name: str, estimate: Estimate) -> None: ...
 
 
 class EpochScheduler:
@@ -42,57 +41,52 @@ class EpochScheduler:
     """
 
     def __init__(
-        self, network: Network, camera: str, timing: Timing, outlet: Outlet, executor: Executor | None = None
+        self, swarm: Swarm, camera: str, timing: Timing, outlet: Outlet, executor: Executor | None = None
     ) -> None:
-        self.estimator = Estimator(network, camera, executor=executor)
+        self.estimator = SwarmEstimator(swarm, camera, executor=executor)
         self.due_ns = 0
         self.last_ns: int | None = None  # no epoch that ends later is begun
         self._stall_ns = 0  # how far the rounds have fallen behind, at worst, since it was last asked for
         self._camera, self._outlet = camera, outlet
-        self._time_offset_ns = network.cameras[camera].time_offset_ns
-        self._imu_mount = ImuMount(network.target.imu)
-        self._period_ns = period_ns = network.fusion.period_ns
-        self._history_ns = round(network.fusion.history * 1e9)
+        self._time_offset_ns = swarm.cameras[camera].time_offset_ns
+        self._period_ns = period_ns = swarm.fusion.period_ns
+        self._history_ns = round(swarm.fusion.history * 1e9)
         self.clock = StreamClock(self._history_ns)
         self._share_delay_ns = round(timing.share_delay * period_ns)
         self._neighbour_wait_ns = round(timing.neighbour_wait * period_ns)
         # The estimator refuses input more than a history ahead of its epochs, so they must not fall that far behind.
         self._imu_wait_ns = min(round(timing.imu_wait * 1e9), self._history_ns // 3)
         self._lead_ns = max(self._history_ns * 3 // 4, 2 * period_ns)
-        self._pose_interval_ns = round(1e9 / timing.pose_rate_hz) if timing.pose_rate_hz else 0
+        self.pacers = {name: Pacer(each.target, period_ns, timing.pose_rate_hz) for name, each in swarm.tracked.items()}
+        self._inertial = [self.pacers[name] for name, each in swarm.networks.items() if each.target.motion == "imu"]
+        self._is_polled = swarm.is_named  # then no sample wakes the node, so none is waited for to date a pose
         self._end_ns: int | None = None  # of the epoch shared last
         self._far_ahead_ns = math.inf  # input past this stamp shows that the epochs have fallen behind
         self._closing_ns: int | None = None  # while a round is open: the time it was shared at
-        self._gyroscope: deque[tuple[int, Sequence[float]]] = deque(maxlen=GYROSCOPE_SAMPLES_KEPT)
-        self._imu_arrival_ns = 0
         self._last_image: tuple[int, int] | None = None  # its stamp and its arrival
         self._awaited_ns: int | None = None  # the IMU stamp that lets the next round begin
-        self._pose_owed = False
-        self._pose_stamp_ns: int | None = None
 
     def add_imu(
-        self, arrival_ns: int, raw_stamp_ns: int, angular_rate: Sequence[float], specific_force: Sequence[float]
+        self,
+        arrival_ns: int,
+        target: str,
+        raw_stamp_ns: int,
+        angular_rate: Sequence[float],
+        specific_force: Sequence[float],
     ) -> None:
-        samples, stamp_ns = self._gyroscope, raw_stamp_ns + self._imu_mount.offset_ns
+        pacer = self.pacers[target]
+        stamp_ns = raw_stamp_ns + pacer.mount.offset_ns
         if stamp_ns > self._far_ahead_ns:
             self._catch_up(stamp_ns, arrival_ns)
-        rejection = self.estimator.add_imu(raw_stamp_ns, angular_rate, specific_force)
+        rejection = self.estimator.named[target].add_imu(raw_stamp_ns, angular_rate, specific_force)
         if rejection in _TELLS_THE_TIME:
-            self.clock.observe("imu", "imu", stamp_ns, arrival_ns)
+            self.clock.observe("imu", target, stamp_ns, arrival_ns)
         if rejection:
             return
-        step_ns = stamp_ns - samples[-1][0] if samples else 0
-        while samples and samples[-1][0] >= stamp_ns:
-            samples.pop()
-        samples.append((stamp_ns, angular_rate))
         if self._awaited_ns is not None and stamp_ns >= self._awaited_ns:
             self.due_ns = arrival_ns
-        if not 0 < step_ns <= self._period_ns:
-            return  # a stray stamp must not date a pose
-        self._imu_arrival_ns = arrival_ns
-        interval_ns = self._pose_interval_ns
-        if self._pose_owed or (interval_ns and stamp_ns // interval_ns != (self._pose_stamp_ns or 0) // interval_ns):
-            self._publish_pose(stamp_ns)
+        if pacer.add(arrival_ns, stamp_ns, angular_rate):
+            self._publish_pose(target, stamp_ns)
 
     def note_image(self, arrival_ns: int, stamp_ns: int) -> None:
         """Call it before the estimator gets the image, whose epoch may have to be reached first."""
@@ -102,12 +96,12 @@ class EpochScheduler:
         if shared_ns > self._far_ahead_ns:
             self._catch_up(shared_ns, arrival_ns)
 
-    def offer_prior(self, arrival_ns: int, camera: str, stamp_ns: int) -> bool:
+    def offer_prior(self, arrival_ns: int, camera: str, fingerprint: int, stamp_ns: int) -> bool:
         """Notes a prior's arrival, and says whether it is worth decoding."""
         self.clock.observe("prior", camera, stamp_ns + self._period_ns, arrival_ns)
         if stamp_ns > self._far_ahead_ns:
             self._catch_up(stamp_ns, arrival_ns)
-        return self.estimator.wants(camera, stamp_ns)
+        return self.estimator.wants(fingerprint, camera, stamp_ns)
 
     def note_witness(self, arrival_ns: int, prior: Prior) -> None:
         """A neighbour that sees or tracks the target shows what time the cameras keep."""
@@ -116,7 +110,7 @@ class EpochScheduler:
         elif prior.views:
             self.clock.observe(WITNESS, prior.camera, prior.views[-1].stamp_ns, arrival_ns)
 
-    def lags(self, clock_ns: int, window_ns: int) -> Lags:
+    def lags(self, target: str, clock_ns: int, window_ns: int) -> Lags:
         """Of the sources heard within the window."""
         clock, since_ns = self.clock, clock_ns - window_ns
         now_ns = clock.now(clock_ns)
@@ -130,33 +124,29 @@ class EpochScheduler:
             own[self._camera] = (now_ns - (clock_ns - arrival_ns) - stamp_ns) / 1e9
         computer = None if clock.computer_lag_ns is None else clock.computer_lag_ns / 1e9
         outvoted_s = None if clock.imu_outvoted_ns is None else abs(clock_ns - clock.imu_outvoted_ns) / 1e9
-        return Lags(imu.get("imu"), own.get(self._camera), priors, computer, outvoted_s)
+        if outvoted_s is None and len(imu) > 1 and abs(imu.get(target, 0.0)) > self._history_ns / 1e9:
+            outvoted_s = SETTLING_S  # by the other targets' IMUs
+        return Lags(imu.get(target), own.get(self._camera), priors, computer, outvoted_s)
 
     def take_stall_s(self) -> float:
         """How far the rounds fell behind the data since the last call, beyond any wait for the IMU."""
         stall_ns, self._stall_ns = self._stall_ns, 0
         return stall_ns / 1e9
 
+    def awaits_imu(self, target: str) -> bool:
+        """Whether its next sample may set off a pose or a round, and so should be handed in at once."""
+        pacer = self.pacers[target]
+        return pacer.is_pose_owed or self._awaited_ns is not None or pacer.interval_ns > 0
+
     @property
-    def awaits_imu(self) -> bool:
-        """Whether the next sample may set off a pose or a round, and so should be handed in at once."""
-        return self._pose_owed or self._awaited_ns is not None or self._pose_interval_ns > 0
+    def poll_within_ns(self) -> float:
+        """How soon samples that wake nobody are wanted, apart from the next step."""
+        if self._awaited_ns is not None:
+            return self._period_ns // 8
+        return self._inertial[0].interval_ns or math.inf if self._inertial else math.inf
 
     def imu_is_flowing(self, arrival_ns: int) -> bool:
-        """Whether another sample can be expected within an epoch."""
-        return bool(self._gyroscope) and 0 <= arrival_ns - self._imu_arrival_ns < self._period_ns
-
-    def angular_rate(self, stamp_ns: int) -> tuple[Sequence[float], float] | None:
-        """The last rate by a stamp, about the target's axes, and the sampling interval in seconds; None if silent."""
-        samples = self._gyroscope
-        for index in range(len(samples) - 1, 0, -1):
-            sample_ns, rate = samples[index]
-            if sample_ns <= stamp_ns:
-                span = min(index, 8)  # several intervals, since stamps jitter
-                interval_ns = (sample_ns - samples[index - span][0]) / span
-                rate = self._imu_mount.readings(rate[0], rate[1], rate[2], 0.0, 0.0, 0.0)[:3]
-                return (rate, interval_ns / 1e9) if stamp_ns - sample_ns <= 3 * interval_ns else None
-        return None
+        return any(pacer.is_flowing(arrival_ns) for pacer in self._inertial)
 
     def advance(self, arrival_ns: int) -> None:
         """Takes the next step, if its time has come, and sets `due_ns`."""
@@ -170,7 +160,9 @@ class EpochScheduler:
         ready_ns = now_ns - self._share_delay_ns
         ready_ns = ready_ns if self.last_ns is None else min(ready_ns, self.last_ns)
         if self._end_ns is None or not -JUMP_BACK_NS <= ready_ns - self._end_ns <= self._history_ns + self._period_ns:
-            end_ns, self._pose_stamp_ns = ready_ns - ready_ns % self._period_ns, None
+            end_ns = ready_ns - ready_ns % self._period_ns
+            for pacer in self.pacers.values():
+                pacer.pose_stamp_ns = None
         else:
             end_ns = self._end_ns + self._period_ns
         behind_ns = now_ns - self._share_delay_ns - end_ns
@@ -178,9 +170,9 @@ class EpochScheduler:
             self.due_ns = arrival_ns + self._period_ns
         elif behind_ns < 0:
             self.due_ns = arrival_ns + min(-behind_ns, self._period_ns)
-        elif behind_ns < self._imu_wait_ns and self._imu_is_short_of(end_ns):
+        elif behind_ns < (patience_ns := self._imu_patience_ns(end_ns)):
             self._awaited_ns = end_ns
-            self.due_ns = arrival_ns + self._imu_wait_ns - behind_ns
+            self.due_ns = arrival_ns + patience_ns - behind_ns
         else:
             self._stall_ns = max(self._stall_ns, behind_ns - self._imu_wait_ns)
             self._share(end_ns, now_ns)
@@ -195,8 +187,8 @@ class EpochScheduler:
     def _share(self, end_ns: int, now_ns: int) -> None:
         self._end_ns, self._closing_ns = end_ns, min(now_ns, end_ns + self._period_ns - 1)
         self._far_ahead_ns = end_ns + self._lead_ns
-        if prior := self.estimator.share(self._closing_ns):
-            self._outlet.send_prior(prior)
+        for message in self.estimator.share(self._closing_ns):
+            self._outlet.send_prior(message)
         self.estimator.calibrate()  # while the neighbours' priors are on their way, rather than before a pose
 
     def _catch_up(self, stamp_ns: int, arrival_ns: int) -> None:
@@ -210,33 +202,40 @@ class EpochScheduler:
             else:
                 self._close(self._closing_ns, arrival_ns, now_ns)
 
-    def _imu_is_short_of(self, end_ns: int) -> bool:
-        """An epoch is better late than closed on a guess. Only the epoch in which the samples stop is held up."""
-        return bool(self._gyroscope) and 0 < end_ns - self._gyroscope[-1][0] <= self._period_ns
+    def _imu_patience_ns(self, end_ns: int) -> int:
+        """An epoch is better late than closed on a guess. But one target's slow IMU must hardly hold up the others."""
+        if not any(pacer.is_short_of(end_ns) for pacer in self._inertial):
+            return 0
+        is_shared = len(self._inertial) < len(self.pacers) or any(each.has_passed(end_ns) for each in self._inertial)
+        return min(self._imu_wait_ns, self._period_ns // 2) if is_shared else self._imu_wait_ns
 
     def _close(self, closing_ns: int, arrival_ns: int, now_ns: int | None) -> None:
         self._closing_ns = None
         closed = self.estimator.close(closing_ns)
-        for estimate in closed:
-            self._outlet.send_epoch(estimate)
-        if not closed:
-            self._pose_owed = False
-        elif self.imu_is_flowing(arrival_ns):
-            # The next sample sets off the pose, which then lags it by a prediction alone.
-            self._pose_owed = not self._pose_interval_ns
-        else:
-            stamp_ns = min(max(now_ns or closing_ns, closing_ns), closing_ns + self._period_ns)
-            self._publish_pose(stamp_ns + self._latency_ns())
+        for name, pacer in self.pacers.items():
+            for estimate in closed.get(name, ()):
+                self._outlet.send_epoch(name, estimate)
+            if name not in closed:
+                pacer.is_pose_owed = False
+            elif pacer.is_flowing(arrival_ns) and self._is_polled:
+                self._publish_pose(name, pacer.newest_ns)
+            elif pacer.is_flowing(arrival_ns):
+                # The next sample sets off the pose, which then lags it by a prediction alone.
+                pacer.is_pose_owed = not pacer.interval_ns
+            else:
+                stamp_ns = min(max(now_ns or closing_ns, closing_ns), closing_ns + self._period_ns)
+                self._publish_pose(name, stamp_ns + self._latency_ns())
 
     def _latency_ns(self) -> int:
         """How far the present is ahead of the data's time. Only stamps on the computer's clock can show it."""
         latency_ns = -(self.clock.computer_lag_ns or 0)
         return latency_ns if 0 < latency_ns <= self._history_ns else 0
 
-    def _publish_pose(self, stamp_ns: int) -> None:
-        if self._pose_stamp_ns is not None and stamp_ns <= self._pose_stamp_ns:
+    def _publish_pose(self, name: str, stamp_ns: int) -> None:
+        pacer = self.pacers[name]
+        if pacer.pose_stamp_ns is not None and stamp_ns <= pacer.pose_stamp_ns:
             return
-        self._pose_owed = False
-        if estimate := self.estimator.predict(stamp_ns):
-            self._pose_stamp_ns = estimate.stamp_ns
-            self._outlet.send_pose(estimate)
+        pacer.is_pose_owed = False
+        if estimate := self.estimator.predict(name, stamp_ns):
+            pacer.pose_stamp_ns = estimate.stamp_ns
+            self._outlet.send_pose(name, estimate)

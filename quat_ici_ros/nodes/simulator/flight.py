@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -9,8 +10,9 @@ import numpy as np
 
 from ...core.arrays import Ints
 from ...core.errors import InputError
-from ...core.tables import DetectionTable, ImuTable, PoseTable, Recording
-from ...files.network.reader import read_network
+from ...core.swarm import SwarmRecording
+from ...core.tables import DetectionTable, ImuTable, PoseTable
+from ...files.network.reader import read_swarm
 from ..transport.cdr import NS_PER_S, STAMP_RANGE_NS
 
 CHUNK_NS = NS_PER_S  # of flight made at a time: short, so that making it does not hold up the messages
@@ -18,6 +20,7 @@ LONGEST_GAP_NS = 60 * NS_PER_S  # a longer silence in a recording is skipped, so
 MARGIN_NS = 3600 * NS_PER_S  # estimators run on after a flight, and their stamps must fit too
 
 Table = TypeVar("Table", DetectionTable, ImuTable, PoseTable)
+Truths = dict[str, PoseTable]  # by the names that poses are published under
 
 
 class Chunk(NamedTuple):
@@ -25,56 +28,59 @@ class Chunk(NamedTuple):
 
     start_ns: int
     end_ns: int
-    recording: Recording
-    truth: PoseTable | None
+    recording: SwarmRecording
+    truths: Truths
 
 
 class SimulatedFlight:
     """Its own clock starts at 0. The same network and seed give the same flight in any process."""
 
     def __init__(self, network_path: Path | str, seed: int, duration_s: float) -> None:
-        from ...simulation.scene import Scene
+        from ...simulation.swarm import SwarmScene
 
-        self._seed, self._scene = seed, Scene(read_network(network_path), seed)
-        self.network = self._scene.network
+        self._scene = scene = SwarmScene(read_swarm(network_path), seed)
+        self._again = partial(SwarmScene, scene.swarm, seed, path=next(iter(scene.scenes.values())).path)
+        self.swarm = scene.swarm
         self.spans = [(0, round(duration_s * 1e9) if duration_s else STAMP_RANGE_NS.stop)]
         self.endless, self.has_truth = not duration_s, True
 
     def shift_ns(self, wall_ns: int) -> int:
         """It takes place now, so that tools on the wall clock can follow it."""
-        return wall_ns - wall_ns % self.network.fusion.period_ns
+        return wall_ns - wall_ns % self.swarm.fusion.period_ns
 
     def chunks(self) -> Iterator[Chunk]:
-        scene = type(self._scene)(self.network, self._seed, path=self._scene.path)
+        scene = self._again()
         for start_ns, end_ns in _pieces(self.spans):
             yield Chunk(start_ns, end_ns, *scene.next((end_ns - start_ns) / 1e9))
 
-    def truth(self, start_ns: int, end_ns: int) -> PoseTable | None:
-        """Enough of it to score the epochs between two stamps."""
-        period_ns = self.network.fusion.period_ns
+    def truths(self, start_ns: int, end_ns: int) -> Truths:
+        """Enough of them to score the epochs between two stamps."""
+        period_ns = self.swarm.fusion.period_ns
         stamps = period_ns * np.arange(start_ns // period_ns, end_ns // period_ns + 1)
-        motion = self._scene.motion(stamps)
-        return PoseTable(stamps, motion.positions, motion.orientations_xyzw, velocities=motion.velocities)
+        motions = {name: scene.motion(stamps) for name, scene in self._scene.scenes.items()}
+        return {
+            name: PoseTable(stamps, motion.positions, motion.orientations_xyzw, velocities=motion.velocities)
+            for name, motion in motions.items()
+        }
 
-    def recording(self, end_ns: int) -> Recording:
-        return type(self._scene)(self.network, self._seed, path=self._scene.path).next(end_ns / 1e9)[0]
+    def recording(self, end_ns: int) -> SwarmRecording:
+        return self._again().next(end_ns / 1e9)[0]
 
-    def robot_truths(self, recording: Recording) -> dict[str, PoseTable]:
-        return self._scene.robot_truths(recording.robot_poses)
+    def robot_truths(self, recording: SwarmRecording) -> dict[str, PoseTable]:
+        return next(iter(self._scene.scenes.values())).robot_truths(recording.robot_poses)
 
 
 class RecordedFlight:
     endless = False
 
     def __init__(self, path: Path | str, network_path: Path | str | None, duration_s: float) -> None:
-        from ...files.recording import read_ground_truth, read_recording
+        from ...files.recording import read_swarm_recording, read_truths
 
-        self._recording = read_recording(path, network_path)
-        self._truth = read_ground_truth(path, self._recording.network)
-        self.network, self.has_truth = self._recording.network, self._truth is not None
-        stamps = [table.stamps_ns + self._offset_ns(name) for name, table in self._recording.detections.items()]
-        if self._recording.imu:
-            stamps.append(self._recording.imu.stamps_ns + self.network.target.imu_offset_ns)
+        self._recording = whole = read_swarm_recording(path, network_path)
+        self.swarm, self._truths = whole.swarm, read_truths(path, whole.swarm)
+        self.has_truth = bool(self._truths)
+        stamps = [table.stamps_ns + self.swarm.cameras[name].time_offset_ns for name, table in whole.detections.items()]
+        stamps += [table.stamps_ns + self._imu_offset_ns(name) for name, table in whole.imus.items()]
         if not sum(map(len, stamps)):
             raise InputError(f"{path} holds no detections and no IMU samples: there is nothing to publish")
         self.spans = _spans(np.sort(np.concatenate(stamps)), round(duration_s * 1e9))
@@ -84,35 +90,33 @@ class RecordedFlight:
         start_ns, end_ns = max(self.spans, key=lambda span: span[1] - span[0])
         if start_ns >= 0 and end_ns + MARGIN_NS in STAMP_RANGE_NS:
             return 0
-        return wall_ns - start_ns - (wall_ns - start_ns) % self.network.fusion.period_ns
+        return wall_ns - start_ns - (wall_ns - start_ns) % self.swarm.fusion.period_ns
 
     def chunks(self) -> Iterator[Chunk]:
         for start_ns, end_ns in _pieces(self.spans):
-            truth = self._truth and _between(self._truth, start_ns, end_ns)
-            yield Chunk(start_ns, end_ns, self._part(start_ns, end_ns), truth)
+            truths = {name: _between(truth, start_ns, end_ns) for name, truth in self._truths.items()}
+            yield Chunk(start_ns, end_ns, self._part(start_ns, end_ns), truths)
 
-    def truth(self, start_ns: int, end_ns: int) -> PoseTable | None:
-        return self._truth and _between(self._truth, start_ns - CHUNK_NS, end_ns + CHUNK_NS)
+    def truths(self, start_ns: int, end_ns: int) -> Truths:
+        return {name: _between(truth, start_ns - CHUNK_NS, end_ns + CHUNK_NS) for name, truth in self._truths.items()}
 
-    def recording(self, end_ns: int) -> Recording:
+    def recording(self, end_ns: int) -> SwarmRecording:
         return self._part(self.spans[0][0], end_ns)
 
-    def robot_truths(self, recording: Recording) -> dict[str, PoseTable]:
+    def robot_truths(self, recording: SwarmRecording) -> dict[str, PoseTable]:
         return {}
 
-    def _offset_ns(self, camera: str) -> int:
-        return self.network.cameras[camera].time_offset_ns
+    def _imu_offset_ns(self, target: str) -> int:
+        return self.swarm.networks[target].target.imu_offset_ns
 
-    def _part(self, start_ns: int, end_ns: int) -> Recording:
-        whole = self._recording
-        detections = {
-            name: _between(table, start_ns - self._offset_ns(name), end_ns - self._offset_ns(name))
-            for name, table in whole.detections.items()
-        }
-        robots = {name: _between(table, start_ns, end_ns) for name, table in whole.robot_poses.items()}
-        offset_ns = self.network.target.imu_offset_ns
-        imu = whole.imu and _between(whole.imu, start_ns - offset_ns, end_ns - offset_ns)
-        return Recording(self.network, detections, imu, robots)
+    def _part(self, start_ns: int, end_ns: int) -> SwarmRecording:
+        def within(table: Table, offset_ns: int = 0) -> Table:
+            return _between(table, start_ns - offset_ns, end_ns - offset_ns)
+
+        whole, cameras = self._recording, self.swarm.cameras
+        detections = {name: within(table, cameras[name].time_offset_ns) for name, table in whole.detections.items()}
+        imus = {name: within(table, self._imu_offset_ns(name)) for name, table in whole.imus.items()}
+        return SwarmRecording(self.swarm, detections, imus, {n: within(t) for n, t in whole.robot_poses.items()})
 
 
 Flight = SimulatedFlight | RecordedFlight
@@ -125,10 +129,10 @@ def open_flight(network: Path | str | None, recording: Path | str | None, seed: 
     return SimulatedFlight(network or default_network(), seed, duration_s)
 
 
-def default_network() -> Path:
+def default_network(is_swarm: bool = False) -> Path:
     from ...files.locations import config_dir
 
-    return config_dir() / "network.yaml"
+    return config_dir() / ("swarm.yaml" if is_swarm else "network.yaml")
 
 
 def _spans(stamps_ns: Ints, duration_ns: int) -> list[tuple[int, int]]:

@@ -50,10 +50,10 @@ class SimulatorNode(Node):
         patience_s = declare(self, "discovery_timeout", 60.0, about, (0.0, math.inf))
 
         self._flight = open_flight(network, recording, seed, duration)
-        self._sensors = Sensors(self, self._flight.network, publish_clock)
+        self._sensors = Sensors(self, self._flight.swarm, publish_clock)
         self._state = msg.Simulation(phase=msg.Simulation.WAITING, link_rate=link_rate, seed=seed)
         self._announcer = self.create_publisher(msg.Simulation, topics.SIMULATION, topics.LATCHED_QOS)
-        self._connected: set[str] = set()
+        self._connected: set[str] = set()  # scopes
         self._reports = self.create_subscription(DiagnosticArray, diagnostics.TOPIC, self._on_report, topics.RECORD_QOS)
         self.add_on_set_parameters_callback(self._on_parameters)
         self._script = self._perform(patience_s)
@@ -68,7 +68,7 @@ class SimulatorNode(Node):
         return 0.0
 
     def _on_report(self, message: DiagnosticArray) -> None:
-        self._connected.update(health.camera for health in diagnostics.parse(message) if health.connected)
+        self._connected.update(health.scope for health in diagnostics.parse(message) if health.connected)
 
     def _on_parameters(self, parameters: list[Any]) -> SetParametersResult:
         for parameter in parameters:
@@ -92,7 +92,7 @@ class SimulatorNode(Node):
         self.destroy_subscription(self._reports)
         chunks = self._flight.chunks()
         chunks = itertools.chain(list(itertools.islice(chunks, 1)), chunks)  # made now, so as not to delay the start
-        wall_ns, now_s, period_ns = time.time_ns(), time.monotonic(), self._flight.network.fusion.period_ns
+        wall_ns, now_s, period_ns = time.time_ns(), time.monotonic(), self._flight.swarm.fusion.period_ns
         self._state.shift_ns = shift_ns = self._flight.shift_ns(wall_ns + period_ns)
         # Estimators take stamps that are a little behind the wall clock for late, so a flight on it keeps to it.
         wait_ns = self._flight.spans[0][0] + shift_ns - wall_ns
@@ -103,17 +103,19 @@ class SimulatorNode(Node):
             yield from self._play(self._acts(self._flight.chunks(), shift_ns))
         self._state.end_ns = end_ns = self._flight.spans[-1][1]
         self._announce(msg.Simulation.FINISHED, "the flight is over")
-        last_ns = end_ns + RUN_ON_EPOCHS * self._flight.network.fusion.period_ns + RUN_ON_NS
+        last_ns = end_ns + RUN_ON_EPOCHS * self._flight.swarm.fusion.period_ns + RUN_ON_NS
         yield from self._play(iter([(end_ns, last_ns, self._sensors.clock_ticks(end_ns, last_ns, shift_ns))]))
         yield time.monotonic() + LINGER_S
         raise Finished
 
     def _missing(self) -> list[str]:
-        return [name for name in self._flight.network.cameras if not self._ready(name)]
+        return [name for name in self._flight.swarm.cameras if not self._ready(name)]
 
     def _ready(self, camera: str) -> bool:
         """Both ends of a topic must have found the other, or the first best-effort messages are lost."""
-        return camera in self._connected and self._sensors.is_heard_by(camera, len(self._connected))
+        networks = self._flight.swarm.networks.values()
+        is_connected = all(network.scope(camera) in self._connected for network in networks)
+        return is_connected and self._sensors.is_heard_by(camera, len(self._connected) // len(networks))
 
     def _announce(self, phase: int, words: str) -> None:
         self._state.phase = phase

@@ -1,7 +1,6 @@
 """The node with which `quat-ici sim` follows its simulation. No estimator depends on it."""
 
 from collections import deque
-from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -14,24 +13,34 @@ from rclpy.parameter import Parameter
 from ... import msg
 from ...calibration.online.gathering import CorrectionLog
 from ...core.arrays import Floats
+from ...core.network import Network
+from ...core.swarm import Swarm
 from ...core.tables import PoseTable
 from ..transport import topics, wire
 from ..transport.diagnostics import Health
 from ..transport.monitor import Monitor
+from ..transport.polling import Poller
 from ..transport.twist import world_velocity
 
 
 class Observer(Node):
-    def __init__(self, cameras: Iterable[str], most_rows: int | None) -> None:
-        """It keeps each camera's newest `most_rows` closed epochs, or all of them."""
+    def __init__(self, swarm: Swarm, most_rows: int | None) -> None:
+        """It keeps each estimator's newest `most_rows` closed epochs, or all of them."""
         super().__init__("sim_observer")
-        self._rows: dict[str, deque[tuple[int, Floats]]] = {name: deque(maxlen=most_rows) for name in cameras}
-        self.monitor, self.corrections = Monitor(self, self._rows, self._on_health), CorrectionLog()
+        self._swarm = swarm
+        self._rows: dict[str, dict[str, deque[tuple[int, Floats]]]] = {
+            name: {camera: deque(maxlen=most_rows) for camera in swarm.cameras} for name in swarm.tracked
+        }
+        self.monitor = Monitor(self, swarm.scopes, self._on_health)
+        self.corrections = {name: CorrectionLog() for name in swarm.tracked}
         self.state = msg.Simulation()
         self.create_subscription(msg.Simulation, topics.SIMULATION, self._on_state, topics.LATCHED_QOS)
-        for name, rows in self._rows.items():
-            on_epoch = partial(self._on_epoch, rows)
-            self.create_subscription(Odometry, topics.epoch_odometry(name), on_epoch, topics.EPOCH_QOS, raw=True)
+        poller = Poller("sim_recorder")
+        self.poll = poller.poll
+        for name, network in swarm.tracked.items():
+            for camera, rows in self._rows[name].items():
+                topic = topics.epoch_odometry(network.scope(camera))
+                poller.subscribe(Odometry, topic, topics.EPOCH_QOS, partial(self._on_epoch, rows))
         self._setter = self.create_client(SetParameters, "simulator/set_parameters")
 
     @property
@@ -46,10 +55,13 @@ class Observer(Node):
         """Whether every camera that tracks has sent the flight's last epoch."""
         last_ns = self.state.end_ns - self.state.end_ns % period_ns + self.state.shift_ns
         reports = self.monitor.reports()
-        return self.finished and all(
-            (rows and rows[-1][0] >= last_ns) or ((health := reports[name].health) and not health.position_sigma_m)
-            for name, rows in self._rows.items()
-        )
+
+        def is_done(network: Network, camera: str) -> bool:
+            has_sent = any((rows := self._rows[n][camera]) and rows[-1][0] >= last_ns for n in network.target.names)
+            return has_sent or bool((health := reports[network.scope(camera)].health) and not health.position_sigma_m)
+
+        networks = self._swarm.networks.values()
+        return self.finished and all(is_done(each, camera) for each in networks for camera in self._swarm.cameras)
 
     def simulators(self) -> int:
         return int(self.count_publishers(topics.SIMULATION))
@@ -58,10 +70,12 @@ class Observer(Node):
         parameter = Parameter("link_rate", value=rate).to_parameter_msg()
         self._setter.call_async(SetParameters.Request(parameters=[parameter]))
 
-    def estimates(self, newest: int | None = None, spans: list[tuple[int, int]] | None = None) -> dict[str, PoseTable]:
+    def estimates(
+        self, target: str, newest: int | None = None, spans: list[tuple[int, int]] | None = None
+    ) -> dict[str, PoseTable]:
         """Each camera's closed epochs on the flight's own clock: the `newest` few, or those that end in `spans`."""
         tables = {}
-        for name, kept in self._rows.items():
+        for name, kept in self._rows[target].items():
             rows = [kept[index] for index in range(-min(newest, len(kept)), 0)] if newest else kept
             stamps = np.array([stamp_ns - self.state.shift_ns for stamp_ns, _ in rows], dtype=np.int64)
             stamps, first = np.unique(stamps, return_index=True)
@@ -74,13 +88,14 @@ class Observer(Node):
         return tables
 
     def _on_health(self, health: Health) -> None:
-        if rows := self._rows.get(health.camera):
-            self.corrections.add(rows[-1][0] - self.state.shift_ns, health.camera, health.status.corrections)
+        name = health.target or next(iter(self._rows))
+        if rows := self._rows.get(name, {}).get(health.camera):
+            self.corrections[name].add(rows[-1][0] - self.state.shift_ns, health.camera, health.status.corrections)
 
     def _on_state(self, state: Any) -> None:
         self.state = state
 
-    def _on_epoch(self, rows: deque[tuple[int, Floats]], data: bytes) -> None:
+    def _on_epoch(self, rows: deque[tuple[int, Floats]], _: int, data: bytes) -> None:
         try:
             odometry = wire.decode_odometry(data)
         except wire.WireError as error:

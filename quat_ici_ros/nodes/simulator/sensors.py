@@ -13,7 +13,8 @@ from sensor_msgs.msg import CameraInfo, Imu
 from ... import msg
 from ...core import rotations
 from ...core.lens import Lens
-from ...core.network import Network, PoseSource
+from ...core.network import PoseSource
+from ...core.swarm import Swarm
 from ...core.tables import DetectionTable, ImuTable, PoseTable
 from ...files.messages import POSE_MESSAGES
 from ..transport import topics, wire
@@ -32,17 +33,26 @@ _NO_COVARIANCE = np.zeros((6, 6))
 class Sensors:
     """Sensors publish best-effort, as drivers do."""
 
-    def __init__(self, node: Node, network: Network, publish_clock: bool) -> None:
-        self._network, target, qos = network, network.target, topics.IMU_QOS
+    def __init__(self, node: Node, swarm: Swarm, publish_clock: bool) -> None:
+        self._swarm, qos = swarm, topics.IMU_QOS
+        self._count = node.count_subscribers
         self._clock = node.create_publisher(Clock, "/clock", 1) if publish_clock else None
-        self._truth = node.create_publisher(Odometry, topics.ground_truth(target), topics.RECORD_QOS)
-        self._imu = node.create_publisher(Imu, topics.imu(target), qos) if target.motion == "imu" else None
+        targets = {name: each.target for name, each in swarm.tracked.items()}
+        self._truths = {
+            name: node.create_publisher(Odometry, topics.ground_truth(target), topics.RECORD_QOS)
+            for name, target in targets.items()
+        }
+        self._imus = {
+            name: node.create_publisher(Imu, topics.imu(target), qos)
+            for name, target in targets.items()
+            if target.motion == "imu"
+        }
         self._cameras = {
-            name: node.create_publisher(msg.Detections, topics.detections(name), qos) for name in network.cameras
+            name: node.create_publisher(msg.Detections, topics.detections(name), qos) for name in swarm.cameras
         }
         self._robots: dict[str, tuple[str, PoseSource, Any]] = {}  # by topic: several cameras may ride on one
         self._lenses = []
-        for name, camera in network.cameras.items():
+        for name, camera in swarm.cameras.items():
             if (robot := camera.robot) and robot.topic not in self._robots:
                 kind = message_class(POSE_MESSAGES[robot.type])
                 self._robots[robot.topic] = name, robot, node.create_publisher(kind, robot.topic, qos)
@@ -51,7 +61,12 @@ class Sensors:
                 self._lenses.append((publisher, camera_info(camera.lens, topics.optical_frame(name))))
 
     def is_heard_by(self, camera: str, estimators: int) -> bool:
-        imu_is_heard = self._imu is None or self._imu.get_subscription_count() >= estimators
+        """The estimators of several targets that share a process share its subscriptions too."""
+        imu_is_heard = all(
+            imu.get_subscription_count()
+            >= (max(self._count(imu.topic_name), 1) if self._swarm.is_named else estimators)
+            for imu in self._imus.values()
+        )
         return imu_is_heard and bool(self._cameras[camera].get_subscription_count())
 
     def streams(self, chunk: Chunk, shift_ns: int) -> list[Iterator[Event]]:
@@ -65,35 +80,32 @@ class Sensors:
             if name in recording.robot_poses:
                 streams.append(self._robot_poses(recording.robot_poses[name], robot, publisher, shift_ns))
         streams += [self._images(name, table, shift_ns) for name, table in recording.detections.items()]
-        if recording.imu and self._imu:
-            streams.append(self._imu_samples(recording.imu, shift_ns))
-        if chunk.truth:
-            streams.append(self._true_poses(chunk.truth, shift_ns))
-        return streams
+        streams += [self._imu_samples(name, table, shift_ns) for name, table in recording.imus.items()]
+        return streams + [self._true_poses(name, truth, shift_ns) for name, truth in chunk.truths.items()]
 
     def clock_ticks(self, start_ns: int, end_ns: int, shift_ns: int) -> Iterator[Event]:
-        step_ns = self._network.fusion.period_ns // CLOCK_TICKS_PER_EPOCH
+        step_ns = self._swarm.fusion.period_ns // CLOCK_TICKS_PER_EPOCH
         for due_ns in range(start_ns + -start_ns % step_ns, end_ns, step_ns):
             if self._clock and due_ns + shift_ns in range(STAMP_RANGE_NS.stop):
                 seconds, nanoseconds = split_stamp(due_ns + shift_ns)
                 yield due_ns, self._clock, Clock(clock=Time(sec=seconds, nanosec=nanoseconds))
 
-    def _imu_samples(self, table: ImuTable, shift_ns: int) -> Iterator[Event]:
-        frame, offset_ns = self._network.target.name, self._network.target.imu_offset_ns
+    def _imu_samples(self, name: str, table: ImuTable, shift_ns: int) -> Iterator[Event]:
+        publisher, offset_ns = self._imus[name], self._swarm.networks[name].target.imu_offset_ns
         columns = table.stamps_ns.tolist(), table.angular_rates.tolist(), table.specific_forces.tolist()
         for stamp_ns, rate, force in zip(*columns, strict=True):
             if stamp_ns + shift_ns in STAMP_RANGE_NS:
-                yield stamp_ns + offset_ns, self._imu, wire.encode_imu(stamp_ns + shift_ns, frame, rate, force)
+                yield stamp_ns + offset_ns, publisher, wire.encode_imu(stamp_ns + shift_ns, name, rate, force)
 
     def _images(self, camera: str, table: DetectionTable, shift_ns: int) -> Iterator[Event]:
-        offset_ns = self._network.cameras[camera].time_offset_ns
+        offset_ns = self._swarm.cameras[camera].time_offset_ns
         for stamp_ns, keypoints, pixels in table.images():
             if stamp_ns + shift_ns in STAMP_RANGE_NS:
                 message = wire.encode_detections(stamp_ns + shift_ns, topics.optical_frame(camera), keypoints, pixels)
                 yield stamp_ns + offset_ns, self._cameras[camera], message
 
     def _robot_poses(self, table: PoseTable, robot: PoseSource, publisher: Any, shift_ns: int) -> Iterator[Event]:
-        frame = robot.odom_frame or self._network.world_frame
+        frame = robot.odom_frame or self._swarm.world_frame
         poses = np.c_[table.positions, table.orientations_xyzw]
         for row, stamp_ns in enumerate(table.stamps_ns.tolist()):
             covariance = _NO_COVARIANCE if table.covariances is None else table.covariances[row]
@@ -105,9 +117,9 @@ class Sensors:
                 given = None if robot.type == "pose" else covariance
                 yield stamp_ns, publisher, wire.encode_pose(stamp_ns + shift_ns, frame, poses[row], given)
 
-    def _true_poses(self, table: PoseTable, shift_ns: int) -> Iterator[Event]:
+    def _true_poses(self, name: str, table: PoseTable, shift_ns: int) -> Iterator[Event]:
         """At up to 100 Hz. The twist is by differences, so that a recording's truth has one too."""
-        if not len(table.stamps_ns) or not self._truth.get_subscription_count():
+        if not len(table.stamps_ns) or not self._truths[name].get_subscription_count():
             return
         rows = np.unique(table.stamps_ns // TRUTH_INTERVAL_NS, return_index=True)[1]
         before, after = np.maximum(rows - 1, 0), np.minimum(rows + 1, len(table.stamps_ns) - 1)
@@ -119,12 +131,12 @@ class Sensors:
         rates = rotations.difference(orientations[after], orientations[before]) / seconds
         to_body = rotations.inverse(orientations[rows])
         twists = np.c_[rotations.rotate(to_body, velocities), rotations.rotate(to_body, rates)]
-        frames = self._network.world_frame, self._network.target.name
+        frames = self._swarm.world_frame, name
         for stamp_ns, pose, twist in zip(
             table.stamps_ns[rows].tolist(), np.c_[positions, orientations][rows], twists, strict=True
         ):
             odometry = wire.Odometry(stamp_ns + shift_ns, pose, _NO_COVARIANCE, twist, _NO_COVARIANCE)
-            yield stamp_ns, self._truth, wire.encode_odometry(odometry, *frames)
+            yield stamp_ns, self._truths[name], wire.encode_odometry(odometry, *frames)
 
 
 def camera_info(lens: Lens, frame: str) -> CameraInfo:

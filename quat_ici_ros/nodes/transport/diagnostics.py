@@ -42,6 +42,14 @@ class Health:
     link_rates: Mapping[str, float] = field(default_factory=dict)  # by neighbour: priors heard per epoch
     link_lags_s: Mapping[str, float] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()  # the estimator's and the node's, the likeliest cause first
+    target: str = ""  # with `targets`, a camera reports of each
+
+    @property
+    def scope(self) -> str:
+        return self.scope_at(self.camera)
+
+    def scope_at(self, camera: str) -> str:
+        return f"{camera}/{self.target}" if self.target else camera
 
     @property
     def level(self) -> int:
@@ -60,7 +68,7 @@ def build(health: Health, stamp_ns: int = 0) -> DiagnosticArray:
     state = health.status.state.value
     entry = DiagnosticStatus(
         level=bytes([health.level]),
-        name=NAME_PREFIX + health.camera,
+        name=NAME_PREFIX + health.scope,
         hardware_id=health.camera,
         message=f"{state}: {' '.join(health.problems)}" if health.problems else state,
         values=[KeyValue(key=key, value=value) for key, value in key_values(health)],
@@ -74,9 +82,10 @@ def parse(message: DiagnosticArray) -> list[Health]:
     """The estimators' reports in a message. Other nodes share the topic, so what is not ours is passed over."""
     reports = []
     for entry in message.status:
-        if entry.name == NAME_PREFIX + entry.hardware_id:
+        name, _, target = entry.name.partition("/")
+        if name == NAME_PREFIX + entry.hardware_id:
             try:
-                reports.append(_health(entry.hardware_id, {pair.key: pair.value for pair in entry.values}))
+                reports.append(_health(entry.hardware_id, target, {pair.key: pair.value for pair in entry.values}))
             except (KeyError, TypeError, ValueError, OverflowError, RecursionError):
                 continue
     return reports
@@ -110,7 +119,7 @@ def key_values(health: Health) -> Iterator[tuple[str, str]]:
         yield from _scalars(source, f"sources/{camera}/")
 
 
-def _health(camera: str, values: Mapping[str, str]) -> Health:
+def _health(camera: str, target: str, values: Mapping[str, str]) -> Health:
     def table(name: str) -> dict[str, str]:
         return {key[len(name) + 1 :]: value for key, value in values.items() if key.startswith(f"{name}/")}
 
@@ -140,6 +149,7 @@ def _health(camera: str, values: Mapping[str, str]) -> Health:
         link_rates={name: float(rate) for name, rate in table("link_rates").items()},
         link_lags_s={name: float(lag) for name, lag in table("link_lags_s").items()},
         findings=findings("findings"),
+        target=target,
         **_read_scalars(Health, values),
     )
 

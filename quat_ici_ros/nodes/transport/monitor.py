@@ -42,9 +42,9 @@ class Monitor:
         node.create_subscription(DiagnosticArray, diagnostics.TOPIC, self._on_diagnostics, WATCHING_QOS)
 
     def reports(self) -> dict[str, Report]:
-        """Of every camera that is expected, was heard, or is some camera's neighbour."""
+        """By scope: of every camera that is expected, was heard, or is some camera's neighbour."""
         now = time.monotonic()
-        neighbours = {name for health, _ in self._newest.values() for name in health.link_rates}
+        neighbours = {health.scope_at(name) for health, _ in self._newest.values() for name in health.link_rates}
         names = [*self._expected, *sorted(neighbours | set(self._newest), key=_natural_order)]
         reports = dict.fromkeys(names, Report(None))
         return reports | {name: Report(health, now - heard) for name, (health, heard) in self._newest.items()}
@@ -57,8 +57,8 @@ class Monitor:
 
     def _on_diagnostics(self, message: DiagnosticArray) -> None:
         for health in diagnostics.parse(message):
-            if health.camera in self._newest or len(self._newest) < MAX_CAMERAS:
-                self._newest[health.camera] = health, time.monotonic()
+            if health.scope in self._newest or len(self._newest) < MAX_CAMERAS:
+                self._newest[health.scope] = health, time.monotonic()
                 if self._on_health:
                     self._on_health(health)
 

@@ -16,6 +16,11 @@ EPOCH_QOS = QoSProfile(depth=200, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 LATCHED_QOS = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
+def prior_qos(targets: int) -> QoSProfile:
+    """All targets' priors share a camera's topic, as does one for its unlabelled rays."""
+    return QoSProfile(depth=PRIOR_QOS.depth * (targets + 1), reliability=PRIOR_QOS.reliability)
+
+
 def imu(target: Target) -> str:
     return target.imu_topic or f"{target.name}/imu"
 
@@ -32,20 +37,25 @@ def prior(camera: str) -> str:
     return f"{camera}/prior"
 
 
+def look_alikes(camera: str) -> str:
+    return f"{camera}/look_alikes"
+
+
 def adaptation(camera: str) -> str:
     return f"{camera}/adaptation"
 
 
-def pose(camera: str) -> str:
-    return f"{camera}/pose"
+def pose(scope: str) -> str:
+    """See `Network.scope`."""
+    return f"{scope}/pose"
 
 
-def odometry(camera: str) -> str:
-    return f"{camera}/odometry"
+def odometry(scope: str) -> str:
+    return f"{scope}/odometry"
 
 
-def epoch_odometry(camera: str) -> str:
-    return f"{camera}/epoch_odometry"
+def epoch_odometry(scope: str) -> str:
+    return f"{scope}/epoch_odometry"
 
 
 def map_to_odom(camera: str) -> str:

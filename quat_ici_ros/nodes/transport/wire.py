@@ -20,6 +20,7 @@ from ...core.values import (
     Belief,
     Compensation,
     Dynamics,
+    LookAlikePrior,
     Prior,
     Rejection,
     View,
@@ -34,6 +35,7 @@ _FLOATS = {order: np.dtype(order + "f4") for order in "<>"}
 _STAMPS = {order: layout(order + "iI").unpack_from for order in "<>"}
 _STANDING = "?3xfiIiIfI"  # from `heading_known` to the count of views
 _ADAPTATION = "Q6diIiI?"  # from the fingerprint on
+_LOOK_ALIKE = "iIiIIIff"  # after its prior
 _IMU = "104x3d72x3d72x"  # the orientation and the three covariances are not used
 _NO_ORIENTATION = (0.0, 0.0, 0.0, 1.0, -1.0, *[0.0] * 8)  # a first variance of -1 says so
 
@@ -143,6 +145,12 @@ def encode_prior(prior: Prior, frame: str) -> bytes:
     return bytes(buffer)
 
 
+def encode_look_alike(message: LookAlikePrior, frame: str) -> bytes:
+    stamps, noises = (*split_stamp(message.numbered_ns), *split_stamp(message.born_ns)), message.prior.dynamics[:2]
+    tail = layout("<" + _LOOK_ALIKE).pack(*stamps, message.founder, message.number, *noises)
+    return encode_prior(message.prior, frame) + tail
+
+
 class PriorReader(Reader):
     """A prior in two steps: who sent it and for when, and then, only if it is wanted, the rest."""
 
@@ -175,6 +183,12 @@ class PriorReader(Reader):
         views = tuple([self._view() for _ in range(count)])
         standing = heading_known, support, seen_s * NS_PER_S + seen_ns, counted_s * NS_PER_S + counted_ns, calibration
         return Prior(self.camera, self.fingerprint, self.stamp_ns, belief, views, *standing)
+
+    def finish_look_alike(self) -> LookAlikePrior:
+        prior = self.finish()
+        numbered_s, numbered_ns, born_s, born_ns, founder, number, *noises = self.read(_LOOK_ALIKE)
+        stamps = numbered_s * NS_PER_S + numbered_ns, born_s * NS_PER_S + born_ns
+        return LookAlikePrior(prior._replace(dynamics=Dynamics(*noises)), number, *stamps, founder)
 
     def _covariance(self, values: tuple[float, ...]) -> Floats:
         size = math.isqrt(2 * len(values))

@@ -18,10 +18,10 @@ from ...core import rotations
 from ...core.arrays import Floats
 from ...core.errors import InputError
 from ...core.lens import Lens
-from ...core.values import Rejection
+from ...core.values import Rejection, View
 from ...files.locations import config_dir
-from ...files.network.reader import read_network
-from ...msg import Prior
+from ...files.network.reader import read_swarm
+from ...msg import LookAlike, Prior
 from ..parameters import checked, declare
 from ..transport import topics, wire
 from ..transport.frames import Frames
@@ -48,21 +48,27 @@ class Visualiser(Node):
         tf = declare(self, "tf", True, "Broadcast TF. Only one visualiser of a network should.")
         self.add_on_set_parameters_callback(self._on_parameters)
 
-        network = read_network(Path(path))
-        self._picture, self._monitor = Picture(network), Monitor(self)
+        swarm = read_swarm(Path(path))
+        self._picture, self._monitor = Picture(swarm), Monitor(self)
         self._publisher = self.create_publisher(MarkerArray, MARKERS_TOPIC, topics.OUTPUT_QOS)
         self._next_picture = self._next_paths = 0.0
         self._unusable = 0
         cameras = self._picture.cameras
         fixed = {topics.optical_frame(name): drawn.pose for name, drawn in cameras.items() if drawn.pose is not None}
-        self.frames = Frames(self, network.world_frame, fixed, tf, "The markers do not need it.")
+        self.frames = Frames(self, swarm.world_frame, fixed, tf, "The markers do not need it.")
 
-        self._listen(Odometry, topics.ground_truth(network.target), partial(self._on_odometry, self._picture.truth, ""))
+        for target, network in swarm.tracked.items():
+            truth = self._picture.truths[target]
+            self._listen(Odometry, topics.ground_truth(network.target), partial(self._on_odometry, truth, ""))
+            for name, drawn in cameras.items():
+                take = partial(self._on_odometry, drawn.estimates[target], topics.estimate_frame(network.target, name))
+                self._listen(Odometry, topics.odometry(network.scope(name)), take)
+        qos = topics.prior_qos(len(swarm.tracked))
         for name, drawn in cameras.items():
-            frame = topics.estimate_frame(network.target, name)
-            self._listen(Odometry, topics.odometry(name), partial(self._on_odometry, drawn.estimate, frame))
             if rays:
-                self._listen(Prior, topics.prior(name), partial(self._on_prior, drawn))
+                self._listen(Prior, topics.prior(name), partial(self._on_prior, drawn), qos)
+            if rays and any(each.target.count for each in swarm.networks.values()):
+                self._listen(LookAlike, topics.look_alikes(name), partial(self._on_look_alike, drawn), qos)
             subscribe_camera_geometry(self, drawn.camera, _Geometry(self, drawn))
 
     def tick(self, _: Callable[[], None]) -> float:
@@ -91,14 +97,14 @@ class Visualiser(Node):
     def _now_ns(self) -> int:
         return int(self.get_clock().now().nanoseconds)
 
-    def _listen(self, kind: Any, topic: str, take: Callable[[bytes], None]) -> None:
+    def _listen(self, kind: Any, topic: str, take: Callable[[bytes], None], qos: QoSProfile = LISTENING_QOS) -> None:
         def on_message(data: bytes) -> None:
             try:
                 take(data)
             except wire.WireError as error:
                 self.refuse(f"{topic}: {error}")
 
-        self.create_subscription(kind, topic, on_message, LISTENING_QOS, raw=True)
+        self.create_subscription(kind, topic, on_message, qos, raw=True)
 
     def _on_odometry(self, body: DrawnTarget, frame: str, data: bytes) -> None:
         odometry = wire.decode_odometry(data)
@@ -110,12 +116,21 @@ class Visualiser(Node):
             self.frames.move(frame, odometry.stamp_ns, body.pose)
 
     def _on_prior(self, drawn: DrawnCamera, data: bytes) -> None:
-        if not self._publisher.get_subscription_count():
-            return
-        if views := [view for view in wire.decode_prior(data).views if len(view.rays)]:
+        if self._publisher.get_subscription_count():
+            prior = wire.decode_prior(data)
+            self._keep_rays(drawn, prior.fingerprint, prior.views)
+
+    def _on_look_alike(self, drawn: DrawnCamera, data: bytes) -> None:
+        if self._publisher.get_subscription_count():
+            message = wire.PriorReader(data).finish_look_alike()
+            self._keep_rays(drawn, (message.prior.fingerprint, message.number), message.prior.views)
+
+    def _keep_rays(self, drawn: DrawnCamera, target: object, views: Sequence[View]) -> None:
+        if views := [view for view in views if len(view.rays)]:
             view = max(views, key=lambda view: view.stamp_ns)
             _require_drawable(np.append(view.origin, view.rays[:, 1:4]), "a ray")
-            drawn.view, drawn.view_heard_ns = view, self._now_ns()
+            if target in drawn.views or len(drawn.views) <= len(drawn.estimates):
+                drawn.views[target] = view, self._now_ns()
 
     def _on_parameters(self, parameters: Sequence[Parameter]) -> SetParametersResult:
         try:

@@ -1,7 +1,7 @@
 """What is known of a network at one moment, and how it is drawn."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,8 +9,9 @@ from visualization_msgs.msg import MarkerArray
 
 from ...core.arrays import Floats
 from ...core.lens import Lens
-from ...core.network import Camera, Network
-from ...core.values import TrackState, View
+from ...core.network import Camera
+from ...core.swarm import Swarm
+from ...core.values import RAY_DIRECTION, TrackState, View
 from ...filtering.motion import motion_of
 from ...reports.frustum import frustum_corners
 from ...reports.page.text import GREEN, GREY, ORANGE, RED, colour_of
@@ -22,7 +23,7 @@ STATE_COLOURS = {TrackState.TRACKING: GREEN, TrackState.SEARCHING: ORANGE, Track
 AXIS_COLOURS = [colour(code) for code in ("#ff3030", "#30d030", "#4060ff") for _ in range(2)]
 TRAIL_POINTS, ALL_TRAILS_POINTS = 500, 5000  # of one path and of all: these bound a message's size
 MAX_LINKS = 1024  # lines: more could not be told apart
-MAX_RAYS_PER_CAMERA = 16  # more would hide the target
+MAX_RAYS_PER_VIEW = 16  # more would hide the target
 FRESH_NS = 500_000_000  # or three epochs, if that is longer
 LIFETIME_S = 3  # until rviz drops a marker, so that a dead visualiser leaves no picture
 
@@ -32,6 +33,9 @@ class DrawnTarget:
     """The target, in truth or as one camera estimates it."""
 
     trail: Trail
+    index: int  # of its markers
+    ink: str
+    is_oriented: bool
     pose: Floats | None = None
     covariance: Floats | None = None
     heard_ns: int = 0  # on the visualiser's own clock
@@ -43,11 +47,10 @@ class DrawnCamera:
 
     camera: Camera
     index: int
-    estimate: DrawnTarget
+    estimates: dict[str, DrawnTarget]  # by target
     lens: Lens | None
     pose: Floats | None  # None until its robot has said where it is
-    view: View | None = None
-    view_heard_ns: int = 0
+    views: dict[object, tuple[View, int]] = field(default_factory=dict)  # of each kind of prior, and when it came
     outline: tuple[Lens | None, list[object]] | None = field(default=None, repr=False)  # its frustum, by lens
 
 
@@ -56,8 +59,8 @@ def mount_of(camera: Camera) -> Floats:
 
 
 class Picture:
-    def __init__(self, network: Network) -> None:
-        self._oriented = motion_of(network.target).oriented
+    def __init__(self, swarm: Swarm) -> None:
+        network, self._is_named = swarm.pooled, swarm.is_named
         self._fresh_ns = max(FRESH_NS, 3 * network.fusion.period_ns)
         fixed = [camera.position for camera in network.cameras.values() if camera.robot is None]
         self._size = max(float(np.ptp(fixed, axis=0).max()), 2.0) if len(fixed) > 1 else 8.0  # scales every shape
@@ -65,37 +68,57 @@ class Picture:
         self._width = self._size / 800
         self._axis_length = self._size / 25
         self._axis_ends = points(np.stack([np.zeros((3, 3)), self._axis_length * np.eye(3)], axis=1))
-        length, step_m = min(TRAIL_POINTS, max(ALL_TRAILS_POINTS // len(network.cameras), 2)), self._size / 150
-        self.truth = DrawnTarget(Trail(TRAIL_POINTS, step_m))
-        self.cameras = {
-            name: DrawnCamera(
-                camera, i, DrawnTarget(Trail(length, step_m)), camera.lens, None if camera.robot else mount_of(camera)
-            )
-            for i, (name, camera) in enumerate(network.cameras.items())
+        count, step_m = len(network.cameras), self._size / 150
+        length = min(TRAIL_POINTS, max(ALL_TRAILS_POINTS // (count * len(swarm.tracked)), 2))
+        oriented = {name: motion_of(each.target).oriented for name, each in swarm.tracked.items()}
+        self.truths = {
+            name: DrawnTarget(Trail(max(TRAIL_POINTS // len(oriented), length), step_m), j, WHITE, oriented[name])
+            for j, name in enumerate(oriented)
         }
+        self.cameras: dict[str, DrawnCamera] = {}
+        for i, (name, camera) in enumerate(network.cameras.items()):
+            # Of one target it is the cameras that are told apart by colour, and of several the targets.
+            estimates = {
+                target: DrawnTarget(Trail(length, step_m), j * count + i, colour_of(j if swarm.is_named else i), flag)
+                for j, (target, flag) in enumerate(oriented.items())
+            }
+            self.cameras[name] = DrawnCamera(
+                camera, i, estimates, camera.lens, None if camera.robot else mount_of(camera)
+            )
         self._canvas, self._path_canvas = (Canvas(network.world_frame, LIFETIME_S) for _ in range(2))
 
     def markers(self, now_ns: int, healths: Mapping[str, Health], sigmas: float) -> MarkerArray:
-        """All but the paths. `healths` are of the cameras that are not silent."""
+        """All but the paths. `healths` are by scope, of those that are not silent."""
         suspects = {name for health in healths.values() for name, seen in health.status.sources.items() if seen.suspect}
+        by_camera = {
+            each.camera: each for each in sorted(healths.values(), key=lambda h: h.status.state is TrackState.TRACKING)
+        }
+        places: dict[str, Floats] = {}
+        for drawn in self.cameras.values():
+            for target, body in drawn.estimates.items():
+                if body.pose is not None and self._is_fresh(body.heard_ns, now_ns):
+                    places.setdefault(target, body.pose[:3])
+                    self._draw_body("estimates", body, body.pose)
+                    if body.covariance is not None:
+                        self._draw_covariance(body, body.pose, body.covariance, sigmas)
         for name, drawn in self.cameras.items():
-            self._draw_camera(drawn, healths.get(name), name in suspects)
-            if drawn.view is not None and self._is_fresh(drawn.view_heard_ns, now_ns):
-                self._draw_rays(drawn, drawn.view, now_ns)
-            if drawn.estimate.pose is not None and self._is_fresh(drawn.estimate.heard_ns, now_ns):
-                self._draw_body("estimates", drawn.index, drawn.estimate.pose, colour_of(drawn.index))
-                if drawn.estimate.covariance is not None:
-                    self._draw_covariance(drawn.index, drawn.estimate.pose, drawn.estimate.covariance, sigmas)
-        if self.truth.pose is not None and self._is_fresh(self.truth.heard_ns, now_ns):
-            self._draw_body("truth", 0, self.truth.pose, WHITE)
-        self._draw_links(healths)
+            self._draw_camera(drawn, by_camera.get(name), name in suspects)
+            views = [view for view, heard_ns in drawn.views.values() if self._is_fresh(heard_ns, now_ns)]
+            self._draw_rays(drawn, views, list(places.values()))
+        for target, truth in self.truths.items():
+            if truth.pose is not None and self._is_fresh(truth.heard_ns, now_ns):
+                self._draw_body("truth", truth, truth.pose)
+            if self._is_named and target in places:
+                above, ink = places[target] + (0, 0, 1.5 * self._axis_length), colour(colour_of(truth.index))
+                self._canvas.text("target_names", truth.index, target, above, 0.4 * self._camera_size, ink)
+        self._draw_links(by_camera)
         return self._canvas.finish()
 
     def paths(self) -> MarkerArray:
-        self._path_canvas.trail("true_path", 0, self.truth.trail, 3 * self._width, colour(WHITE, 0.4))
-        for drawn in self.cameras.values():
-            ink = colour(colour_of(drawn.index))
-            self._path_canvas.trail("estimated_paths", drawn.index, drawn.estimate.trail, self._width, ink)
+        for truth in self.truths.values():
+            self._path_canvas.trail("true_path", truth.index, truth.trail, 3 * self._width, colour(WHITE, 0.4))
+        for body in (body for drawn in self.cameras.values() for body in drawn.estimates.values()):
+            self._path_canvas.trail("estimated_paths", body.index, body.trail, self._width, colour(body.ink))
         return self._path_canvas.finish()
 
     def _is_fresh(self, heard_ns: int, now_ns: int) -> bool:
@@ -114,29 +137,35 @@ class Picture:
         above = drawn.pose[:3] + np.array([0, 0, 0.8 * self._camera_size])
         self._canvas.text("names", drawn.index, label, above, 0.5 * self._camera_size, ink)
 
-    def _draw_rays(self, drawn: DrawnCamera, view: View, now_ns: int) -> None:
-        """They end a little past the target, so that a ray that misses it can be seen to."""
-        bodies = (drawn.estimate, *(other.estimate for other in self.cameras.values()))
-        seen = next((b.pose for b in bodies if b.pose is not None and self._is_fresh(b.heard_ns, now_ns)), None)
-        length = (drawn.camera.range or self._size) if seen is None else 1.1 * np.linalg.norm(seen[:3] - view.origin)
-        tips = view.origin + length * view.rays[:MAX_RAYS_PER_CAMERA, 1:4]
-        ends = points(np.stack(np.broadcast_arrays(view.origin, tips), axis=1))
+    def _draw_rays(self, drawn: DrawnCamera, views: Sequence[View], targets: Sequence[Floats]) -> None:
+        """They end a little past the target that they pass nearest, so that a ray that misses it can be seen to."""
+        ends = []
+        for view in views:
+            directions = view.rays[:MAX_RAYS_PER_VIEW, RAY_DIRECTION]
+            lengths = np.full(len(directions), drawn.camera.range or self._size)
+            if targets:
+                sights = np.array(targets) - view.origin
+                distances = np.linalg.norm(sights, axis=1)
+                lengths = 1.1 * distances[np.argmax(directions @ sights.T / (distances + 1e-9), axis=1)]
+            ends += points(
+                np.stack(np.broadcast_arrays(view.origin, view.origin + lengths[:, None] * directions), axis=1)
+            )
         self._canvas.lines("rays", drawn.index, ends, 0.5 * self._width, colour(colour_of(drawn.index), 0.6))
 
-    def _draw_body(self, name: str, index: int, pose: Floats, code: str) -> None:
-        if self._oriented:
+    def _draw_body(self, name: str, body: DrawnTarget, pose: Floats) -> None:
+        if body.is_oriented:
             inks = colour(WHITE) if name == "truth" else AXIS_COLOURS
-            self._canvas.lines(name, index, self._axis_ends, 1.5 * self._width, inks, pose)
+            self._canvas.lines(name, body.index, self._axis_ends, 1.5 * self._width, inks, pose)
         else:
-            self._canvas.ellipsoid(name, index, pose, np.full(3, 0.3 * self._axis_length), colour(code, 0.6))
+            self._canvas.ellipsoid(name, body.index, pose, np.full(3, 0.3 * self._axis_length), colour(body.ink, 0.6))
 
-    def _draw_covariance(self, index: int, pose: Floats, covariance: Floats, sigmas: float) -> None:
-        poses, diameters = ellipsoids(pose, covariance, sigmas, self._axis_length if self._oriented else None)
-        fill = colour(colour_of(index), 0.35)
-        self._canvas.ellipsoid("position_covariance", index, poses[0], diameters[0], fill)
+    def _draw_covariance(self, body: DrawnTarget, pose: Floats, covariance: Floats, sigmas: float) -> None:
+        poses, diameters = ellipsoids(pose, covariance, sigmas, self._axis_length if body.is_oriented else None)
+        fill = colour(body.ink, 0.35)
+        self._canvas.ellipsoid("position_covariance", body.index, poses[0], diameters[0], fill)
         for axis in range(len(poses) - 1):
             self._canvas.ellipsoid(
-                "orientation_covariance", 3 * index + axis, poses[1 + axis], diameters[1 + axis], fill
+                "orientation_covariance", 3 * body.index + axis, poses[1 + axis], diameters[1 + axis], fill
             )
 
     def _draw_links(self, healths: Mapping[str, Health]) -> None:

@@ -15,7 +15,7 @@ from .corrections import add_corrections, add_robots
 from .facts import Flight
 from .residuals import residuals_of
 
-__all__ = ["write_report"]
+__all__ = ["add_flight", "subtitle", "write_report"]
 
 
 def write_report(
@@ -30,12 +30,23 @@ def write_report(
 ) -> None:
     """`estimates` and `statuses` are by estimator: a camera's name, or `central`."""
     flight = Flight(recording, estimates, truth, statuses or {})
-    residuals = {name: residuals_of(recording, name, flight.tracks_for(name)) for name in recording.network.cameras}
-    suspects = [name for name in recording.network.cameras if any(finding.name == name for finding in findings)]
-
-    page = Page(f"Flight report: {recording.network.target.name}", _subtitle(flight))
+    page = Page(f"Flight report: {recording.network.target.name}", subtitle(flight))
     for line in in_words(findings):
         page.warning(line)
+    add_flight(page, flight, findings, corrections, robots)
+    page.write(Path(path))
+
+
+def add_flight(
+    page: Page,
+    flight: Flight,
+    findings: Sequence[Finding],
+    corrections: CorrectionLog | None,
+    robots: Mapping[str, RobotError] | None,
+) -> None:
+    recording = flight.recording
+    residuals = {name: residuals_of(recording, name, flight.tracks_for(name)) for name in recording.network.cameras}
+    suspects = [name for name in recording.network.cameras if any(finding.name == name for finding in findings)]
     add_summary(page, flight, suspects)
     add_scene(page, flight, suspects)
     add_accuracy(page, flight)
@@ -43,10 +54,9 @@ def write_report(
     add_corrections(page, flight, corrections)
     add_robots(page, robots or {})
     add_residuals(page, flight, residuals, suspects)
-    page.write(Path(path))
 
 
-def _subtitle(flight: Flight) -> str:
+def subtitle(flight: Flight) -> str:
     network = flight.recording.network
     cameras, keypoints = len(network.cameras), len(network.target.keypoints)
     facts = [

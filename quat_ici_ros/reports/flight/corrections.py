@@ -8,6 +8,7 @@ import numpy as np
 from ...calibration.online.gathering import CorrectionLog, gathered
 from ...core.corrections import CameraCorrection, Corrections, ImuCorrection
 from ...evaluation.robots import RobotError
+from ...swarm.corrections import best_informed
 from ..page import Page, Plot, colour_of, quantity
 from ..page.text import MISSING
 from .facts import Flight
@@ -40,6 +41,14 @@ def correction_notes(corrections: Corrections) -> Iterator[tuple[str, str]]:
     for name, correction in corrected(corrections).items():
         parts = zip(HEADERS[1:], cells(correction), strict=True)
         yield name, "corrected by " + ", ".join(f"{header.lower()} {text}" for header, text in parts if text != MISSING)
+
+
+def swarm_correction_notes(learnt: Mapping[str, Corrections]) -> Iterator[tuple[str, str]]:
+    """From each target's corrections: the cameras once, and each IMU."""
+    yield from correction_notes(best_informed(learnt.values())._replace(imu=None))
+    for target, own in learnt.items():
+        for name, note in correction_notes(own._replace(cameras={})):
+            yield f"{target}'s IMU" if len(learnt) > 1 else name, note
 
 
 def robot_rows(errors: Mapping[str, RobotError]) -> list[list[str]]:

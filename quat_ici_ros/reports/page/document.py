@@ -23,6 +23,10 @@ class Page:
         self._title = title
         self._body = [f'<h1>{escape(title)}</h1><p class="subtitle">{escape(subtitle)}</p>']
 
+    def part(self, title: str, subtitle: str) -> None:
+        """Begins what would be a page of its own, with headings under it."""
+        self._body.append(f'<hr><h1>{escape(title)}</h1><p class="subtitle">{escape(subtitle)}</p>')
+
     def heading(self, text: str) -> None:
         self._body.append(f"<h2>{escape(text)}</h2>")
 

@@ -1,0 +1,105 @@
+"""A simulated flight of several targets, which hide each other from the cameras."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..core import rotations
+from ..core.arrays import Flags, Vector3
+from ..core.network import Network, Target
+from ..core.swarm import Swarm, SwarmRecording
+from ..core.tables import DetectionTable, PoseTable, Recording
+from .paths import FlightPath
+from .scene import Scene, as_reported, with_lenses
+from .sensors import camera_poses
+
+LEAD_S = 17.0  # of each target over the one before it: no small multiple of any path's period
+HULL_RADIUS = 0.05  # m: about a target's origin, it hides the others' keypoints
+
+
+class SwarmScene:
+    """As `Scene`, whose options it takes. All are by the names that poses are published under.
+
+    Targets with none of `paths` follow one another along one. Cameras with unlabelled detections also see `lamps`.
+    """
+
+    def __init__(
+        self,
+        swarm: Swarm,
+        seed: int = 0,
+        *,
+        paths: Mapping[str, FlightPath] | None = None,
+        lamps: Sequence[Vector3] = (),
+        **options: Any,
+    ) -> None:
+        self.swarm = swarm = swarm.changed(cameras=with_lenses(swarm.pooled).cameras)
+        self.scenes: dict[str, Scene] = {}
+        lead = Scene(next(iter(swarm.tracked.values())), seed, **options).path
+        for index, (name, network) in enumerate(swarm.tracked.items()):
+            path = (paths or {}).get(name) or (_ahead(lead, index * LEAD_S) if index else lead)
+            own: dict[str, Any] = {"path": path}
+            self.scenes[name] = Scene(network, seed, robots_about=lead, **options | own)
+        self._lamps = None
+        if lamps:
+            network = _lamps_in(swarm.pooled, lamps)
+            still: dict[str, Any] = {"path": FlightPath((0.0, 0.0, 0.0)), "false_rate": 0.0, "clutter_rate": 0.0}
+            self._lamps = Scene(network, seed, robots_about=lead, **options | still)
+
+    def next(self, duration_s: float) -> tuple[SwarmRecording, dict[str, PoseTable]]:
+        """All that happens in the next `duration_s`, and the truths."""
+        parts, truths = self.next_apart(duration_s)
+        return self.joined(parts, duration_s), truths
+
+    def next_apart(self, duration_s: float) -> tuple[dict[str, Recording], dict[str, PoseTable]]:
+        """Each target's own recording, with true ids, for `joined` to finish."""
+        flights = {name: scene.next_labelled(duration_s) for name, scene in self.scenes.items()}
+        parts = {
+            name: replace(own, detections={c: t.take(self._are_clear(name, c, t)) for c, t in own.detections.items()})
+            for name, (own, _) in flights.items()
+        }
+        return parts, {name: truth for name, (_, truth) in flights.items()}
+
+    def joined(self, parts: Mapping[str, Recording], duration_s: float) -> SwarmRecording:
+        network, seen = self.swarm.pooled, [part.detections for part in parts.values()]
+        if self._lamps:
+            lit = self._lamps.next_labelled(duration_s)[0].detections
+            seen.append({name: lit[name] for name in lit if network.is_unlabelled(network.cameras[name].detections)})
+        merged = {name: DetectionTable.merged([own[name] for own in seen if name in own]) for name in network.cameras}
+        imus = {name: part.imu for name, part in parts.items() if part.imu}
+        return SwarmRecording(self.swarm, as_reported(network, merged), imus, next(iter(parts.values())).robot_poses)
+
+    def _are_clear(self, name: str, camera: str, table: DetectionTable) -> Flags:
+        """Whether no other target's hull lies between the camera and each detection's keypoint."""
+        scene, is_clear = self.scenes[name], np.ones(len(table.stamps_ns), dtype=bool)
+        if len(self.scenes) == 1 or not len(is_clear):
+            return is_clear
+        own, stamps_ns = self.swarm.cameras[camera], table.stamps_ns + self.swarm.cameras[camera].time_offset_ns
+        motion, keypoints = scene.motion(stamps_ns), scene.network.target.keypoints
+        levers = np.array([keypoints[key] for key in table.keypoints.tolist()], dtype=float)
+        origins = camera_poses(own, scene.robot_motion(camera, stamps_ns))[0]
+        sights = motion.positions + rotations.rotate(motion.orientations_xyzw, levers) - origins
+        for other in self.scenes.values():
+            if other is not scene:
+                hulls = other.path.positions((stamps_ns - other.start_ns) / 1e9) - origins
+                shares = np.sum(hulls * sights, axis=1) / np.sum(sights**2, axis=1)
+                misses = np.linalg.norm(hulls - shares[:, None] * sights, axis=1)
+                is_clear &= ~((shares > 0) & (shares < 1) & (misses < HULL_RADIUS))
+        return is_clear
+
+
+def simulate_swarm(
+    swarm: Swarm, duration_s: float, seed: int = 0, **options: Any
+) -> tuple[SwarmRecording, dict[str, PoseTable]]:
+    """The recording of one flight, and its truths by name. The options are those of `SwarmScene`."""
+    return SwarmScene(swarm, seed, **options).next(duration_s)
+
+
+def _ahead(path: FlightPath, seconds: float) -> FlightPath:
+    waves = tuple(wave._replace(phase=wave.phase + wave.frequency * seconds) for wave in path.waves)
+    return replace(path, waves=waves, heading=path.heading + path.heading_rate * seconds)
+
+
+def _lamps_in(network: Network, places: Sequence[Vector3]) -> Network:
+    return replace(network, target=Target("lamps", "constant_velocity", dict(enumerate(places))), in_swarm=True)

@@ -1,0 +1,33 @@
+"""Smooths each target of a recording on its own, from the detections that are its."""
+
+from collections.abc import Callable
+from functools import partial
+
+from ..core.findings import Finding, distinct
+from ..core.swarm import SwarmRecording
+from ..simulation.swarm_runner import labelled
+from ..swarm.findings import shape_findings, swarm_findings
+from .procedure import PROGRESS_TOTAL, Smoothing, smooth
+
+
+def smooth_swarm(
+    recording: SwarmRecording, progress: Callable[[int, int], None] = lambda done, total: None
+) -> tuple[dict[str, Smoothing], list[Finding]]:
+    """By the names that poses are published under, but for the numbers of look-alikes that were never used."""
+    swarm, first = recording.swarm, int(recording.needs_labels)
+
+    def report(stage: int, done: int, total: int) -> None:
+        progress(PROGRESS_TOTAL * stage + PROGRESS_TOTAL * done // total, PROGRESS_TOTAL * (first + len(swarm.tracked)))
+
+    parts = labelled(recording, partial(report, 0))
+    results = {
+        name: smooth(part, partial(report, first + index))
+        for index, (name, part) in enumerate(parts.items())
+        if part.detections or not part.network.target.count
+    }
+    found = {}
+    for kind, network in swarm.networks.items():
+        own = [results[name] for name in network.target.names if name in results]
+        shapes = [] if any(len(each.poses.stamps_ns) for each in own) else shape_findings(swarm, recording)
+        found[kind] = distinct([*(each for each in shapes if each.name == kind), *(f for r in own for f in r.findings)])
+    return results, swarm_findings(swarm, found)

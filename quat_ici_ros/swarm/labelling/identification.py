@@ -1,0 +1,173 @@
+"""Decides which of the missing targets some lights are. Where two answers fit, it gives none."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Floats
+from ...diagnosis.fits.inertial import Readings
+from ...diagnosis.fits.poses import Poses
+from ..member import Member
+from . import bodies, signatures
+from .lamps import STILL_NS
+from .lights import MEMORY_NS, Light
+from .shapes import body_of
+
+DECISIVE = math.log(1e5)  # by which a name must be likelier than any other: it is tested again and again
+BODIES_EVERY_NS, IMUS_EVERY_NS = 100_000_000, 400_000_000
+LONGEST_PAUSE_NS = 800_000_000  # between searches for bodies that were in vain
+SHORTEST_PATH_NS = 800_000_000  # for an IMU to be tested on
+MOST_TESTED = 8  # lights at a time, which bounds the cost
+BODY_PATIENCE_NS = 1_000_000_000  # for so long, a light may yet prove to be a keypoint of a missing body
+FRESH_NS = 150_000_000  # since two cameras saw a light, for it to be placed well
+TOLERANCE_SIGMAS = 1.5  # of the lights' positions: the RMS by which a body may miss them before its rays are asked
+
+
+class Naming(NamedTuple):
+    member: Member
+    keypoints: Mapping[Light, int]
+    log_odds: float = 0.0
+
+
+class Identifier:
+    def __init__(self, imuless_lights: int) -> None:
+        """`imuless_lights` counts the file's targets of one keypoint and no IMU."""
+        self.ambiguous_ns: dict[str, int] = {}  # by target: when lights fitted it, and something else as well
+        self._imuless_lights = imuless_lights
+        self._bodies_due_ns = self._imus_due_ns = self._pause_ns = 0
+        self._began_ns = math.inf
+        self._tested_ns: dict[Light, int] = {}
+        self._refuted: dict[Light, set[Member]] = {}  # the IMUs that are known not to be a light's
+
+    def note_time(self, now_ns: int) -> None:
+        self._began_ns = min(self._began_ns, now_ns)
+
+    def identify(self, lights: Sequence[Light], missing: Sequence[Member], now_ns: int) -> list[Naming]:
+        """Of a kind of look-alikes, `missing` holds one."""
+        lights = [light for light in lights if now_ns - light.crossed_ns < FRESH_NS]
+        self._tested_ns = {light: at_ns for light, at_ns in self._tested_ns.items() if now_ns - at_ns < MEMORY_NS}
+        self._refuted = {light: each for light, each in self._refuted.items() if light in self._tested_ns}
+        rigid = [member for member in missing if len(member.ids) > 1]
+        single = [member for member in missing if len(member.ids) == 1]
+        inertial = [member for member in single if member.geometry.inertial]
+        candidates: list[Naming] = []
+        if now_ns > self._bodies_due_ns + LONGEST_PAUSE_NS:  # there has been nothing to search
+            self._pause_ns = 0
+        if rigid and len(lights) > 1 and now_ns >= self._bodies_due_ns:
+            candidates = list(self._bodies(lights, rigid, now_ns))
+            self._pause_ns = 0 if candidates else min(self._pause_ns + BODIES_EVERY_NS // 4, LONGEST_PAUSE_NS)
+            self._bodies_due_ns = now_ns + BODIES_EVERY_NS + self._pause_ns
+        named, doubted = _undisputed(candidates)
+        named = [each for each in named if len(each.keypoints) >= bodies.enough_of(body_of(each.member.target))]
+        placed = {light for each in candidates for light in each.keypoints}
+        moving = [light for light in lights if light.has_moved and light not in placed]
+        if now_ns >= self._imus_due_ns:
+            tests = [*_twins_with_imus(doubted), *(Naming(m, {light: m.ids[0]}) for light in moving for m in inertial)]
+            named += self._by_imus(tests, now_ns)
+        self.ambiguous_ns |= {each.member.target.name: now_ns for each in doubted}
+        for member in single:
+            if not member.geometry.inertial:
+                taken = {light for each in named for light in each.keypoints}
+                free = [each for each in lights if each not in taken | placed]
+                free = [each for each in free if self._is_no_other(each, rigid, inertial, now_ns)]
+                named += self._by_elimination(member, free, now_ns)
+        return named
+
+    def _bodies(self, lights: Sequence[Light], members: Sequence[Member], now_ns: int) -> Iterator[Naming]:
+        """Also a body of which too little is seen, since it may be what another is mistaken for."""
+        points = np.array([light.motion.mean[:3] for light in lights])
+        sigma = math.sqrt(np.median([light.motion.covariance[:3, :3].trace() for light in lights]))
+        shapes: dict[Member, Floats] = {member: body_of(member.target) for member in members}
+        least = min(bodies.enough_of(shape) for shape in shapes.values())
+        for member, shape in shapes.items():
+            for placement in bodies.placements(shape, points, TOLERANCE_SIGMAS * sigma, least, now_ns % 2**32):
+                chosen = {lights[point]: index for index, point in enumerate(placement.points.tolist()) if point >= 0}
+                places = {light: shape[index] for light, index in chosen.items()}
+                if (log_odds := bodies.pattern_odds(places, placement.R_world_body, now_ns)) is not None:
+                    yield Naming(member, {light: member.ids[index] for light, index in chosen.items()}, log_odds)
+
+    def _by_imus(self, tests: Sequence[Naming], now_ns: int) -> list[Naming]:
+        """Each is tested on its oldest light."""
+        by_light: dict[Light, list[Naming]] = {}
+        for test in tests:
+            light = min(test.keypoints, key=lambda each: each.born_ns)
+            if now_ns - light.born_ns >= SHORTEST_PATH_NS:
+                by_light.setdefault(light, []).append(test)
+        if not by_light:
+            return []
+        self._imus_due_ns = now_ns + IMUS_EVERY_NS
+        members = {test.member for test in tests}
+        readings = {each: signatures.readings_of(each.samples_since(now_ns - MEMORY_NS), now_ns) for each in members}
+        scored: list[Naming] = []
+        for light in sorted(by_light, key=lambda each: self._tested_ns.get(each, 0))[:MOST_TESTED]:
+            self._tested_ns[light] = now_ns
+            if path := signatures.path_of(light, now_ns):
+                heard = [(test, own) for test in by_light[light] if (own := readings[test.member])]
+                scored += self._scored(light, path, heard, now_ns)
+        named, doubted = _undisputed(scored)
+        self.ambiguous_ns |= {each.member.target.name: now_ns for each in doubted if each.log_odds > DECISIVE}
+        return [each for each in named if each.log_odds > DECISIVE]
+
+    def _scored(
+        self, light: Light, path: Poses, tests: Sequence[tuple[Naming, Readings]], now_ns: int
+    ) -> Iterator[Naming]:
+        path = path.take(np.all([own.covers(path.times, np.zeros(1)) for _, own in tests] or [path.times < 0], axis=0))
+        if len(path.times) < signatures.LEAST_INSTANTS:
+            return
+        chance = signatures.by_chance(path)
+        for test, readings in tests:
+            log_odds = signatures.by_imu(path, readings, test.member.target, test.keypoints[light]) - chance
+            if log_odds < -DECISIVE:
+                self._refuted.setdefault(light, set()).add(test.member)
+            yield test._replace(log_odds=log_odds)
+
+    def _is_no_other(self, light: Light, rigid: Sequence[Member], inertial: Sequence[Member], now_ns: int) -> bool:
+        """Nor a lamp, as what was there from the start may be. A target whose IMU is silent counts as switched off."""
+        if not (light.has_moved or light.born_ns > self._began_ns + STILL_NS + FRESH_NS):
+            return False
+        awake = {member for member in inertial if member.samples_since(now_ns - FRESH_NS)}
+        return awake <= self._refuted.get(light, set()) and not (rigid and now_ns - light.born_ns < BODY_PATIENCE_NS)
+
+    def _by_elimination(self, member: Member, lights: Sequence[Light], now_ns: int) -> list[Naming]:
+        target = member.target
+        if self._imuless_lights == 1 and (target.count or len(lights) == 1):
+            return [Naming(member, {light: member.ids[0]}) for light in lights]
+        if lights:
+            self.ambiguous_ns[target.name] = now_ns
+        return []
+
+
+def _undisputed(candidates: Sequence[Naming]) -> tuple[list[Naming], list[Naming]]:
+    """Those that beat every rival for their lights and their name, and those that a rival nearly equals."""
+    named, doubted = [], []
+    for one in sorted(candidates, key=lambda each: -each.log_odds):
+        best_rival = max((other.log_odds for other in candidates if _are_rivals(one, other)), default=-math.inf)
+        if one.log_odds > best_rival + DECISIVE:
+            named.append(one)
+        elif one.log_odds > best_rival - DECISIVE:
+            doubted.append(one)
+    return named, doubted
+
+
+def _are_rivals(one: Naming, other: Naming) -> bool:
+    shared = one.keypoints.keys() & other.keypoints.keys()
+    if one.member is not other.member:
+        return bool(shared)
+    if not shared:
+        return not one.member.target.count
+    return one.member.geometry.oriented and any(one.keypoints[light] != other.keypoints[light] for light in shared)
+
+
+def _twins_with_imus(doubted: Sequence[Naming]) -> list[Naming]:
+    """Bodies of one shape, which their IMUs can tell apart. One that fits the same lights in two ways is past help."""
+
+    def is_decidable(one: Naming) -> bool:
+        rivals = [other for other in doubted if _are_rivals(one, other)]
+        overlapping = [
+            other for other in rivals if other.member is one.member and one.keypoints.keys() & other.keypoints
+        ]
+        return not overlapping and all(each.member.geometry.inertial for each in [one, *rivals])
+
+    return [each for each in doubted if is_decidable(each)]

@@ -1,0 +1,67 @@
+"""Knows a light by the IMU that explains its motion. All figures are logarithms of the evidence for a light's path."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...core.network import Target
+from ...diagnosis.fits.agreement import LENS_FLOOR, cross
+from ...diagnosis.fits.imu_causes import Correction
+from ...diagnosis.fits.inertial import LEAST_BIAS, LEAST_NOISE, Readings, Steps
+from ...diagnosis.fits.poses import Poses, point_path
+from ...diagnosis.fits.strapdown import Strapdown
+from ...diagnosis.fits.tracks import Rays, common_instants, read_tracks
+from ...sensors.imu import Sample
+from .lights import Light, views_of
+
+INSTANTS, LEAST_INSTANTS, SHORTEST_STEP_S = 40, 10, 0.05
+LOUDNESS = (1.0, 4.0)  # of an IMU's noise over the file's: it has not been learnt yet
+DENSITIES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # m/s²/√Hz, of a light's acceleration: from a lamp's to a racing drone's
+STEADY_ACCELERATIONS = (0.0, 1.0)  # m/s², that last through the whole path
+
+
+def path_of(light: Light, now_ns: int) -> Poses | None:
+    """In seconds from now. None if two cameras saw too little of it."""
+    tracks = list(read_tracks(views_of(light.sightings, 0), np.zeros(1, dtype=int), now_ns).values())
+    if len(tracks) < 2:
+        return None
+    times, keypoints = common_instants(tracks, 1, INSTANTS, SHORTEST_STEP_S)
+    rays = Rays(*(np.stack(each, axis=2) for each in zip(*(t.at(times, keypoints) for t in tracks), strict=True)))
+    poses = point_path(times, keypoints, cross(rays, LENS_FLOOR), np.zeros((1, 3)))
+    return poses if len(poses.times) >= LEAST_INSTANTS else None
+
+
+def readings_of(samples: Sequence[Sample], now_ns: int) -> Readings | None:
+    if len(samples) < LEAST_INSTANTS:
+        return None
+    times = np.array([sample[0] - now_ns for sample in samples]) * 1e-9
+    return Readings.of(times, np.array([sample[1:] for sample in samples]))
+
+
+def by_imu(path: Poses, readings: Readings, target: Target, keypoint: int) -> float:
+    """That the light is this keypoint of the target with these readings."""
+    path, plain, best = path._replace(point=np.array(target.keypoints[keypoint])), Correction(), math.inf
+    for loudness in LOUDNESS:
+        model = Strapdown(path, readings, target, loudness)
+        solution = model.solve(plain, plain, model.ordinary, 0.0, best - model.log_determinant)
+        best = min(best, solution.cost + solution.volume + model.log_determinant)
+        if solution.misfit < 1:
+            break
+    return -best / 2
+
+
+def by_chance(path: Poses) -> float:
+    """With no IMU. An IMU must beat this: one at rest explains a lamp, and any explains a steady curve."""
+    steps, times = Steps.through(path.times), path.times - path.times.mean()
+    white = np.diag(np.einsum("tii->t", path.position_covariances) / 2)
+    # What an IMU's unknown tilt and biases would explain, were it at rest.
+    gravity, bends = Target.gravity, np.outer(times**2 / 2, times**2 / 2)
+    jerks = (gravity * LEAST_BIAS[0]) ** 2 * np.outer(times**3 / 6, times**3 / 6)
+    offsets, costs = path.positions - path.positions[0], []
+    for density in DENSITIES:
+        drift = steps.drift(path.times, np.full(len(steps.durations), density), gravity * LEAST_NOISE[0]) + white
+        for steady in STEADY_ACCELERATIONS:
+            factor = np.linalg.cholesky(drift + steady**2 * (bends + jerks))
+            costs.append(np.sum(np.linalg.solve(factor, offsets) ** 2) + 6 * np.log(factor.diagonal()).sum())
+    return -float(min(costs)) / 2

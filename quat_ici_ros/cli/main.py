@@ -7,6 +7,8 @@ import os
 import sys
 from collections.abc import Sequence
 
+from ..nodes.processes import GC_ALLOCATIONS, ONE_BLAS_THREAD
+
 COMMANDS = {
     "sim": "run a simulator and one estimator process per camera on ROS 2",
     "replay": "track a recording or a bag offline",
@@ -19,15 +21,13 @@ COMMANDS = {
     "study": "compare fusion rules and link rates by Monte Carlo",
     "benchmark": "measure speed and scale beside other trackers",
 }
-GC_ALLOCATIONS = 50_000  # between collections: some hundred epochs
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     # The matrices are tiny, so more BLAS threads only fight over cores. This must precede numpy's import.
-    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
-    # Every epoch leaves short-lived tuples and no cycles. By default the collector scans all estimators for them often.
+    for variable, value in ONE_BLAS_THREAD.items():
+        os.environ.setdefault(variable, value)
     gc.set_threshold(GC_ALLOCATIONS)
     from ..core.errors import InputError
 

@@ -40,6 +40,7 @@ class Rejection(str, Enum):
     FUTURE = "future"
     NO_LENS = "no_lens"
     NO_CAMERA_POSE = "no_camera_pose"
+    BUSY = "busy"
 
 
 class TrackState(str, Enum):

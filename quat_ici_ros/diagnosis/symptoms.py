@@ -18,6 +18,7 @@ _STAMP_CURE = (
 _CURES_BY_REASON = {
     Rejection.OTHER_NETWORK.value: "Copy one network file to every computer, and restart the estimators.",
     Rejection.UNKNOWN_KEYPOINT.value: "Give the target's keypoints, tags or class the ids that the detector sends.",
+    Rejection.BUSY.value: "Take load off this computer, or lower fusion.rate_hz or the number of neighbours.",
     Rejection.NO_LENS.value: "Check camera_info_topic, or give the camera a calibration file.",
     Rejection.NO_CAMERA_POSE.value: "Check robot.topic, and that its poses are stamped on the shared clock.",
 }
@@ -30,6 +31,7 @@ _CURES_BY_PART: dict[Part, str] = {
 }
 # A rejection's words name the input. They are all that an older node's report holds of it.
 _PARTS_BY_WORD: dict[str, Part] = {
+    "this computer": "computer",
     "IMU": "imu",
     "its robot": "robot",
     " prior": "link",
@@ -94,11 +96,15 @@ def rejections(network: Network, camera: str | None, status: Status, before: Sta
         part: Part = next((part for word, part in _PARTS_BY_WORD.items() if word in detail), "detector")
         mistimed = reason in (Rejection.TOO_OLD.value, Rejection.FUTURE.value)
         # The words of a wrong stamp do not tell an image from a prior, of which there is one an epoch.
-        kinds = {"imu": ["imu_samples"], "link": ["epochs"]}.get(part, ["images", "epochs"] if mistimed else ["images"])
+        kinds = {"imu": ["imu_samples"], "link": ["epochs"], "computer": ["epochs"]}.get(
+            part, ["images", "epochs"] if mistimed else ["images"]
+        )
         trials = count + sum(max(getattr(status, kind) - getattr(before, kind, 0), 0) for kind in kinds)
+        if part == "computer":  # each neighbour sends a prior an epoch for every target, so only a flood counts
+            trials = count + (trials - count) * len(status.sources)
         if not is_common(count / trials, trials):
             continue
-        cure = _STAMP_CURE if mistimed else _CURES_BY_REASON.get(reason, _CURES_BY_PART[part])
+        cure = _STAMP_CURE if mistimed else _CURES_BY_REASON.get(reason) or _CURES_BY_PART[part]
         name = {"imu": network.target.name, "link": None}.get(part, camera)
         if mistimed:
             part, name = "clock", None

@@ -46,6 +46,8 @@ class TargetGeometry:
         self.radius = float(np.linalg.norm(points, axis=1).max())
         self.scatter = float(scatter.max())
         self.fresh_extras = Belief(np.zeros(len(motion.extra_sigmas)), np.diag(np.square(motion.extra_sigmas)))
+        # What a keypoint's variance about the pivot is, times that of the attitude if there is one.
+        self.spreads: list[float] = (scatter * (3 if self.oriented else 1)).tolist()
         # With no orientation, the filter tracks the pivot, and the offsets from it can only count as noise.
         self.pivot = centre if self.oriented else np.zeros(3)
         self.origin_variance = 0.0 if self.oriented else float(centre @ centre) / 3
@@ -82,9 +84,9 @@ class TargetGeometry:
 
     def pivot_covariance(self, belief: Belief) -> Floats:
         """Of its position alone, which is quicker."""
-        jacobian = np.eye(3, POSE_ERROR.stop)
-        jacobian[:, ATTITUDE_ERROR] = -rotations.skew(rotations.rotate(belief.mean[ORIENTATION], self.pivot))
-        return jacobian @ belief.covariance[POSE_ERROR, POSE_ERROR] @ jacobian.T
+        x, y, z = rotations.rotate(belief.mean[ORIENTATION], self.pivot).tolist()
+        jacobian = np.array([[1, 0, 0, 0, z, -y], [0, 1, 0, -z, 0, x], [0, 0, 1, y, -x, 0]])
+        return transformed(belief.covariance[POSE_ERROR, POSE_ERROR], jacobian)
 
     def with_fresh_extras(self, belief: Belief) -> Belief:
         first = self.size - len(self.fresh_extras.mean)

@@ -20,6 +20,8 @@ MAX_ESTIMATOR_PROCESSES = 16  # on loopback Fast DDS finds 32 participants, and 
 SPEEDS = (0.01, 100.0)  # seconds of flight per second
 SEEDS = (-(2**63), 2**63 - 1)
 PARENT_VARIABLE = "QUAT_ICI_PARENT_PID"  # a node that is given this ends when that process does
+# Between collections. Every epoch leaves short-lived tuples and no cycles, for which all estimators would be scanned.
+GC_ALLOCATIONS = 50_000
 ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 

@@ -4,6 +4,7 @@ ROS and numpy are imported late, so that Ctrl-C during their import ends the pro
 """
 
 import contextlib
+import gc
 import importlib.util
 import os
 import signal
@@ -12,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ..core.errors import InputError
-from .processes import ONE_BLAS_THREAD, PARENT_VARIABLE
+from .processes import GC_ALLOCATIONS, ONE_BLAS_THREAD, PARENT_VARIABLE
 
 LONGEST_WAIT_S = 0.2  # Python sees a signal only once the executor returns
 MAX_DRAINED = 1000  # so that a flood cannot stop the epochs
@@ -56,6 +57,8 @@ def run(make_nodes: Callable[[], Sequence[Any]], argv: Sequence[str] | None = No
             nodes = make_nodes()
             for node in nodes:
                 executor.add_node(node)
+            gc.freeze()  # what was made so far stays, and a scan of it would hold up an epoch
+            gc.set_threshold(GC_ALLOCATIONS)
             _spin(executor, nodes, signals)
     except InputError as error:
         print(f"quat-ici: {error}", file=sys.stderr)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core import rotations
-from ..core.arrays import Flags, Vector3
+from ..core.arrays import Vector3
 from ..core.network import Network, Target
 from ..core.swarm import Swarm, SwarmRecording
 from ..core.tables import DetectionTable, PoseTable, Recording
@@ -55,10 +55,7 @@ class SwarmScene:
     def next_apart(self, duration_s: float) -> tuple[dict[str, Recording], dict[str, PoseTable]]:
         """Each target's own recording, with true ids, for `joined` to finish."""
         flights = {name: scene.next_labelled(duration_s) for name, scene in self.scenes.items()}
-        parts = {
-            name: replace(own, detections={c: t.take(self._are_clear(name, c, t)) for c, t in own.detections.items()})
-            for name, (own, _) in flights.items()
-        }
+        parts = {name: replace(own, detections=self._unhidden(name, own)) for name, (own, _) in flights.items()}
         return parts, {name: truth for name, (_, truth) in flights.items()}
 
     def joined(self, parts: Mapping[str, Recording], duration_s: float) -> SwarmRecording:
@@ -70,23 +67,31 @@ class SwarmScene:
         imus = {name: part.imu for name, part in parts.items() if part.imu}
         return SwarmRecording(self.swarm, as_reported(network, merged), imus, next(iter(parts.values())).robot_poses)
 
-    def _are_clear(self, name: str, camera: str, table: DetectionTable) -> Flags:
-        """Whether no other target's hull lies between the camera and each detection's keypoint."""
-        scene, is_clear = self.scenes[name], np.ones(len(table.stamps_ns), dtype=bool)
-        if len(self.scenes) == 1 or not len(is_clear):
-            return is_clear
-        own, stamps_ns = self.swarm.cameras[camera], table.stamps_ns + self.swarm.cameras[camera].time_offset_ns
+    def _unhidden(self, name: str, recording: Recording) -> Mapping[str, DetectionTable]:
+        """Without the detections whose keypoints lie behind another target's hull."""
+        scene, tables, cameras = self.scenes[name], recording.detections, self.swarm.cameras
+        stamps = {camera: table.stamps_ns + cameras[camera].time_offset_ns for camera, table in tables.items()}
+        stamps_ns = np.concatenate(list(stamps.values()))
+        if len(self.scenes) == 1 or not len(stamps_ns):
+            return tables
         motion, keypoints = scene.motion(stamps_ns), scene.network.target.keypoints
-        levers = np.array([keypoints[key] for key in table.keypoints.tolist()], dtype=float)
-        origins = camera_poses(own, scene.robot_motion(camera, stamps_ns))[0]
+        levers = np.array(
+            [keypoints[key] for table in tables.values() for key in table.keypoints.tolist()], dtype=float
+        )
+        places = [camera_poses(cameras[each], scene.robot_motion(each, own))[0] for each, own in stamps.items()]
+        origins = np.concatenate(
+            [np.broadcast_to(p, (len(s), 3)) for p, s in zip(places, stamps.values(), strict=True)]
+        )
         sights = motion.positions + rotations.rotate(motion.orientations_xyzw, levers) - origins
+        is_clear = np.ones(len(stamps_ns), dtype=bool)
         for other in self.scenes.values():
             if other is not scene:
                 hulls = other.path.positions((stamps_ns - other.start_ns) / 1e9) - origins
                 shares = np.sum(hulls * sights, axis=1) / np.sum(sights**2, axis=1)
                 misses = np.linalg.norm(hulls - shares[:, None] * sights, axis=1)
                 is_clear &= ~((shares > 0) & (shares < 1) & (misses < HULL_RADIUS))
-        return is_clear
+        flags = np.split(is_clear, np.cumsum([len(each) for each in stamps.values()]))
+        return {camera: table.take(own) for (camera, table), own in zip(tables.items(), flags, strict=False)}
 
 
 def simulate_swarm(

@@ -99,7 +99,7 @@ def _without_lamps(camera: Camera, table: DetectionTable, gate_sigmas: float) ->
     for stamp_ns, _, pixels in table.images():
         if view := model.view((stamp_ns, [(UNLABELLED, u, v) for u, v in pixels.tolist()])):
             spots, is_lamp = lamps.find(view)
-            lamps.learn(view, spots, np.zeros_like(is_lamp))
+            lamps.learn(view, spots, [False] * len(spots))
             places |= {spot: pixel for spot, pixel, flag in zip(spots, pixels, is_lamp, strict=True) if flag}
     is_clear = np.ones(len(table.pixels), dtype=bool)
     for pixel in places.values():

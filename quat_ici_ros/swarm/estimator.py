@@ -201,7 +201,7 @@ class SwarmEstimator:
             self._rosters = {self.swarm.networks[name].fingerprint: each for name, each in self.rosters.items()}
             self._start_labelling()
         assert self._labeller is not None
-        for blobs in self._pool.take_unsorted():
+        for blobs in self._pool.take_unsorted(now_ns - now_ns % self.swarm.fusion.period_ns):
             if (strays := self._labeller.sort(blobs)) and blobs.pixels is not None:
                 self._pool.send(strays)
 

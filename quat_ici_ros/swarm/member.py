@@ -10,7 +10,7 @@ from ..core import rotations
 from ..core.arrays import Floats
 from ..core.network import Target
 from ..core.state import ATTITUDE_ERROR, ORIENTATION, POSITION, POSITION_ERROR, VELOCITY, total_variance
-from ..core.values import KEYPOINT_PLACE, KEYPOINT_VARIANCE, Belief, Dynamics, Prior, Rejection, View
+from ..core.values import KEYPOINT_PLACE, Belief, Dynamics, Prior, Rejection, View
 from ..estimator.estimator import Estimator
 from ..filtering.geometry import TargetGeometry
 from ..filtering.propagation import Inputs
@@ -30,8 +30,8 @@ class Expectation(NamedTuple):
     view: View  # with this estimator's correction of the camera
     points: Floats  # (n, 3) in the world, in the order of their ids
     covariance: Floats  # (3, 3) of a shift of them all
-    variances: Floats  # (n,) m² per axis, of each beside that
-    camera_covariance: Floats  # (3, 3) of the shift that the camera's errors feign
+    variances: list[float]  # m² per axis, of each beside that
+    camera_variance: float  # rad² per axis, of the shift that the camera's errors feign
 
 
 class Member(Estimator):
@@ -83,21 +83,18 @@ class Member(Estimator):
             return None
         belief, geometry = track.bank.best if track.bank else track.belief, self._tracker.geometry
         for inputs in epochs:
-            blind = inputs._replace(views=(), observations=())
-            belief = self._tracker.track_filter.filter(track, belief, inputs.start_ns, blind)[0]
-        mean, covariance = belief
-        points, variances = geometry.keypoints[:, KEYPOINT_PLACE], geometry.keypoints[:, KEYPOINT_VARIANCE]
+            belief = self._tracker.track_filter.coast(track, belief, inputs)
+        (mean, covariance), places, variances = belief, geometry.keypoints[:, KEYPOINT_PLACE], geometry.spreads
         shared = covariance[POSITION_ERROR, POSITION_ERROR]
         if geometry.oriented:
-            levers = points - geometry.pivot
-            variances = np.einsum("ki,ki->k", levers, levers) * (total_variance(covariance, ATTITUDE_ERROR) / 2)
-            points = points @ rotations.to_matrix(mean[ORIENTATION]).T
-            shared = geometry.pivot_covariance(belief)
-        error, offset = track.trust.error_of(source), mean[POSITION] - view.origin
-        by_camera = min(error.image_variance + error.ray_variance, most_error) * (offset @ offset) * np.eye(3)
+            turn_variance = total_variance(covariance, ATTITUDE_ERROR) / 2
+            shared, variances = geometry.pivot_covariance(belief), [turn_variance * each for each in variances]
+            places = rotations.rotate(mean[ORIENTATION], places)
+        error = track.trust.error_of(source)
+        camera_variance = min(error.image_variance + error.ray_variance, most_error)
         if view.pose_covariance is not None or view.clock_variance:
-            by_camera += declared_shift(mean, view)
-        return Expectation(view, points + mean[POSITION], shared, variances, by_camera)
+            camera_variance += declared_shift(mean, view).trace() / 3 / np.sum((mean[POSITION] - view.origin) ** 2)
+        return Expectation(view, mean[POSITION] + places, shared, variances, float(camera_variance))
 
     def add_view(self, camera: str, view: View, send: bool) -> Rejection | None:
         """Rays that were checked and labelled elsewhere. Those that have been sent already are not sent again."""

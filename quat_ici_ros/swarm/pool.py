@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Floats, Ints
 from ..core.network import UNLABELLED, Network, Target
 from ..core.swarm import Swarm
 from ..core.values import MAX_RAYS_PER_VIEW, Prior, Rejection, View
@@ -24,9 +24,13 @@ class Blobs(NamedTuple):
     view: View
     pixels: Floats | None  # (n, 2), if the camera is this estimator's
 
-    def take(self, rows: Flags | Ints | list[int]) -> "Blobs":
-        view = self.view._replace(rays=self.view.rays[rows])
-        return Blobs(self.camera, view, None if self.pixels is None else self.pixels[rows])
+    def take(self, rows: Ints | list[int]) -> "Blobs":
+        camera, (stamp_ns, origin, rays, covariance, variance), pixels = self
+        return Blobs(
+            camera,
+            View(stamp_ns, origin, rays.take(rows, 0), covariance, variance),
+            None if pixels is None else pixels.take(rows, 0),
+        )
 
 
 class _Intake(Intake):
@@ -78,10 +82,14 @@ class Pool(Estimator):
             self._anchored, self._now_ns = True, beside._now_ns
             self._begin(beside._history.open * self._period_ns, self._history.state)
 
-    def take_unsorted(self) -> list[Blobs]:
-        """What has come since the last call, in one order whatever the order of arrival."""
-        unsorted, self._intake.unsorted = self._intake.unsorted, []
-        return sorted(unsorted, key=lambda blobs: (blobs.view.stamp_ns, blobs.camera))
+    def take_unsorted(self, end_ns: int) -> list[Blobs]:
+        """What has come and is stamped before an epoch's end, in one order whatever the order of arrival."""
+        unsorted = self._intake.unsorted
+        self._intake.unsorted = [blobs for blobs in unsorted if blobs.view.stamp_ns >= end_ns]
+        return sorted(
+            (blobs for blobs in unsorted if blobs.view.stamp_ns < end_ns),
+            key=lambda blobs: (blobs.view.stamp_ns, blobs.camera),
+        )
 
     def send(self, view: View) -> None:
         self._intake.unsent_views.append(view)

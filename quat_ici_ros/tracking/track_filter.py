@@ -50,6 +50,13 @@ class TrackFilter:
         inputs = inputs if dynamics.imu_used else inputs._replace(samples=())
         return step(belief, priors, inputs, from_ns, self._rule, propagator, record), record
 
+    def coast(self, track: Track, belief: Belief, inputs: Inputs) -> Belief:
+        """Through an epoch with the IMU alone."""
+        dynamics = track.dynamics
+        inputs = inputs if dynamics.imu_used else inputs._replace(samples=())
+        propagator = self._propagator(dynamics.translation_noise, dynamics.rotation_noise)
+        return propagator.propagate(belief, inputs, inputs.start_ns, inputs.end_ns)
+
     def associate(self, track: Track, window: Sequence[Inputs]) -> list[Association]:
         """The recent rays that a track at rest explains."""
         assert track.belief is not None

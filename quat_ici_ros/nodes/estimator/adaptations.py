@@ -1,5 +1,6 @@
 """When a camera sends its adaptation, and which of a neighbour's goes with a prior. Nothing here imports ROS."""
 
+from bisect import bisect_right, insort
 from operator import attrgetter
 
 from ...core.values import Compensation, Dynamics, Prior
@@ -46,20 +47,26 @@ class HeardAdaptations:
     """One neighbour's last few."""
 
     def __init__(self) -> None:
-        self._kept: list[Adaptation] = []  # the last to arrive comes first
+        self._kept: list[Adaptation] = []  # in the order of their stamps, and then of arrival
 
     def add(self, adaptation: Adaptation) -> None:
-        self._kept = [adaptation, *self._kept[: MOST_KEPT - 1]]
+        if len(self._kept) >= MOST_KEPT:  # after a jump back of the clock, it is the last that is out of date
+            del self._kept[-1 if self._kept[-1].stamp_ns - adaptation.stamp_ns > JUMP_BACK_NS else 0]
+        insort(self._kept, adaptation, key=_STAMP)
 
     def attach(self, prior: Prior) -> Prior:
         """The prior, with the newest adaptation that is neither from a later epoch nor stale."""
         if not self._kept:
             return prior
         # Those far ahead are from before a jump of the clock, and must not apply when their time comes again.
-        now_ns = prior.stamp_ns
-        self._kept = [kept for kept in self._kept if -JUMP_BACK_NS <= now_ns - kept.stamp_ns <= STALE_NS]
-        newest = max([kept for kept in self._kept if kept.stamp_ns <= now_ns], key=_STAMP, default=None)
-        return prior._replace(dynamics=newest.dynamics, compensation=newest.compensation) if newest else prior
+        now_ns, kept = prior.stamp_ns, self._kept
+        while kept and kept[-1].stamp_ns - now_ns > JUMP_BACK_NS:
+            kept.pop()
+        index = bisect_right(kept, now_ns, key=_STAMP)
+        if not index or now_ns - (newest := kept[index - 1]).stamp_ns > STALE_NS:
+            del kept[:index]
+            return prior
+        return Prior(*prior[:-2], newest.dynamics, newest.compensation)
 
 
 def _differ(one: Prior, other: Prior) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ...core.arrays import Floats
 from ...core.swarm import Swarm
-from ...core.values import Rejection
+from ...core.values import Prior, Rejection
 from ...estimator.intake import is_plausible
 from ...files.messages import DetectionReader, Image, UnusableMessage
 from ..transport import wire
@@ -17,7 +17,9 @@ from .scheduler import EpochScheduler
 
 MAX_WAITING = 64  # messages: bounds the memory that a flood takes, and is more than a usual epoch holds
 
-_decode_imu_once, _decode_prior_once = lru_cache(1)(wire.decode_imu), lru_cache(1)(wire.decode_prior)
+# A poller hands the same bytes to each node of its process in turn.
+_decode_imu_once, _open_once = lru_cache(1)(wire.decode_imu), lru_cache(1)(wire.PriorReader)
+_decode_prior_once = lru_cache(1)(wire.decode_prior)
 
 
 class Inbox:
@@ -39,9 +41,8 @@ class Inbox:
             self._read_image = DetectionReader(swarm.pooled, camera).read
         self._readers: dict[str, wire.PriorReader] = {}  # of each neighbour's last prior
         self._adaptations = defaultdict[tuple[str, int], HeardAdaptations](HeardAdaptations)  # and fingerprint
-        # Several targets' messages come from a poller, which hands the same bytes to each node of a process in turn.
-        self._decode_imu = _decode_imu_once if swarm.is_named else wire.decode_imu
-        self._finish = (lambda reader: _decode_prior_once(reader.data)) if swarm.is_named else wire.PriorReader.finish
+        self._is_polled = swarm.is_named
+        self._decode_imu = _decode_imu_once if self._is_polled else wire.decode_imu
         self._period_ns = swarm.fusion.period_ns
         self._waiting: list[tuple[Callable[..., object], tuple[Any, ...]]] = []
 
@@ -106,7 +107,7 @@ class Inbox:
 
     def take_prior(self, arrival_ns: int, neighbour: str, data: bytes) -> None:
         try:
-            reader = self._readers[neighbour] = wire.PriorReader(data, self._readers.get(neighbour))
+            reader = self._open(neighbour, data)
             if self.link_is_up and not self.link_is_up(neighbour, reader.stamp_ns):
                 return
             self._check_sender(neighbour, reader.camera, reader.fingerprint)
@@ -125,11 +126,22 @@ class Inbox:
     def take_look_alike(self, neighbour: str, data: bytes) -> None:
         try:
             reader = wire.PriorReader(data)
-            if not self.link_is_up or self.link_is_up(neighbour, reader.stamp_ns):
-                self._check_sender(neighbour, reader.camera, reader.fingerprint)
+            if self.link_is_up and not self.link_is_up(neighbour, reader.stamp_ns):
+                return
+            self._check_sender(neighbour, reader.camera, reader.fingerprint)
+            if not self._scheduler.sheds(neighbour, reader.stamp_ns):
                 self._estimator.add_prior(reader.finish_look_alike())
         except wire.WireError as error:
             self.reject(error.reason, f"a prior of {neighbour}'s look-alike: {error}")
+
+    def _open(self, neighbour: str, data: bytes) -> wire.PriorReader:
+        if self._is_polled:
+            return _open_once(data)
+        reader = self._readers[neighbour] = wire.PriorReader(data, self._readers.get(neighbour))
+        return reader
+
+    def _finish(self, reader: wire.PriorReader) -> Prior:
+        return _decode_prior_once(reader.data) if self._is_polled else reader.finish()
 
     def _check_sender(self, neighbour: str, camera: str, fingerprint: int) -> None:
         if camera != neighbour:

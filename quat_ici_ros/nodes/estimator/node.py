@@ -1,5 +1,6 @@
 """One camera's estimator as a ROS node. It converts and schedules; the estimating is done elsewhere."""
 
+import importlib
 import math
 import time
 from collections import defaultdict
@@ -36,8 +37,10 @@ from .outputs import PoseOutputs
 from .reporting import HealthReporter
 from .scheduler import EpochScheduler, Timing
 from .subscriptions import poll_busy_topics, subscribe_busy_topics
-from .worker import Worker
+from .worker import SWARM_SHARE, Worker
 
+# One target loads these when it needs them. A node of several has no second to spare once they fly.
+SWARM_MODULES = ("...diagnosis.diagnose", "...swarm.labelling.labeller")
 REPORT_EVERY_S = 1.0  # as ROS's diagnostic aggregator expects
 REPORT_WHILE_WAITING_S = 0.25  # the simulator starts on these reports
 
@@ -45,6 +48,10 @@ REPORT_WHILE_WAITING_S = 0.25  # the simulator starts on these reports
 def make_nodes() -> list["EstimatorNode"]:
     networks, worker = lru_cache(read_swarm), Worker()
     first = EstimatorNode(networks, worker)
+    if first.poller:
+        worker.share = SWARM_SHARE
+        for module in SWARM_MODULES:
+            importlib.import_module(module, __package__)
     own = ("camera", "other_cameras")
     shared = [value for name, value in first.get_parameters_by_prefix("").items() if name not in own]
     return [first, *(EstimatorNode(networks, worker, camera, shared, first.poller) for camera in first.other_cameras)]
@@ -70,7 +77,7 @@ class EstimatorNode(Node):
         self._inbox = Inbox(self._swarm, self._camera, self._scheduler)
         self._choose_clock()
         self._longest_wait_ns = self._swarm.fusion.period_ns + round(self._swarm.fusion.history * 1e9)
-        self._slack_ns = self._polled_ns = 0
+        self._slack_ns = 0
         self._reporter = HealthReporter(self.get_logger(), self._swarm, self._camera, self._scheduler)
         self._report_at_s = 0.0
         self._ticked_s = math.inf  # when a tick last ended
@@ -212,14 +219,14 @@ class EstimatorNode(Node):
 
     def tick(self, drain: Callable[[], None]) -> float:
         scheduler, clock_ns = self._scheduler, self._read_clock()
-        if self.poller and abs(clock_ns - self._polled_ns) >= scheduler.poll_within_ns:
-            self._poll(self.poller)
+        if self.poller:
+            self.poller.poll(clock_ns, scheduler.poll_within_ns)
         # No step is ever planned far ahead, so the second case is a simulated clock that went back.
         if not 0 < scheduler.due_ns - clock_ns <= self._longest_wait_ns:
             # A node that was kept off its core has input waiting, which belongs in the epoch that it is about to close.
-            drain()
-            if self.poller:
-                self._poll(self.poller)
+            # But the nodes of a process take their steps one after the other, and the first has fetched for all.
+            if not self.poller or self.poller.poll(clock_ns, self._swarm.fusion.period_ns // 4):
+                drain()
             self._inbox.flush()
             clock_ns = self._read_clock()
             scheduler.advance(clock_ns)
@@ -234,11 +241,6 @@ class EstimatorNode(Node):
         if wait_ns <= 0:
             return 0.0
         return math.inf if self._sim_time else (wait_ns + self._slack_ns) / 1e9  # /clock wakes the node
-
-    def _poll(self, poller: Poller) -> None:
-        self._inbox.flush()
-        poller.poll()
-        self._polled_ns = self._read_clock()
 
     def report_if_due(self) -> float:
         """Returns the time. Stalls are measured on the steady clock, since a simulated one may leap."""
@@ -257,7 +259,7 @@ class EstimatorNode(Node):
         if self._scheduler.is_over:
             self._last_healths = healths
         for health in healths:
-            self._diagnostics.publish(diagnostics.build(health, stamp_ns))
+            self._send(self._diagnostics, diagnostics.encode, health, stamp_ns)
         if not waiting and not self._last_healths:
             self._reporter.log(healths, now_s)
 

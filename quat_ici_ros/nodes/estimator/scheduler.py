@@ -14,6 +14,7 @@ from ...estimator.estimator import JUMP_AHEAD_NS, JUMP_BACK_NS
 from ...swarm.estimator import Message, SwarmEstimator
 from .pacing import Pacer
 
+BEHIND_EPOCHS = 2  # by which the rounds may lag the data before work is shed
 _TELLS_THE_TIME = (None, Rejection.TOO_OLD, Rejection.FUTURE, Rejection.DUPLICATE)  # of an IMU sample
 
 
@@ -46,6 +47,7 @@ class EpochScheduler:
         self.estimator = SwarmEstimator(swarm, camera, executor=executor)
         self.due_ns = 0
         self.last_ns: int | None = None  # no epoch that ends later is begun
+        self._behind_ns = 0  # of the last round
         self._stall_ns = 0  # how far the rounds have fallen behind, at worst, since it was last asked for
         self._camera, self._outlet = camera, outlet
         self._time_offset_ns = swarm.cameras[camera].time_offset_ns
@@ -101,7 +103,18 @@ class EpochScheduler:
         self.clock.observe("prior", camera, stamp_ns + self._period_ns, arrival_ns)
         if stamp_ns > self._far_ahead_ns:
             self._catch_up(stamp_ns, arrival_ns)
-        return self.estimator.wants(fingerprint, camera, stamp_ns)
+        return not self.sheds(camera, stamp_ns) and self.estimator.wants(fingerprint, camera, stamp_ns)
+
+    def sheds(self, camera: str, stamp_ns: int) -> bool:
+        """Whether to refuse a late prior, as if the link had lost it.
+
+        To redo epochs for it would put a node that is behind further behind, and so make its own priors late.
+        """
+        closed_ns = (self._end_ns or 0) - self._period_ns * (self._closing_ns is not None)
+        if self._is_polled and self._behind_ns > BEHIND_EPOCHS * self._period_ns and stamp_ns < closed_ns:
+            self.estimator.reject(Rejection.BUSY, f"a prior of {camera} came late, while this computer was behind")
+            return True
+        return False
 
     def note_witness(self, arrival_ns: int, prior: Prior) -> None:
         """A neighbour that sees or tracks the target shows what time the cameras keep."""
@@ -186,7 +199,7 @@ class EpochScheduler:
 
     def _share(self, end_ns: int, now_ns: int) -> None:
         self._end_ns, self._closing_ns = end_ns, min(now_ns, end_ns + self._period_ns - 1)
-        self._far_ahead_ns = end_ns + self._lead_ns
+        self._behind_ns, self._far_ahead_ns = now_ns - end_ns, end_ns + self._lead_ns
         for message in self.estimator.share(self._closing_ns):
             self._outlet.send_prior(message)
         self.estimator.calibrate()  # while the neighbours' priors are on their way, rather than before a pose
@@ -218,7 +231,9 @@ class EpochScheduler:
             if name not in closed:
                 pacer.is_pose_owed = False
             elif pacer.is_flowing(arrival_ns) and self._is_polled:
-                self._publish_pose(name, pacer.newest_ns)
+                # A pose costs a pass through all epochs that are open, so while those are many it comes less often.
+                if pacer.newest_ns - (pacer.pose_stamp_ns or 0) > self._behind_ns - BEHIND_EPOCHS * self._period_ns:
+                    self._publish_pose(name, pacer.newest_ns)
             elif pacer.is_flowing(arrival_ns):
                 # The next sample sets off the pose, which then lags it by a prediction alone.
                 pacer.is_pose_owed = not pacer.interval_ns

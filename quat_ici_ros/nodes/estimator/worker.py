@@ -4,6 +4,7 @@ import contextlib
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from functools import partial
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 
 # The node gives up the interpreter's lock dozens of times in an epoch, and waits this long to get it back each time.
 SWITCH_INTERVAL_S = 0.0002
+SWARM_SHARE = 0.15  # with several targets, whose diagnoses together would otherwise never let up
 NICENESS = 5  # a third of a usual thread's share. With less, a busy computer would name a mistake too late
 
 Result = TypeVar("Result")
@@ -21,6 +23,7 @@ class Worker(Executor):
     """Runs jobs in turn. Unlike `ThreadPoolExecutor`, it lets the process end without finishing them."""
 
     def __init__(self) -> None:
+        self.share = 1.0  # of the time that jobs may take. They hold the interpreter's lock, however nice they are
         self._jobs: SimpleQueue[tuple[Future[Any], Callable[[], Any]]] = SimpleQueue()
         self._thread = threading.Thread(target=self._work, name="diagnosis", daemon=True)
         self._thread.start()
@@ -36,7 +39,10 @@ class Worker(Executor):
             with contextlib.suppress(OSError):
                 os.nice(NICENESS)
         while True:
-            _run(*self._jobs.get())
+            future, job = self._jobs.get()
+            began_s = time.thread_time()
+            _run(future, job)
+            time.sleep((time.thread_time() - began_s) * (1 / self.share - 1))
 
 
 def _run(future: "Future[Result]", job: Callable[[], Result]) -> None:

@@ -54,7 +54,9 @@ class SimulatorNode(Node):
         self._state = msg.Simulation(phase=msg.Simulation.WAITING, link_rate=link_rate, seed=seed)
         self._announcer = self.create_publisher(msg.Simulation, topics.SIMULATION, topics.LATCHED_QOS)
         self._connected: set[str] = set()  # scopes
-        self._reports = self.create_subscription(DiagnosticArray, diagnostics.TOPIC, self._on_report, topics.RECORD_QOS)
+        self._reports = self.create_subscription(
+            DiagnosticArray, diagnostics.TOPIC, self._on_report, topics.RECORD_QOS, raw=True
+        )
         self.add_on_set_parameters_callback(self._on_parameters)
         self._script = self._perform(patience_s)
         self._resume_at_s = 0.0
@@ -67,8 +69,8 @@ class SimulatorNode(Node):
             self._resume_at_s = next(self._script)
         return 0.0
 
-    def _on_report(self, message: DiagnosticArray) -> None:
-        self._connected.update(health.scope for health in diagnostics.parse(message) if health.connected)
+    def _on_report(self, data: bytes) -> None:
+        self._connected.update(health.scope for health in diagnostics.decode(data) if health.connected)
 
     def _on_parameters(self, parameters: list[Any]) -> SetParametersResult:
         for parameter in parameters:

@@ -5,19 +5,20 @@ are `sources/<camera>/<field>`. Values are JSON, but for text, which stands as i
 of findings.json, and a correction an object with the fields of its class.
 """
 
+import contextlib
 import dataclasses
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
-from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 
 from ...calibration.online.gathering import Correction
 from ...core.corrections import CameraCorrection, Corrections, ImuCorrection
 from ...core.findings import Finding
 from ...core.values import SourceStatus, Status, TrackState
+from .cdr import WireError
+from .diagnostic_array import Entry, decode_diagnostics, encode_diagnostics
 
 TOPIC = "diagnostics"
 NAME_PREFIX = "quat_ici: "
@@ -64,30 +65,23 @@ class Health:
         return sum(rate > 0 for rate in self.link_rates.values())
 
 
-def build(health: Health, stamp_ns: int = 0) -> DiagnosticArray:
+def encode(health: Health, stamp_ns: int = 0) -> bytes:
+    """A `DiagnosticArray` with one status."""
     state = health.status.state.value
-    entry = DiagnosticStatus(
-        level=bytes([health.level]),
-        name=NAME_PREFIX + health.scope,
-        hardware_id=health.camera,
-        message=f"{state}: {' '.join(health.problems)}" if health.problems else state,
-        values=[KeyValue(key=key, value=value) for key, value in key_values(health)],
-    )
-    message = DiagnosticArray(status=[entry])
-    message.header.stamp.sec, message.header.stamp.nanosec = divmod(stamp_ns, 1_000_000_000)
-    return message
+    message = f"{state}: {' '.join(health.problems)}" if health.problems else state
+    entry = Entry(health.level, NAME_PREFIX + health.scope, message, health.camera, dict(key_values(health)))
+    return encode_diagnostics(stamp_ns, [entry])
 
 
-def parse(message: DiagnosticArray) -> list[Health]:
-    """The estimators' reports in a message. Other nodes share the topic, so what is not ours is passed over."""
+def decode(data: bytes) -> list[Health]:
+    """The estimators' reports in a `DiagnosticArray`. Other nodes share the topic, so the rest is passed over."""
     reports = []
-    for entry in message.status:
-        name, _, target = entry.name.partition("/")
-        if name == NAME_PREFIX + entry.hardware_id:
-            try:
-                reports.append(_health(entry.hardware_id, target, {pair.key: pair.value for pair in entry.values}))
-            except (KeyError, TypeError, ValueError, OverflowError, RecursionError):
-                continue
+    with contextlib.suppress(WireError):
+        for entry in decode_diagnostics(data):
+            name, _, target = entry.name.partition("/")
+            if name == NAME_PREFIX + entry.hardware_id:
+                with contextlib.suppress(KeyError, TypeError, ValueError, OverflowError, RecursionError):
+                    reports.append(_health(entry.hardware_id, target, entry.values))
     return reports
 
 
@@ -120,8 +114,12 @@ def key_values(health: Health) -> Iterator[tuple[str, str]]:
 
 
 def _health(camera: str, target: str, values: Mapping[str, str]) -> Health:
-    def table(name: str) -> dict[str, str]:
-        return {key[len(name) + 1 :]: value for key, value in values.items() if key.startswith(f"{name}/")}
+    tables = defaultdict[str, dict[str, str]](dict)
+    for key, value in values.items():
+        name, slash, entry = key.partition("/")
+        if slash:
+            tables[name][entry] = value
+    table = tables.__getitem__
 
     def findings(name: str) -> tuple[Finding, ...]:
         return tuple(Finding.from_json(json.loads(entry)) for entry in table(name).values())
@@ -156,10 +154,14 @@ def _health(camera: str, target: str, values: Mapping[str, str]) -> Health:
 
 def _correction(blank: Correction, text: str) -> Correction:
     entry = json.loads(text)
-    numbers = [np.array(entry[key], float).reshape(np.shape(zero)) for key, zero in blank._asdict().items()]
-    if not all((np.abs(each) < LARGEST_CORRECTION).all() for each in numbers):
-        raise ValueError("not a correction")
-    fields: list[Any] = [tuple(each.tolist()) if each.ndim else float(each) for each in numbers]
+    fields: list[Any] = []
+    for key, zero in blank._asdict().items():
+        numbers = tuple(map(float, entry[key])) if isinstance(zero, tuple) else (float(entry[key]),)
+        if len(numbers) != (len(zero) if isinstance(zero, tuple) else 1) or not all(
+            abs(each) < LARGEST_CORRECTION for each in numbers
+        ):
+            raise ValueError("not a correction")
+        fields.append(numbers if isinstance(zero, tuple) else numbers[0])
     return type(blank)(*fields)
 
 
@@ -189,6 +191,8 @@ def _read_scalars(record: type[Health | Status | SourceStatus], values: Mapping[
 def _text(value: Any) -> str:
     if isinstance(value, str):
         return value
+    if type(value) is int:
+        return str(value)
     if isinstance(value, Finding):
         return json.dumps(value.as_json())
     if isinstance(value, CameraCorrection | ImuCorrection):

@@ -39,7 +39,7 @@ class Monitor:
     ) -> None:
         self._node, self._expected, self._on_health = node, tuple(expected), on_health
         self._newest: dict[str, tuple[Health, float]] = {}
-        node.create_subscription(DiagnosticArray, diagnostics.TOPIC, self._on_diagnostics, WATCHING_QOS)
+        node.create_subscription(DiagnosticArray, diagnostics.TOPIC, self._on_diagnostics, WATCHING_QOS, raw=True)
 
     def reports(self) -> dict[str, Report]:
         """By scope: of every camera that is expected, was heard, or is some camera's neighbour."""
@@ -55,8 +55,8 @@ class Monitor:
         publishers = [found for topic in priors for found in self._node.get_publishers_info_by_topic(topic)]
         return sorted({found.node_namespace for found in publishers if found.node_namespace.startswith("/")})
 
-    def _on_diagnostics(self, message: DiagnosticArray) -> None:
-        for health in diagnostics.parse(message):
+    def _on_diagnostics(self, data: bytes) -> None:
+        for health in diagnostics.decode(data):
             if health.scope in self._newest or len(self._newest) < MAX_CAMERAS:
                 self._newest[health.scope] = health, time.monotonic()
                 if self._on_health:

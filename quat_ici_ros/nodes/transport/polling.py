@@ -22,6 +22,7 @@ class Poller:
         self.node = Node(
             name, cli_args=renaming, namespace=namespace, enable_rosout=False, start_parameter_services=False
         )
+        self._polled_ns = 0
         self._listeners: dict[str, tuple[Any, list[Listener]]] = {}
 
     def subscribe(self, kind: Any, topic: str, qos: Any, listener: Listener) -> Any:
@@ -31,8 +32,11 @@ class Poller:
         listeners.append(listener)
         return subscription
 
-    def poll(self) -> None:
-        """Hands over what has come, oldest first."""
+    def poll(self, now_ns: int = 0, every_ns: float = 0) -> bool:
+        """Hands over what has come, oldest first, unless it did that less than `every_ns` ago. Says whether it did."""
+        if abs(now_ns - self._polled_ns) < every_ns:
+            return False
+        self._polled_ns = now_ns
         taken = [
             (arrival_ns, data, listeners)
             for subscription, listeners in self._listeners.values()
@@ -42,3 +46,4 @@ class Poller:
         for arrival_ns, data, listeners in taken:
             for listener in listeners:
                 listener(max(time.time_ns() - arrival_ns, 0), data)
+        return True

@@ -11,8 +11,8 @@ from ...core import rotations
 from ...core.arrays import Floats, Ints
 from ...core.values import RAY_DIRECTION
 from ...diagnosis.fits.poses import USUAL_RATE, rigid_fit
-from .assignment import noises_of
 from .lights import Light, Sighting
+from .matching import noises_of
 
 ENOUGH_KEYPOINTS = 4  # three also fit the body's mirror image
 MOST_BASES, MOST_TRIPLES, MOST_PLACEMENTS = 12, 1000, 8  # bound the search, however many lights there are

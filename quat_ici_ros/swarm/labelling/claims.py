@@ -4,9 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from ...core.arrays import Flags, Floats
+from ...core.arrays import Floats
 from ...core.network import UNLABELLED
 from ...core.values import RAY_KEYPOINT
 from ...tracking.background import MOVED_GATES
@@ -14,7 +12,8 @@ from ...tracking.search.trials import MIN_VIEWS
 from ..member import Expectation, Member
 from ..pool import Blobs
 from .allowance import Allowance
-from .assignment import IMPOSSIBLE, Match, assign, match, noises_of
+from .assignment import assign
+from .matching import Match, Odds, match, noises_of
 
 LAMP_SIGMAS = 3.0  # of pixel noise: a lamp bids for its detection as a prediction of this width would
 VAGUEST = 0.015  # rad: a prediction beyond this may have any target in its gate
@@ -24,31 +23,44 @@ REPEAT_NS = 300_000_000  # within which a near miss must come again
 
 
 class Claims:
-    """Of one image."""
+    """Of one image. The lists have an entry for each detection."""
 
-    def __init__(self, blobs: Blobs, is_lamp: Flags) -> None:
-        self.blobs, self.is_lamp = blobs, is_lamp
+    def __init__(self, blobs: Blobs, is_lamp: list[bool]) -> None:
+        self.blobs, self.is_lamp, self.is_free = blobs, is_lamp, [True] * len(is_lamp)
+        self.ids, self.noises = blobs.view.rays[:, RAY_KEYPOINT].tolist(), noises_of(blobs.view).tolist()
         self.keypoints: dict[Member, dict[int, int]] = {}  # by row
-        self.is_free: Flags = np.ones(len(is_lamp), dtype=bool)
-        strangers = math.log(max(int(np.count_nonzero(~is_lamp)), 1))  # an image spans about a steradian
-        self._densities = np.where(is_lamp, -np.log(2 * np.pi * LAMP_SIGMAS**2 * noises_of(blobs.view)), strangers)
 
     def add(self, member: Member, row: int, keypoint: int) -> None:
         self.keypoints.setdefault(member, {})[row] = keypoint
         self.is_free[row] = False
 
     @property
-    def is_explained(self) -> Flags:
-        """By a target that is surely no lamp."""
-        flags = ~self.is_free
-        for member, keypoints in self.keypoints.items():
-            if member.may_be_a_lamp:
-                flags[list(keypoints)] = False
-        return flags
+    def strays(self) -> list[int]:
+        """The rows that are no target's and no lamp."""
+        return [row for row, is_free in enumerate(self.is_free) if is_free and not self.is_lamp[row]]
 
-    def log_densities(self, open_to_bids: Flags) -> Floats:
-        """Of what else each detection may be, per steradian."""
-        return np.where(open_to_bids, self._densities, np.inf)
+    @property
+    def is_explained(self) -> list[bool]:
+        """By a target that is surely no lamp."""
+        doubtful = {row for member, rows in self.keypoints.items() if member.may_be_a_lamp for row in rows}
+        return [not is_free and row not in doubtful for row, is_free in enumerate(self.is_free)]
+
+    def log_densities(self, with_lamps: bool) -> list[float]:
+        """Of what else each detection may be, per steradian. Infinite for one that is not open to bids."""
+        strangers = math.log(max(self.is_lamp.count(False), 1))  # an image spans about a steradian
+        return [
+            math.inf
+            if not is_free or is_lamp > with_lamps
+            else -math.log(2 * math.pi * LAMP_SIGMAS**2 * noise)
+            if is_lamp
+            else strangers
+            for is_free, is_lamp, noise in zip(self.is_free, self.is_lamp, self.noises, strict=True)
+        ]
+
+    def allows(self, member: Member, keypoint: int, row: int) -> bool:
+        """A detection that names a keypoint is no other, and a keypoint that the detector has named needs no second."""
+        is_named = member in self.keypoints and keypoint in self.keypoints[member].values()
+        return self.ids[row] in (UNLABELLED, keypoint) and not is_named
 
 
 class Risks(NamedTuple):
@@ -77,16 +89,16 @@ class Claimant:
 
     def claim(self, claims: Claims, risks: Risks) -> None:
         expectations, matches = self._expectations(claims.blobs), {}
-        densities = claims.log_densities(claims.is_free)
+        densities = claims.log_densities(with_lamps=True)
         for member, expected in expectations.items():
-            own = claims.log_densities(claims.is_free > claims.is_lamp) if member.may_be_a_lamp else densities
-            found = match(expected, own, self._gate)
+            own = claims.log_densities(with_lamps=False) if member.may_be_a_lamp else densities
+            found = match(expected, claims.noises, own, self._gate)
             if found and (found.sigma < VAGUEST or self._is_unmistakable(member, found, risks)):
                 matches[member] = found
-        if matches:
-            _settle(claims, matches)
+        for label in _settle(claims, matches):
+            claims.add(*label)
         for member, expected in expectations.items():
-            if member not in matches and member not in claims.keypoints and (claims.is_free > claims.is_lamp).any():
+            if member not in matches and member not in claims.keypoints and claims.strays:
                 self._claim_far(claims, member, expected, risks)
 
     def _expectations(self, blobs: Blobs) -> dict[Member, Expectation]:
@@ -104,19 +116,16 @@ class Claimant:
 
     def _claim_far(self, claims: Claims, member: Member, expected: Expectation, risks: Risks) -> None:
         """A knocked camera or a wrong track must still get its rays, or nothing would find the fault."""
-        found = match(expected, claims.log_densities(claims.is_free > claims.is_lamp), self._gate, KNOCK_VARIANCE)
-        if found is None or found.sigma > VAGUEST:
-            return
-        odds = _allowed(found.odds, [(member, keypoint) for keypoint in member.ids], claims)
-        if not (sure := assign(odds, range(len(odds)))[0]):
+        found = match(expected, claims.noises, claims.log_densities(with_lamps=False), self._gate, KNOCK_VARIANCE)
+        if found is None or found.sigma > VAGUEST or not (sure := _settle(claims, {member: found})):
             return
         is_unmistakable, miss = self._is_unmistakable(member, found, risks), self._note_miss(member, claims, found)
         is_near = miss.images >= MIN_VIEWS
         if (is_unmistakable and (is_near or found.agreeing >= PATTERN)) or (
             miss.follows and member.is_triangulated and not risks.stranger_flies
         ):
-            for index, row in sure:
-                claims.add(member, row, member.ids[index])
+            for label in sure:
+                claims.add(*label)
         elif is_near and not member.is_triangulated and not member.target.count:
             member.withhold(REPEAT_NS)
 
@@ -135,21 +144,20 @@ class Claimant:
         return new
 
 
-def _settle(claims: Claims, matches: Mapping[Member, Match]) -> None:
-    bidders = [(member, keypoint) for member in matches for keypoint in member.ids]
-    odds = _allowed(np.concatenate([found.odds for found in matches.values()]), bidders, claims)
-    # With no orientation, a target's keypoints are all one to its filter.
-    meanings = [at if m.geometry.oriented else at - m.ids.index(key) for at, (m, key) in enumerate(bidders)]
+def _settle(claims: Claims, matches: Mapping[Member, Match]) -> list[tuple[Member, int, int]]:
+    """The sure labels, as a member, a row and a keypoint. Detections in doubt are closed to all."""
+    bidders: list[tuple[Member, int]] = []
+    meanings: list[int] = []
+    odds: Odds = {}
+    for member, found in matches.items():
+        first, ids = len(bidders), member.ids
+        odds |= {
+            (first + k, row): value for (k, row), value in found.odds.items() if claims.allows(member, ids[k], row)
+        }
+        bidders += [(member, keypoint) for keypoint in ids]
+        # With no orientation, a target's keypoints are all one to its filter.
+        meanings += range(first, len(bidders)) if member.geometry.oriented else [first] * len(ids)
     sure, doubted = assign(odds, meanings)
-    for index, row in sure:
-        claims.add(bidders[index][0], row, bidders[index][1])
-    claims.is_free[doubted] = False
-
-
-def _allowed(odds: Floats, bidders: Sequence[tuple[Member, int]], claims: Claims) -> Floats:
-    """A detection that names a keypoint is no other, and a keypoint that the detector has named needs no second."""
-    ids = claims.blobs.view.rays[:, RAY_KEYPOINT]
-    if ids.max() == UNLABELLED:
-        return odds
-    wanted = np.array([key if key not in claims.keypoints.get(m, {}).values() else np.nan for m, key in bidders])
-    return np.where((wanted[:, None] == ids) | ((ids == UNLABELLED) & ~np.isnan(wanted)[:, None]), odds, IMPOSSIBLE)
+    for row in doubted:
+        claims.is_free[row] = False
+    return [(bidders[bidder][0], row, bidders[bidder][1]) for bidder, row in sure]

@@ -1,10 +1,8 @@
 """One estimator's labelling: its tracks claim what they predict, and the rest is searched for the missing targets."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
-
-import numpy as np
 
 from ...core.swarm import Swarm
 from ...core.values import RAY_KEYPOINT, View
@@ -61,9 +59,9 @@ class Labeller:
         """Gives each target its part of an image. Returns the rays that no target explains, for the neighbours."""
         camera, view, pixels = blobs
         lamps = None if pixels is None else self._lamps.get(camera)
-        spots, is_lamp = lamps.find(view) if lamps else ([], np.zeros(len(view.rays), dtype=bool))
+        spots, is_lamp = lamps.find(view) if lamps else ([], [False] * len(view.rays))
         claims, missing = Claims(blobs, is_lamp), self._missing()
-        for row, keypoint in enumerate(view.rays[:, RAY_KEYPOINT].tolist()):
+        for row, keypoint in enumerate(claims.ids):
             if keypoint in self._owners:
                 claims.add(self._owners[keypoint], row, keypoint)
         named = set(claims.keypoints)
@@ -107,21 +105,23 @@ class Labeller:
         return [member for member in self._members if not member.is_followed]
 
     def _keep_strays(self, claims: Claims, missing: Sequence[Member]) -> View | None:
-        (camera, view, pixels), is_stray = claims.blobs, claims.is_free > claims.is_lamp
-        room, count = MOST_STRAYS + sum(len(member.ids) for member in missing), int(np.count_nonzero(is_stray))
-        if count > room and pixels is not None:
-            self._troubles.note_glints(camera, count, room, view.stamp_ns)
-        is_burst = view.stamp_ns % BURST_EVERY_NS < BURST_NS and any(len(member.ids) > 1 for member in missing)
-        if is_burst and np.count_nonzero(claims.is_free) <= room:
-            is_stray = claims.is_free
-        if count > room or not is_stray.any():
+        (camera, view, pixels), rows = claims.blobs, claims.strays
+        room = MOST_STRAYS + sum(len(member.ids) for member in missing)
+        if len(rows) > room:
+            if pixels is not None:
+                self._troubles.note_glints(camera, len(rows), room, view.stamp_ns)
             return None
-        strays = claims.blobs.take(is_stray)
+        is_burst = view.stamp_ns % BURST_EVERY_NS < BURST_NS and any(len(member.ids) > 1 for member in missing)
+        if is_burst and sum(claims.is_free) <= room:
+            rows = [row for row, is_free in enumerate(claims.is_free) if is_free]
+        if not rows:
+            return None
+        strays = claims.blobs.take(rows)
         if missing or self._counts:
             self._strays.append(strays)
         return strays.view
 
-    def _is_handed(self, lights: "Sequence[Light] | Mapping[Light, int]") -> bool:
+    def _is_handed(self, lights: Collection[Light]) -> bool:
         return any(light in handover.keypoints for handover in self._handovers.values() for light in lights)
 
     def _is_a_track(self, light: Light) -> bool:
@@ -156,8 +156,7 @@ class Labeller:
     def _give(self, member: Member, blobs: Blobs, keypoints: Mapping[int, int], send: bool) -> None:
         rows = sorted(keypoints, key=keypoints.__getitem__)
         own = blobs.take(rows)
-        was_named = np.isin(own.view.rays[:, RAY_KEYPOINT], list(self._owners)) if self._on_labels else None
+        guessed = [at for at, key in enumerate(own.view.rays[:, RAY_KEYPOINT].tolist()) if key not in self._owners]
         own.view.rays[:, RAY_KEYPOINT] = [keypoints[row] for row in rows]
-        is_taken = not member.add_view(own.camera, own.view, send)
-        if is_taken and self._on_labels and was_named is not None and own.pixels is not None:
-            self._on_labels(member, own.take(~was_named))
+        if not member.add_view(own.camera, own.view, send) and self._on_labels and own.pixels is not None:
+            self._on_labels(member, own if len(guessed) == len(rows) else own.take(guessed))

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.arrays import Flags, Floats
+from ...core.arrays import Floats
 from ...core.values import MAX_RAYS_PER_VIEW, RAY_DIRECTION, View
 from ...tracking.background import MIN_SIGHTINGS, STRAY_LIFE_NS
-from .assignment import noises_of
+from .matching import noises_of
 
 STILL_NS = 2_000_000_000  # in one place for so long, it is a lamp. A body at rest is found well within that
 LIFE_NS = 60_000_000_000  # of a lamp that is not seen: people and targets pass before it
@@ -45,23 +45,23 @@ class Lamps:
         self._gate = gate
         self._spots: list[Spot] = []
 
-    def find(self, view: View) -> tuple[list[Spot | None], Flags]:
+    def find(self, view: View) -> tuple[list[Spot | None], list[bool]]:
         """The spot that each ray falls on, and whether that is a lamp."""
         self._spots = spots = [spot for spot in self._spots if spot.is_alive(view.stamp_ns)]
         found: list[Spot | None] = [None] * len(view.rays)
         if spots:
             apart: Floats = view.rays[:, None, RAY_DIRECTION] - np.array([spot.direction for spot in spots])
             distances = np.einsum("msi,msi->ms", apart, apart) / noises_of(view)[:, None]
-            for row, index in np.argwhere(distances < 2 * self._gate).tolist():
+            for row, index in zip(*(each.tolist() for each in (distances < 2 * self._gate).nonzero()), strict=True):
                 spot, held = spots[index], found[row]
                 is_on = distances[row, index] < self._gate * (1 + 1 / min(spot.sightings, AVERAGED))
                 if is_on and (held is None or spot.is_lamp > held.is_lamp):
                     found[row] = spot
-        return found, np.array([spot is not None and spot.is_lamp for spot in found])
+        return found, [spot is not None and spot.is_lamp for spot in found]
 
-    def learn(self, view: View, spots: list[Spot | None], is_explained: Flags) -> None:
+    def learn(self, view: View, spots: list[Spot | None], is_explained: list[bool]) -> None:
         """A spot that a target explains loses a sighting, so a target that was taken for a lamp gets free of it."""
-        for row, (spot, explained) in enumerate(zip(spots, is_explained.tolist(), strict=True)):
+        for row, (spot, explained) in enumerate(zip(spots, is_explained, strict=True)):
             if spot and explained:
                 spot.sightings -= 1
             elif spot:

@@ -20,7 +20,7 @@ from ...tracking.search.trials import MIN_RAYS
 from ..motions import coasted
 from ..pool import Blobs
 from .allowance import Allowance
-from .assignment import noises_of
+from .matching import noises_of
 
 GATE = 3.5**2  # tighter than a track's: a light that misses a ray loses little
 RECENT_NS = 500_000_000  # over which lights are compared, and for which one may go without a second camera

@@ -11,6 +11,7 @@ x-imu: &imu
   gyroscope_random_walk: 0.0001
   accelerometer_random_walk: 0.005
 x-detections: &unlabelled {keypoint: -1}
+neighbours: {nearest: 4}
 targets:
   alpha:
     motion: imu

@@ -7,7 +7,9 @@ import numpy as np
 from ..core.arrays import Ints
 from ..core.swarm import Swarm
 from ..core.tables import PoseTable
-from .errors import interpolate
+from .errors import GAP_IN_PERIODS, interpolate, nees, pose_errors
+
+FAR_NEES = 10.0  # per axis, which an honest pose passes once in a million times
 
 
 def followed(estimates: PoseTable, truths: Sequence[PoseTable]) -> Ints:
@@ -38,3 +40,27 @@ def truth_of(
         return truths.get(name)
     longest = max(estimates.values(), key=lambda table: len(table.stamps_ns))
     return nearest_truth(longest, [truths[each] for each in kind.names if each in truths])
+
+
+def swaps(estimates: PoseTable, truths: Sequence[PoseTable], own: int | None, period_ns: int) -> int:
+    """How often a name's poses pass to another target than the truth `own`.
+
+    A look-alike has none of its own, and may be another after a gap. A pose that is vague enough to be either counts
+    for neither.
+    """
+    assert estimates.covariances is not None
+    fits = np.zeros((len(truths), len(estimates.stamps_ns)), dtype=bool)
+    for row, truth in zip(fits, truths, strict=True):
+        errors = pose_errors(estimates, truth)
+        row[errors.rows] = nees(errors.position, estimates.covariances[errors.rows, :3, :3]) < FAR_NEES
+    count, last, last_ns = 0, own, 0
+    for stamp_ns, nearest, fitting in zip(
+        estimates.stamps_ns.tolist(), followed(estimates, truths), fits.T, strict=True
+    ):
+        if own is None and stamp_ns - last_ns > GAP_IN_PERIODS * period_ns:
+            last = None
+        if nearest >= 0 and (last is None or not fitting[last]):
+            count += last is not None and nearest not in (last, own)
+            last = nearest
+        last_ns = stamp_ns
+    return count

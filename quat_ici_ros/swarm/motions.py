@@ -6,7 +6,8 @@ from ..core.arrays import Floats
 from ..core.values import Belief
 
 PLACE, SPEED = slice(0, 3), slice(3, 6)
-SAME_GATE = 28.0  # χ² of six degrees of freedom that two tracks of one thing pass once in 10,000 times
+# χ² of six degrees of freedom. Two tracks of one thing stay under it 19 times in 20, and are asked again in every epoch.
+SAME_GATE = 12.6
 
 _PLACES, _SPEEDS = np.arange(6)[PLACE], np.arange(6)[SPEED]
 

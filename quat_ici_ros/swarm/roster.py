@@ -18,6 +18,9 @@ from .motions import PLACE, SAME_GATE, coasted, separation
 
 VAGUEST = 0.015  # the position's sigma over its distance, from which on a track could be any look-alike's
 
+DOUBLE_GATE = SAME_GATE / 2  # between one camera's own tracks, which it has had reason to keep apart
+HEARING_EPOCHS = 3  # for which a new number is silent: a rival for it is heard by then, over most links
+
 
 class Identity(NamedTuple):
     born_ns: int
@@ -36,13 +39,18 @@ class Roster:
         self._camera, self._births = camera, 0
         self._identities: dict[Member, Identity] = {}
         self._names, self._placed = self.target.names, set[Member]()
+        self._hearing_ns = HEARING_EPOCHS * members[0].network.fusion.period_ns if camera else 0
         self._heard: list[LookAlikePrior] = []
         self._ended: dict[int, tuple[int, Belief | None]] = {}  # by number: when its last track ended, and where
         self._last: dict[Member, tuple[int, Belief]] = {}
 
     def published(self) -> dict[str, Member]:
         """By name. A new number is silent until the neighbours have had their say, and so is one that is ill placed."""
-        sure = [(m, own) for m, own in self._identities.items() if own.numbered_ns < m.now_ns and m in self._placed]
+        sure = [
+            (m, own)
+            for m, own in self._identities.items()
+            if m in self._placed and m.now_ns - own.numbered_ns >= self._hearing_ns
+        ]
         return {self._names[own.number]: member for member, own in sure}
 
     def message(self, member: Member, prior: Prior) -> LookAlikePrior | None:
@@ -89,7 +97,7 @@ class Roster:
                 self._identities[member] = Identity(now_ns, founder, -1, now_ns)
         by_age = sorted(self._last, key=lambda member: self._identities[member].birth)
         for older, younger in combinations(by_age, 2):
-            if older in self._last and younger in self._last and self._apart(older, self._last[younger]) < SAME_GATE:
+            if older in self._last and younger in self._last and self._apart(older, self._last[younger]) < DOUBLE_GATE:
                 self._end(younger, now_ns)
         self._give_numbers(now_ns)
 

@@ -19,7 +19,7 @@ from .motions import PLACE, SAME_GATE, coasted, separation
 VAGUEST = 0.015  # the position's sigma over its distance, from which on a track could be any look-alike's
 
 DOUBLE_GATE = SAME_GATE / 2  # between one camera's own tracks, which it has had reason to keep apart
-HEARING_EPOCHS = 3  # for which a new number is silent: a rival for it is heard by then, over most links
+HEARING_NS = 500_000_000  # after which a number stands unconfirmed, since the neighbours may be down
 
 
 class Identity(NamedTuple):
@@ -39,18 +39,16 @@ class Roster:
         self._camera, self._births = camera, 0
         self._identities: dict[Member, Identity] = {}
         self._names, self._placed = self.target.names, set[Member]()
-        self._hearing_ns = HEARING_EPOCHS * members[0].network.fusion.period_ns if camera else 0
+        cameras = members[0].network.cameras
+        self._quorum = len(cameras[camera].neighbours) // 2 + bool(cameras[camera].neighbours) if camera else 0
+        self._echoes: dict[Identity, set[str]] = {}  # the neighbours that have used it
         self._heard: list[LookAlikePrior] = []
         self._ended: dict[int, tuple[int, Belief | None]] = {}  # by number: when its last track ended, and where
         self._last: dict[Member, tuple[int, Belief]] = {}
 
     def published(self) -> dict[str, Member]:
-        """By name. A new number is silent until the neighbours have had their say, and so is one that is ill placed."""
-        sure = [
-            (m, own)
-            for m, own in self._identities.items()
-            if m in self._placed and m.now_ns - own.numbered_ns >= self._hearing_ns
-        ]
+        """By name. One that is ill placed is silent, and so is a number that the neighbours have yet to confirm."""
+        sure = [(m, own) for m, own in self._identities.items() if m in self._placed and self._is_agreed(own, m.now_ns)]
         return {self._names[own.number]: member for member, own in sure}
 
     def message(self, member: Member, prior: Prior) -> LookAlikePrior | None:
@@ -75,6 +73,7 @@ class Roster:
                 member = member or self._vacant_for(message.prior, theirs, is_starting)
                 if member and not member.add_prior(message.prior):
                     self._merge(member, theirs)
+                    self._echoes.setdefault(theirs, set()).add(message.prior.camera)
                     taken.add(member)
                     if not member.is_followed and message.prior.belief:
                         self._last[member] = message.prior.stamp_ns, member.motion(message.prior.belief)
@@ -100,6 +99,10 @@ class Roster:
             if older in self._last and younger in self._last and self._apart(older, self._last[younger]) < DOUBLE_GATE:
                 self._end(younger, now_ns)
         self._give_numbers(now_ns)
+        self._echoes = {own: self._echoes[own] for own in self._identities.values() if own in self._echoes}
+
+    def _is_agreed(self, own: Identity, now_ns: int) -> bool:
+        return len(self._echoes.get(own, ())) >= self._quorum or now_ns - own.numbered_ns >= HEARING_NS
 
     def _same_as(self, prior: Prior, taken: set[Member]) -> Member | None:
         if prior.belief is None:

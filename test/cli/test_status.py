@@ -49,7 +49,7 @@ def report_forever(ros, healths, topic="/diagnostics"):
 
 def test_a_row_holds_the_cameras_figures():
     health = healthy("cam0", link_rates={"cam1": 0.6, "cam2": 0.0})
-    lines = rendered({"cam0": Report(health)}, errors={"cam0": "3.9 mm"})
+    lines = rendered({"cam0": Report(health)}, errors={"cam0": 0.0039})
     assert lines[0] == "1 camera: 1 tracking"
     assert " ".join(lines[3].split()) == "cam0 tracking 1/2 3.9 mm 4.20 mm 30% 25 Hz 200 Hz 12 ms 1.04 px 0"
 

@@ -16,7 +16,7 @@ FRAMES, SETTLED = 24, 8
 def test_corners_land_on_the_targets_keypoints(tmp_path):
     """Whichever way the tag is turned, to a small fraction of the half pixel that the converter takes off."""
     network = read_network(tag_scene.write_network(tmp_path / "network.yaml", ["plain"]))
-    reader, lens = DetectionReader(network.cameras["plain"], network.target), tag_scene.LENSES["plain"]
+    reader, lens = DetectionReader(network, "plain"), tag_scene.LENSES["plain"]
     T_tag_body = np.linalg.inv(tags.pose_matrix(tag_scene.TAG_POSITION, tag_scene.TAG_ORIENTATION))
     random, residuals = np.random.default_rng(0), []
     for spin in np.linspace(0, 2 * np.pi, 24, endpoint=False):

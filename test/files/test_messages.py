@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from quat_ici_ros.core.lens import Lens
-from quat_ici_ros.core.network import Camera, DetectionSource, Tag, Target
+from quat_ici_ros.core.network import Camera, DetectionSource, Network, Tag, Target
 from quat_ici_ros.core.values import Rejection
 from quat_ici_ros.files.messages import DETECTION_MESSAGES, DetectionReader, UnusableMessage, lens_of, pose_of
 from support import bags
@@ -24,7 +24,7 @@ LENS = Lens("plumb_bob", 640, 480, 500.0, 504.0, 322.0, 242.0, (-0.2, 0.05, 0.00
 
 def reader(kind, **settings):
     camera = Camera("cam0", None, (0, 0, 0), (0, 0, 0, 1), detections=DetectionSource(kind, **settings))
-    return DetectionReader(camera, TARGET)
+    return DetectionReader(Network(TARGET, {"cam0": camera}), "cam0")
 
 
 def read(reader, message):

@@ -24,7 +24,7 @@ def recorded(folder, start_ns=0, duration_s=0.0, change=lambda recording: record
 def test_the_chunks_hold_every_row_once_and_an_image_is_due_on_the_shared_clock(tmp_path):
     recording, flight = recorded(tmp_path, 7 * SECOND + 3, time_offset=0.4)
     chunks = list(flight.chunks())
-    assert np.array_equal(np.concatenate([c.recording.imu.stamps_ns for c in chunks]), recording.imu.stamps_ns)
+    assert np.array_equal(np.concatenate([c.recording.pooled.imu.stamps_ns for c in chunks]), recording.imu.stamps_ns)
     for name, table in recording.detections.items():
         parts = [chunk.recording.detections[name] for chunk in chunks]
         assert sum(len(part.stamps_ns) for part in parts) == len(table.stamps_ns)
@@ -55,10 +55,12 @@ def test_a_wild_stamp_does_not_make_the_flight_wait(tmp_path):
 def test_the_report_is_made_from_the_very_flight_that_was_published():
     published, again = (open_flight(None, None, 5, 2.5) for _ in range(2))
     chunks, whole = list(published.chunks()), again.recording(again.spans[-1][1])
-    assert np.allclose(np.concatenate([c.recording.imu.specific_forces for c in chunks]), whole.imu.specific_forces)
+    assert np.allclose(
+        np.concatenate([c.recording.pooled.imu.specific_forces for c in chunks]), whole.pooled.imu.specific_forces
+    )
     for name, table in whole.detections.items():
         assert np.allclose(np.concatenate([c.recording.detections[name].pixels for c in chunks]), table.pixels)
-    assert np.allclose(again.truth(0, SECOND).positions[:20], chunks[0].truth.positions[::10])
+    assert np.allclose(again.truths(0, SECOND)["drone"].positions[:20], chunks[0].truths["drone"].positions[::10])
 
 
 def test_a_large_network_shares_processes_so_that_discovery_finds_them_all(tmp_path):
@@ -78,5 +80,5 @@ def test_a_recorded_imu_on_another_clock_is_published_beside_the_images(tmp_path
     recording, _ = simulate(ring(2, target=mounted(time_offset=900.0)), 2, start_ns=10**12)
     write_recording(tmp_path, recording, None)
     chunks = list(open_flight(None, tmp_path, 0, 0.0).chunks())
-    assert [len(chunk.recording.imu.stamps_ns) for chunk in chunks] == [200, 200]
+    assert [len(chunk.recording.pooled.imu.stamps_ns) for chunk in chunks] == [200, 200]
     assert chunks[0].start_ns == 10**12

@@ -71,9 +71,10 @@ def _print_what_is_heard(cameras):
     from rclpy.node import Node
 
     from quat_ici_ros.nodes.transport import diagnostics, topics, wire
+    from support.reports import healths_in
 
     def on_reports(message):
-        for health in diagnostics.parse(message):
+        for health in healths_in(message):
             print(json.dumps(["links", health.camera, health.link_rates]))
 
     def on_odometry(name, data):

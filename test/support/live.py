@@ -9,9 +9,10 @@ from nav_msgs.msg import Odometry
 
 from quat_ici_ros.core.values import TrackState
 from quat_ici_ros.files.recording import write_recording
-from quat_ici_ros.nodes.transport import diagnostics, wire
+from quat_ici_ros.nodes.transport import wire
 from quat_ici_ros.simulation.layouts import ring
 from quat_ici_ros.simulation.scene import simulate
+from support.reports import healths_in
 
 QUAT_ICI = [sys.executable, "-m", "quat_ici_ros"]
 
@@ -36,7 +37,7 @@ class Watch:
             ros.node.create_subscription(Odometry, f"{namespace}/{topic}", keep, 1000, raw=True)
 
     def _on_reports(self, message):
-        for health in diagnostics.parse(message):
+        for health in healths_in(message):
             self.reports[health.camera].append(health)
 
     def report(self, camera, condition=lambda health: True, what="a report"):

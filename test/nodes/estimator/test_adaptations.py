@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from quat_ici_ros.core.swarm import Swarm
 from quat_ici_ros.core.values import Belief, Compensation, Dynamics, Prior, Rejection
 from quat_ici_ros.estimator.estimator import Estimator
 from quat_ici_ros.nodes.estimator.adaptations import NOISE_STEP, STALE_NS, AdaptationSchedule
@@ -33,11 +34,14 @@ class Receiver:
     def __init__(self):
         self.priors, self.rejections = [], []
         estimator = SimpleNamespace(
-            add_prior=self.priors.append, set_lens=None, reject=lambda reason, _: self.rejections.append(reason)
+            add_prior=self.priors.append,
+            set_lens=None,
+            knows=NETWORK.fingerprint.__eq__,
+            reject=lambda reason, _: self.rejections.append(reason),
         )
         clock = SimpleNamespace(imu_in_doubt=False)
         scheduler = SimpleNamespace(estimator=estimator, offer_prior=lambda *_: True, clock=clock)
-        self.inbox = Inbox(NETWORK, "cam0", scheduler)
+        self.inbox = Inbox(Swarm.of(NETWORK), "cam0", scheduler)
 
     def hear(self, *priors):
         for each in priors:

@@ -20,6 +20,7 @@ from quat_ici_ros.estimator.estimator import Estimator
 from quat_ici_ros.nodes.estimator.health import HealthLogger, HealthMeter, Reading
 from quat_ici_ros.nodes.transport import diagnostics
 from quat_ici_ros.simulation.layouts import ring
+from support.reports import as_message, healths_in
 
 NETWORK = ring(3)
 BLANK = replace(Estimator(NETWORK, "cam0").status(), imu_silent=False)
@@ -120,16 +121,16 @@ def test_a_report_survives_the_wire():
         sources={"cam1": {"last_heard_ns": 2**60 + 1}},
     )
     health = replace(measure(status, {"priors": {"cam1": 0.005}}), position_sigma_m=0.25)
-    message = diagnostics.build(health, 5)
-    assert diagnostics.parse(deserialize_message(serialize_message(message), type(message))) == [health]
+    message = as_message(health, 5)
+    assert healths_in(deserialize_message(serialize_message(message), type(message))) == [health]
     assert message.status[0].level == DiagnosticStatus.WARN
     assert message.status[0].message == "tracking: It is turned by 90°. Turn it."
 
 
 def test_an_older_nodes_report_is_read_with_its_problems():
-    message = diagnostics.build(measure(after(3, findings=(TURNED,))))
+    message = as_message(measure(after(3, findings=(TURNED,))))
     message.status[0].values = [pair for pair in message.status[0].values if "findings" not in pair.key]
-    (health,) = diagnostics.parse(message)
+    (health,) = healths_in(message)
     assert (health.problems, health.findings, health.level) == ((str(TURNED),), (), diagnostics.WARN)
 
 
@@ -137,17 +138,17 @@ def test_an_older_nodes_report_is_read_with_its_problems():
     "entry", ["[]", "{}", "7", '{"part": "imu", "name": [1], "code": "", "message": "", "cure": ""}']
 )
 def test_a_report_with_a_broken_finding_is_passed_over(entry):
-    message = diagnostics.build(measure(after(3, findings=(TURNED,))))
+    message = as_message(measure(after(3, findings=(TURNED,))))
     next(pair for pair in message.status[0].values if pair.key == "findings/0").value = entry
-    assert diagnostics.parse(message) == []
+    assert healths_in(message) == []
 
 
 def test_other_nodes_reports_and_broken_ones_are_passed_over():
-    message = diagnostics.build(measure(after(3)))
+    message = as_message(measure(after(3)))
     message.status.append(DiagnosticStatus(name="battery", hardware_id="pack"))
-    assert len(diagnostics.parse(message)) == 1
+    assert len(healths_in(message)) == 1
     next(pair for pair in message.status[0].values if pair.key == "epochs").value = "many"
-    assert diagnostics.parse(message) == []
+    assert healths_in(message) == []
 
 
 def test_a_pose_that_is_withheld_for_moments_leaves_the_log_quiet_and_a_real_loss_is_told():
@@ -181,4 +182,4 @@ def test_failed_diagnoses_are_reported_and_logged_every_ten_seconds():
         health = measure(after(3, diagnoses_failed=second + 1, last_diagnosis_error="LinAlgError: singular"))
         health_logger.note(health, second)
     assert sum(line.endswith("LinAlgError: singular") for line in log) == 2
-    assert diagnostics.parse(diagnostics.build(health)) == [health]
+    assert healths_in(as_message(health)) == [health]

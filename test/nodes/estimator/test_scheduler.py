@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from quat_ici_ros.core.swarm import Swarm
 from quat_ici_ros.core.tables import PoseTable
 from quat_ici_ros.diagnosis.timing import timing_findings
 from quat_ici_ros.evaluation.errors import score
@@ -22,11 +23,11 @@ BOOTED_NS = START_NS - 77 * SECOND - 123  # the node's clock has nothing to do w
 class Camera:
     def __init__(self, bench, name, timing):
         self.bench, self.name = bench, name
-        self.scheduler = EpochScheduler(bench.recording.network, name, timing, self)
+        self.scheduler = EpochScheduler(Swarm.of(bench.recording.network), name, timing, self)
         self.priors, self.epochs, self.poses = [], [], []
 
-    def add_imu(self, *sample):
-        self.scheduler.add_imu(*sample)
+    def add_imu(self, arrival_ns, *sample):
+        self.scheduler.add_imu(arrival_ns, "drone", *sample)
 
     def add_image(self, arrival_ns, stamp_ns, keypoints, pixels):
         self.scheduler.note_image(arrival_ns, stamp_ns)
@@ -37,15 +38,15 @@ class Camera:
         for other in self.bench.cameras:
             if other is not self:
                 scheduler, arrival_ns = other.scheduler, self.bench.now_ns - BOOTED_NS
-                if scheduler.offer_prior(arrival_ns, self.name, prior.stamp_ns):
+                if scheduler.offer_prior(arrival_ns, self.name, prior.fingerprint, prior.stamp_ns):
                     scheduler.estimator.add_prior(prior)
                 if scheduler.clock.imu_in_doubt:
                     scheduler.note_witness(arrival_ns, prior)
 
-    def send_epoch(self, estimate):
+    def send_epoch(self, _, estimate):
         self.epochs.append((self.bench.now_ns, estimate))
 
-    def send_pose(self, estimate):
+    def send_pose(self, _, estimate):
         self.poses.append((self.bench.now_ns, estimate))
 
 
@@ -87,11 +88,11 @@ class Bench:
             for camera in self.cameras:
                 if self.now_ns - BOOTED_NS >= camera.scheduler.due_ns:
                     camera.scheduler.advance(self.now_ns - BOOTED_NS)
-        self.first, self.status = self.cameras[0], self.cameras[0].scheduler.estimator.status()
+        self.first, self.status = self.cameras[0], self.cameras[0].scheduler.estimator.status()["drone"]
 
     def findings(self):
         network, scheduler = self.recording.network, self.first.scheduler
-        lags, stalls_s = scheduler.lags(self.now_ns - BOOTED_NS, 3 * SECOND), [scheduler.take_stall_s()]
+        lags, stalls_s = scheduler.lags("drone", self.now_ns - BOOTED_NS, 3 * SECOND), [scheduler.take_stall_s()]
         return list(timing_findings(network, network.cameras["cam0"], lags, stalls_s, bool(self.status.rejections)))
 
     def error(self, sent):
@@ -154,8 +155,8 @@ def test_a_silent_imu_stalls_one_epoch_and_poses_go_on():
     assert delays([sent for sent in bench.first.epochs if sent[0] > silence[SECOND]]).max() < PERIOD_NS
     assert sum(stamp_ns in silence for stamp_ns in stamps(bench.first.poses).tolist()) > 25
     assert np.diff(stamps(bench.first.poses)).min() > 0
-    assert bench.first.scheduler.angular_rate(silence[SECOND]) is None
-    assert bench.first.scheduler.angular_rate(START_NS + 4500 * MS)[1] == pytest.approx(0.005)
+    assert bench.first.scheduler.pacers["drone"].angular_rate(silence[SECOND]) is None
+    assert bench.first.scheduler.pacers["drone"].angular_rate(START_NS + 4500 * MS)[1] == pytest.approx(0.005)
 
 
 def test_a_target_with_no_imu_has_a_fresh_pose_every_epoch():
@@ -214,7 +215,7 @@ def test_unusable_samples_do_not_set_the_clock(usual):
 def test_a_detector_that_leaves_its_stamps_at_zero_has_a_lag():
     bench = Bench(arrival=lambda kind, stamp_ns: stamp_ns if kind == "imu" else None)
     bench.first.add_image(bench.now_ns - BOOTED_NS, 0, [0], np.zeros((1, 2)))
-    assert bench.first.scheduler.lags(bench.now_ns - BOOTED_NS, SECOND).detections == bench.now_ns / 1e9
+    assert bench.first.scheduler.lags("drone", bench.now_ns - BOOTED_NS, SECOND).detections == bench.now_ns / 1e9
 
 
 def test_an_imu_with_its_own_clock_axes_and_units(usual):
@@ -225,5 +226,5 @@ def test_an_imu_with_its_own_clock_axes_and_units(usual):
     assert bench.status.rejections == {}
     assert set(delays(bench.first.poses)) == {0}
     assert bench.error(bench.first.poses).rmse_m < 0.015
-    rate, plain = (each.first.scheduler.angular_rate(START_NS + 4 * SECOND) for each in (bench, usual))
+    rate, plain = (each.first.scheduler.pacers["drone"].angular_rate(START_NS + 4 * SECOND) for each in (bench, usual))
     assert [*rate[0], rate[1]] == pytest.approx([*plain[0], plain[1]])

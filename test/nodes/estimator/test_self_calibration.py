@@ -23,6 +23,7 @@ from quat_ici_ros.simulation import faults
 from support.estimation import flight
 from support.health import source, status
 from support.live import QUAT_ICI, Watch
+from support.reports import as_message, healths_in
 
 SLIP = np.array([0.06, -0.05, 0.0])  # of the robot's odometry
 
@@ -40,12 +41,12 @@ def report(**fields):
 
 
 def test_corrections_survive_the_wire():
-    assert diagnostics.parse(diagnostics.build(report()))[0].status.corrections == report().status.corrections
+    assert healths_in(as_message(report()))[0].status.corrections == report().status.corrections
 
 
 @pytest.mark.parametrize("fields", [{"clock_s": np.nan}, {"shift": (1e300, 0.0, 0.0)}, {"turn": (0.0, 1.0)}])
 def test_a_report_with_a_wild_correction_is_not_taken(fields):
-    assert diagnostics.parse(diagnostics.build(report(**fields))) == []
+    assert healths_in(as_message(report(**fields))) == []
 
 
 def test_a_robot_is_localised_and_a_turned_camera_is_gathered(ros, tmp_path):

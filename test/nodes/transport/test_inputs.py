@@ -21,6 +21,7 @@ from rclpy.serialization import deserialize_message, serialize_message  # noqa: 
 from quat_ici_ros.core.errors import InputError  # noqa: E402
 from quat_ici_ros.core.lens import Lens  # noqa: E402
 from quat_ici_ros.core.network import Camera, DetectionSource, Network, PoseSource, Tag, Target  # noqa: E402
+from quat_ici_ros.core.swarm import Swarm
 from quat_ici_ros.core.values import Rejection  # noqa: E402
 from quat_ici_ros.files.messages import DETECTION_MESSAGES  # noqa: E402
 from quat_ici_ros.nodes.estimator.inbox import Inbox  # noqa: E402
@@ -56,7 +57,7 @@ class Sink:
 def subscribe_camera_inputs(node, camera, target, sink, world_frame=None):
     """As a node does, but each image is passed on at once."""
     scheduler = SimpleNamespace(estimator=sink, note_image=lambda *_: None)
-    inbox = Inbox(Network(target, {camera.name: camera}), camera.name, scheduler)
+    inbox = Inbox(Swarm.of(Network(target, {camera.name: camera})), camera.name, scheduler)
     detections = subscribe_detections(node, camera, lambda message: (inbox.on_detections(message), inbox.flush()))
     return [detections, *subscribe_camera_geometry(node, camera, sink, world_frame).values()]
 

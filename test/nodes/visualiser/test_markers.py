@@ -9,6 +9,7 @@ require_ros()
 from visualization_msgs.msg import Marker  # noqa: E402
 
 from quat_ici_ros.core.network import Target  # noqa: E402
+from quat_ici_ros.core.swarm import Swarm
 from quat_ici_ros.nodes.transport.diagnostics import Health  # noqa: E402
 from quat_ici_ros.nodes.visualiser.markers import Canvas, Trail, colour, ellipsoids, points  # noqa: E402
 from quat_ici_ros.nodes.visualiser.picture import MAX_LINKS, Picture  # noqa: E402
@@ -68,8 +69,8 @@ def test_what_is_no_longer_drawn_is_deleted_once_and_can_come_back():
 
 
 def test_a_target_without_orientation_gets_no_axes():
-    picture = Picture(ring(2, target=Target("ball", "constant_velocity", {0: (0.0, 0.0, 0.0)})))
-    estimate = picture.cameras["cam0"].estimate
+    picture = Picture(Swarm.of(ring(2, target=Target("ball", "constant_velocity", {0: (0.0, 0.0, 0.0)}))))
+    estimate = picture.cameras["cam0"].estimates["ball"]
     estimate.pose, estimate.covariance = np.array([0, 0, 1, 0, 0, 0, 1.0]), np.eye(6)
     kinds = {marker.ns: marker.type for marker in picture.markers(0, {}, 3.0).markers}
     assert kinds["estimates"] == kinds["position_covariance"] == Marker.SPHERE
@@ -78,10 +79,10 @@ def test_a_target_without_orientation_gets_no_axes():
 
 def test_a_large_network_draws_a_bounded_number_of_links_and_path_points():
     network = ring(48)
-    picture = Picture(network)
+    picture = Picture(Swarm.of(network))
     for drawn in picture.cameras.values():
         for step in range(300):
-            drawn.estimate.trail.add(step, [float(step), 0.0, 0.0])
+            drawn.estimates["drone"].trail.add(step, [float(step), 0.0, 0.0])
     healths = {
         name: Health(name, status(), link_rates=dict.fromkeys(camera.neighbours, 1.0))
         for name, camera in network.cameras.items()

@@ -30,6 +30,7 @@ from visualization_msgs.msg import Marker, MarkerArray  # noqa: E402
 from quat_ici_ros import msg  # noqa: E402
 from quat_ici_ros.nodes.transport import diagnostics, topics, wire  # noqa: E402
 from quat_ici_ros.nodes.visualiser.markers import TRAIL_PIECES  # noqa: E402
+from support.reports import as_message
 
 VIEW = yaml.safe_load((config_dir() / "network.rviz").read_text())["Visualization Manager"]
 [DISPLAY] = [display for display in VIEW["Displays"] if display["Class"] == "rviz_default_plugins/MarkerArray"]
@@ -80,7 +81,7 @@ class Lab:
         first = diagnostics.Health("cam0", status(sources={"cam1": source(suspect=True)}))
         second = diagnostics.Health("cam1", status(state=TrackState.LOST), link_rates={"cam0": 0.5, "cam2": 0.0})
         for health in (first, second):
-            self.send(DiagnosticArray, "diagnostics", diagnostics.build(health))
+            self.send(DiagnosticArray, "diagnostics", as_message(health))
 
     def _on_markers(self, message):
         keys = [(marker.ns, marker.id) for marker in message.markers]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ..core.errors import listed
 from ..core.findings import Finding
-from ..core.network import Network
+from ..core.network import UNLABELLED, Network
 from ..core.tables import Recording
 from ..core.values import Status
 from .plausibility import network_doubts, recording_faults
@@ -90,6 +90,9 @@ def _never_found(network: Network, recording: Recording | None) -> Finding:
         elif len(seeing) == 1 and len(network.target.keypoints) < 4:
             why = f"Only {seeing[0]} detected it, and fewer than four keypoints need two cameras."
             cure = "Aim a second camera at it, or add keypoints."
+        elif any((table.keypoints == UNLABELLED).any() for table in recording.detections.values()):
+            why = "No unlabelled detections could be shown to be its."
+            cure = "If it flew, check its keypoints and its IMU. " + cure
         else:
             why += f" It was detected by {listed(seeing)}."
     return Finding("target", network.target.name, "target_never_found", f"The target was never found. {why}", cure)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ LAMPS = ((1.5, -1.0, 0.3), (-1.2, 1.4, 2.4))
 
 class Encounter(NamedTuple):
     paths: tuple[FlightPath, FlightPath]
-    absences: Absences = {}
+    absences: Absences = MappingProxyType({})
 
 
 def _swinging(offset: float, sign: float, harmonic: int, rate: float = 1.0) -> FlightPath:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.network import Network
 from ..core.swarm import SwarmRecording
 from ..core.tables import DetectionTable, Recording
 from ..core.values import RAY_KEYPOINT
@@ -53,7 +54,12 @@ def labelled(recording: SwarmRecording, progress: Progress | None = None) -> dic
         return {name: recording.part(name) for name in swarm.tracked}
     central = replace(recording, swarm=swarm.changed(fusion=replace(swarm.fusion, rule="central")))
     found = _run_together(central, Links(), progress).recordings
-    return {name: replace(each, network=swarm.tracked[name]) for name, each in found.items()}
+    return {name: replace(each, network=_as_one(swarm.tracked[name])) for name, each in found.items()}
+
+
+def _as_one(network: Network) -> Network:
+    """A look-alike whose detections are known is a target like any other."""
+    return replace(network, target=replace(network.target, count=0))
 
 
 class _Labels:

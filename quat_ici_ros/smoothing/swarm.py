@@ -23,7 +23,7 @@ def smooth_swarm(
     results = {
         name: smooth(part, partial(report, first + index))
         for index, (name, part) in enumerate(parts.items())
-        if part.detections or not part.network.target.count
+        if part.detections or not swarm.tracked[name].target.count
     }
     found = {}
     for kind, network in swarm.networks.items():

@@ -6,7 +6,7 @@ from ..core.arrays import Floats
 from ..core.values import Belief
 
 PLACE, SPEED = slice(0, 3), slice(3, 6)
-# χ² of six degrees of freedom. Two tracks of one thing stay under it 19 times in 20, and are asked again in every epoch.
+# χ² of six degrees of freedom. Two tracks of one thing stay under it 19 times in 20, and are asked every epoch.
 SAME_GATE = 12.6
 
 _PLACES, _SPEEDS = np.arange(6)[PLACE], np.arange(6)[SPEED]

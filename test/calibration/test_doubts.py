@@ -27,9 +27,9 @@ def test_a_steady_circle_cannot_tell_a_clock_from_a_turn(seconds):
     assert list(result.undetermined.values()).count(doubts.UNOBSERVABLE) >= 4
 
 
-def test_one_keypoint_needs_rough_poses():
+def test_one_keypoint_with_no_poses_needs_a_length():
     result = calibrate(spoiled(flight("point"), (), metres=np.nan, degrees=np.nan))
-    assert list(result.undetermined.values()) == [doubts.UNPLACED] * 5
+    assert list(result.undetermined.values()) == [doubts.NO_LENGTH] * 5
 
 
 FAULTS = {

@@ -23,8 +23,9 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus  # noqa: E402
 from rclpy.node import Node  # noqa: E402
 
 from quat_ici_ros.msg import Prior  # noqa: E402
-from quat_ici_ros.nodes.transport.diagnostics import Health, build  # noqa: E402
+from quat_ici_ros.nodes.transport.diagnostics import Health  # noqa: E402
 from quat_ici_ros.nodes.transport.monitor import Report  # noqa: E402
+from support.reports import as_message  # noqa: E402
 
 STATUS = [sys.executable, "-m", "quat_ici_ros", "status"]
 pytestmark = pytest.mark.light
@@ -44,14 +45,14 @@ def rendered(reports, width=100, height=None, **options):
 def report_forever(ros, healths, topic="/diagnostics"):
     publisher = ros.node.create_publisher(DiagnosticArray, topic, 10)
     foreign = DiagnosticArray(status=[DiagnosticStatus(name="battery", hardware_id="cam7")])
-    ros.node.create_timer(0.2, lambda: [publisher.publish(message) for message in [foreign, *map(build, healths)]])
+    ros.node.create_timer(0.2, lambda: [publisher.publish(message) for message in [foreign, *map(as_message, healths)]])
 
 
 def test_a_row_holds_the_cameras_figures():
     health = healthy("cam0", link_rates={"cam1": 0.6, "cam2": 0.0})
     lines = rendered({"cam0": Report(health)}, errors={"cam0": 0.0039})
     assert lines[0] == "1 camera: 1 tracking"
-    assert " ".join(lines[3].split()) == "cam0 tracking 1/2 3.9 mm 4.20 mm 30% 25 Hz 200 Hz 12 ms 1.04 px 0"
+    assert " ".join(lines[3].split()) == "cam0 tracking 1/2 3.90 mm 4.20 mm 30% 25 Hz 200 Hz 12 ms 1.04 px 0"
 
 
 def test_silent_cameras_are_named_and_show_no_stale_figures():

@@ -317,7 +317,7 @@ def test_only_opening_a_bag_needs_rosbags(tmp_path):
         "import sys; sys.modules['rosbags'] = None\n"
         "from quat_ici_ros.files import bags\n"
         "assert bags.is_bag(sys.argv[1])\n"
-        "bags.read_bag(sys.argv[1], None)"
+        "bags.read_swarm_bag(sys.argv[1], None)"
     )
     run = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True, check=False)
     assert "InputError" in run.stderr

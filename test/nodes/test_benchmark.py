@@ -32,6 +32,15 @@ def test_estimators_and_empty_nodes_are_measured(tmp_path, monkeypatch):
     assert next(figure.value for figure in figures if "largest prior" in figure.what) > 8 * 16 + 4 * 120
 
 
+def test_more_targets_send_more_messages(monkeypatch):
+    from quat_ici_ros.nodes.benchmark.targets import growth_with_targets
+
+    monkeypatch.setattr("quat_ici_ros.nodes.benchmark.probe.SETTLING_S", 0.5)
+    cpu, link, largest, _ = growth_with_targets(1.0, (1, 2))
+    assert min(cpu.value, cpu.beside_value) > 0
+    assert link.value / largest.value > link.beside_value / largest.beside_value
+
+
 def test_a_fleet_is_scored_against_the_simulators_truth():
     from quat_ici_ros.nodes.benchmark import fleet_cost
 
@@ -41,9 +50,10 @@ def test_a_fleet_is_scored_against_the_simulators_truth():
 
 
 def test_a_process_that_dies_is_named(tmp_path):
+    from quat_ici_ros import Swarm
     from quat_ici_ros.evaluation.benchmark.figures import NotMeasured
     from quat_ici_ros.nodes.benchmark.probe import trace
     from quat_ici_ros.nodes.processes import estimator_process
 
     with pytest.raises(NotMeasured, match=r"(?s)cam0_estimator exited with status 2.*absent\.yaml"):
-        trace(ring(1), [estimator_process(tmp_path / "absent.yaml", ["cam0"])], 1.0)
+        trace(Swarm.of(ring(1)), [estimator_process(tmp_path / "absent.yaml", ["cam0"])], 1.0)

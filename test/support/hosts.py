@@ -69,12 +69,12 @@ def _print_what_is_heard(cameras):
     from diagnostic_msgs.msg import DiagnosticArray
     from nav_msgs.msg import Odometry
     from rclpy.node import Node
+    from rclpy.serialization import serialize_message
 
     from quat_ici_ros.nodes.transport import diagnostics, topics, wire
-    from support.reports import healths_in
 
     def on_reports(message):
-        for health in healths_in(message):
+        for health in diagnostics.decode(serialize_message(message)):
             print(json.dumps(["links", health.camera, health.link_rates]))
 
     def on_odometry(name, data):

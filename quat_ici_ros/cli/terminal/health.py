@@ -50,11 +50,17 @@ def is_tracking(report: "Report") -> bool:
     return _state(report) == "tracking"
 
 
+def _split(scope: str) -> tuple[str, str]:
+    """The camera, and the target if it names one."""
+    camera, _, target = scope.partition("/")
+    return (camera, target) if target.isidentifier() else (scope, "")
+
+
 def _target_rows(reports: Mapping[str, "Report"], errors: Mapping[str, float] | None) -> list[dict[str, Text]]:
     """Each over all cameras, with the worst of their figures. None for a file with `target`."""
     rows = []
-    for target in sorted({scope.partition("/")[2] for scope in reports} - {""}):
-        own = {scope: report for scope, report in reports.items() if scope.partition("/")[2] == target}
+    for target in sorted({_split(scope)[1] for scope in reports} - {""}):
+        own = {scope: report for scope, report in reports.items() if _split(scope)[1] == target}
         healths = [report.current for report in own.values() if report.current]
         tracking = sum(map(is_tracking, own.values()))
         style = "green" if tracking == len(own) else "yellow" if tracking else "bold red"
@@ -75,7 +81,7 @@ def _best_of_each_camera(reports: Mapping[str, "Report"]) -> dict[str, "Report"]
     """What a camera says of itself is alike for all targets, and fullest for one that it tracks."""
     best: dict[str, Report] = {}
     for scope, report in reports.items():
-        camera = scope.partition("/")[0]
+        camera = _split(scope)[0]
         best[camera] = max(best.get(camera, report), report, key=lambda each: (is_tracking(each), bool(each.current)))
     return best
 
@@ -89,7 +95,7 @@ def _notes(reports: Mapping[str, "Report"]) -> list[Text]:
         elif report.current is None:
             groups.setdefault(("red", "fell silent: the estimator stopped, or the link here is down"), []).append(name)
     healths = {name: report.current for name, report in reports.items() if report.current}
-    cameras = {scope.partition("/")[0] for scope in reports}
+    cameras = {_split(scope)[0] for scope in reports}
     reporters: dict[tuple[str, str | None], list[str]] = {}
     for name, health in healths.items():
         for finding in health.findings:
@@ -173,7 +179,7 @@ def _table(rows: list[dict[str, Text]], width: int) -> Table:
 
 
 def _listed(scopes: list[str]) -> str:
-    names = list(dict.fromkeys(scope.partition("/")[0] for scope in scopes))
+    names = list(dict.fromkeys(_split(scope)[0] for scope in scopes))
     shown = ", ".join(printable(name, 24) for name in names[:MAX_NAMES])
     return shown if len(names) <= MAX_NAMES else f"{shown} and {len(names) - MAX_NAMES} more"
 

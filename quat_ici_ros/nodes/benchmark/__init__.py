@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...core.network import Fusion, Network
+from ...core.swarm import Swarm
 from ...core.tables import PoseTable
 from ...evaluation.benchmark.figures import Figure, NotMeasured
 from ...evaluation.benchmark.scale import NEIGHBOURS
@@ -34,7 +35,7 @@ def node_cost(seconds: float, path: Path | None = None) -> list[Figure]:
     path = path or default_network()
     network = read_network(path)
     simulator, *estimators = simulation_processes(path, per_process=1)
-    ours = trace(network, [simulator, *estimators], seconds, priors=True)
+    ours = trace(Swarm.of(network), [simulator, *estimators], seconds, priors=True)
 
     impatient = replace(simulator, parameters={**simulator.parameters, "discovery_timeout": 0.0})
     every = round(SceneSettings.imu_rate_hz / network.fusion.rate_hz)
@@ -44,7 +45,7 @@ def node_cost(seconds: float, path: Path | None = None) -> list[Figure]:
         nodes = [
             Process("benchmark.empty", f"{camera}_empty", {**shared, "camera": camera}) for camera in network.cameras
         ]
-        empty[name] = trace(network, [impatient, *nodes], seconds, priors=True)
+        empty[name] = trace(Swarm.of(network), [impatient, *nodes], seconds, priors=True)
 
     def percent(run: Trace) -> float:
         return 100 * statistics.mean(run.core_shares[1:])
@@ -82,7 +83,7 @@ def fleet_cost(seconds: float, count: int = FLEET) -> list[Figure]:
         )
         write_recording(flight, *simulate(network, seconds + SPARE_FLIGHT_S, settings=rates))
         processes = simulation_processes(flight / "network.yaml", recording=flight, per_process=PER_PROCESS)
-        run = trace(network, processes, seconds, truth=True)
+        run = trace(Swarm.of(network), processes, seconds, truth=True)
     truth = _poses(run.history[topics.ground_truth(network.target)], strings=1)
     estimates = [_poses(run.samples[topics.pose(camera)]) for camera in network.cameras]
     errors = np.concatenate([pose_errors(table, truth).position for table in estimates])

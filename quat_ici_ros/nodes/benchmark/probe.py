@@ -13,7 +13,7 @@ from rclpy.qos import QoSProfile
 from sensor_msgs.msg import Imu
 
 from ... import msg
-from ...core.network import Network
+from ...core.swarm import Swarm
 from ...evaluation.benchmark.figures import NotMeasured, cpu_seconds_of, peak_megabytes_of, require_linux
 from ..processes import Process, simulation_environment
 from ..running import ros_session
@@ -46,14 +46,15 @@ class Trace:
 class Probe(Node):
     """It has no executor, and empties its queues now and then, so that it takes little from what it measures."""
 
-    def __init__(self, network: Network, priors: bool, truth: bool) -> None:
+    def __init__(self, swarm: Swarm, priors: bool, truth: bool) -> None:
         super().__init__("benchmark_probe")
-        kinds = {topics.imu(network.target): (Imu, topics.IMU_QOS)}
-        kinds |= {topics.pose(name): (PoseWithCovarianceStamped, topics.OUTPUT_QOS) for name in network.cameras}
+        targets = [network.target for network in swarm.networks.values()]
+        kinds = {topics.imu(targets[0]): (Imu, topics.IMU_QOS)}
+        kinds |= {topics.pose(scope): (PoseWithCovarianceStamped, topics.OUTPUT_QOS) for scope in swarm.scopes}
         if priors:
-            kinds |= {topics.prior(name): (msg.Prior, topics.PRIOR_QOS) for name in network.cameras}
+            kinds |= {topics.prior(name): (msg.Prior, topics.PRIOR_QOS) for name in swarm.cameras}
         if truth:
-            kinds[topics.ground_truth(network.target)] = Odometry, topics.RECORD_QOS
+            kinds |= {topics.ground_truth(target): (Odometry, topics.RECORD_QOS) for target in targets}
         self._queues = {
             topic: self.create_subscription(
                 kind, topic, lambda _: None, QoSProfile(depth=DEPTH, reliability=qos.reliability), raw=True
@@ -84,13 +85,13 @@ def _take(subscription: Any) -> Iterator[Sample]:
 
 
 def trace(
-    network: Network, processes: Sequence[Process], seconds: float, *, priors: bool = False, truth: bool = False
+    swarm: Swarm, processes: Sequence[Process], seconds: float, *, priors: bool = False, truth: bool = False
 ) -> Trace:
     """Measures for `seconds`, once every camera publishes poses and has settled."""
     require_linux()
     os.environ.update(simulation_environment())
     with ros_session([]), Supervisor(processes) as supervisor:
-        probe = Probe(network, priors, truth)
+        probe = Probe(swarm, priors, truth)
         try:
             deadline_s = time.monotonic() + PATIENCE_S
             while not all(probe.listen(1.0, supervisor).values()):

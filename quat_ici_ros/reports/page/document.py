@@ -25,7 +25,7 @@ class Page:
 
     def part(self, title: str, subtitle: str) -> None:
         """Begins what would be a page of its own, with headings under it."""
-        self._body.append(f'<hr><h1>{escape(title)}</h1><p class="subtitle">{escape(subtitle)}</p>')
+        self._body.append(f'<h1 class="part">{escape(title)}</h1><p class="subtitle">{escape(subtitle)}</p>')
 
     def heading(self, text: str) -> None:
         self._body.append(f"<h2>{escape(text)}</h2>")

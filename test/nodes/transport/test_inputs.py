@@ -21,7 +21,7 @@ from rclpy.serialization import deserialize_message, serialize_message  # noqa: 
 from quat_ici_ros.core.errors import InputError  # noqa: E402
 from quat_ici_ros.core.lens import Lens  # noqa: E402
 from quat_ici_ros.core.network import Camera, DetectionSource, Network, PoseSource, Tag, Target  # noqa: E402
-from quat_ici_ros.core.swarm import Swarm
+from quat_ici_ros.core.swarm import Swarm  # noqa: E402
 from quat_ici_ros.core.values import Rejection  # noqa: E402
 from quat_ici_ros.files.messages import DETECTION_MESSAGES  # noqa: E402
 from quat_ici_ros.nodes.estimator.inbox import Inbox  # noqa: E402

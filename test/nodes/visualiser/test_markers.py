@@ -9,7 +9,7 @@ require_ros()
 from visualization_msgs.msg import Marker  # noqa: E402
 
 from quat_ici_ros.core.network import Target  # noqa: E402
-from quat_ici_ros.core.swarm import Swarm
+from quat_ici_ros.core.swarm import Swarm  # noqa: E402
 from quat_ici_ros.nodes.transport.diagnostics import Health  # noqa: E402
 from quat_ici_ros.nodes.visualiser.markers import Canvas, Trail, colour, ellipsoids, points  # noqa: E402
 from quat_ici_ros.nodes.visualiser.picture import MAX_LINKS, Picture  # noqa: E402

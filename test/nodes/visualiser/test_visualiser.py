@@ -30,7 +30,7 @@ from visualization_msgs.msg import Marker, MarkerArray  # noqa: E402
 from quat_ici_ros import msg  # noqa: E402
 from quat_ici_ros.nodes.transport import diagnostics, topics, wire  # noqa: E402
 from quat_ici_ros.nodes.visualiser.markers import TRAIL_PIECES  # noqa: E402
-from support.reports import as_message
+from support.reports import as_message  # noqa: E402
 
 VIEW = yaml.safe_load((config_dir() / "network.rviz").read_text())["Visualization Manager"]
 [DISPLAY] = [display for display in VIEW["Displays"] if display["Class"] == "rviz_default_plugins/MarkerArray"]

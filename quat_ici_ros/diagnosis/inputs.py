@@ -103,5 +103,5 @@ def _no_track(camera: Camera, status: Status, traffic: Traffic) -> Iterator[Find
         cure = "Check that the detector gets images, and that the target is in view."
         yield Finding("detector", name, "detector_silent", message, cure)
     elif status.state is TrackState.SEARCHING:
-        message = f"{name} has not found the target: its last {traffic.images} images hold no detection of it."
+        message = f"{name} has not found the target: its last {traffic.images} images hold nothing known to be it."
         yield Finding("detector", name, "target_unseen", message, "Bring it into view, or check the detector.")

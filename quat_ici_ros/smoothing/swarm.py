@@ -1,6 +1,7 @@
 """Smooths each target of a recording on its own, from the detections that are its."""
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from ..core.findings import Finding, distinct
@@ -29,5 +30,14 @@ def smooth_swarm(
     for kind, network in swarm.networks.items():
         own = [results[name] for name in network.target.names if name in results]
         shapes = [] if any(len(each.poses.stamps_ns) for each in own) else shape_findings(swarm, recording)
-        found[kind] = distinct([*(each for each in shapes if each.name == kind), *(f for r in own for f in r.findings)])
+        found[kind] = distinct([*(each for each in shapes if each.name == kind), *_of_most(own)])
     return results, swarm_findings(swarm, found)
+
+
+def _of_most(alike: Sequence[Smoothing]) -> list[Finding]:
+    """One number may hold glimpses of several look-alikes, so a finding counts if those with most poses share it."""
+    findings, weights = distinct(f for each in alike for f in each.findings), Counter[tuple[str, str | None]]()
+    for each in alike:
+        weights.update({finding.key: len(each.poses.stamps_ns) for finding in each.findings})
+    total = sum(len(each.poses.stamps_ns) for each in alike)
+    return [each for each in findings if 2 * weights[each.key] >= total or each.code == "not_converged"]

@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ...core.errors import listed
 from ...core.findings import Finding, in_words
 from ...core.tables import PoseTable
 from ...core.values import UNKNOWN_ANGLE_VARIANCE, Status, TrackState
@@ -44,7 +45,12 @@ def print_results(results: Results) -> None:
     if results.robots:
         console.print(_robot_table(results.robots))
     notes = [f"{name}: {note}" for name, note in swarm_correction_notes(results.learnt)]
-    notes += dict.fromkeys(note for statuses in results.statuses.values() for note in rejection_notes(statuses))
+    targets_by_note: dict[str, list[str]] = {}
+    for name, statuses in results.statuses.items():
+        for note in rejection_notes(statuses):
+            targets_by_note.setdefault(note, []).append(name)
+    for note, names in targets_by_note.items():
+        notes.append(note if len(names) == len(results.statuses) else f"{listed(names)}: {note}")
     for note in notes:
         console.print(Text(printable(note), "dim"), soft_wrap=True)
     print_findings(results.findings)

@@ -11,11 +11,13 @@ from quat_ici_ros.core.network import DetectionSource
 from quat_ici_ros.core.tables import ImuTable
 from quat_ici_ros.evaluation.errors import pose_errors
 from quat_ici_ros.evaluation.identity import swaps
+from quat_ici_ros.sensors.camera_model import CameraModel
 from quat_ici_ros.simulation import faults
 from quat_ici_ros.simulation.encounters import ENCOUNTERS, PAIRS, Encounter, fly, unlabelled_swarm
 from quat_ici_ros.simulation.layouts import ring
 from quat_ici_ros.simulation.paths import FlightPath
 from quat_ici_ros.swarm.labelling.assignment import assign
+from quat_ici_ros.swarm.labelling.lamps import Lamps
 from quat_ici_ros.swarm.labelling.lights import LightTracker
 from quat_ici_ros.swarm.labelling.shapes import shape_doubts
 from support.swarms import ALPHA, BRAVO, SECOND, centrally, codes, encounter, judged, poses, with_more
@@ -168,6 +170,15 @@ def test_a_knocked_camera_still_gets_its_labels_and_so_is_named(pair):
     assert [name for name, source in run.statuses["central"].sources.items() if source.suspect_s > 0.5] == ["cam1"]
     share, score = judged(run, truths["alpha"], 3, 8.9)
     assert (share > 0.95, score.rmse_m < 0.015, score.nees_position < 2) == (True, True, True)
+
+
+def test_several_targets_and_a_stray_may_fall_on_one_new_spot():
+    camera, lamps = CameraModel(unlabelled_swarm(LIGHTS).cameras["cam0"]), Lamps(16.0)
+    for stamp_ns, is_explained in enumerate([[False], [True, True, False], [False]]):
+        view = camera.view((stamp_ns, [(-1, 300.0 + i / 2, 200.0) for i in range(len(is_explained))]))
+        spots, is_lamp = lamps.find(view)
+        lamps.learn(view, spots, is_explained)
+    assert (spots[0].sightings, is_lamp) == (2, [False])
 
 
 def test_points_that_come_one_a_message_make_one_image():

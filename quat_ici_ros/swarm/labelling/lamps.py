@@ -63,7 +63,7 @@ class Lamps:
         """A spot that a target explains loses a sighting, so a target that was taken for a lamp gets free of it."""
         for row, (spot, explained) in enumerate(zip(spots, is_explained, strict=True)):
             if spot and explained:
-                spot.sightings -= 1
+                spot.sightings = max(spot.sightings - 1, 0)
             elif spot:
                 spot.add(view.rays[row, RAY_DIRECTION].tolist(), view.noise, view.stamp_ns)
             elif not explained and len(self._spots) < MOST_SPOTS:

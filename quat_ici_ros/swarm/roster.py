@@ -4,6 +4,7 @@ Two tracks of one thing become the older. Of two things with one number, the old
 tracks' births, which travel with them, so every camera that hears of both decides the same.
 """
 
+import math
 import zlib
 from collections.abc import Callable, Sequence
 from itertools import combinations
@@ -166,6 +167,10 @@ class Roster:
 
 
 def _sigmas(member: Member, motion: Belief) -> list[float]:
-    """Along the axes of the position's covariance, the least first. A camera that has never seen it cannot tell."""
-    variances = np.abs(np.linalg.eigvalsh(motion.covariance[PLACE, PLACE]))
-    return list((np.sqrt(variances) / (member.track.assessment.distance or np.inf)).tolist())
+    """Along the axes of the position's covariance, the least first, over the distance to the cameras."""
+    assessment, cameras = member.track.assessment, member.network.cameras.values()
+    variances = np.abs(np.linalg.eigvalsh(motion.covariance[PLACE, PLACE] + assessment.calibration_covariance))
+    # Of a track that is only hearsay, no ray has told which cameras see it.
+    fixed = (math.dist(camera.position, motion.mean[PLACE]) for camera in cameras if not camera.robot)
+    distance = assessment.distance or float(np.median(list(fixed) or [np.inf]))
+    return list((np.sqrt(variances) / distance).tolist())

@@ -12,7 +12,7 @@ from ...diagnosis.fits.poses import Poses
 from ..member import Member
 from . import bodies, signatures
 from .lamps import STILL_NS
-from .lights import MEMORY_NS, Light
+from .lights import MEMORY_NS, Light, accompanied_share
 from .shapes import body_of
 
 DECISIVE = math.log(1e5)  # by which a name must be likelier than any other: it is tested again and again
@@ -22,6 +22,7 @@ SHORTEST_PATH_NS = 800_000_000  # for an IMU to be tested on
 MOST_TESTED = 8  # lights at a time, which bounds the cost
 BODY_PATIENCE_NS = 1_000_000_000  # for so long, a light may yet prove to be a keypoint of a missing body
 FRESH_NS = 150_000_000  # since two cameras saw a light, for it to be placed well
+ACCOMPANIED = 0.4  # of the images: more than clutter gives, and less than one more keypoint does
 TOLERANCE_SIGMAS = 1.5  # of the lights' positions: the RMS by which a body may miss them before its rays are asked
 
 
@@ -73,7 +74,7 @@ class Identifier:
                 free = [each for each in lights if each not in taken | placed]
                 free = [each for each in free if self._is_no_other(each, rigid, inertial, now_ns)]
                 named += self._by_elimination(member, free, now_ns)
-        return named
+        return [each for each in named if not _may_be_a_part(each, rigid)]
 
     def _bodies(self, lights: Sequence[Light], members: Sequence[Member], now_ns: int) -> Iterator[Naming]:
         """Also a body of which too little is seen, since it may be what another is mistaken for."""
@@ -116,12 +117,12 @@ class Identifier:
         path = path.take(np.all([own.covers(path.times, np.zeros(1)) for _, own in tests] or [path.times < 0], axis=0))
         if len(path.times) < signatures.LEAST_INSTANTS:
             return
-        chance = signatures.by_chance(path)
+        rough, chance = signatures.by_chance(path)
         for test, readings in tests:
-            log_odds = signatures.by_imu(path, readings, test.member.target, test.keypoints[light]) - chance
-            if log_odds < -DECISIVE:
+            evidence = signatures.by_imu(path, readings, test.member.target, test.keypoints[light])
+            if evidence < rough - DECISIVE:
                 self._refuted.setdefault(light, set()).add(test.member)
-            yield test._replace(log_odds=log_odds)
+            yield test._replace(log_odds=evidence - chance)
 
     def _is_no_other(self, light: Light, rigid: Sequence[Member], inertial: Sequence[Member], now_ns: int) -> bool:
         """Nor a lamp, as what was there from the start may be. A target whose IMU is silent counts as switched off."""
@@ -158,6 +159,15 @@ def _are_rivals(one: Naming, other: Naming) -> bool:
     if not shared:
         return not one.member.target.count
     return one.member.geometry.oriented and any(one.keypoints[light] != other.keypoints[light] for light in shared)
+
+
+def _may_be_a_part(naming: Naming, missing_bodies: Sequence[Member]) -> bool:
+    """Of another body. Few lights fit by chance among a body's, so they must have no other strays about them."""
+    others = [body_of(each.target) for each in missing_bodies if each is not naming.member]
+    if not others or len(naming.keypoints) >= bodies.ENOUGH_KEYPOINTS:
+        return False
+    size = max(float(np.linalg.norm(body - body[:, None], axis=2).max()) for body in others)
+    return accompanied_share(naming.keypoints, size) > ACCOMPANIED
 
 
 def _twins_with_imus(doubted: Sequence[Naming]) -> list[Naming]:

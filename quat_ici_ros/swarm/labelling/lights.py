@@ -56,6 +56,7 @@ class Light:
     motion: Belief  # position and velocity, as of the last review
     recent: list[Sighting] = field(default_factory=list)
     is_confirmed: bool = False
+    was_confirmed: bool = False
     is_firm: bool = False
     first_places: dict[str, list[float]] = field(default_factory=dict)  # by camera
     moved: set[str] = field(default_factory=set)  # the cameras in which it has left that place
@@ -119,6 +120,8 @@ class LightTracker:
                 continue
             regulars = sum(count >= 2 for count in Counter(camera for camera, _, _ in keys).values())
             light.is_confirmed = shared <= SHARED and regulars >= 2 and len(keys) >= MIN_RAYS
+            if light.is_confirmed and not light.was_confirmed:  # its first rays may have been something else's
+                light.was_confirmed, light.first_places, light.moved = True, {}, set()
             light.is_firm = light.is_confirmed and regulars >= FIRM_CAMERAS
             if light.is_confirmed:
                 held.update(keys)
@@ -228,6 +231,17 @@ def _free(takers: list[set[Light]]) -> Flags:
 def _is_vague(light: Light) -> bool:
     mean, covariance = light.motion
     return bool(covariance[:3, :3].trace() > (VAGUEST * math.dist(mean[:3], light.recent[-1].blobs.view.origin)) ** 2)
+
+
+def accompanied_share(lights: Collection[Light], reach: float) -> float:
+    """Of their recent sightings, those with a stray within `reach` metres that is none of theirs."""
+    own, accompanied = {each.key for light in lights for each in light.recent}, []
+    for light in lights:
+        for (camera, view, _), row, _ in light.recent:
+            directions = view.rays[:, RAY_DIRECTION]
+            apart = np.linalg.norm(directions - directions[row], axis=1) * math.dist(light.motion.mean[:3], view.origin)
+            accompanied.append(any((camera, view.stamp_ns, near) not in own for near in np.flatnonzero(apart < reach)))
+    return float(np.mean(accompanied or [0.0]))
 
 
 def views_of(sightings: Collection[Sighting], keypoint: int) -> dict[str, list[View]]:

@@ -16,11 +16,12 @@ from quat_ici_ros.simulation import faults
 from quat_ici_ros.simulation.encounters import ENCOUNTERS, PAIRS, Encounter, fly, unlabelled_swarm
 from quat_ici_ros.simulation.layouts import ring
 from quat_ici_ros.simulation.paths import FlightPath
+from quat_ici_ros.simulation.swarm import SwarmScene
 from quat_ici_ros.swarm.labelling.assignment import assign
 from quat_ici_ros.swarm.labelling.lamps import Lamps
 from quat_ici_ros.swarm.labelling.lights import LightTracker
 from quat_ici_ros.swarm.labelling.shapes import shape_doubts
-from support.swarms import ALPHA, BRAVO, SECOND, centrally, codes, encounter, judged, poses, with_more
+from support.swarms import ALPHA, BRAVO, SECOND, centrally, codes, encounter, judged, poses, with_more, with_targets
 
 CROSSING = ENCOUNTERS["cross"].paths
 LIGHTS = PAIRS["lights"]
@@ -79,11 +80,26 @@ def test_a_light_is_not_named_after_an_imu_that_flies_elsewhere_or_a_lamp_after_
     assert poses(run_swarm(flown(LIGHTS[:1], (FlightPath((0, 0, 1)),), 3, {0: [(0, 9)]})[0]).runs["alpha"]) == 0
 
 
+def test_a_light_is_not_named_after_the_imu_of_one_that_follows_it_unseen():
+    drones = [replace(LIGHTS[0], name=f"drone{i}", keypoints={i: (0.0, 0.0, 0.0)}) for i in range(5)]
+    scene = SwarmScene(unlabelled_swarm(drones, 5), 2)
+    parts = scene.next_apart(6)[0]
+    seen = scene.joined({"drone0": parts["drone0"]}, 6).detections
+    unseen = SwarmRecording(unlabelled_swarm(drones[1:], 5), seen, {t.name: parts[t.name].imu for t in drones[1:]})
+    assert [poses(run) for run in run_swarm(centrally(unseen)).runs.values()] == [0] * 4
+
+
+def test_the_lights_of_a_body_that_cannot_be_named_are_no_look_alikes():
+    recording, _ = flown((SQUARE,), seconds=3)
+    ball = replace(PAIRS["look-alikes"][0], keypoints={40: (0.0, 0.0, 0.0)})
+    assert sum(map(poses, run_swarm(with_targets(recording, SQUARE, ball)).runs.values())) == 0
+
+
 def test_lights_that_change_places_unseen_do_not_change_names():
-    recording, truths = flown(LIGHTS, seconds=8, absences={0: [(2.8, 4.6)], 1: [(2.8, 4.6)]})
+    recording, truths = flown(LIGHTS, seconds=9, absences={0: [(2.8, 4.6)], 1: [(2.8, 4.6)]})
     for index, (name, run) in enumerate(run_swarm(recording).runs.items()):
         assert swaps(run.estimates["central"], list(truths.values()), index, SECOND // 20) == 0
-        assert judged(run, truths[name], 7.4, 7.9)[0] == 1
+        assert judged(run, truths[name], 8.4, 8.9)[0] == 1
 
 
 def test_a_light_whose_imu_goes_wrong_is_caught_at_most_an_epoch_later_than_with_labels():
@@ -97,13 +113,13 @@ def test_a_light_whose_imu_goes_wrong_is_caught_at_most_an_epoch_later_than_with
         return np.sum(np.linalg.norm(pose_errors(run.estimates["central"], truths["alpha"]).position, axis=1) > 0.05)
 
     assert poses_off(runs["alpha"]) <= poses_off(run_network(replace(with_labels, imu=wrong))) + 1 <= 4
-    assert judged(runs["bravo"], truths["bravo"], 3, 4.9)[0] == 1
+    assert judged(runs["bravo"], truths["bravo"], 3.5, 4.9)[0] == 1
 
 
 def test_bodies_of_one_shape_are_told_apart_by_their_imus_and_not_without():
     recording, truths = flown((ALPHA, TWIN))
     for name, run in run_swarm(recording).runs.items():
-        share, score = judged(run, truths[name], 3, 3.9)
+        share, score = judged(run, truths[name], 3.5, 3.9)
         assert (share, score.rmse_m < 0.01) == (1, True)
     for run in run_swarm(flown((without_imu(ALPHA), without_imu(TWIN)), seconds=2.5)[0]).runs.values():
         assert (poses(run), codes(run)) == (0, {"identity_in_doubt"})

@@ -7,20 +7,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Floats
+from ...core.swarm import Swarm
 from ...diagnosis.fits.inertial import Readings
 from ...diagnosis.fits.poses import Poses
 from ..member import Member
 from . import bodies, signatures
 from .lamps import STILL_NS
 from .lights import MEMORY_NS, Light, accompanied_share
-from .shapes import body_of
+from .shapes import body_of, is_symmetric, unlabelled_targets
 
 DECISIVE = math.log(1e5)  # by which a name must be likelier than any other: it is tested again and again
+REFUTING = 2 * DECISIVE  # on a short path, the right IMU's unknown tilt and biases cost it about half of that
 BODIES_EVERY_NS, IMUS_EVERY_NS = 100_000_000, 400_000_000
 LONGEST_PAUSE_NS = 800_000_000  # between searches for bodies that were in vain
 SHORTEST_PATH_NS = 800_000_000  # for an IMU to be tested on
 MOST_TESTED = 8  # lights at a time, which bounds the cost
-BODY_PATIENCE_NS = 1_000_000_000  # for so long, a light may yet prove to be a keypoint of a missing body
+# For so long, a light may yet prove to be a keypoint of a missing body, or a ghost made from a missing light's rays.
+BODY_PATIENCE_NS, IMU_PATIENCE_NS = 1_000_000_000, 2_000_000_000
 FRESH_NS = 150_000_000  # since two cameras saw a light, for it to be placed well
 ACCOMPANIED = 0.4  # of the images: more than clutter gives, and less than one more keypoint does
 TOLERANCE_SIGMAS = 1.5  # of the lights' positions: the RMS by which a body may miss them before its rays are asked
@@ -33,10 +36,11 @@ class Naming(NamedTuple):
 
 
 class Identifier:
-    def __init__(self, imuless_lights: int) -> None:
-        """`imuless_lights` counts the file's targets of one keypoint and no IMU."""
+    def __init__(self, swarm: Swarm) -> None:
+        targets = unlabelled_targets(swarm)
         self.ambiguous_ns: dict[str, int] = {}  # by target: when lights fitted it, and something else as well
-        self._imuless_lights = imuless_lights
+        self._imuless_lights = sum(len(each.keypoints) == 1 and each.motion != "imu" for each in targets)
+        self._symmetric = {each.name for each in targets if is_symmetric(swarm, each)}
         self._bodies_due_ns = self._imus_due_ns = self._pause_ns = 0
         self._began_ns = math.inf
         self._tested_ns: dict[Light, int] = {}
@@ -60,6 +64,8 @@ class Identifier:
             candidates = list(self._bodies(lights, rigid, now_ns))
             self._pause_ns = 0 if candidates else min(self._pause_ns + BODIES_EVERY_NS // 4, LONGEST_PAUSE_NS)
             self._bodies_due_ns = now_ns + BODIES_EVERY_NS + self._pause_ns
+        # Noise may hide one of a symmetric body's placements, which would leave the other undisputed.
+        symmetric = [each for each in candidates if each.member.target.name in self._symmetric]
         named, doubted = _undisputed(candidates)
         named = [each for each in named if len(each.keypoints) >= bodies.enough_of(body_of(each.member.target))]
         placed = {light for each in candidates for light in each.keypoints}
@@ -67,7 +73,8 @@ class Identifier:
         if now_ns >= self._imus_due_ns:
             tests = [*_twins_with_imus(doubted), *(Naming(m, {light: m.ids[0]}) for light in moving for m in inertial)]
             named += self._by_imus(tests, now_ns)
-        self.ambiguous_ns |= {each.member.target.name: now_ns for each in doubted}
+        self.ambiguous_ns |= {each.member.target.name: now_ns for each in [*doubted, *symmetric]}
+        named = [each for each in named if each.member.target.name not in self._symmetric]
         for member in single:
             if not member.geometry.inertial:
                 taken = {light for each in named for light in each.keypoints}
@@ -120,8 +127,10 @@ class Identifier:
         rough, chance = signatures.by_chance(path)
         for test, readings in tests:
             evidence = signatures.by_imu(path, readings, test.member.target, test.keypoints[light])
-            if evidence < rough - DECISIVE:
-                self._refuted.setdefault(light, set()).add(test.member)
+            refuted = self._refuted.setdefault(light, set())
+            refuted.discard(test.member)
+            if evidence < rough - REFUTING:
+                refuted.add(test.member)
             yield test._replace(log_odds=evidence - chance)
 
     def _is_no_other(self, light: Light, rigid: Sequence[Member], inertial: Sequence[Member], now_ns: int) -> bool:
@@ -129,7 +138,8 @@ class Identifier:
         if not (light.has_moved or light.born_ns > self._began_ns + STILL_NS + FRESH_NS):
             return False
         awake = {member for member in inertial if member.samples_since(now_ns - FRESH_NS)}
-        return awake <= self._refuted.get(light, set()) and not (rigid and now_ns - light.born_ns < BODY_PATIENCE_NS)
+        patience_ns = IMU_PATIENCE_NS if awake else BODY_PATIENCE_NS if rigid else 0
+        return awake <= self._refuted.get(light, set()) and now_ns - light.born_ns >= patience_ns
 
     def _by_elimination(self, member: Member, lights: Sequence[Light], now_ns: int) -> list[Naming]:
         target = member.target

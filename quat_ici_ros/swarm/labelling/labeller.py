@@ -45,7 +45,7 @@ class Labeller:
         agility = max((target.acceleration_noise_density for target in targets), default=1.0)
         most = 2 * sum(len(member.ids) for member in self._members) + 3 * MOST_BIRTHS
         self._lights = LightTracker(agility, most, self._allowance)
-        self._identifier = Identifier(sum(len(each.keypoints) == 1 and each.motion != "imu" for each in targets))
+        self._identifier = Identifier(swarm)
         self._counts = any(target.count for target in targets)
         self._nameless: list[Light] = []
         self._strays: list[Blobs] = []

@@ -240,8 +240,9 @@ def accompanied_share(lights: Collection[Light], reach: float) -> float:
         for (camera, view, _), row, _ in light.recent:
             directions = view.rays[:, RAY_DIRECTION]
             apart = np.linalg.norm(directions - directions[row], axis=1) * math.dist(light.motion.mean[:3], view.origin)
-            accompanied.append(any((camera, view.stamp_ns, near) not in own for near in np.flatnonzero(apart < reach)))
-    return float(np.mean(accompanied or [0.0]))
+            near = np.flatnonzero(apart < reach).tolist()
+            accompanied.append(any((camera, view.stamp_ns, other) not in own for other in near))
+    return sum(accompanied) / max(len(accompanied), 1)
 
 
 def views_of(sightings: Collection[Sighting], keypoint: int) -> dict[str, list[View]]:

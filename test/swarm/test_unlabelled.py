@@ -5,15 +5,29 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
-from quat_ici_ros import Links, Swarm, SwarmEstimator, SwarmRecording, run_network, run_swarm, simulate
+from quat_ici_ros import (
+    Links,
+    Swarm,
+    SwarmEstimator,
+    SwarmRecording,
+    read_swarm,
+    run_network,
+    run_swarm,
+    simulate,
+    simulate_swarm,
+)
 from quat_ici_ros.core.network import DetectionSource
+from quat_ici_ros.core.state import ORIENTATION, POSITION
 from quat_ici_ros.core.tables import ImuTable
 from quat_ici_ros.evaluation.errors import pose_errors
 from quat_ici_ros.evaluation.identity import swaps
+from quat_ici_ros.files.locations import config_dir
 from quat_ici_ros.sensors.camera_model import CameraModel
 from quat_ici_ros.simulation import faults
 from quat_ici_ros.simulation.encounters import ENCOUNTERS, PAIRS, Encounter, fly, unlabelled_swarm
+from quat_ici_ros.simulation.feeds import CENTRAL, camera_feeds
 from quat_ici_ros.simulation.layouts import ring
 from quat_ici_ros.simulation.paths import FlightPath
 from quat_ici_ros.simulation.swarm import SwarmScene
@@ -149,6 +163,32 @@ def test_a_symmetric_body_is_never_published():
 )
 def test_shapes_that_would_keep_a_target_silent_are_warned_of(targets, expected):
     assert [finding.code for finding in shape_doubts(unlabelled_swarm(targets))] == expected
+
+
+def test_a_ray_that_two_of_a_bodys_lights_hold_does_not_spoil_its_start():
+    recording, truths = simulate_swarm(read_swarm(config_dir() / "swarm.yaml"), 0.8, 0)
+    share, score = judged(run_swarm(recording, Links(0.5)).runs["bravo"], truths["bravo"], 0, 0.75)
+    assert (share > 0.5, score.p99_m < 0.04) == (True, True)
+
+
+@pytest.mark.parametrize("turn_deg", [0, 70])
+def test_a_track_that_fits_one_keypoint_to_anothers_light_does_not_keep_itself_alive(turn_deg):
+    recording, truths = flown((without_imu(ALPHA),), (FlightPath((0.2, 0.1, 1.2)),), 3)
+    estimator, errors_m = SwarmEstimator(recording.swarm, None), []
+    feeds, member = camera_feeds(recording.swarm.cameras, recording, {CENTRAL: estimator}), estimator.named["alpha"]
+    for end_ns in range(0, 3 * SECOND, SECOND // 20):
+        for feed in feeds:
+            feed.deliver(end_ns)
+        estimates = estimator.close(end_ns).get("alpha", [])
+        errors_m += [np.linalg.norm(each.position - truths["alpha"].positions[0]) for each in estimates]
+        if end_ns == SECOND // 2:
+            mean, turn = member.track.belief.mean, Rotation.from_euler("z", turn_deg, degrees=True)
+            true = Rotation.from_quat(mean[ORIENTATION])
+            mean[POSITION] += true.apply(ALPHA.keypoints[1]) - (turn * true).apply(ALPHA.keypoints[0])
+            mean[ORIENTATION] = (turn * true).as_quat()
+    assert np.count_nonzero(np.array(errors_m) > 0.03) <= 3
+    assert len(errors_m) > 20
+    assert errors_m[-1] < 0.03
 
 
 def test_a_body_at_rest_is_found_even_after_it_was_taken_for_lamps():

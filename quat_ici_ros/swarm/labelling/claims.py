@@ -4,9 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ...core.arrays import Floats
 from ...core.network import UNLABELLED
-from ...core.values import RAY_KEYPOINT
+from ...core.values import RAY_DIRECTION, RAY_KEYPOINT
+from ...tracking import witness
 from ...tracking.background import MOVED_GATES
 from ...tracking.search.trials import MIN_VIEWS
 from ..member import Expectation, Member
@@ -20,6 +23,8 @@ VAGUEST = 0.015  # rad: a prediction beyond this may have any target in its gate
 KNOCK_VARIANCE = math.radians(3) ** 2
 PATTERN = 3  # keypoints that are off by the same show a body, wherever it is
 REPEAT_NS = 300_000_000  # within which a near miss must come again
+
+Label = tuple[Member, int, int]  # with a row and a keypoint
 
 
 class Claims:
@@ -86,17 +91,31 @@ class Claimant:
         """The `distinct` ones have a shape that no other has."""
         self._members, self._distinct, self._gate, self._allowance = members, distinct, gate, allowance
         self._near_misses: dict[tuple[Member, str], NearMiss] = {}
+        self._doubts: dict[Member, float] = {}
+        self._refuted: set[Member] = set()
+
+    def take_refuted(self) -> set[Member]:
+        """The bodies whose tracks have explained too little of the lights about them."""
+        refuted, self._refuted = self._refuted, set()
+        return refuted
 
     def claim(self, claims: Claims, risks: Risks) -> None:
         expectations, matches = self._expectations(claims.blobs), {}
+        self._doubts = {member: doubt for member, doubt in self._doubts.items() if member.is_followed}
         densities = claims.log_densities(with_lamps=True)
         for member, expected in expectations.items():
             own = claims.log_densities(with_lamps=False) if member.may_be_a_lamp else densities
             found = match(expected, claims.noises, own, self._gate)
             if found and (found.sigma < VAGUEST or self._is_unmistakable(member, found, risks)):
                 matches[member] = found
-        for label in _settle(claims, matches):
-            claims.add(*label)
+        for member in [each for each, found in matches.items() if found.agreeing < PATTERN <= len(each.ids)]:
+            if whole := self._shifted_pattern(claims, member, expectations[member], matches, risks):
+                matches[member] = whole
+        labels = _settle(claims, matches)
+        refuted = {m for m in matches if len(m.ids) > 1 and self._is_refuted(claims, m, expectations[m], labels)}
+        for label in labels:
+            if label[0] not in refuted:
+                claims.add(*label)
         for member, expected in expectations.items():
             if member not in matches and member not in claims.keypoints and claims.strays:
                 self._claim_far(claims, member, expected, risks)
@@ -110,6 +129,32 @@ class Claimant:
         # A ghost's own record would excuse whatever its rays miss by, and nothing else exposes a look-alike's.
         most = {member: self._allowance.variance if member.target.count else math.inf for member in members}
         return {member: found for member in members if (found := member.expect(camera, view, most[member]))}
+
+    def _shifted_pattern(
+        self, claims: Claims, member: Member, expected: Expectation, matches: Mapping[Member, Match], risks: Risks
+    ) -> Match | None:
+        """A track that is off by the distance between two keypoints finds one of them, and would stay off."""
+        densities = claims.log_densities(with_lamps=False)
+        for row in {row for other, found in matches.items() if other is not member for _, row in found.odds}:
+            densities[row] = math.inf
+        if sum(each < math.inf for each in densities) < PATTERN:
+            return None
+        found = match(expected, claims.noises, densities, self._gate, KNOCK_VARIANCE)
+        return found if found and found.agreeing >= PATTERN and self._is_unmistakable(member, found, risks) else None
+
+    def _is_refuted(self, claims: Claims, member: Member, expected: Expectation, labels: Sequence[Label]) -> bool:
+        """Labels that a track has picked always fit it. What speaks against it are strays beside unseen keypoints."""
+        passed = sum(label[0] is member for label in labels)
+        failed, view = len(member.ids) - passed - len(claims.keypoints.get(member, ())), claims.blobs.view
+        if rows := failed > 0 and list({*claims.strays} - {row for _, row, _ in labels}):
+            centre = expected.points.mean(axis=0) - view.origin
+            apart = np.linalg.norm(view.rays[rows, RAY_DIRECTION] * math.hypot(*centre) - centre, axis=1)
+            failed = min(failed, int(np.count_nonzero(apart < 2 * member.geometry.radius)))
+        self._doubts[member] = doubt = witness.doubt_after(self._doubts.get(member, 0.0), passed, failed if rows else 0)
+        if doubt > witness.LIMIT:
+            member.withhold(REPEAT_NS)  # since the neighbours may hand the same track back
+            self._refuted.add(member)
+        return doubt > witness.LIMIT
 
     def _is_unmistakable(self, member: Member, found: Match, risks: Risks) -> bool:
         return found.agreeing >= PATTERN if member in self._distinct else not risks.some_missing
@@ -144,8 +189,8 @@ class Claimant:
         return new
 
 
-def _settle(claims: Claims, matches: Mapping[Member, Match]) -> list[tuple[Member, int, int]]:
-    """The sure labels, as a member, a row and a keypoint. Detections in doubt are closed to all."""
+def _settle(claims: Claims, matches: Mapping[Member, Match]) -> list[Label]:
+    """The sure labels. Detections in doubt are closed to all."""
     bidders: list[tuple[Member, int]] = []
     meanings: list[int] = []
     odds: Odds = {}

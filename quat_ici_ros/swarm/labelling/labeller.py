@@ -1,6 +1,7 @@
 """One estimator's labelling: its tracks claim what they predict, and the rest is searched for the missing targets."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
@@ -96,6 +97,8 @@ class Labeller:
         for member, handover in list(self._handovers.items()):
             if member.is_followed or now_ns - handover.began_ns > HANDOVER_NS:
                 self._lights.remove(self._handovers.pop(member).keypoints)
+        for member in self._claimant.take_refuted():
+            member.forget()
         for member, guessed_ns in self._guessed_ns.items():
             # Only its IMU vouches for its name, and a swap would look just like this.
             if not member.track.dynamics.imu_used and member not in self._distinct and now_ns - guessed_ns < GUESSED_NS:
@@ -143,9 +146,11 @@ class Labeller:
     def _hand_over(self, member: Member, handover: Handover, now_ns: int) -> None:
         """The target's own search starts the track from these rays, and tests them once more."""
         images: dict[tuple[str, int], tuple[Blobs, dict[int, int]]] = {}
+        holders = Counter(sighting.key for light in handover.keypoints for sighting in light.recent)
         for light, keypoint in handover.keypoints.items():
             for sighting in light.recent:
-                images.setdefault(sighting.key[:2], (sighting.blobs, {}))[1].setdefault(sighting.row, keypoint)
+                if holders[sighting.key] == 1:  # one wrong label among a track's first rays can spoil it
+                    images.setdefault(sighting.key[:2], (sighting.blobs, {}))[1][sighting.row] = keypoint
         span_ns = min(RECENT_NS, round(member.network.fusion.history * 1e9) // 2)
         for (camera, stamp_ns), (blobs, keypoints) in images.items():
             is_wanted = now_ns - stamp_ns < span_ns and stamp_ns >= member.forgotten_ns

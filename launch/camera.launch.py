@@ -6,7 +6,7 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction
 from quat_ici_ros.core.errors import InputError
 from quat_ici_ros.files.network.reader import read_swarm
 from quat_ici_ros.nodes.launching import as_action, declare_flag, flag
-from quat_ici_ros.nodes.processes import ONE_BLAS_THREAD, estimator_process
+from quat_ici_ros.nodes.processes import ONE_BLAS_THREAD, estimator_process, require_filming
 
 
 def generate_launch_description() -> LaunchDescription:
@@ -25,8 +25,11 @@ def start(context: LaunchContext) -> list[Action]:
     arguments = context.launch_configurations
     network, camera = arguments["network"], arguments["camera"]
     # The node checks this too, but `ros2 launch` ends with status 0 when a node fails.
-    cameras = read_swarm(network).cameras
+    swarm = read_swarm(network)
+    cameras = swarm.cameras
     if camera not in cameras:
         raise InputError(f"{network} has no camera {camera!r}: choose one of {', '.join(cameras)}")
+    if camera in swarm.filming:
+        require_filming(swarm.changed(cameras={camera: cameras[camera]}), network, None)
     process = estimator_process(network, [camera], use_sim_time=flag(context, "use_sim_time"))
     return [as_action(process, ONE_BLAS_THREAD, namespace=arguments["namespace"] or None)]

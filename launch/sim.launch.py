@@ -16,6 +16,7 @@ def generate_launch_description() -> LaunchDescription:
         [
             DeclareLaunchArgument("network", default_value="", description="The network file. Empty: a packaged one."),
             declare_flag("swarm", "With no network file, fly four drones whose lights carry no labels."),
+            declare_flag("images", "Publish camera images, in which each estimator finds the target itself."),
             DeclareLaunchArgument(
                 "link_rate", default_value="1.0", description="How likely a link is to be up in an epoch, 0 to 1."
             ),
@@ -31,13 +32,15 @@ def generate_launch_description() -> LaunchDescription:
 
 def start(context: LaunchContext) -> list[Action]:
     arguments = context.launch_configurations
-    rviz, network = flag(context, "rviz"), arguments["network"] or default_network(flag(context, "swarm"))
+    rviz, images = flag(context, "rviz"), flag(context, "images")
+    network = arguments["network"] or default_network(flag(context, "swarm"), images)
     simulator, *others = simulation_processes(
         network,
         link_rate=number(context, "link_rate", 0.0, 1.0),
         rule=arguments["rule"] or None,
         seed=number(context, "seed", *SEEDS),
         visualiser=rviz,
+        images=images,
     )
     environment = simulation_environment()
     # An estimator may be killed to see the others carry on, but nothing goes on without the simulator.

@@ -14,10 +14,11 @@ import numpy as np
 from ..core import rotations
 from ..core.arrays import Ints
 from ..core.errors import InputError, collected_notices, listed, printable
-from ..core.network import Camera, ImuNoise, Network
+from ..core.network import Camera, ImuNoise, Network, Tag
 from ..core.swarm import Swarm, SwarmRecording
 from ..core.tables import DetectionTable, ImuTable, PoseTable
 from ..files import bags
+from ..files.messages import detections_topic
 from ..files.network.reader import VERSION, read_swarm
 from ..files.recording import read_swarm_recording, read_truths
 from ..swarm.findings import swarm_warnings
@@ -64,7 +65,7 @@ def _summary(swarm: Swarm) -> dict[str, Any]:
         entry: dict[str, Any] = {key: lens.get(key) for key in keys} | asdict(camera)
         entry |= {key: None for key in ("position", "orientation_xyzw") if math.isnan(entry[key][0])}
         entry["detections"] |= {
-            "topic": camera.detections.topic or f"{name}/detections",
+            "topic": detections_topic(camera),
             "pixels": "rectified" if entry["detections"].pop("rectified") else "raw",
         }
         cameras[name] = {key: value for key, value in entry.items() if key not in ("name", "lens")}
@@ -138,7 +139,8 @@ def _show(path: Path, swarm: Swarm, streams: dict[str, dict[str, Any]] | None, w
 def _show_target(console: "Console", network: Network) -> None:
     target = network.target
     motion = f"IMU on {_imu_topic(network)}" if target.motion == "imu" else "no IMU (constant velocity)"
-    tags = f"; tags {listed(target.tags)}" if target.tags else ""
+    names = (f"{key}" + f" ({tag.family})" * (tag.family != Tag.family) for key, tag in target.tags.items())
+    tags = f"; tags {listed(names)}" if target.tags else ""
     scale = f"; scale {target.scale:g}" if target.scale != 1 else ""
     count = f"up to {target.count} alike; " * bool(target.count)
     console.print(f"Target   {target.name}: {count}{motion}; keypoints {listed(target.keypoints)}{tags}{scale}")
@@ -203,8 +205,9 @@ def _settings(camera: Camera) -> str:
         robot and robot.drifts and f"drifting by {robot.position_drift:g} m and {robot.heading_drift_deg:g}° per √s",
         robot and robot.odom_frame and f"publishes the transform to {robot.odom_frame}",
         not camera.self_calibrate and "not self-calibrated",
-        (source.type != "detections" or source.topic)
-        and f"{source.type} from {source.topic or f'{camera.name}/detections'}",
+        (source.type != "detections" or source.topic) and f"{source.type} from {detections_topic(camera)}",
+        source.library and f"library {source.library}",
+        source.threshold and f"threshold {source.threshold:g}",
         source.rectified and "rectified pixels",
         source.keypoint is not None and f"as keypoint {source.keypoint}",
         source.class_id and f"class {source.class_id!r}",

@@ -12,8 +12,11 @@ from ..nodes.processes import GC_ALLOCATIONS, ONE_BLAS_THREAD
 COMMANDS = {
     "sim": "run a simulator and one estimator process per camera on ROS 2",
     "replay": "track a recording or a bag offline",
+    "detect": "find the targets in a recording's images",
     "check": "validate a network file and say what was understood",
     "init": "write a network file from lens calibration files",
+    "tag": "write a printable tag at its true size",
+    "view": "show a running network, or a result, in the browser",
     "status": "show the health of a running network",
     "gather": "write what a running network has learnt as a network file",
     "calibrate": "solve camera poses and clock offsets from a flight",

@@ -1,4 +1,4 @@
-"""What several commands share: checked numbers on the command line, and the progress bar."""
+"""What several commands share: checked numbers and tags on the command line, and the progress bar."""
 
 import argparse
 import contextlib
@@ -7,6 +7,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from rich.console import Console
+
+from ..core.errors import InputError
+from ..core.network import Tag
+from ..detection.families import FAMILIES, family_name
+
+DEFAULT_TAG_SIZE = 0.15  # m: with its margin, it fits on A4 and on Letter
 
 
 def number(kind: type, low: float = -math.inf, high: float = math.inf) -> Callable[[str], Any]:
@@ -22,8 +28,23 @@ def number(kind: type, low: float = -math.inf, high: float = math.inf) -> Callab
     return parse
 
 
+def add_tag_options(parser: argparse.ArgumentParser) -> None:
+    about = f"the tag's edge between two detected corners, in metres (default: {DEFAULT_TAG_SIZE})"
+    parser.add_argument("--size", type=number(float, 0.005, 4), metavar="M", help=about)
+    about = f"{', '.join(FAMILIES)} (default: {Tag.family})"
+    parser.add_argument("--family", type=family_name, choices=FAMILIES, metavar="NAME", help=about)
+
+
+def checked_tag(args: argparse.Namespace) -> tuple[int, float, str]:
+    """Its id, size and family."""
+    family = args.family or Tag.family
+    if args.tag >= (count := FAMILIES[family].id_count):
+        raise InputError(f"the family {family} has no tag {args.tag}. Choose an id from 0 to {count - 1}.")
+    return args.tag, args.size or DEFAULT_TAG_SIZE, family
+
+
 @contextlib.contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(label: str, every_step: bool = False) -> Iterator[Callable[[int, int], None]]:
     """Gives a function that takes the steps done and in all. The bar is on a terminal's stderr, and leaves no trace."""
     console = Console(stderr=True)
     if not console.is_terminal:
@@ -41,7 +62,7 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
         task = progress.add_task(label, total=1)
 
         def report(done: int, total: int) -> None:
-            if done % (1 + total // 500) == 0:
+            if every_step or done % (1 + total // 500) == 0:
                 progress.update(task, completed=done, total=total)
 
         yield report

@@ -20,15 +20,16 @@ from ..diagnosis import timing
 from ..evaluation.robots import robot_errors
 from ..files.network.learnt import FILE_NAME
 from ..files.output import staged_folder
+from ..files.recording import write_recording_files
 from ..nodes.processes import SEEDS, SPEEDS, Process, require_no_simulator, simulation_environment, simulation_processes
 from ..nodes.running import BAD_INPUT, require_ros, ros_session
-from ..nodes.simulator.flight import Flight, default_network, open_flight
+from ..nodes.simulator.flight import Flight, SimulatedFlight, default_network, open_flight
 from ..nodes.supervisor import Ending, Supervisor
 from ..reports.results import Results
 from ..simulation.runner import Run
 from ..simulation.swarm_runner import labelled
 from .listening import listen
-from .options import number
+from .options import number, progress_bar
 from .terminal.health import printable
 from .terminal.sim_display import Display
 from .terminal.summary import print_results
@@ -75,6 +76,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="network file (default: the recording's, or eight cameras in a ring)",
     )
     add("--swarm", action="store_true", help="fly the packaged swarm: four drones whose lights carry no labels")
+    add("--images", action="store_true", help="publish images, in which the estimators find the target themselves")
+    add("--record", type=Path, metavar="DIR", help="start no nodes, and write the simulated flight here as a recording")
     add(
         "--rule",
         choices=[rule for rule in RULES if rule != "central"],
@@ -104,11 +107,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    require_ros()
+    if not args.record:
+        require_ros()
     if args.swarm and (args.network or args.recording):
         raise InputError("--swarm stands for a packaged network file. Give it, or --network and --recording, not both.")
-    network = args.network or (None if args.recording else default_network(args.swarm))
-    flight = open_flight(network, args.recording, args.seed, args.duration or 0.0)
+    network = args.network or (None if args.recording else default_network(args.swarm, args.images))
+    flight = open_flight(network, args.recording, args.seed, args.duration or 0.0, args.images)
+    if args.record:
+        return _record(flight, args)
     source = network or args.recording / "network.yaml"
     processes = simulation_processes(
         source,
@@ -120,6 +126,7 @@ def run(args: argparse.Namespace) -> int:
         speed=args.speed,
         per_process=args.per_process,
         visualiser=args.visualiser,
+        images=args.images,
     )
     console = Console()
     try:
@@ -132,6 +139,25 @@ def run(args: argparse.Namespace) -> int:
         wrote = f"Wrote the estimates, findings.json, {FILE_NAME} and report.html to {args.out}"
         console.print(wrote, markup=False, highlight=False, soft_wrap=True)
     return 0 if outcome.finished or flight.endless else INTERRUPTED  # Ctrl-C is how a flight without end ends
+
+
+def _record(flight: Flight, args: argparse.Namespace) -> int:
+    if not isinstance(flight, SimulatedFlight) or flight.endless or args.out:
+        raise InputError(
+            "--record writes a simulated flight and tracks nothing. Give --duration, and no --recording or --out."
+        )
+    end_ns, film, count = flight.spans[-1][1], flight.film(), 0
+    recording, truths = flight.sensed(end_ns)
+    with staged_folder(args.record) as stage, progress_bar("Drawing") as progress:
+        recording = film.without_detections(recording) if film else recording
+        write_recording_files(stage, recording, truths)
+        if film:
+            count = film.write(stage, end_ns, progress)
+        if not recording.detections:
+            (stage / "detections.csv").unlink()
+    what, command = (f" with {count} images", "detect") if film else ("", "replay")
+    print(printable(f"Wrote a recording{what} to {args.record}, for `quat-ici {command}`."))
+    return 0
 
 
 def _explain(deaths: list[Ending]) -> int:

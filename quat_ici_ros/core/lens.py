@@ -34,7 +34,12 @@ class Lens:
     rotation: tuple[float, ...] | None = None  # optical frame to image frame, row-major: set by `rectified`
 
     def rectified(self) -> "Lens":
-        """The lens of this camera's rectified images. Points stay in the unrectified optical frame."""
+        """The lens of this camera's rectified images. Points stay in the unrectified optical frame.
+
+        Where all distortion is zero, image_proc passes the raw image on, whatever `R` and `P` say.
+        """
+        if not any(self.distortion):
+            return self
         ideal = replace(self, model="plumb_bob", distortion=(), rotation=self.rectification)
         if self.projection is None:
             return ideal

@@ -11,7 +11,8 @@ from .rotations import IDENTITY
 
 RULES = ("ici", "ici_batch", "ci", "central")
 MOTIONS = ("imu", "constant_velocity")
-DETECTION_TYPES = ("detections", "apriltag", "detection2d", "point")
+DETECTION_TYPES = ("detections", "apriltag", "detection2d", "point", "isaac_apriltag", "image")
+TAG_LIBRARIES = ("apriltag", "opencv")
 UNLABELLED = -1  # in place of a keypoint's id
 POSE_TYPES = ("pose", "pose_with_covariance", "odometry")
 
@@ -64,12 +65,13 @@ class ImuNoise:
 
 @dataclass(frozen=True)
 class Tag:
-    """An AprilTag on the target: x right, y up and z out of its face."""
+    """An AprilTag or an ArUco marker on the target: x right, y up and z out of its face."""
 
     size: float  # the edge between two detected corners
     keypoints: tuple[int, int, int, int]  # its corners' ids in `Target.keypoints`, in the detector's order
     position: Vector3 = (0.0, 0.0, 0.0)
     orientation_xyzw: Quaternion = IDENTITY
+    family: str = "36h11"  # see `detection/families.py`
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,10 @@ class Target:
         return [f"{self.name}_{number}" for number in range(self.count)] or [self.name]
 
     @property
+    def tag_corners(self) -> set[int]:
+        return {keypoint for tag in self.tags.values() for keypoint in tag.keypoints}
+
+    @property
     def imu_offset_ns(self) -> int:
         return self.imu.time_offset_ns if self.imu else 0
 
@@ -106,10 +112,12 @@ class DetectionSource:
     """Where a camera's pixels come from, live or in a bag."""
 
     type: str = "detections"
-    topic: str | None = None  # default `<camera>/detections`
+    topic: str | None = None  # default `<camera>/detections`, or `<camera>/image_raw` for `image`
     rectified: bool = False
     keypoint: int | None = None  # for `detection2d` and `point`, which name none: see `Network.keypoint_of`
     class_id: str | None = None  # for `detection2d`: keep only this class
+    library: str | None = None  # for `image`: the one that finds tags. By default the first that is installed
+    threshold: float | None = None  # for `image`: the least brightness of a spot. By default half of full scale
 
 
 @dataclass(frozen=True)
@@ -183,6 +191,9 @@ class Network:
 
     def is_unlabelled(self, source: DetectionSource) -> bool:
         """Whether the file says so. Messages of the type `detections` may be, without that."""
+        if source.type == "image":  # of bright spots, that is: a tag's corners always have their ids
+            has_lights = len(self.target.keypoints) > len(self.target.tag_corners)
+            return has_lights and (not self.target.tags or source.keypoint == UNLABELLED)
         names_none = source.type in ("detection2d", "point") or source.keypoint is not None
         return names_none and self.keypoint_of(source) == UNLABELLED
 

@@ -43,6 +43,11 @@ class Swarm:
         return self._any.cameras
 
     @property
+    def filming(self) -> list[str]:
+        """The cameras that find the targets in their own images."""
+        return [name for name, camera in self.cameras.items() if camera.detections.type == "image"]
+
+    @property
     def fusion(self) -> Fusion:
         return self._any.fusion
 

@@ -17,7 +17,9 @@ DETECTION_MESSAGES = {
     "apriltag": "apriltag_msgs/msg/AprilTagDetectionArray",
     "detection2d": "vision_msgs/msg/Detection2DArray",
     "point": "geometry_msgs/msg/PointStamped",
+    "isaac_apriltag": "isaac_ros_apriltag_interfaces/msg/AprilTagDetectionArray",
 }
+IMAGE_MESSAGE, COMPRESSED_IMAGE_MESSAGE = IMAGE_MESSAGES = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
 POSE_MESSAGES = {
     "pose": "geometry_msgs/msg/PoseStamped",
     "pose_with_covariance": "geometry_msgs/msg/PoseWithCovarianceStamped",
@@ -49,7 +51,9 @@ class Pose(NamedTuple):
 
 
 def detections_topic(camera: Camera) -> str:
-    return camera.detections.topic or f"{camera.name}/detections"
+    return (
+        camera.detections.topic or f"{camera.name}/{'image_raw' if camera.detections.type == 'image' else 'detections'}"
+    )
 
 
 def stamp_of(message: Any) -> int:
@@ -68,7 +72,10 @@ def pose_of(message: Any) -> Pose:
 
 
 def lens_of(info: Any) -> Lens:
-    """The lens of a CameraInfo's raw images as they are delivered: cropped, then binned, as image_geometry does."""
+    """The lens of a CameraInfo's raw images as they are delivered: cropped, then binned.
+
+    A binned pixel's centre is the middle of those that it joins, which image_geometry leaves out.
+    """
     k, r, p, d = (np.array(values, dtype=float) for values in (info.k, info.r, info.p, info.d))
     if not np.isfinite(np.concatenate([k, r, p, d])).all():
         raise UnusableMessage(Rejection.NOT_FINITE, "CameraInfo holds NaN or infinity")
@@ -86,7 +93,7 @@ def lens_of(info: Any) -> Lens:
         raise UnusableMessage(Rejection.OUT_OF_RANGE, f"CameraInfo gives an image of {width} by {height} pixels")
     k, p = k.reshape(3, 3), p.reshape(3, 4)
     for matrix in (k, p) if p.any() else (k,):
-        matrix[:2, 2] -= (roi.x_offset, roi.y_offset)
+        matrix[:2, 2] -= (roi.x_offset + (bin_x - 1) / 2, roi.y_offset + (bin_y - 1) / 2)
         matrix[:2] /= [[bin_x], [bin_y]]
     fx, _, cx, _, fy, cy = k[:2].ravel().tolist()
     rectification, projection = (tuple(matrix.ravel().tolist()) if matrix.any() else None for matrix in (r, p))
@@ -103,7 +110,8 @@ class DetectionReader:
         self._keypoint = network.keypoint_of(source)
         self._has_matched = False
         readers = {"detections": _keypoints, "apriltag": self._corners, "detection2d": self._box, "point": self._point}
-        self._read = readers[source.type]
+        self._is_isaac = source.type == "isaac_apriltag"
+        self._read = self._corners if self._is_isaac else readers[source.type]
 
     def read(self, message: Any) -> Image:
         return stamp_of(message), *self._read(message)
@@ -115,13 +123,17 @@ class DetectionReader:
         """Each tag's four corners. Of two sightings of one id, the more cleanly decoded one counts."""
         tags = _bounded(message.detections)
         ours = [tag for tag in tags if tag.id in self._tags]
-        best = {tag.id: tag for tag in sorted(ours, key=lambda tag: (-tag.hamming, tag.decision_margin))}
+        if self._is_isaac:  # it does not say how cleanly, so the estimator chooses. Its corners run the other way
+            kept = [(tag.id, tag.corners[::-1]) for tag in ours]
+        else:
+            ranked = sorted(ours, key=lambda tag: (-tag.hamming, tag.decision_margin))
+            kept = list({tag.id: tag.corners for tag in ranked}.items())
         if not self._matches(ours, tags):
             seen = sorted({tag.id for tag in tags})[:10]
             detail = f"the detector sees tags {seen}, but the target's are {sorted(self._tags)}: check target.tags"
             raise UnusableMessage(Rejection.UNKNOWN_KEYPOINT, detail)
-        keypoints = [keypoint for tag_id in best for keypoint in self._tags[tag_id].keypoints]
-        corners = [(corner.x, corner.y) for tag in best.values() for corner in tag.corners]
+        keypoints = [keypoint for tag_id, _ in kept for keypoint in self._tags[tag_id].keypoints]
+        corners = [(corner.x, corner.y) for _, quad in kept for corner in quad]
         return keypoints, np.array(corners).reshape(-1, 2) - APRILTAG_PIXEL_OFFSET
 
     def _box(self, message: Any) -> Sighting:

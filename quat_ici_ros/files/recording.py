@@ -12,6 +12,7 @@ from ..core.network import UNLABELLED, Network
 from ..core.swarm import Swarm, SwarmRecording
 from ..core.tables import DetectionTable, ImuTable, PoseTable, Recording
 from . import bags
+from .bags.reader import only_images
 from .network.reader import only_network, read_swarm
 from .network.writer import write_network
 from .output import file_name, staged_folder
@@ -59,14 +60,32 @@ def _checked_network_path(path: Path, network_path: Path | str | None) -> Path:
     if not os.path.lexists(path):
         raise InputError(f"{path}: no such recording. Give a folder with detections.csv, or a ROS 2 bag.")
     if not os.path.lexists(path / "detections.csv") and not bags.is_bag(path):
+        if os.path.lexists(path / "images"):
+            raise only_images(path)
         raise InputError(f"{path}: not a recording. Give a folder that holds detections.csv, or a ROS 2 bag.")
     return network_path_of(path, network_path)
+
+
+def read_beside_images(path: Path, swarm: Swarm, network_path: Path) -> SwarmRecording:
+    """All of a recording but what the cameras of the type `image` saw."""
+    if not os.path.lexists(path / "images"):
+        return bags.read_swarm_bag(path, swarm, beside_images=True)
+    has_others = len(swarm.filming) < len(swarm.cameras) and os.path.lexists(path / "detections.csv")
+    tables = _read_detections(path, swarm.pooled, network_path) if has_others else {}
+    others = {name: table for name, table in tables.items() if name not in swarm.filming}
+    filmed = [name for name in swarm.filming if any((path / "images").glob(f"{name}*"))]
+    return _with_sensors(path, swarm, network_path, others, filmed)
 
 
 def _read(path: Path, swarm: Swarm, network_path: Path) -> SwarmRecording:
     if not os.path.lexists(path / "detections.csv"):
         return bags.read_swarm_bag(path, swarm)
-    detections = _read_detections(path, swarm.pooled, network_path)
+    return _with_sensors(path, swarm, network_path, _read_detections(path, swarm.pooled, network_path), [])
+
+
+def _with_sensors(
+    path: Path, swarm: Swarm, network_path: Path, detections: dict[str, DetectionTable], filmed: list[str]
+) -> SwarmRecording:
     for name in detections:
         if swarm.cameras[name].lens is None:
             raise InputError(
@@ -77,7 +96,7 @@ def _read(path: Path, swarm: Swarm, network_path: Path) -> SwarmRecording:
         file = path / _imu_file(network)
         if (network.target.motion == "imu" and os.path.lexists(file)) or seen.needs_imu(name):
             imus[name] = _read_imu(file)
-    robots = {name: _read_robot(path, name) for name in detections if swarm.cameras[name].robot}
+    robots = {name: _read_robot(path, name) for name in (*detections, *filmed) if swarm.cameras[name].robot}
     return SwarmRecording(swarm, detections, imus, robots)
 
 
@@ -125,6 +144,14 @@ def write_swarm_recording(
     folder: Path | str, recording: SwarmRecording, truths: Mapping[str, PoseTable | None] | None = None
 ) -> None:
     """`truths` are by the names that poses are published under."""
+    with staged_folder(folder) as stage:
+        write_recording_files(stage, recording, truths)
+
+
+def write_recording_files(
+    stage: Path, recording: SwarmRecording, truths: Mapping[str, PoseTable | None] | None = None
+) -> None:
+    """Straight into a folder: stage it with `output.staged_folder`."""
     swarm, files = recording.swarm, {"detections.csv": _detection_lines(recording.detections)}
     files |= {_imu_file(swarm.networks[name]): _imu_lines(imu) for name, imu in recording.imus.items()}
     for name, truth in (truths or {}).items():
@@ -132,12 +159,11 @@ def write_swarm_recording(
             files[_truth_file(swarm.tracked[name])] = exact_tum_lines(truth)
     for name, poses in recording.robot_poses.items():
         files[f"robots/{file_name(name, '.csv')}"] = exact_csv_lines(poses)
-    with staged_folder(folder) as stage:
-        write_network(stage, swarm)
-        for name, lines in files.items():
-            (stage / name).parent.mkdir(exist_ok=True)
-            with (stage / name).open("w", encoding="utf-8") as file:
-                file.writelines(lines)
+    write_network(stage, swarm)
+    for name, lines in files.items():
+        (stage / name).parent.mkdir(exist_ok=True)
+        with (stage / name).open("w", encoding="utf-8") as file:
+            file.writelines(lines)
 
 
 def _read_detections(folder: Path, network: Network, network_path: Path) -> dict[str, DetectionTable]:

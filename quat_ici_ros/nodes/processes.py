@@ -10,8 +10,12 @@ import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..core.errors import InputError
+
+if TYPE_CHECKING:
+    from ..core.swarm import Swarm
 
 Value = str | bool | int | float | list[str]
 
@@ -66,6 +70,7 @@ def simulation_processes(
     speed: float = 1.0,
     per_process: int | None = None,
     visualiser: bool = False,
+    images: bool = False,
 ) -> list[Process]:
     """The simulator first, then the estimators. A duration of 0 is the whole recording, or an endless flight."""
     from ..files.network.reader import read_swarm
@@ -82,6 +87,9 @@ def simulation_processes(
     if recording:
         simulator["recording"] = str(Path(recording).absolute())
     estimator: dict[str, Value] = {"simulated": True, **clock, **({"rule": rule} if rule else {})}
+    if images:
+        require_filming(described, path, recording)
+        simulator["images"] = estimator["simulated_images"] = True
     # A process takes each target's IMU and priors once for all its cameras, so more processes than cores only cost.
     most = min(os.cpu_count() or 1, MAX_ESTIMATOR_PROCESSES) if described.is_named else MAX_ESTIMATOR_PROCESSES
     size = per_process or math.ceil(len(cameras) / most)
@@ -90,6 +98,18 @@ def simulation_processes(
     if visualiser:
         processes.append(Process("visualiser", "visualiser", {"network": str(path), **clock}))
     return processes
+
+
+def require_filming(swarm: "Swarm", path: Path | str, recording: Path | str | None) -> None:
+    """What simulated images need."""
+    from ..detection.finder import Finder
+
+    if recording:
+        raise InputError("images are drawn of a simulated flight only. For a recording's, run `quat-ici detect`.")
+    if not swarm.filming:
+        raise InputError(f"{path}: no camera reads images. Give each that should `detections: {{type: image}}`.")
+    for camera in swarm.filming:
+        Finder(swarm, camera)  # names a library that is missing
 
 
 def simulation_environment() -> dict[str, str]:

@@ -128,6 +128,10 @@ class Scene:
         robot = self.network.cameras[camera].robot
         return None if robot is None else self.robots[robot.topic].at((stamps_ns - self.start_ns) / 1e9)
 
+    def shots(self, camera: str, start_ns: int, end_ns: int) -> Ints:
+        """The true stamps of a camera's images, between two times from the flight's start."""
+        return self.start_ns + self._shutters[camera].between(start_ns, end_ns)
+
     def robot_truths(self, reported: Mapping[str, PoseTable]) -> dict[str, PoseTable]:
         """By camera: where its robot truly was when it reported those poses."""
         motions = {name: self.robot_motion(name, table.stamps_ns) for name, table in reported.items()}
@@ -154,7 +158,7 @@ class Scene:
         return Recording(self.network, self._detections(*span), imu, self._robot_poses(*span)), truth
 
     def _detections(self, start_ns: int, end_ns: int) -> dict[str, DetectionTable]:
-        shots = {name: self.start_ns + shutter.between(start_ns, end_ns) for name, shutter in self._shutters.items()}
+        shots = {name: self.shots(name, start_ns, end_ns) for name in self._shutters}
         instants = np.unique(np.concatenate(list(shots.values())))
         motion = self.motion(instants)
         tables = {}
@@ -191,7 +195,9 @@ def as_reported(network: Network, detections: Mapping[str, DetectionTable]) -> d
     for name, table in detections.items():
         if network.is_unlabelled(network.cameras[name].detections):
             mixed = table.take(np.lexsort((table.pixels[:, 0], table.stamps_ns)))
-            tables[name] = replace(mixed, keypoints=np.full_like(table.keypoints, UNLABELLED))
+            named = network.target.tag_corners if network.cameras[name].detections.type == "image" else ()
+            keypoints = np.where(np.isin(mixed.keypoints, list(named)), mixed.keypoints, UNLABELLED)
+            tables[name] = replace(mixed, keypoints=keypoints)
     return tables
 
 

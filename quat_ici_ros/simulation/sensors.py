@@ -179,8 +179,8 @@ def detectable_keypoints(network: Network, source: DetectionSource) -> list[int]
     target = network.target
     if source.type in ("detection2d", "point") and (keypoint := network.keypoint_of(source)) != UNLABELLED:
         return [keypoint] if keypoint in target.keypoints else []  # it may be another target's
-    if source.type == "apriltag":
-        return sorted({key for tag in target.tags.values() for key in tag.keypoints})
+    if source.type in ("apriltag", "isaac_apriltag", "image") and not network.is_unlabelled(source):
+        return sorted(target.tag_corners)
     return sorted(target.keypoints)
 
 

@@ -1,8 +1,8 @@
 """ROS 2 bags as recordings and as results, with no ROS. `rosbags` is imported only once a bag is really opened."""
 
 import importlib.util
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,6 +13,7 @@ from ...core.tables import PoseTable, Recording
 from .reader import recording_in, truth_in
 
 if TYPE_CHECKING:
+    from ..images.folders import Footage
     from .storage import Bag
 
 METADATA = "metadata.yaml"
@@ -36,9 +37,18 @@ def read_bag(path: Path | str, network: Network) -> Recording:
     return read_swarm_bag(path, Swarm.of(network)).pooled
 
 
-def read_swarm_bag(path: Path | str, swarm: Swarm) -> SwarmRecording:
+def read_swarm_bag(path: Path | str, swarm: Swarm, beside_images: bool = False) -> SwarmRecording:
     with _open(Path(path)) as bag:
-        return recording_in(bag, swarm)
+        return recording_in(bag, swarm, beside_images)
+
+
+@contextmanager
+def footage_in_bag(path: Path, swarm: Swarm) -> Iterator["Footage"]:
+    """The images of the cameras of the type `image`."""
+    from .images import footage_in
+
+    with _open(path) as bag:
+        yield footage_in(bag, swarm)
 
 
 def read_bag_truth(path: Path | str, network: Network) -> PoseTable | None:

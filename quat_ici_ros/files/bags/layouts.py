@@ -19,6 +19,13 @@ LAYOUTS = {
         "Point centre, Point[4] corners, float64[9] homography"
     ),
     "apriltag_msgs/msg/AprilTagDetectionArray": "std_msgs/Header header, AprilTagDetection[] detections",
+    "isaac_ros_apriltag_interfaces/msg/AprilTagDetection": (
+        "string family, int32 id, geometry_msgs/Point center, geometry_msgs/Point[4] corners, "
+        "geometry_msgs/PoseWithCovarianceStamped pose"
+    ),
+    "isaac_ros_apriltag_interfaces/msg/AprilTagDetectionArray": (
+        "std_msgs/Header header, AprilTagDetection[] detections"
+    ),
     "vision_msgs/msg/Point2D": "float64 x, float64 y",
     "vision_msgs/msg/Pose2D": "Point2D position, float64 theta",
     "vision_msgs/msg/BoundingBox2D": "Pose2D center, float64 size_x, float64 size_y",

@@ -5,12 +5,13 @@ from abc import ABC, abstractmethod
 from array import array
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...core.arrays import Floats, Ints
-from ...core.errors import InputError, notice
+from ...core.errors import InputError, listed, notice
 from ...core.lens import Lens
 from ...core.network import UNLABELLED, Network
 from ...core.swarm import Swarm, SwarmRecording
@@ -25,25 +26,37 @@ if TYPE_CHECKING:
     from .storage import Bag
 
 
-def recording_in(bag: "Bag", swarm: Swarm) -> SwarmRecording:
+def only_images(path: Path) -> InputError:
+    return InputError(
+        f"{path}: it holds images, but no detections. Run `quat-ici detect` on it, and use what that writes."
+    )
+
+
+def recording_in(bag: "Bag", swarm: Swarm, beside_images: bool = False) -> SwarmRecording:
+    """Images are not read. With `beside_images`, the caller sees to them."""
     network = swarm.pooled
     images: dict[str, _Images] = {}
     lenses: dict[str, _Lenses] = {}
     robots: dict[str, _Poses] = {}
     imus: dict[str, _Imu] = {}
     collectors: dict[Input, _Collector] = {}
-    for each in find_inputs(bag, swarm):
+    inputs = find_inputs(bag, swarm)
+    if (filmed := [each.camera for each in inputs if each.role == "images"]) and not beside_images:
+        if not any(each.role == "detections" for each in inputs):
+            raise only_images(bag.path)
+        notice(f"{bag.path}: the images of {listed(filmed)} are left out. To use them, run `quat-ici detect` first.")
+    for each in inputs:
         if each.role == "imu":
             collectors[each] = imus[each.target] = _Imu()
         elif each.role == "detections":
             collectors[each] = images[each.camera] = _Images(swarm, each.camera)
         elif each.role == "lens":
             collectors[each] = lenses[each.camera] = _Lenses(needed=network.cameras[each.camera].lens is None)
-        else:
+        elif each.role == "robot":
             collectors[each] = robots[each.camera] = _Poses()
     _collect(bag, collectors)
     detections = {name: collector.table() for name, collector in images.items() if collector.stamps_ns}
-    if not detections:
+    if not detections and not beside_images:
         refusals = [collector.first_refusal for collector in images.values() if collector.first_refusal]
         raise InputError(
             f"{bag.path}: no camera ever detects the target: {next(iter(refusals), 'every image is empty')}."

@@ -15,13 +15,14 @@ KEYS_BY_MESSAGE = {
     message: f"{key}: {name}"
     for key, table in (("detections.type", messages.DETECTION_MESSAGES), ("robot.type", messages.POSE_MESSAGES))
     for name, message in table.items()
-}
+} | dict.fromkeys(messages.IMAGE_MESSAGES, "detections.type: image")
+SEEING = ("detections", "images")  # roles
 
 
 class Input(NamedTuple):
     """One topic that an estimator would subscribe to."""
 
-    role: str  # imu, detections, lens, robot or truth
+    role: str  # imu, detections, images, lens, robot or truth
     camera: str  # empty for the target's
     topic: str
     message: str
@@ -32,18 +33,29 @@ def find_inputs(bag: "Bag", swarm: Swarm) -> list[Input]:
     """The network's inputs that the bag has, by their absolute names. It must have all that tracking needs."""
     namespace = _namespace(bag, swarm)
     wanted = [each._replace(topic=_resolve(namespace, each.topic)) for each in _named_inputs(swarm)]
+    wanted = [_as_recorded(bag, each) if each.role == "images" else each for each in wanted]
     found = [each for each in wanted if bag.counts[each.topic]]
     for each in found:
         _check_type(bag, each)
-    seeing = {each.camera for each in found if each.role == "detections"}
+    seeing = {each.camera for each in found if each.role in SEEING}
     if not seeing:
-        first = next(each for each in wanted if each.role == "detections")
-        raise bag.error(f"no camera has detections, such as on {first.topic}. Name each camera's in detections.topic.")
+        first = next(each for each in wanted if each.role in SEEING)
+        raise bag.error(
+            f"no camera has {first.role}, such as on {first.topic}. Name each camera's in detections.topic."
+        )
     claimed = {each.topic for each in wanted}
     for each in wanted:
         if each not in found:
             _check_absent(bag, swarm, each, seeing, claimed)
     return found
+
+
+def _as_recorded(bag: "Bag", images: Input) -> Input:
+    """Raw or compressed. image_transport publishes the latter under the former's name."""
+    compressed = f"{images.topic}/compressed"
+    topic = compressed if bag.counts[compressed] and not bag.counts[images.topic] else images.topic
+    is_compressed = messages.COMPRESSED_IMAGE_MESSAGE in bag.types.get(topic, ())
+    return images._replace(topic=topic, message=messages.COMPRESSED_IMAGE_MESSAGE if is_compressed else images.message)
 
 
 def no_imu(bag: "Bag", swarm: Swarm, network: Network) -> InputError:
@@ -71,6 +83,7 @@ def find_truth(bag: "Bag", network: Network) -> Input | None:
 def _namespace(bag: "Bag", swarm: Swarm) -> str:
     """The one namespace that holds the network's relative topics: empty, or such as `/lab`."""
     relative = {each.topic for each in _named_inputs(swarm) if not each.topic.startswith("/")}
+    relative |= {f"{each.topic}/compressed" for each in _named_inputs(swarm) if each.role == "images"}
     held: dict[str, set[str]] = {}
     for topic in (topic for topic, count in bag.counts.items() if count):
         # Of `cam0/odom` and `odom`, the longer name claims `/cam0/odom`.
@@ -99,8 +112,11 @@ def _named_inputs(swarm: Swarm) -> list[Input]:
     inertial = {name: network for name, network in swarm.networks.items() if network.target.motion == "imu"}
     inputs = [Input("imu", "", _imu_topic(network), IMU_MESSAGE, name) for name, network in inertial.items()]
     for name, camera in swarm.cameras.items():
-        message = messages.DETECTION_MESSAGES[camera.detections.type]
-        inputs.append(Input("detections", name, messages.detections_topic(camera), message))
+        kind, topic = camera.detections.type, messages.detections_topic(camera)
+        if kind == "image":
+            inputs.append(Input("images", name, topic, messages.IMAGE_MESSAGE))
+        else:
+            inputs.append(Input("detections", name, topic, messages.DETECTION_MESSAGES[kind]))
         if camera.camera_info_topic:
             inputs.append(Input("lens", name, camera.camera_info_topic, messages.CAMERA_INFO_MESSAGE))
         if camera.robot:
@@ -113,7 +129,8 @@ def _check_type(bag: "Bag", wanted: Input) -> None:
         return
     actual = min(bag.types[wanted.topic])
     key = KEYS_BY_MESSAGE.get(actual, "")
-    cure = f"Set {key} for {wanted.camera}." if key.startswith(wanted.role) else "Name another topic there."
+    section = "detections" if wanted.role in SEEING else wanted.role
+    cure = f"Set {key} for {wanted.camera}." if key.startswith(section) else "Name another topic there."
     raise bag.error(f"{wanted.topic} carries {actual}, but the network file expects {wanted.message}. {cure}")
 
 
@@ -122,7 +139,7 @@ def _check_absent(bag: "Bag", swarm: Swarm, wanted: Input, seeing: set[str], cla
     if wanted.role == "imu":
         if not swarm.is_named:  # of several, only those that were detected need theirs
             raise no_imu(bag, swarm, swarm.pooled)
-    elif wanted.role == "detections":
+    elif wanted.role in SEEING:
         # A camera that was off is no reason to refuse a flight, unless its topic seems to be there under another name.
         spare = [t for t, types in bag.types.items() if wanted.message in types and bag.counts[t] and t not in claimed]
         if spare and wanted.topic not in bag.types:

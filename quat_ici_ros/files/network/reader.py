@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ...core.errors import InputError, listed, quoted, suggestion
+from ...core.errors import InputError, listed, notice, quoted, suggestion
 from ...core.lens import Lens
 from ...core.network import (
     DETECTION_TYPES,
     POSE_TYPES,
     RULES,
+    TAG_LIBRARIES,
     UNLABELLED,
     Camera,
     DetectionSource,
@@ -25,6 +26,7 @@ from ...core.network import (
     Target,
 )
 from ...core.swarm import Swarm, pooled
+from ...detection.families import FAMILIES
 from ..document import Section, Value
 from ..lenses import LensFile, is_rotation
 from ..syntax import MAX_DOCUMENT_BYTES, parse_yaml
@@ -201,18 +203,36 @@ def _lens(camera: Section, files: dict[Path, LensFile], rectified: bool) -> Lens
         raise calibration.error(
             f"rectified pixels need a valid rectification and projection matrix in {path}. Mend them."
         )
+    if rectified and not any(lens.distortion) and _has_own_rectification(lens):
+        notice(
+            f"{path}: its distortion is zero, so image_proc passes the raw image on, and its rectification and "
+            "projection matrices are not applied. If the driver does apply them, write the projection as camera_matrix."
+        )
     return lens
 
 
+def _has_own_rectification(lens: Lens) -> bool:
+    own = lens.fx, lens.cx, lens.fy, lens.cy
+    is_moved = lens.projection is not None and not np.allclose(np.take(lens.projection, [0, 2, 5, 6]), own, atol=0.01)
+    return is_moved or (lens.rectification is not None and not np.allclose(lens.rectification, np.eye(3).ravel()))
+
+
 def _detections(value: Value, target: Target) -> DetectionSource:
-    section = value.section(["type", "topic", "pixels", "keypoint", "class_id"])
+    section = value.section(["type", "topic", "pixels", "keypoint", "class_id", "library", "threshold"])
     kind = given.choice(DETECTION_TYPES) if (given := section.get("type")) else "detections"
     topic, pixels, keypoint, class_id = (section.get(key) for key in ("topic", "pixels", "keypoint", "class_id"))
-    if kind == "apriltag":
+    if kind in ("apriltag", "isaac_apriltag"):
         if not target.tags:
             raise value.error("the target has no tags. Add `tags: {ID: {size: METRES}}` under 'target'.")
         section.require("pixels", "Add `pixels: rectified` if the detector is fed image_rect, else `pixels: raw`.")
-    if keypoint and kind not in ("detection2d", "point") and (kind, keypoint.text()) != ("detections", "-1"):
+    library, threshold = section.get("library"), section.get("threshold")
+    if kind == "image":
+        _check_tag_ids(value, target)
+    elif misplaced := library or threshold:
+        raise misplaced.error("only the type 'image' has this key. Remove it, or set `type: image`.")
+    if keypoint and kind == "image" and keypoint.text() != "-1":
+        raise keypoint.error("bright spots carry no labels. Remove this key, or write -1.")
+    if keypoint and kind not in ("detection2d", "point", "image") and (kind, keypoint.text()) != ("detections", "-1"):
         raise keypoint.error(f"messages of the type '{kind}' name their own keypoints. Remove this key.")
     if keypoint and keypoint.integer(UNLABELLED, MAX_ID) not in (UNLABELLED, *target.keypoints):
         raise keypoint.error(f"the target has no keypoint {keypoint.text()}. Use one of: {listed(target.keypoints)}.")
@@ -224,7 +244,17 @@ def _detections(value: Value, target: Target) -> DetectionSource:
         rectified=bool(pixels and pixels.choice(("raw", "rectified")) == "rectified"),
         keypoint=keypoint.integer(UNLABELLED, MAX_ID) if keypoint else None,
         class_id=class_id.text() if class_id else None,
+        library=library.choice(TAG_LIBRARIES) if library else None,
+        threshold=threshold.number(1, 65535) if threshold else None,
     )
+
+
+def _check_tag_ids(value: Value, target: Target) -> None:
+    for number, tag in target.tags.items():
+        if number >= (count := FAMILIES[tag.family].id_count):
+            raise value.error(
+                f"the tag {number} can never be found: the ids of {tag.family} end at {count - 1}. Give its `family`."
+            )
 
 
 def _robot(value: Value) -> PoseSource:

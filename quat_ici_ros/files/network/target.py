@@ -8,6 +8,7 @@ import numpy as np
 from ...core import rotations
 from ...core.arrays import Vector3
 from ...core.network import MOTIONS, ImuNoise, Tag, Target
+from ...detection.families import FAMILIES, family_name
 from ..document import Value
 from .values import MAX_TIME_OFFSET, ORIENTATION_KEYS, check_name, read_orientation, read_position, read_topic
 
@@ -148,7 +149,7 @@ def _numbered(value: Value | None) -> Iterator[tuple[int, Value]]:
 
 def _tag(number: int, value: Value, scale: float, keypoints: dict[int, Vector3]) -> Tag:
     """Also adds its corners to `keypoints`. Their ids hang on the tag's alone, so recordings outlive edits."""
-    section = value.section(["size", "keypoints", "position", *ORIENTATION_KEYS])
+    section = value.section(["size", "family", "keypoints", "position", *ORIENTATION_KEYS])
     size = section.require("size", "Add the edge between two detected corners, in metres.").number(1e-4, 1e4, "m")
     size *= scale
     place, stated = section.get("position"), section.get("keypoints")
@@ -165,4 +166,10 @@ def _tag(number: int, value: Value, scale: float, keypoints: dict[int, Vector3])
                 f"keypoint id {keypoint} is taken or too large. Give this tag `keypoints:` with four free ids."
             )
         keypoints[keypoint] = x, y, z
-    return Tag(size, (ids[0], ids[1], ids[2], ids[3]), position, orientation)
+    given = section.get("family")
+    return Tag(size, (ids[0], ids[1], ids[2], ids[3]), position, orientation, _family(given) if given else Tag.family)
+
+
+def _family(value: Value) -> str:
+    name = family_name(value.text())
+    return name if name in FAMILIES else value.choice(FAMILIES)

@@ -46,6 +46,7 @@ neighbours: all  # whom each camera listens to; in a large network, {{nearest: 4
 cameras:
   # A pose is that of the optical frame (z forward, x right, y down) in the world. A camera may also have:
   #   detections: {{type: apriltag, topic: cam0/tags, pixels: rectified}}  (default: <camera>/detections, raw)
+  #   detections: {{type: image, topic: cam0/image_raw}}  (it finds the tags, or bright spots, itself)
   #   time_offset: 0.0  (added to its stamps)
   #   image_scale: 0.5  (its images are half the size that its lens file says)
   #   surveyed: true  (its position is measured, and fixes the frame for `quat-ici calibrate`)
@@ -56,11 +57,38 @@ NO_POSE = """\
     # position: [0.0, 0.0, 2.0]
     # orientation_rpy_deg: [-90, 0, -90]  # level, looking along the world's x axis
 """
+_TAG_TOP = f"""\
+# A camera network for quat_ici_ros that tracks one printed tag: see docs/first-lab.md.
+# Units are metres and seconds. Paths are relative to this file.
+version: {VERSION}
+world_frame: map
+target:
+  name: board
+  motion: constant_velocity  # it has no IMU
+  tags:
+    %s  # measure the print, and correct its size here
+cameras:
+"""
+NO_POSE_YET = """\
+    # `quat-ici calibrate` solves the poses. The first camera fixes the world: by default it is the origin, looking
+    # along x with z up its image. For a level world with z = 0 on the floor, give its height and its tilt:
+    # position: [0.0, 0.0, 2.0]
+    # orientation_rpy_deg: [-120, 0, -90]  # the first number is -90 less the degrees by which it looks down
+"""
 
 
-def network_template(paths: Sequence[Path], destination: Path, unit: str | None = None) -> str:
-    """`unit` is that of Anipose's translations, which its files do not state. Kalibr's are always metres."""
-    text, frames = _TOP, 0
+def tag_line(tag_id: int, size: float, family: str) -> str:
+    return f"{tag_id}: {{size: {size:g}, family: {family}}}"
+
+
+def network_template(
+    paths: Sequence[Path], destination: Path, unit: str | None = None, tag: tuple[int, float, str] | None = None
+) -> str:
+    """`unit` is that of Anipose's translations, which its files do not state. Kalibr's are always metres.
+
+    With a `tag`'s id, size and family, that is the target, and the cameras read images.
+    """
+    text, frames = _TAG_TOP % tag_line(*tag) if tag else _TOP, 0
     taken = set(RESERVED_NAMES)
     for path in dict.fromkeys(paths):
         file = LensFile.read(path)
@@ -71,13 +99,17 @@ def network_template(paths: Sequence[Path], destination: Path, unit: str | None 
             text += f"  # EDIT: these poses are in {_frame(file)}. With an IMU, the world's z must point up.\n"
         for key in file.cameras:
             lens = file.lens(key)
-            text += f"  {flow_text(_free_name(file.label(key), taken))}:\n"
+            name = _free_name(file.label(key), taken)
+            text += f"  {flow_text(name)}:\n"
             text += f"    calibration: {flow_text(relative_path(path, destination.parent))}"
             text += f"  # {lens.model}, {lens.width} x {lens.height}\n"
             if len(file.cameras) > 1:
                 text += f"    calibration_camera: {flow_text(key)}\n"
-            text += _pose(poses[key], scale) if key in poses else NO_POSE
-            text += "    pixel_sigma: 1.0  # the detector's noise, in pixels\n"
+            if tag:
+                text += f"    detections: {{type: image, topic: {flow_text(f'{name}/image_raw')}}}\n"
+            no_pose = NO_POSE_YET * (len(taken) == len(RESERVED_NAMES) + 1) if tag else NO_POSE
+            text += _pose(poses[key], scale) if key in poses else no_pose
+            text += f"    pixel_sigma: {0.5 if tag else 1.0}  # the detector's noise, in pixels\n"
             if shift := file.cameras[key].get("timeshift_cam_imu"):
                 text += f"    # time_offset: {flow_text(shift.number())}  # only if Kalibr's IMU is the target's\n"
     if frames > 1:

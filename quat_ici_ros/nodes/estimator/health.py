@@ -1,7 +1,7 @@
 """Turns an estimator's totals into rates and findings, and those into lines for the log."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ...core.errors import printable
@@ -28,6 +28,7 @@ class Reading(NamedTuple):
     status: Status
     sightings: int = 0  # images that held a detection with its ids
     stall_s: float = 0.0  # the worst lateness of a step since the report before
+    image_findings: Sequence[Finding] = ()  # of the node's own detector
 
 
 class HealthMeter:
@@ -96,6 +97,7 @@ class HealthMeter:
         )
         findings = [
             *topic_findings(network, camera, faults),
+            *self._window[-1].image_findings,
             *timing_findings(network, camera, lags, stalls_s, refused),
             *present_findings(status),
             *often_withheld(status, before),

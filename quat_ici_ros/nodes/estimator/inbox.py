@@ -37,7 +37,7 @@ class Inbox:
         self.set_lens, self.reject = estimator.set_lens, estimator.reject
         self._scheduler = scheduler
         self._read_image: Callable[[Any], Image] = wire.decode_detections
-        if swarm.cameras[camera].detections.type != "detections":
+        if swarm.cameras[camera].detections.type not in ("detections", "image"):
             self._read_image = DetectionReader(swarm.pooled, camera).read
         self._readers: dict[str, wire.PriorReader] = {}  # of each neighbour's last prior
         self._adaptations = defaultdict[tuple[str, int], HeardAdaptations](HeardAdaptations)  # and fingerprint
@@ -72,6 +72,10 @@ class Inbox:
     def on_detections(self, message: Any) -> None:
         self._put(self._take_image, self.read_clock(), message)
 
+    def on_found(self, arrival_ns: int, image: Image) -> None:
+        """What this node's own detector found."""
+        self._put(self._add_image, arrival_ns, *image)
+
     def add_robot_pose(
         self, stamp_ns: int, position: Sequence[float], orientation_xyzw: Sequence[float], covariance: Floats | None
     ) -> None:
@@ -102,8 +106,11 @@ class Inbox:
         except (wire.WireError, UnusableMessage) as error:
             self.reject(error.reason, str(error))
         else:
-            self._scheduler.note_image(arrival_ns, stamp_ns)
-            self._estimator.add_detections(stamp_ns, keypoints, pixels)
+            self._add_image(arrival_ns, stamp_ns, keypoints, pixels)
+
+    def _add_image(self, arrival_ns: int, stamp_ns: int, keypoints: Sequence[int], pixels: Floats) -> None:
+        self._scheduler.note_image(arrival_ns, stamp_ns)
+        self._estimator.add_detections(stamp_ns, keypoints, pixels)
 
     def take_prior(self, arrival_ns: int, neighbour: str, data: bytes) -> None:
         try:

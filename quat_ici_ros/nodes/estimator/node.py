@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.node import Node
@@ -21,6 +21,7 @@ from ...core.network import RULES, DetectionSource
 from ...core.swarm import Swarm
 from ...core.values import Estimate, LookAlikePrior, Rejection
 from ...diagnosis.inputs import TopicFault
+from ...files.messages import detections_topic
 from ...files.network.reader import read_swarm
 from ...simulation.links import Links
 from ...swarm.estimator import Message
@@ -31,6 +32,7 @@ from ..transport import diagnostics, topics, wire, wiring
 from ..transport.inputs import subscribe_camera_geometry, subscribe_detections
 from ..transport.polling import Poller
 from .adaptations import AdaptationSchedule
+from .images.subscription import ImageSubscription
 from .inbox import Inbox
 from .localisation import MapToOdom
 from .outputs import PoseOutputs
@@ -38,6 +40,9 @@ from .reporting import HealthReporter
 from .scheduler import EpochScheduler, Timing
 from .subscriptions import poll_busy_topics, subscribe_busy_topics
 from .worker import SWARM_SHARE, Worker
+
+if TYPE_CHECKING:
+    from .images.detector import ImageDetector
 
 # One target loads these when it needs them. A node of several has no second to spare once they fly.
 SWARM_MODULES = ("...diagnosis.diagnose", "...swarm.labelling.labeller")
@@ -100,6 +105,8 @@ class EstimatorNode(Node):
         rule = declare(self, "rule", "", "ici, ici_batch or ci. Empty for the network file's rule.")
         about = "Take detections from the simulator, and drop priors at the link rate that it announces."
         self._simulated = declare(self, "simulated", False, about)
+        about = "With simulated: a camera of the type image takes the simulator's images, and not its detections."
+        films = declare(self, "simulated_images", False, about)
         if not path:
             raise InputError("the parameter network is not set: add `--ros-args -p network:=FILE -p camera:=NAME`")
         swarm = networks(path)
@@ -113,7 +120,7 @@ class EstimatorNode(Node):
         if rule not in RULES or rule == "central":
             raise InputError(f"a node cannot run the rule {rule!r}: set rule to ici, ici_batch or ci")
         swarm = swarm.changed(fusion=replace(swarm.fusion, rule=rule))
-        if self._simulated:
+        if self._simulated and not (films and name in swarm.filming):
             own = swarm.cameras[name]
             own = replace(own, detections=DetectionSource(rectified=own.detections.rectified))
             swarm = swarm.changed(cameras={**swarm.cameras, name: own})
@@ -163,8 +170,15 @@ class EstimatorNode(Node):
         has_look_alikes = bool(self._scheduler.estimator.rosters)
         if has_look_alikes:
             self._look_alikes = self.create_publisher(msg.LookAlike, topics.look_alikes(name), qos)
-        self._inputs = {"detections": subscribe_detections(self, camera, self._inbox.on_detections)}
-        self._inputs |= subscribe_camera_geometry(self, camera, self._inbox, swarm.world_frame)
+        self._detector: ImageDetector | None = None
+        if name in swarm.filming:
+            from .images import detector  # with scipy, which a node that is given detections never loads
+
+            self._detector = detector.ImageDetector(swarm, name, self._scheduler.estimator, self._inbox)
+            self._images = ImageSubscription(self, detections_topic(camera), self._detector.on_image)
+        self._inputs = subscribe_camera_geometry(self, camera, self._detector or self._inbox, swarm.world_frame)
+        if not self._detector:
+            self._inputs["detections"] = subscribe_detections(self, camera, self._inbox.on_detections)
         if self.poller:
             self._imus, priors = poll_busy_topics(self.poller, swarm, name, self._inbox, self._arrival_ns)
         else:
@@ -175,6 +189,11 @@ class EstimatorNode(Node):
             self._inputs["simulation"] = self.create_subscription(
                 msg.Simulation, topics.SIMULATION, self._on_simulation, topics.LATCHED_QOS
             )
+
+    def destroy_node(self) -> None:
+        if self._detector:
+            self._detector.stop()
+        super().destroy_node()
 
     def _arrival_ns(self, age_ns: int) -> int:
         return self._read_clock() - (0 if self._sim_time else age_ns)
@@ -227,6 +246,8 @@ class EstimatorNode(Node):
             # But the nodes of a process take their steps one after the other, and the first has fetched for all.
             if not self.poller or self.poller.poll(clock_ns, self._swarm.fusion.period_ns // 4):
                 drain()
+            if self._detector:
+                self._detector.deliver()
             self._inbox.flush()
             clock_ns = self._read_clock()
             scheduler.advance(clock_ns)
@@ -264,12 +285,17 @@ class EstimatorNode(Node):
             self._reporter.log(healths, now_s)
 
     def _healths(self, stamp_ns: int) -> list[diagnostics.Health]:
+        own = dict(self._inputs)
+        if self._detector:
+            self._images.follow_publishers()
+            own["detections"] = self._images.subscription
         faults, imu_faults = (
             {name: fault for name, input_ in inputs.items() if (fault := wiring.fault(self, input_))}
-            for inputs in (self._inputs, self._imus)
+            for inputs in (own, self._imus)
         )
         if self._sim_time and not stamp_ns and not self.count_publishers("/clock"):
             faults["clock"] = TopicFault("/clock")
         stall_s, self._stall_s = max(self._stall_s, self._scheduler.take_stall_s()), 0.0
         newest = {name: output.newest for name, output in self._outputs.items()}
-        return self._reporter.measure(self._read_clock(), stall_s, faults, imu_faults, newest)
+        findings = self._detector.findings() if self._detector else []
+        return self._reporter.measure(self._read_clock(), stall_s, faults, imu_faults, newest, findings)

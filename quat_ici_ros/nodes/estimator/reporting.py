@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from ...core.findings import Finding
 from ...core.swarm import Swarm
 from ...core.values import Estimate, TrackState
 from ...diagnosis.inputs import TopicFault
@@ -32,13 +33,14 @@ class HealthReporter:
         faults: Mapping[str, TopicFault],
         imu_faults: Mapping[str, TopicFault],
         newest: Mapping[str, Estimate | None],
+        image_findings: Sequence[Finding] = (),
     ) -> list[Health]:
         """`faults` are by input, `imu_faults` by target, and `newest` by the names that poses are published under."""
         estimator, healths = self._scheduler.estimator, []
         published = estimator.published()
         for name, status in estimator.status().items():
             own = {"imu": imu_faults[name], **faults} if name in imu_faults else faults
-            reading = Reading(clock_ns, status, estimator.sightings.get(name, 0), stall_s)
+            reading = Reading(clock_ns, status, estimator.sightings.get(name, 0), stall_s, image_findings)
             health = self._meters[name].measure(reading, self._scheduler.lags(name, clock_ns, WINDOW_NS), own)
             shown = [newest[each] for each in self._swarm.networks[name].target.names if each in published]
             variances = [float(each.pose_covariance[:3, :3].trace()) for each in shown if each]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,7 +13,11 @@ from ...core.errors import InputError
 from ...core.swarm import SwarmRecording
 from ...core.tables import DetectionTable, ImuTable, PoseTable
 from ...files.network.reader import read_swarm
+from ..processes import require_filming
 from ..transport.cdr import NS_PER_S, STAMP_RANGE_NS
+
+if TYPE_CHECKING:
+    from ...simulation.images.film import Film
 
 CHUNK_NS = NS_PER_S  # of flight made at a time: short, so that making it does not hold up the messages
 LONGEST_GAP_NS = 60 * NS_PER_S  # a longer silence in a recording is skipped, so one wild stamp cannot stall it
@@ -35,14 +39,23 @@ class Chunk(NamedTuple):
 class SimulatedFlight:
     """Its own clock starts at 0. The same network and seed give the same flight in any process."""
 
-    def __init__(self, network_path: Path | str, seed: int, duration_s: float) -> None:
+    def __init__(self, network_path: Path | str, seed: int, duration_s: float, images: bool = False) -> None:
         from ...simulation.swarm import SwarmScene
 
+        self._seed, self._has_images = seed, images
         self._scene = scene = SwarmScene(read_swarm(network_path), seed)
         self._again = partial(SwarmScene, scene.swarm, seed, path=next(iter(scene.scenes.values())).path)
         self.swarm = scene.swarm
         self.spans = [(0, round(duration_s * 1e9) if duration_s else STAMP_RANGE_NS.stop)]
         self.endless, self.has_truth = not duration_s, True
+
+    def film(self) -> "Film | None":
+        """From the start. None unless it has images."""
+        if not self._has_images:
+            return None
+        from ...simulation.images.film import Film
+
+        return Film(self._scene, self._seed)
 
     def shift_ns(self, wall_ns: int) -> int:
         """It takes place now, so that tools on the wall clock can follow it."""
@@ -64,7 +77,13 @@ class SimulatedFlight:
         }
 
     def recording(self, end_ns: int) -> SwarmRecording:
-        return self._again().next(end_ns / 1e9)[0]
+        """With images, those are drawn and searched again: the nodes keep what they found to themselves."""
+        recording, film = self.sensed(end_ns)[0], self.film()
+        return film.with_detections(recording, end_ns) if film else recording
+
+    def sensed(self, end_ns: int) -> tuple[SwarmRecording, Truths]:
+        """With simulated detections for every camera."""
+        return self._again().next(end_ns / 1e9)
 
     def robot_truths(self, recording: SwarmRecording) -> dict[str, PoseTable]:
         return next(iter(self._scene.scenes.values())).robot_truths(recording.robot_poses)
@@ -84,6 +103,9 @@ class RecordedFlight:
         if not sum(map(len, stamps)):
             raise InputError(f"{path} holds no detections and no IMU samples: there is nothing to publish")
         self.spans = _spans(np.sort(np.concatenate(stamps)), round(duration_s * 1e9))
+
+    def film(self) -> None:
+        """A recording is published as detections."""
 
     def shift_ns(self, wall_ns: int) -> int:
         """Stamps stay as they were recorded, unless a ROS message cannot hold them."""
@@ -122,17 +144,22 @@ class RecordedFlight:
 Flight = SimulatedFlight | RecordedFlight
 
 
-def open_flight(network: Path | str | None, recording: Path | str | None, seed: int, duration_s: float) -> Flight:
+def open_flight(
+    network: Path | str | None, recording: Path | str | None, seed: int, duration_s: float, images: bool = False
+) -> Flight:
     """A duration of 0 is the whole recording, or no end."""
+    if images:
+        network = network or default_network(has_images=True)
+        require_filming(read_swarm(network), network, recording)
     if recording:
         return RecordedFlight(recording, network or None, duration_s)
-    return SimulatedFlight(network or default_network(), seed, duration_s)
+    return SimulatedFlight(network or default_network(), seed, duration_s, images)
 
 
-def default_network(is_swarm: bool = False) -> Path:
+def default_network(is_swarm: bool = False, has_images: bool = False) -> Path:
     from ...files.locations import config_dir
 
-    return config_dir() / ("swarm.yaml" if is_swarm else "network.yaml")
+    return config_dir() / ("swarm.yaml" if is_swarm else "tags.yaml" if has_images else "network.yaml")
 
 
 def _spans(stamps_ns: Ints, duration_ns: int) -> list[tuple[int, int]]:

@@ -48,9 +48,11 @@ class SimulatorNode(Node):
         publish_clock = declare(self, "publish_clock", False, "Publish the flight's time on /clock.")
         about = "Seconds to wait for every camera's estimator before flying without the rest. 0 starts at once."
         patience_s = declare(self, "discovery_timeout", 60.0, about, (0.0, math.inf))
+        about = "Publish images for the cameras of the type image. Set simulated_images on the estimators."
+        images = declare(self, "images", False, about)
 
-        self._flight = open_flight(network, recording, seed, duration)
-        self._sensors = Sensors(self, self._flight.swarm, publish_clock)
+        self._flight = open_flight(network, recording, seed, duration, images)
+        self._sensors = Sensors(self, self._flight.swarm, publish_clock, self._flight.film())
         self._state = msg.Simulation(phase=msg.Simulation.WAITING, link_rate=link_rate, seed=seed)
         self._announcer = self.create_publisher(msg.Simulation, topics.SIMULATION, topics.LATCHED_QOS)
         self._connected: set[str] = set()  # scopes

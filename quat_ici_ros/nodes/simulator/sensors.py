@@ -1,39 +1,45 @@
 """The simulator's publishers, and a stretch of flight as their messages."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from builtin_interfaces.msg import Time
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import CameraInfo, Imu
+from sensor_msgs.msg import CameraInfo, Image, Imu
 
 from ... import msg
 from ...core import rotations
+from ...core.arrays import Ints
 from ...core.lens import Lens
 from ...core.network import PoseSource
 from ...core.swarm import Swarm
 from ...core.tables import DetectionTable, ImuTable, PoseTable
-from ...files.messages import POSE_MESSAGES
+from ...files.messages import POSE_MESSAGES, detections_topic
 from ..transport import topics, wire
-from ..transport.cdr import STAMP_RANGE_NS, split_stamp
+from ..transport.cdr import STAMP_RANGE_NS, layout, pad, split_stamp, start_message
 from ..transport.inputs import message_class
 from ..transport.twist import UNKNOWN_VARIANCE
 from .flight import Chunk
+
+if TYPE_CHECKING:
+    from ...simulation.images.film import Film
 
 Event = tuple[int, Any, Any]  # when on the flight's own clock, the publisher, and the message or its bytes
 
 TRUTH_INTERVAL_NS = 10_000_000  # dense enough to interpolate, and far cheaper than an IMU's rate
 CLOCK_TICKS_PER_EPOCH = 5  # each tick wakes every node
+IMAGE_DEPTH = 2
 _NO_COVARIANCE = np.zeros((6, 6))
 
 
 class Sensors:
-    """Sensors publish best-effort, as drivers do."""
+    """Sensors publish best-effort, as drivers do. Images are reliable, as image_transport's are."""
 
-    def __init__(self, node: Node, swarm: Swarm, publish_clock: bool) -> None:
+    def __init__(self, node: Node, swarm: Swarm, publish_clock: bool, film: "Film | None" = None) -> None:
+        self._film, self._filming = film, swarm.filming if film else []
         self._swarm, qos = swarm, topics.IMU_QOS
         self._count = node.count_subscribers
         self._clock = node.create_publisher(Clock, "/clock", 1) if publish_clock else None
@@ -48,7 +54,10 @@ class Sensors:
             if target.motion == "imu"
         }
         self._cameras = {
-            name: node.create_publisher(msg.Detections, topics.detections(name), qos) for name in swarm.cameras
+            name: node.create_publisher(Image, detections_topic(camera), IMAGE_DEPTH)
+            if name in self._filming
+            else node.create_publisher(msg.Detections, topics.detections(name), qos)
+            for name, camera in swarm.cameras.items()
         }
         self._robots: dict[str, tuple[str, PoseSource, Any]] = {}  # by topic: several cameras may ride on one
         self._lenses = []
@@ -73,13 +82,14 @@ class Sensors:
         """Each is in order of time, and encodes a message only when it is next."""
         if not (chunk.start_ns + shift_ns in STAMP_RANGE_NS and chunk.end_ns + shift_ns in STAMP_RANGE_NS):
             return []
-        recording = chunk.recording
+        recording = self._film.without_detections(chunk.recording) if self._film else chunk.recording
         streams = [self.clock_ticks(chunk.start_ns, chunk.end_ns, shift_ns)]
         streams.append((chunk.start_ns, publisher, info) for publisher, info in self._lenses)
         for name, robot, publisher in self._robots.values():
             if name in recording.robot_poses:
                 streams.append(self._robot_poses(recording.robot_poses[name], robot, publisher, shift_ns))
         streams += [self._images(name, table, shift_ns) for name, table in recording.detections.items()]
+        streams += [self._filmed(name, chunk, shift_ns) for name in self._filming]
         streams += [self._imu_samples(name, table, shift_ns) for name, table in recording.imus.items()]
         return streams + [self._true_poses(name, truth, shift_ns) for name, truth in chunk.truths.items()]
 
@@ -102,6 +112,14 @@ class Sensors:
         for stamp_ns, keypoints, pixels in table.images():
             if stamp_ns + shift_ns in STAMP_RANGE_NS:
                 message = wire.encode_detections(stamp_ns + shift_ns, topics.optical_frame(camera), keypoints, pixels)
+                yield stamp_ns + offset_ns, self._cameras[camera], message
+
+    def _filmed(self, camera: str, chunk: Chunk, shift_ns: int) -> Iterator[Event]:
+        assert self._film is not None
+        offset_ns = self._swarm.cameras[camera].time_offset_ns
+        for stamp_ns, image in self._film.images(camera, chunk.start_ns, chunk.end_ns):
+            if stamp_ns + shift_ns in STAMP_RANGE_NS:
+                message = encode_image(stamp_ns + shift_ns, topics.optical_frame(camera), image)
                 yield stamp_ns + offset_ns, self._cameras[camera], message
 
     def _robot_poses(self, table: PoseTable, robot: PoseSource, publisher: Any, shift_ns: int) -> Iterator[Event]:
@@ -137,6 +155,13 @@ class Sensors:
         ):
             odometry = wire.Odometry(stamp_ns + shift_ns, pose, _NO_COVARIANCE, twist, _NO_COVARIANCE)
             yield stamp_ns, self._truths[name], wire.encode_odometry(odometry, *frames)
+
+
+def encode_image(stamp_ns: int, frame: str, grey: Ints) -> bytes:
+    """A serialised Image of `mono8`, little-endian and with no padding."""
+    message, (height, width) = start_message(stamp_ns, frame), grey.shape
+    pad(message, 4)
+    return bytes(message) + layout("<III6sBxII").pack(height, width, 6, b"mono8", 0, width, grey.size) + grey.tobytes()
 
 
 def camera_info(lens: Lens, frame: str) -> CameraInfo:

@@ -1,0 +1,132 @@
+"""Where in a camera's image the network expects the tags."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core import rotations
+from ..core.arrays import Floats
+from ..core.lens import Lens
+from ..core.network import Camera, Target
+from ..core.values import Estimate
+from ..swarm.estimator import SwarmEstimator
+from .families import FAMILIES
+from .picture import Box
+
+SIGMAS = 4.0  # of the prediction that a window spans
+SLACK = 8.0  # pixels, for what no covariance holds: a camera that is off by half a degree
+ACCELERATION = 20.0  # m/s² that a target may have had between an estimate and an image
+ROBOT_TURN_RATE = 1.0  # rad/s, likewise since a robot's last pose
+BEHIND = -0.25  # a cosine: a tag that faces further away than this cannot be seen, if its orientation is known
+_ORIENTED = 0.01  # rad², summed over the axes
+
+
+class Window(NamedTuple):
+    box: Box
+    cell: float  # the pixels that one of the tag's cells is expected to span, where it is narrowest
+
+
+class Outlook(NamedTuple):
+    """What the network tells a camera of one image."""
+
+    windows: tuple[Window, ...] = ()
+    tracked: frozenset[str] = frozenset()  # the targets that cannot be anywhere else
+
+
+def window_round(corners: Floats, family: str, margin: float) -> Window:
+    """Holds the whole printed tag, and `margin` pixels more."""
+    cells, total_cells = FAMILIES[family][:2]
+    us, vs = corners.T.tolist()
+    width, height = max(us) - min(us), max(vs) - min(vs)
+    margin += max(width, height) * (total_cells / cells - 1) / 2
+    area = abs((us[2] - us[0]) * (vs[3] - vs[1]) - (us[3] - us[1]) * (vs[2] - vs[0])) / 2
+    box = Box(*(math.floor(min(x) - margin) for x in (us, vs)), *(math.ceil(max(x) + margin) + 1 for x in (us, vs)))
+    return Window(box, area / max(width, height, 1.0) / cells)
+
+
+def merged(windows: Iterable[Window], image: Box) -> list[Window]:
+    """Their parts in the image, with those that overlap joined, so that no tag is found twice."""
+    kept: list[Window] = []
+    for given in windows:
+        box, cell = given.box.within(image), given.cell
+        while overlapping := next((each for each in kept if each.box.within(box).area), None):
+            kept.remove(overlapping)
+            box, cell = box.joined(overlapping.box), min(cell, overlapping.cell)
+        if box.area:
+            kept.append(Window(box, cell))
+    return kept
+
+
+class Lookout:
+    """Turns a camera's own estimates, which hold what its neighbours see, into windows."""
+
+    def __init__(self, estimator: SwarmEstimator, camera: Camera) -> None:
+        self._estimator, self._camera = estimator, camera
+        self._mount = np.array(camera.position), rotations.to_matrix(np.array(camera.orientation_xyzw))
+        self._robot: tuple[int, Floats, Floats] | None = None
+        self._targets = {name: each.target for name, each in estimator.swarm.tracked.items() if each.target.tags}
+        self._corners = {
+            name: np.array([target.keypoints[key] for tag in target.tags.values() for key in tag.keypoints])
+            for name, target in self._targets.items()
+        }
+
+    def note_robot_pose(self, stamp_ns: int, position: Iterable[float], orientation_xyzw: Iterable[float]) -> None:
+        pose = np.array([*position, *orientation_xyzw], dtype=float)
+        if np.isfinite(pose).all() and pose[3:].any():
+            self._robot = stamp_ns, pose[:3], rotations.to_matrix(rotations.normalised(pose[3:]))
+
+    def outlook(self, stamp_ns: int, lens: Lens | None) -> Outlook:
+        """For an image with this stamp, on the camera's own clock."""
+        if lens is None or not self._targets or (self._camera.robot and self._robot is None):
+            return Outlook()
+        stamp_ns += self._camera.time_offset_ns
+        origin, R_world_camera = self._mount
+        slack = SLACK + lens.fx * SIGMAS * math.radians(self._camera.orientation_sigma_deg)
+        if self._robot:
+            posed_ns, position, R_world_robot = self._robot
+            origin, R_world_camera = position + R_world_robot @ origin, R_world_robot @ R_world_camera
+            slack += lens.fx * ROBOT_TURN_RATE * abs(stamp_ns - posed_ns) / 1e9
+        if correction := self._estimator.corrections.cameras.get(self._camera.name):
+            stamp_ns += round(correction.clock_s * 1e9)
+            if correction.moves:
+                shift, turn = correction.transform
+                origin, R_world_camera = (
+                    shift + rotations.rotate(turn, origin),
+                    rotations.to_matrix(turn) @ R_world_camera,
+                )
+        estimates = {name: found for name in self._targets if (found := self._estimator.predict(name, stamp_ns))}
+        windows: list[Window] = []
+        for name, estimate in estimates.items():
+            ahead_s = (stamp_ns - estimate.stamp_ns) / 1e9
+            levers = self._corners[name] @ rotations.to_matrix(estimate.orientation_xyzw).T
+            points = (estimate.position + ahead_s * estimate.velocity - origin + levers) @ R_world_camera
+            doubt = self._doubt(estimate, self._corners[name]) + ACCELERATION * ahead_s**2 / 2
+            is_oriented = estimate.pose_covariance[3:, 3:].trace() < _ORIENTED
+            windows += _windows(self._targets[name], points, doubt, is_oriented, lens, slack)
+        return Outlook(tuple(windows), frozenset(estimates))
+
+    def _doubt(self, estimate: Estimate, corners: Floats) -> float:
+        """How far, in metres, a corner may be from its prediction."""
+        variances = estimate.pose_covariance.diagonal().tolist()
+        lever = float(np.abs(corners).max())
+        return SIGMAS * math.sqrt(max(variances[:3]) + lever**2 * sum(variances[3:]) + self._camera.position_sigma**2)
+
+
+def _windows(target: Target, points: Floats, doubt: float, is_oriented: bool, lens: Lens, slack: float) -> list[Window]:
+    """`points` are the tags' corners in the optical frame."""
+    windows = []
+    widest = lens.fold_radius if lens.is_fisheye else math.atan(lens.fold_radius)
+    for tag, corners in zip(target.tags.values(), points.reshape(-1, 4, 3), strict=True):
+        centre = (corners[0] + corners[2]) / 2
+        distance = math.hypot(*centre.tolist())
+        if distance < doubt + tag.size:  # it may be anywhere in view
+            return [Window(Box(0, 0, lens.width, lens.height), 0.0)]
+        facing = -np.linalg.det(corners[:3]) / tag.size**2 / distance
+        cosine = float(lens.image_rotation[2] @ centre) / distance
+        if (is_oriented and facing < BEHIND) or cosine < math.cos(widest):
+            continue
+        stretch = 1.0 if lens.is_fisheye else 1 / max(cosine, 0.5) ** 2
+        windows.append(window_round(lens.project(corners), tag.family, slack + lens.fx * stretch * doubt / distance))
+    return windows

@@ -1,0 +1,1 @@
+"""Images as input: their encodings, and the folders, videos and bags that hold them."""

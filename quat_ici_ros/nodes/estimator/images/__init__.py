@@ -1,0 +1,1 @@
+"""A camera's own detector, for `detections: {type: image}`."""

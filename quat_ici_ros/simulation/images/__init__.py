@@ -1,0 +1,1 @@
+"""Simulated camera images of tags and lights."""

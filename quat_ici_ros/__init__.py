@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .simulation.swarm import simulate_swarm
     from .simulation.swarm_runner import run_swarm
     from .swarm.estimator import SwarmEstimator
+    from .vehicle.estimator import VehicleEstimator
 
 __all__ = [
     "Belief",
@@ -40,6 +41,7 @@ __all__ = [
     "SwarmEstimator",
     "SwarmRecording",
     "TrackState",
+    "VehicleEstimator",
     "ci",
     "ici",
     "ici_batch",
@@ -71,6 +73,7 @@ _HOMES = {
     "simulation.swarm_runner": ("run_swarm",),
     "core.swarm": ("Swarm", "SwarmRecording"),
     "swarm.estimator": ("SwarmEstimator",),
+    "vehicle.estimator": ("VehicleEstimator",),
 }
 
 

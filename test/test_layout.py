@@ -12,7 +12,7 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "quat_ici_ros"
 NUMERICAL = ["native", "core", "sensors", "filtering", "batch", "tracking", "calibration", "diagnosis", "estimator"]
-NUMERICAL += ["swarm"]
+NUMERICAL += ["swarm", "vehicle"]
 LAYERS = [*NUMERICAL, "files", "simulation", "smoothing", "evaluation", "reports", "nodes", "cli"]
 MOST_FILES = 13
 STANDARD = {*sys.stdlib_module_names, "tomllib"}

@@ -8,6 +8,8 @@ from typing import Any
 
 from rich.console import Console
 
+ONBOARD_HELP = "add the vehicle's own estimator, whose links are as lossy as the others, and write onboard.csv too"
+
 
 def number(kind: type, low: float = -math.inf, high: float = math.inf) -> Callable[[str], Any]:
     """An argparse type for an `int` or `float` within bounds."""

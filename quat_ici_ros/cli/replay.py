@@ -21,7 +21,7 @@ from ..simulation.links import Links
 from ..simulation.runner import epoch_spans
 from ..simulation.swarm_runner import run_swarm
 from ..swarm.findings import swarm_warnings
-from .options import number, progress_bar
+from .options import ONBOARD_HELP, number, progress_bar
 from .terminal.summary import print_results
 
 MAX_DELAY_S = 60  # the longest fusion.history
@@ -43,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--link-rate", type=rate, default=1.0, metavar="R", help="probability that a prior arrives (default: 1)")
     add("--link-delay", type=delay, default=0.0, metavar="S", help="seconds that a prior travels (default: 0)")
     add("--seed", type=int, default=0, metavar="N", help="seeds the links (default: 0)")
+    add("--onboard", action="store_true", help=ONBOARD_HELP)
     add("--bag", type=Path, metavar="DIR", help="also write the estimates as a new ROS 2 bag")
 
 
@@ -64,7 +65,8 @@ def run(args: argparse.Namespace) -> int:
 
     with staged_folder(args.out) as stage:
         with progress_bar("Replaying") as progress:
-            runs, recordings = run_swarm(recording, Links(args.link_rate, args.seed, args.link_delay), progress)
+            links = Links(args.link_rate, args.seed, args.link_delay)
+            runs, recordings = run_swarm(recording, links, progress, args.onboard)
         results = Results(swarm, recording, runs, truths, known=slow)
         kept = results.write(stage, args.out, network_path_of(args.recording, args.network), recordings)
     if args.bag:

@@ -12,6 +12,7 @@ from .rotations import IDENTITY
 RULES = ("ici", "ici_batch", "ci", "central")
 MOTIONS = ("imu", "constant_velocity")
 DETECTION_TYPES = ("detections", "apriltag", "detection2d", "point")
+ONBOARD = "onboard"  # in place of a camera's name: the vehicle's own estimator
 UNLABELLED = -1  # in place of a keypoint's id
 POSE_TYPES = ("pose", "pose_with_covariance", "odometry")
 
@@ -73,6 +74,14 @@ class Tag:
 
 
 @dataclass(frozen=True)
+class BaseLink:
+    """The vehicle's own frame (x forward, y left, z up), in the target's."""
+
+    position: Vector3 = (0.0, 0.0, 0.0)
+    orientation_xyzw: Quaternion = IDENTITY
+
+
+@dataclass(frozen=True)
 class Target:
     name: str
     motion: str
@@ -85,6 +94,7 @@ class Target:
     imu_topic: str | None = None  # default `<name>/imu`
     scale: float = 1.0  # the file's lengths were multiplied by this: `keypoints` and `tags` hold the result
     count: int = 0  # for look-alikes: how many there may be at once
+    base_link: BaseLink = BaseLink()
 
     @property
     def names(self) -> list[str]:
@@ -170,6 +180,12 @@ class Network:
     def target_key(self) -> str:
         """The target's section of the network file."""
         return f"targets.{self.target.name}" if self.in_swarm else "target"
+
+    def listener(self, name: str) -> Camera:
+        """A camera or, for `ONBOARD`, one that sees nothing and hears all."""
+        if name == ONBOARD and name not in self.cameras:
+            return Camera(name, None, (0.0, 0.0, 0.0), IDENTITY, neighbours=tuple(self.cameras))
+        return self.cameras[name]
 
     def scope(self, camera: str) -> str:
         """What a camera's topics and reports of this target are named after."""

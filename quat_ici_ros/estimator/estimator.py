@@ -15,7 +15,7 @@ from ..core.checks import VERDICTS, check_belief
 from ..core.corrections import Corrections
 from ..core.findings import distinct
 from ..core.lens import Lens
-from ..core.network import MOTIONS, RULES, Network
+from ..core.network import MOTIONS, ONBOARD, RULES, Network
 from ..core.values import Belief, Estimate, Observation, Prior, Rejection, Status, TrackState, View
 from ..diagnosis.corrections import with_corrections
 from ..diagnosis.cures import resized
@@ -64,7 +64,7 @@ class Estimator:
         executor: Executor | None = None,
     ) -> None:
         """With an `executor`, diagnoses and the slow part of self-calibration run there, and hold up no epoch."""
-        if camera is not None and camera not in network.cameras:
+        if camera not in (None, ONBOARD) and camera not in network.cameras:
             raise ValueError(f"the network has no camera {camera!r}; it has {', '.join(network.cameras)}")
         if rule is None and network.fusion.rule not in RULES:
             raise ValueError(f"fusion.rule is {network.fusion.rule!r}; it must be one of {', '.join(RULES)}")
@@ -158,7 +158,7 @@ class Estimator:
         index = self._keep_time(int(now_ns)) - 1
         self._close_before(index)
         epoch, start_ns = self._history.peek(index), index * self._period_ns
-        if index <= self._shared or self.camera is None:
+        if index <= self._shared or self.camera not in self.network.cameras:
             return None
         self._shared = index
         self._history.settle()

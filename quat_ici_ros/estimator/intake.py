@@ -39,8 +39,8 @@ MAX_SUPPORT = 1e5  # cameras, beyond any network
 
 class Intake:
     def __init__(self, network: Network, camera: str | None, geometry: TargetGeometry, history: History[Any]) -> None:
-        owned = list(network.cameras) if camera is None else [camera]
-        heard = [] if camera is None else [name for name in network.cameras[camera].neighbours if name != camera]
+        owned = list(network.cameras) if camera is None else [camera] * (camera in network.cameras)
+        heard = [] if camera is None else [name for name in network.listener(camera).neighbours if name != camera]
         self.sources = {name: index for index, name in enumerate(dict.fromkeys([*owned, *heard]))}
         self.cameras = {name: CameraModel(network.cameras[name]) for name in owned}
         self.imu_mount = ImuMount(network.target.imu)

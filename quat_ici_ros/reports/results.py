@@ -8,6 +8,7 @@ from pathlib import Path
 from ..calibration.online.gathering import gathered
 from ..core.corrections import Corrections
 from ..core.findings import Finding
+from ..core.network import ONBOARD
 from ..core.swarm import Swarm, SwarmRecording
 from ..core.tables import PoseTable, Recording
 from ..core.values import Status
@@ -74,7 +75,9 @@ class Results:
         Says whether the network file `source` could be written with the corrections.
         """
         for name in self.shown:
-            write_estimates(folder_of(stage, self.swarm.tracked[name]), self.runs[name].estimates)
+            run = self.runs[name]
+            onboard = {ONBOARD: run.onboard[0]} if run.onboard else {}
+            write_estimates(folder_of(stage, self.swarm.tracked[name]), run.estimates | onboard)
         write_findings(stage, self.findings)
         self._write_report(stage / "report.html", recordings)
         return write_learnt_network(stage, out, source, self.swarm, self.learnt, self.findings_by_target)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-from ..core.network import Camera
+from ..core.network import ONBOARD, Camera
 from ..native import compiled
 
 MASK = 2**64 - 1
@@ -45,7 +45,8 @@ class Post(Generic[Message]):
         self, cameras: Mapping[str, Camera], links: Links, inboxes: Mapping[str, Callable[[Message], object]]
     ) -> None:
         self.links, self._inboxes = links, inboxes
-        self._listeners: dict[str, list[str]] = {name: [] for name in cameras}
+        has_vehicle = ONBOARD in inboxes and ONBOARD not in cameras
+        self._listeners: dict[str, list[str]] = {name: [ONBOARD] * has_vehicle for name in cameras}
         for name, camera in cameras.items():
             for neighbour in camera.neighbours:
                 self._listeners[neighbour].append(name)

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..calibration.online.gathering import CorrectionLog
 from ..core.arrays import distinct_stamps
-from ..core.network import Network
+from ..core.errors import InputError
+from ..core.network import ONBOARD, Fusion, Network
 from ..core.swarm import SwarmRecording
 from ..core.tables import PoseTable, Recording
 from ..core.values import Belief, Estimate, Prior, Status
@@ -25,12 +26,14 @@ class Run:
     estimates: dict[str, PoseTable]
     statuses: dict[str, Status]
     corrections: CorrectionLog = field(default_factory=CorrectionLog)
+    onboard: tuple[PoseTable, Status | None] | None = None  # the vehicle's own estimator's, of its base_link
 
 
 class Logbook:
     """One target's estimates. Those hold the whole state's covariance, so they are boiled down to rows as they come."""
 
-    def __init__(self, estimators: Iterable[str]) -> None:
+    def __init__(self, estimators: Iterable[str], onboard: bool = False) -> None:
+        self._vehicle = ONBOARD if onboard else None
         self._pending: dict[str, list[Estimate]] = {name: [] for name in estimators}
         self._blocks: dict[str, list[PoseTable]] = {name: [] for name in self._pending}
         self._corrections = CorrectionLog()
@@ -38,7 +41,7 @@ class Logbook:
     def add(self, name: str, estimate: Estimate, estimator: Estimator) -> None:
         pending = self._pending[name]
         pending.append(estimate)
-        if self._corrections.is_due(estimate.stamp_ns, name):
+        if self._corrections.is_due(estimate.stamp_ns, name) and name != self._vehicle:
             self._corrections.add(estimate.stamp_ns, name, estimator.corrections, is_central=name == CENTRAL)
         if len(pending) == ROWS_PER_BLOCK:
             self._blocks[name].append(PoseTable.of(pending))
@@ -46,7 +49,9 @@ class Logbook:
 
     def run(self, statuses: dict[str, Status]) -> Run:
         tables = {name: [*self._blocks[name], PoseTable.of(pending)] for name, pending in self._pending.items()}
-        return Run({name: PoseTable.joined(each) for name, each in tables.items()}, statuses, self._corrections)
+        estimates = {name: PoseTable.joined(each) for name, each in tables.items()}
+        onboard = (estimates.pop(self._vehicle), statuses.pop(self._vehicle)) if self._vehicle else None
+        return Run(estimates, statuses, self._corrections, onboard)
 
 
 class Runner:
@@ -58,6 +63,7 @@ class Runner:
         links: Links | None = None,
         make_estimator: Callable[[str], Estimator] | None = None,
         on_prior: Callable[[Prior], None] | None = None,
+        onboard: bool = False,
     ) -> None:
         self.links, self._on_prior = links or Links(), on_prior
         self._network, self._period_ns = network, network.fusion.period_ns
@@ -68,6 +74,11 @@ class Runner:
             lambda name: Estimator(network, None if self._is_central else name, executor=diagnoses)
         )
         self.estimators = {name: make_estimator(name) for name in names}
+        if onboard:
+            from ..vehicle.estimator import VehicleEstimator
+
+            require_priors(network.fusion)
+            self.estimators[ONBOARD] = VehicleEstimator(network, executor=diagnoses)
         self._post = Post(network.cameras, self.links, {name: each.add_prior for name, each in self.estimators.items()})
 
     def run(self, recording: Recording, spans: list[range] | None = None) -> Iterator[list[tuple[str, Estimate]]]:
@@ -99,6 +110,11 @@ class Runner:
         return imu + camera_feeds(self._network.cameras, recording, self.estimators)
 
 
+def require_priors(fusion: Fusion) -> None:
+    if fusion.rule == "central":
+        raise InputError("the rule 'central' sends no priors, so the vehicle's estimator would hear nothing: choose ici")
+
+
 def epoch_spans(given: Recording | SwarmRecording) -> list[range]:
     """The runs of epochs that hold data. A wild stamp does not stretch them."""
     recording = SwarmRecording.of(given) if isinstance(given, Recording) else given
@@ -120,20 +136,21 @@ def run_network(
     progress: Callable[[int, int], None] | None = None,
     make_estimator: Callable[[str], Estimator] | None = None,
     on_prior: Callable[[Prior], None] | None = None,
+    onboard: bool = False,
 ) -> Run:
     """Tracks a whole recording. `progress` is told the epochs done and in all; `start` is a known first state."""
     if not (start or make_estimator or on_prior or on_epoch) and (whole := SwarmRecording.of(recording)).needs_labels:
         from .swarm_runner import run_swarm
 
-        return run_swarm(whole, links, progress).runs[recording.network.target.name]
-    runner, spans = Runner(recording.network, links, make_estimator, on_prior), epoch_spans(recording)
+        return run_swarm(whole, links, progress, onboard).runs[recording.network.target.name]
+    runner, spans = Runner(recording.network, links, make_estimator, on_prior, onboard), epoch_spans(recording)
     if start is not None:
         for estimator in runner.estimators.values():
             estimator.start(*start)
         first = start[0] // recording.network.fusion.period_ns
         spans = [range(first, spans[-1].stop)] if spans else []
     total = sum(len(span) for span in spans)
-    logbook = Logbook(runner.estimators)
+    logbook = Logbook(runner.estimators, onboard)
     for done, estimates in enumerate(runner.run(recording, spans), start=1):
         for name, estimate in estimates:
             logbook.add(name, estimate, runner.estimators[name])

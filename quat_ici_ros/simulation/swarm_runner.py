@@ -7,16 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.network import Network
+from ..core.network import ONBOARD, Network
 from ..core.swarm import SwarmRecording
 from ..core.tables import DetectionTable, Recording
 from ..core.values import RAY_KEYPOINT
 from ..swarm.estimator import Message, SwarmEstimator
 from ..swarm.member import Member
 from ..swarm.pool import Blobs
+from ..vehicle.estimator import Vehicles, vehicle_names
 from .feeds import CENTRAL, camera_feeds, imu_feeds
 from .links import Links, Post
-from .runner import Logbook, Run, epoch_spans, run_network
+from .runner import Logbook, Run, epoch_spans, require_priors, run_network
 
 Progress = Callable[[int, int], None]
 
@@ -28,10 +29,15 @@ class SwarmRun(NamedTuple):
     recordings: dict[str, Recording]  # with the detections that the cameras took for each target's
 
 
-def run_swarm(recording: SwarmRecording, links: Links | None = None, progress: Progress | None = None) -> SwarmRun:
-    """Tracks every target of a recording. `progress` is told the epochs done and in all."""
+def run_swarm(
+    recording: SwarmRecording, links: Links | None = None, progress: Progress | None = None, onboard: bool = False
+) -> SwarmRun:
+    """Tracks every target of a recording. `progress` is told the epochs done and in all.
+
+    With `onboard`, each named target also has an estimator of its own, whose links are as lossy as the others.
+    """
     if recording.needs_labels or any(each.target.count for each in recording.swarm.networks.values()):
-        return _run_together(recording, links or Links(), progress)
+        return _run_together(recording, links or Links(), progress, onboard)
     # Labelled targets share nothing, and one at a time stays in the processor's cache.
     parts = {name: recording.part(name) for name in recording.swarm.networks}
     counts = [sum(map(len, epoch_spans(each))) if progress else 0 for each in parts.values()]
@@ -41,7 +47,7 @@ def run_swarm(recording: SwarmRecording, links: Links | None = None, progress: P
             progress(before + done, sum(counts))
 
     runs = {
-        name: run_network(part, links, progress=partial(report, sum(counts[:index])) if progress else None)
+        name: run_network(part, links, progress=partial(report, sum(counts[:index])) if progress else None, onboard=onboard)
         for index, (name, part) in enumerate(parts.items())
     }
     return SwarmRun(runs, parts)
@@ -78,18 +84,25 @@ class _Labels:
             self.named.setdefault(name, []).extend(kept)
 
 
-def _run_together(recording: SwarmRecording, links: Links, progress: Progress | None) -> SwarmRun:
+def _run_together(recording: SwarmRecording, links: Links, progress: Progress | None, onboard: bool = False) -> SwarmRun:
     swarm, spans, labels = recording.swarm, epoch_spans(recording), {}
     cameras: dict[str, str | None] = {name: name for name in swarm.cameras}
     estimators = {}
     for name, camera in ({CENTRAL: None} if swarm.fusion.rule == "central" else cameras).items():
         labels[name] = _Labels()
         estimators[name] = SwarmEstimator(swarm, camera, on_labels=labels[name].add)
+    watching = list(estimators)
+    if onboard:
+        require_priors(swarm.fusion)
+        estimators[ONBOARD], labels[ONBOARD] = Vehicles(swarm, vehicle_names(swarm)), _Labels()
     post = Post[Message](swarm.cameras, links, {name: each.add_prior for name, each in estimators.items()})
     feeds = camera_feeds(swarm.cameras, recording, estimators)
     for name, table in recording.imus.items():
         feeds += imu_feeds(swarm.networks[name].target, table, [e.named[name].add_imu for e in estimators.values()])
-    logbooks = {name: Logbook(estimators) for name in swarm.tracked}
+    logbooks = {
+        name: Logbook(watching) if each.target.count else Logbook(estimators, onboard)
+        for name, each in swarm.tracked.items()
+    }
     period_ns, done, total = swarm.fusion.period_ns, 0, sum(map(len, spans))
     for span in spans:
         for estimator in estimators.values():
@@ -114,7 +127,7 @@ def _run_together(recording: SwarmRecording, links: Links, progress: Progress | 
                 progress(done, total)
     statuses = {name: estimator.status() for name, estimator in estimators.items()}
     runs = {
-        name: logbooks[name].run({estimator: status[kind] for estimator, status in statuses.items()})
+        name: logbooks[name].run({estimator: status[kind] for estimator, status in statuses.items() if kind in status})
         for kind, network in swarm.networks.items()
         for name in network.target.names
     }

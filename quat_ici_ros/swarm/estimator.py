@@ -33,6 +33,8 @@ class SwarmEstimator:
     The targets share nothing but images. Each has its own estimator, which finds its faults and learns the cameras.
     """
 
+    _member_type = Member
+
     def __init__(
         self,
         swarm: Swarm,
@@ -43,7 +45,7 @@ class SwarmEstimator:
     ) -> None:
         self.swarm, self.camera, self._on_labels = swarm, camera, on_labels
         kinds = {
-            name: [Member(network, camera, executor=executor) for _ in network.target.names]
+            name: [self._member_type(network, camera, executor=executor) for _ in network.target.names]
             for name, network in swarm.networks.items()
         }
         self.named = {name: members[0] for name, members in kinds.items() if not members[0].target.count}

@@ -1,6 +1,6 @@
 """The closing summary of `replay`, `sim` and `smooth`: a row per estimator or per target, then the findings."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from rich import box
@@ -10,6 +10,7 @@ from rich.text import Text
 
 from ...core.errors import listed
 from ...core.findings import Finding, in_words
+from ...core.network import ONBOARD
 from ...core.tables import PoseTable
 from ...core.values import UNKNOWN_ANGLE_VARIANCE, Status, TrackState
 from ...evaluation.errors import score
@@ -18,6 +19,7 @@ from ...reports.flight.corrections import ROBOT_HEADERS, robot_rows, swarm_corre
 from ...reports.flight.facts import rejection_notes, settling_s
 from ...reports.page.text import MISSING, quantity
 from ...reports.results import Results
+from ...vehicle.base_link import poses_at_base_link
 from .health import printable
 
 Row = dict[str, str]
@@ -41,7 +43,7 @@ def print_results(results: Results) -> None:
             }
             for camera, table in run.estimates.items()
         ]
-    _print_rows(console, rows, skip_s)
+    _print_rows(console, [*rows, *_onboard_rows(results, skip_s)], skip_s)
     if results.robots:
         console.print(_robot_table(results.robots))
     notes = [f"{name}: {note}" for name, note in swarm_correction_notes(results.learnt)]
@@ -110,6 +112,17 @@ def _target_row(results: Results, name: str, skip_s: float) -> Row:
     pooled = PoseTable.joined(list(run.estimates.values()))
     row["Poses each"] = f"{len(pooled.stamps_ns) // len(run.estimates):,}"
     return row | _figures(pooled, results.truths[name], skip_s)
+
+
+def _onboard_rows(results: Results, skip_s: float) -> Iterator[Row]:
+    is_named = results.swarm.is_named
+    for name in results.shown:
+        if onboard := results.runs[name].onboard:
+            truth, row = results.truths[name], _standing(*onboard)
+            truth = truth and poses_at_base_link(truth, results.swarm.tracked[name].target.base_link)
+            if is_named:
+                row = {"Target": f"{printable(name)} {ONBOARD}", STATE: row[STATE], "Poses each": row["Poses"]}
+            yield ({} if is_named else {"Camera": ONBOARD}) | row | _figures(onboard[0], truth, skip_s)
 
 
 def _figures(table: PoseTable, truth: PoseTable | None, skip_s: float) -> Row:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core import rotations
 from ...core.arrays import Vector3
-from ...core.network import MOTIONS, ImuNoise, Tag, Target
+from ...core.network import MOTIONS, BaseLink, ImuNoise, Tag, Target
 from ..document import Value
 from .values import MAX_TIME_OFFSET, ORIENTATION_KEYS, check_name, read_orientation, read_position, read_topic
 
@@ -37,7 +37,7 @@ _IMU_NUMBERS = {
 }
 _IMU_SCALES = ("gyroscope_scale", "accelerometer_scale")
 _LEAST_IMU_SCALE, _MOST_IMU_SCALE = 1e-9, 1e6  # room for a converter's raw counts
-_TARGET_KEYS = ("name", "motion", "imu", "imu_topic", "keypoints", "tags", *_TARGET_NUMBERS)
+_TARGET_KEYS = ("name", "motion", "imu", "imu_topic", "keypoints", "tags", "base_link", *_TARGET_NUMBERS)
 
 
 def read_targets(value: Value, cameras: Collection[str]) -> list[Target]:
@@ -102,8 +102,15 @@ def read_target(value: Value, name: str | None = None) -> Target:
         tags=tags,
         imu_topic=read_topic(topic) if topic else None,
         count=count.integer(1, MAX_TARGETS) if count else 0,
+        base_link=_base_link(base) if (base := section.get("base_link")) else BaseLink(),
         **numbers,
     )
+
+
+def _base_link(value: Value) -> BaseLink:
+    section = value.section(["position", *ORIENTATION_KEYS])
+    position = read_position(given) if (given := section.get("position")) else BaseLink.position
+    return BaseLink(position, read_orientation(section) or rotations.IDENTITY)
 
 
 def _imu(value: Value) -> ImuNoise:

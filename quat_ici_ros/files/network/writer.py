@@ -59,6 +59,7 @@ def _target(target: Target, *but: str) -> dict[str, Any]:
     corners = {keypoint for tag in target.tags.values() for keypoint in tag.keypoints}
     parts = {
         "imu": target.imu and _changed(target.imu),
+        "base_link": _changed(target.base_link),
         "keypoints": {key: unscaled(point) for key, point in target.keypoints.items() if key not in corners},
         "tags": {
             number: _changed(replace(tag, size=tag.size / target.scale, position=unscaled(tag.position)))

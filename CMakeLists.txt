@@ -73,7 +73,7 @@ else()
   install(TARGETS _kernels DESTINATION "${PYTHON_INSTALL_DIR}/${PROJECT_NAME}/native")
 endif()
 
-foreach(node estimator simulator visualiser)
+foreach(node estimator onboard simulator visualiser)
   install_executable(${node} nodes.${node} "lib/${PROJECT_NAME}")
 endforeach()
 

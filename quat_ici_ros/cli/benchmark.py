@@ -37,6 +37,7 @@ PARTS = {
     "batch": "smooth beside GTSAM's batch smoother",
     "replay": "a replay beside the flight's duration",
     "node": "a node's CPU, delay and bandwidth beside an empty node's (needs ROS)",
+    "onboard": "the vehicle's node's delay, and its longest gap while half the cameras die (needs ROS)",
     "cameras": "the cost per camera among 8, 64 and 256",
     "targets": "a node's CPU and a link's bytes with 1, 4 and 16 targets (needs ROS)",
     "fleet": "32 estimators on real DDS (needs ROS)",
@@ -130,8 +131,11 @@ def _measure(part: str, seconds: float) -> list[Figure]:
     except InputError as error:
         raise NotMeasured(str(error)) from None
     from ..nodes.benchmark import fleet_cost, node_cost
+    from ..nodes.benchmark.onboard import vehicle_timing
     from ..nodes.benchmark.targets import growth_with_targets
 
+    if part == "onboard":
+        return vehicle_timing(seconds)
     if part == "targets":
         return growth_with_targets(seconds)
     return node_cost(seconds) if part == "node" else fleet_cost(seconds)

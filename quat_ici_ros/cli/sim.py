@@ -28,7 +28,7 @@ from ..reports.results import Results
 from ..simulation.runner import Run
 from ..simulation.swarm_runner import labelled
 from .listening import listen
-from .options import number
+from .options import ONBOARD_HELP, number
 from .terminal.health import printable
 from .terminal.sim_display import Display
 from .terminal.summary import print_results
@@ -100,6 +100,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="estimators in one process (default: 1, or more past 16 cameras; with `targets`, a process a core)",
     )
+    add("--onboard", action="store_true", help=ONBOARD_HELP)
     add("--visualiser", action="store_true", help="also publish markers and TF for rviz")
 
 
@@ -120,6 +121,7 @@ def run(args: argparse.Namespace) -> int:
         speed=args.speed,
         per_process=args.per_process,
         visualiser=args.visualiser,
+        onboard=args.onboard,
     )
     console = Console()
     try:
@@ -149,7 +151,7 @@ def _simulate(processes: list[Process], flight: Flight, args: argparse.Namespace
     with _caught_signals() as signals, ros_session([]) as executor:
         from ..nodes.simulator.observer import Observer
 
-        observer = Observer(swarm, most_rows)
+        observer = Observer(swarm, most_rows, args.onboard)
         executor.add_node(observer)
         listen(executor, DISCOVERY_S)
         require_no_simulator(observer.simulators())
@@ -176,6 +178,7 @@ def _simulate(processes: list[Process], flight: Flight, args: argparse.Namespace
                 observer.estimates(name, spans=flight.spans),
                 {each: healths[network.scope(each)].status for each in swarm.cameras if network.scope(each) in healths},
                 observer.corrections[name],
+                observer.onboard(name, flight.spans),
             )
             for network in swarm.networks.values()
             for name in network.target.names

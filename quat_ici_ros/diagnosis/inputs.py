@@ -69,8 +69,19 @@ def traffic_findings(
         yield imu_silent(network)
     if camera.neighbours and not traffic.priors:
         yield _no_neighbour(camera, traffic, [fault for name, fault in faults.items() if name.startswith("prior/")])
-    if status.state is not TrackState.TRACKING:
+    if status.state is not TrackState.TRACKING and camera.name in network.cameras:
         yield from _no_track(camera, status, traffic)
+
+
+def autopilot_unreachable(network: Network, topic: str) -> Finding:
+    cure = "Start the autopilot's bridge, and check autopilot_namespace and ROS_DOMAIN_ID."
+    return Finding("link", network.target.name, "autopilot_unreachable", f"Nothing listens to {topic}.", cure)
+
+
+def imu_doubled(network: Network, topic: str) -> Finding:
+    message = f"The autopilot's IMU is relayed to {topic}, which has another publisher too."
+    cure = f"End that one. Or, to use it in place of the autopilot's, set {network.target_key}.imu_topic."
+    return Finding("imu", network.target.name, "imu_doubled", message, cure)
 
 
 def _no_neighbour(camera: Camera, traffic: Traffic, faults: list[TopicFault]) -> Finding:

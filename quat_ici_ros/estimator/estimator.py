@@ -158,7 +158,7 @@ class Estimator:
         index = self._keep_time(int(now_ns)) - 1
         self._close_before(index)
         epoch, start_ns = self._history.peek(index), index * self._period_ns
-        if index <= self._shared or self.camera not in self.network.cameras:
+        if index <= self._shared or self.camera is None or self.camera not in self.network.cameras:
             return None
         self._shared = index
         self._history.settle()

@@ -27,7 +27,7 @@ ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM
 
 @dataclass(frozen=True)
 class Process:
-    executable: str  # estimator, simulator or visualiser
+    executable: str  # estimator, onboard, simulator or visualiser
     name: str  # of its node
     parameters: Mapping[str, Value]
 
@@ -55,6 +55,12 @@ def estimator_process(network: Path | str, cameras: Sequence[str], **parameters:
     return Process("estimator", estimator_name(first), parameters)
 
 
+def onboard_process(network: Path | str, **parameters: Value) -> Process:
+    target = parameters.get("target")
+    name = f"{target}_onboard" if target else "onboard"
+    return Process("onboard", name, {"network": str(Path(network).absolute()), **parameters})
+
+
 def simulation_processes(
     network: Path | str,
     *,
@@ -66,6 +72,7 @@ def simulation_processes(
     speed: float = 1.0,
     per_process: int | None = None,
     visualiser: bool = False,
+    onboard: bool = False,
 ) -> list[Process]:
     """The simulator first, then the estimators. A duration of 0 is the whole recording, or an endless flight."""
     from ..files.network.reader import read_swarm
@@ -87,6 +94,8 @@ def simulation_processes(
     size = per_process or math.ceil(len(cameras) / most)
     processes = [Process("simulator", "simulator", simulator)]
     processes += [estimator_process(path, cameras[i : i + size], **estimator) for i in range(0, len(cameras), size)]
+    if onboard:
+        processes.append(onboard_process(path, **estimator))
     if visualiser:
         processes.append(Process("visualiser", "visualiser", {"network": str(path), **clock}))
     return processes

@@ -57,12 +57,16 @@ class Supervisor:
             with contextlib.suppress(subprocess.TimeoutExpired):
                 child.wait(max(deadline_s - time.monotonic(), 0))
         for _process, child, log in self._children:
-            child.kill()
-            child.wait()
-            log.close()
+            _end(child, log)
 
     def pids(self) -> list[int]:
         return [child.pid for _process, child, _log in self._children]
+
+    def kill(self, processes: Sequence[Process]) -> None:
+        """On purpose, so that their deaths are not among the `endings`."""
+        for entry in [entry for entry in self._children if entry[0] in processes]:
+            self._children.remove(entry)
+            _end(*entry[1:])
 
     def endings(self) -> list[Ending]:
         ended = [(process, child.poll(), log) for process, child, log in self._children]
@@ -81,6 +85,12 @@ class Supervisor:
             start_new_session=True,  # Ctrl-C reaches only the parent, so a child never sees it half started
         )
         self._children.append((process, child, log))
+
+
+def _end(child: "subprocess.Popen[bytes]", log: IO[bytes]) -> None:
+    child.kill()
+    child.wait()
+    log.close()
 
 
 def _tail(log: IO[bytes]) -> str:

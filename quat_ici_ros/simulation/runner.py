@@ -112,7 +112,9 @@ class Runner:
 
 def require_priors(fusion: Fusion) -> None:
     if fusion.rule == "central":
-        raise InputError("the rule 'central' sends no priors, so the vehicle's estimator would hear nothing: choose ici")
+        raise InputError(
+            "the rule 'central' sends no priors, so the vehicle's estimator would hear nothing: choose ici"
+        )
 
 
 def epoch_spans(given: Recording | SwarmRecording) -> list[range]:

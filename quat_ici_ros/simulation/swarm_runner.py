@@ -47,7 +47,9 @@ def run_swarm(
             progress(before + done, sum(counts))
 
     runs = {
-        name: run_network(part, links, progress=partial(report, sum(counts[:index])) if progress else None, onboard=onboard)
+        name: run_network(
+            part, links, progress=partial(report, sum(counts[:index])) if progress else None, onboard=onboard
+        )
         for index, (name, part) in enumerate(parts.items())
     }
     return SwarmRun(runs, parts)
@@ -84,7 +86,9 @@ class _Labels:
             self.named.setdefault(name, []).extend(kept)
 
 
-def _run_together(recording: SwarmRecording, links: Links, progress: Progress | None, onboard: bool = False) -> SwarmRun:
+def _run_together(
+    recording: SwarmRecording, links: Links, progress: Progress | None, onboard: bool = False
+) -> SwarmRun:
     swarm, spans, labels = recording.swarm, epoch_spans(recording), {}
     cameras: dict[str, str | None] = {name: name for name in swarm.cameras}
     estimators = {}

@@ -33,7 +33,7 @@ class SwarmEstimator:
     The targets share nothing but images. Each has its own estimator, which finds its faults and learns the cameras.
     """
 
-    _member_type = Member
+    _member_type: Callable[..., Member] = Member
 
     def __init__(
         self,

@@ -65,6 +65,10 @@ class Member(Estimator):
         return self._history.state.state is TRACKING
 
     @property
+    def uses_imu(self) -> bool:
+        return self._history.state.dynamics.imu_used
+
+    @property
     def is_triangulated(self) -> bool:
         return support_at(self._history.state, self.now_ns) >= SEVERAL
 

@@ -33,7 +33,9 @@ class VehicleEstimator(Member):
     def __init__(self, network: Network, camera: str | None = ONBOARD, *, executor: Executor | None = None) -> None:
         if ONBOARD in map(str.lower, network.cameras):
             raise InputError(f"a camera is called '{ONBOARD}', as the vehicle's own estimator is. Rename that camera.")
-        self._vouched_ns = max(VOUCHED_NS, min(VOUCHED_EPOCHS * network.fusion.period_ns, network.fusion.lost_after * 1e9))
+        self._vouched_ns = max(
+            VOUCHED_NS, min(VOUCHED_EPOCHS * network.fusion.period_ns, network.fusion.lost_after * 1e9)
+        )
         self._newest_prior_ns: dict[str, int] = {}  # by camera
         self._vouching_ns: dict[str, int] = {}  # when that came, if it held a belief
         super().__init__(network, camera, executor=executor)
@@ -72,7 +74,7 @@ class VehicleEstimator(Member):
 
     def _gyroscope(self, stamp_ns: int) -> tuple[Floats, float] | None:
         imu, samples = self.target.imu, self._history.samples_before(stamp_ns, HOLD_NS)
-        if imu is None or not samples or not self.track.dynamics.imu_used:
+        if imu is None or not samples or not self.uses_imu:
             return None
         return np.array(samples[-1][1:4]), imu.gyroscope_noise_density**2 * len(samples) / (HOLD_NS * 1e-9)
 

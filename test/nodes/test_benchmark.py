@@ -57,3 +57,13 @@ def test_a_process_that_dies_is_named(tmp_path):
 
     with pytest.raises(NotMeasured, match=r"(?s)cam0_estimator exited with status 2.*absent\.yaml"):
         trace(Swarm.of(ring(1)), [estimator_process(tmp_path / "absent.yaml", ["cam0"])], 1.0)
+
+
+def test_the_vehicles_poses_go_on_while_a_camera_is_killed(tmp_path, monkeypatch):
+    from quat_ici_ros.nodes.benchmark.onboard import vehicle_timing
+
+    monkeypatch.setattr("quat_ici_ros.nodes.benchmark.probe.SETTLING_S", 0.5)
+    write_network(tmp_path, ring(2))
+    *_, gap = vehicle_timing(4.0, tmp_path / "network.yaml")
+    assert "1 of 2 cameras killed" in gap.what
+    assert gap.value < 1400  # had the poses ended with that camera, it would be 1,500 ms or more

@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ...calibration.online.gathering import gathered
+from ...core.network import ONBOARD
 from ...diagnosis.ranking import by_agreement, ranked
 from ...reports.flight.corrections import swarm_correction_notes
 from ...reports.page.text import MISSING, quantity, shortened
@@ -126,7 +127,7 @@ def _wellness(report: "Report") -> tuple[bool, bool]:
 
 
 def _headline(reports: Mapping[str, "Report"]) -> Text:
-    states = [_state(report) for report in reports.values()]
+    states = [_state(report) for name, report in reports.items() if name != ONBOARD]
     counts = [Text(f"{states.count(state)} {state}", style) for state, style in STATE_STYLES.items() if state in states]
     return Text(f"{len(states)} camera{'s' * (len(states) != 1)}: ", "bold") + Text(", ").join(counts)
 

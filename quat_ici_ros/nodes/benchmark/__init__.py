@@ -2,6 +2,7 @@
 
 import statistics
 import tempfile
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -54,14 +55,14 @@ def node_cost(seconds: float, path: Path | None = None) -> list[Figure]:
         Figure("estimator node, CPU", percent(ours), "% of a core", name, percent(run)) for name, run in empty.items()
     ]
     for what, rank in (("median", 50), ("99th percentile", 99)):
-        value = float(np.percentile(_delays_ms(network, ours), rank))
+        value = float(np.percentile(delays_ms(network, ours, network.cameras), rank))
         figures += [
             Figure(
                 f"IMU sample to its pose, {what}",
                 value,
                 "ms",
                 name,
-                float(np.percentile(_delays_ms(network, run), rank)),
+                float(np.percentile(delays_ms(network, run, network.cameras), rank)),
             )
             for name, run in empty.items()
         ]
@@ -103,15 +104,15 @@ def _totals(network: Network, run: Trace) -> list[Figure]:
     ]
 
 
-def _delays_ms(network: Network, run: Trace) -> Floats:
+def delays_ms(network: Network, run: Trace, scopes: Iterable[str]) -> Floats:
     """From the publication of an IMU sample to the arrival, in another process, of the pose that has its stamp."""
     offset_ns = network.target.imu_offset_ns
     sent_ns = {sample.stamp_ns + offset_ns: sample.sent_ns for sample in run.history[topics.imu(network.target)]}
-    poses = [pose for camera in network.cameras for pose in run.samples[topics.pose(camera)]]
-    delays_ms = [(pose.received_ns - sent_ns[pose.stamp_ns]) / 1e6 for pose in poses if pose.stamp_ns in sent_ns]
-    if 2 * len(delays_ms) <= len(poses):
+    poses = [pose for scope in scopes for pose in run.samples[topics.pose(scope)]]
+    delays = [(pose.received_ns - sent_ns[pose.stamp_ns]) / 1e6 for pose in poses if pose.stamp_ns in sent_ns]
+    if 2 * len(delays) <= len(poses):
         raise NotMeasured("most poses did not follow an IMU sample: the machine is too busy")
-    return np.array(delays_ms)
+    return np.array(delays)
 
 
 def _poses(samples: list[Sample], strings: int = 0) -> PoseTable:

@@ -37,20 +37,22 @@ class Sample(NamedTuple):
 @dataclass(frozen=True)
 class Trace:
     seconds: float
-    core_shares: list[float]  # of each process, in their order
+    core_shares: list[float]  # of each process that lived, in their order
     megabytes: list[float]
     samples: dict[str, list[Sample]]  # by topic
     history: dict[str, list[Sample]]  # the same from the very start, since a pose may lag what it is matched with
+    end_ns: int  # on the wall clock
 
 
 class Probe(Node):
     """It has no executor, and empties its queues now and then, so that it takes little from what it measures."""
 
-    def __init__(self, swarm: Swarm, priors: bool, truth: bool) -> None:
+    def __init__(self, swarm: Swarm, priors: bool, truth: bool, onboard: bool) -> None:
         super().__init__("benchmark_probe")
         targets = [network.target for network in swarm.networks.values()]
         kinds = {topics.imu(targets[0]): (Imu, topics.IMU_QOS)}
-        kinds |= {topics.pose(scope): (PoseWithCovarianceStamped, topics.OUTPUT_QOS) for scope in swarm.scopes}
+        scopes = [*swarm.scopes, *(swarm.networks if onboard else ())]
+        kinds |= {topics.pose(scope): (PoseWithCovarianceStamped, topics.OUTPUT_QOS) for scope in scopes}
         if priors:
             kinds |= {topics.prior(name): (msg.Prior, topics.PRIOR_QOS) for name in swarm.cameras}
         if truth:
@@ -85,24 +87,33 @@ def _take(subscription: Any) -> Iterator[Sample]:
 
 
 def trace(
-    swarm: Swarm, processes: Sequence[Process], seconds: float, *, priors: bool = False, truth: bool = False
+    swarm: Swarm,
+    processes: Sequence[Process],
+    seconds: float,
+    *,
+    priors: bool = False,
+    truth: bool = False,
+    victims: Sequence[Process] = (),
 ) -> Trace:
-    """Measures for `seconds`, once every camera publishes poses and has settled."""
+    """Measures for `seconds`, once every camera publishes poses and has settled. The `victims` are killed halfway."""
     require_linux()
     os.environ.update(simulation_environment())
     with ros_session([]), Supervisor(processes) as supervisor:
-        probe = Probe(swarm, priors, truth)
+        probe = Probe(swarm, priors, truth, any(each.executable == "onboard" for each in processes))
         try:
             deadline_s = time.monotonic() + PATIENCE_S
             while not all(probe.listen(1.0, supervisor).values()):
                 if time.monotonic() > deadline_s:
                     raise NotMeasured(f"not every node was publishing after {PATIENCE_S:g} s")
             probe.listen(SETTLING_S, supervisor)
-            pids = supervisor.pids()
+            pids = [pid for pid, process in zip(supervisor.pids(), processes, strict=True) if process not in victims]
             start_s, before = time.monotonic(), [cpu_seconds_of(pid) for pid in pids]
-            samples = probe.listen(seconds, supervisor)
+            first = probe.listen(seconds / 2, supervisor)
+            supervisor.kill(victims)
+            samples = {topic: first[topic] + later for topic, later in probe.listen(seconds / 2, supervisor).items()}
+            end_ns = time.time_ns()
             seconds = time.monotonic() - start_s
             shares = [(cpu_seconds_of(pid) - used) / seconds for pid, used in zip(pids, before, strict=True)]
-            return Trace(seconds, shares, [peak_megabytes_of(pid) for pid in pids], samples, probe.history)
+            return Trace(seconds, shares, [peak_megabytes_of(pid) for pid in pids], samples, probe.history, end_ns)
         finally:
             probe.destroy_node()

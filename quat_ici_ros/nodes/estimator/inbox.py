@@ -37,7 +37,7 @@ class Inbox:
         self.set_lens, self.reject = estimator.set_lens, estimator.reject
         self._scheduler = scheduler
         self._read_image: Callable[[Any], Image] = wire.decode_detections
-        if swarm.cameras[camera].detections.type != "detections":
+        if swarm.pooled.listener(camera).detections.type != "detections":
             self._read_image = DetectionReader(swarm.pooled, camera).read
         self._readers: dict[str, wire.PriorReader] = {}  # of each neighbour's last prior
         self._adaptations = defaultdict[tuple[str, int], HeardAdaptations](HeardAdaptations)  # and fingerprint

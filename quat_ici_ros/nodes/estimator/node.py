@@ -58,6 +58,8 @@ def make_nodes() -> list["EstimatorNode"]:
 
 
 class EstimatorNode(Node):
+    NAME = "estimator"
+
     def __init__(
         self,
         networks: Callable[[str], Swarm],
@@ -70,9 +72,9 @@ class EstimatorNode(Node):
         renaming = ["--ros-args", "-r", f"__node:={estimator_name(camera)}"] if camera else None
         if camera:
             inherited = [*inherited, Parameter("camera", value=camera)]
-        super().__init__("estimator", cli_args=renaming, parameter_overrides=inherited)
+        super().__init__(self.NAME, cli_args=renaming, parameter_overrides=inherited)
         self._swarm, self._camera, timing = self._configure(networks, further=bool(camera))
-        self._scheduler = EpochScheduler(self._swarm, self._camera, timing, self, worker)
+        self._scheduler = self._make_scheduler(timing, worker)
         self._adaptation_schedules = defaultdict[int, AdaptationSchedule](AdaptationSchedule)  # by fingerprint
         self._inbox = Inbox(self._swarm, self._camera, self._scheduler)
         self._choose_clock()
@@ -97,7 +99,6 @@ class EstimatorNode(Node):
         if not further:
             about = "More cameras for this process. Each gets a node `<camera>_estimator` with these parameters."
             self.other_cameras = declare(self, "other_cameras", self.other_cameras, about)
-        rule = declare(self, "rule", "", "ici, ici_batch or ci. Empty for the network file's rule.")
         about = "Take detections from the simulator, and drop priors at the link rate that it announces."
         self._simulated = declare(self, "simulated", False, about)
         if not path:
@@ -109,10 +110,7 @@ class EstimatorNode(Node):
                 raise InputError(f"{path} has no camera {camera!r}: set camera to one of {', '.join(swarm.cameras)}")
         if len(set(names)) < len(names):
             raise InputError("the parameters camera and other_cameras name a camera twice: give each once")
-        rule = rule or swarm.fusion.rule
-        if rule not in RULES or rule == "central":
-            raise InputError(f"a node cannot run the rule {rule!r}: set rule to ici, ici_batch or ci")
-        swarm = swarm.changed(fusion=replace(swarm.fusion, rule=rule))
+        swarm = self._with_rule(swarm)
         if self._simulated:
             own = swarm.cameras[name]
             own = replace(own, detections=DetectionSource(rectified=own.detections.rectified))
@@ -122,6 +120,17 @@ class EstimatorNode(Node):
         if self._child_frame and swarm.is_named:
             raise InputError("child_frame names one frame, but the network file has `targets`: leave it empty")
         return swarm, name, self._timing(swarm)
+
+    def _with_rule(self, swarm: Swarm) -> Swarm:
+        rule = (
+            declare(self, "rule", "", "ici, ici_batch or ci. Empty for the network file's rule.") or swarm.fusion.rule
+        )
+        if rule not in RULES or rule == "central":
+            raise InputError(f"a node cannot run the rule {rule!r}: set rule to ici, ici_batch or ci")
+        return swarm.changed(fusion=replace(swarm.fusion, rule=rule))
+
+    def _make_scheduler(self, timing: Timing, worker: Executor) -> EpochScheduler:
+        return EpochScheduler(self._swarm, self._camera, timing, self, worker)
 
     def _timing(self, swarm: Swarm) -> Timing:
         longest = max(swarm.fusion.history * swarm.fusion.rate_hz / 3, Timing.share_delay)
@@ -152,21 +161,26 @@ class EstimatorNode(Node):
         self._prior = self.create_publisher(msg.Prior, topics.prior(name), qos)
         self._adaptation = self.create_publisher(msg.Adaptation, topics.adaptation(name), qos)
         self._adapting = {network.fingerprint for network in swarm.networks.values()}
-        self._outputs = {
-            target: PoseOutputs(self, network, name, self._child_frame, pacers[target], self._send)
-            for target, network in swarm.tracked.items()
-        }
+        self._outputs = {}
+        for target, network in swarm.tracked.items():
+            frame = self._child_frame or topics.estimate_frame(network.target, name)
+            self._outputs[target] = PoseOutputs(self, network, network.scope(name), frame, pacers[target], self._send)
         odom_frame = camera.robot and camera.robot.odom_frame
         self._map_to_odom = MapToOdom(self, swarm.pooled, name, odom_frame) if odom_frame else None
-        reports_qos = QoSProfile(depth=topics.OUTPUT_QOS.depth * len(swarm.networks))
-        self._diagnostics = self.create_publisher(DiagnosticArray, diagnostics.TOPIC, reports_qos)
         has_look_alikes = bool(self._scheduler.estimator.rosters)
         if has_look_alikes:
             self._look_alikes = self.create_publisher(msg.LookAlike, topics.look_alikes(name), qos)
         self._inputs = {"detections": subscribe_detections(self, camera, self._inbox.on_detections)}
         self._inputs |= subscribe_camera_geometry(self, camera, self._inbox, swarm.world_frame)
+        self._join_network(len(swarm.tracked))
+
+    def _join_network(self, targets: int) -> None:
+        """`targets` is how many share each neighbour's topic."""
+        name, swarm = self._camera, self._swarm
+        reports_qos = QoSProfile(depth=topics.OUTPUT_QOS.depth * len(swarm.networks))
+        self._diagnostics = self.create_publisher(DiagnosticArray, diagnostics.TOPIC, reports_qos)
         if self.poller:
-            self._imus, priors = poll_busy_topics(self.poller, swarm, name, self._inbox, self._arrival_ns)
+            self._imus, priors = poll_busy_topics(self.poller, swarm, name, self._inbox, self._arrival_ns, targets)
         else:
             self._imus, priors = subscribe_busy_topics(self, swarm, name, self._inbox)
         self._inputs |= priors

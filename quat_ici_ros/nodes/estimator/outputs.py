@@ -18,9 +18,8 @@ Send = Callable[..., None]  # a publisher, an encoder, and what that takes
 
 
 class PoseOutputs:
-    def __init__(self, node: Node, network: Network, camera: str, child_frame: str, pacer: Pacer, send: Send) -> None:
-        scope, self._network, self._pacer, self._send = network.scope(camera), network, pacer, send
-        self._child_frame = child_frame or topics.estimate_frame(network.target, camera)
+    def __init__(self, node: Node, network: Network, scope: str, child_frame: str, pacer: Pacer, send: Send) -> None:
+        self._network, self._child_frame, self._pacer, self._send = network, child_frame, pacer, send
         self._pose = node.create_publisher(PoseWithCovarianceStamped, topics.pose(scope), topics.OUTPUT_QOS)
         self._odometry = node.create_publisher(Odometry, topics.odometry(scope), topics.OUTPUT_QOS)
         self._epochs: Any = node.create_publisher(Odometry, topics.epoch_odometry(scope), topics.EPOCH_QOS)
@@ -31,14 +30,16 @@ class PoseOutputs:
         self.newest = estimate
         if self._epochs_sent < topics.EPOCH_QOS.depth or self._epochs.get_subscription_count():
             self._epochs_sent += 1
-            self._send_odometry(self._epochs, estimate)
+            self._send_odometry(self._epochs, self.odometry_of(estimate))
 
-    def send_pose(self, estimate: Estimate) -> None:
+    def send_pose(self, estimate: Estimate, odometry: wire.Odometry | None = None) -> None:
         pose, frame = estimate.mean[POSE], self._network.world_frame
         self._send(self._pose, wire.encode_pose, estimate.stamp_ns, frame, pose, estimate.pose_covariance)
         if self._odometry.get_subscription_count():
-            self._send_odometry(self._odometry, estimate)
+            self._send_odometry(self._odometry, odometry or self.odometry_of(estimate))
 
-    def _send_odometry(self, publisher: Any, estimate: Estimate) -> None:
-        odometry = odometry_of(estimate, self._network.target, self._pacer.angular_rate(estimate.stamp_ns))
+    def odometry_of(self, estimate: Estimate) -> wire.Odometry:
+        return odometry_of(estimate, self._network.target, self._pacer.angular_rate(estimate.stamp_ns))
+
+    def _send_odometry(self, publisher: Any, odometry: wire.Odometry) -> None:
         self._send(publisher, wire.encode_odometry, odometry, self._network.world_frame, self._child_frame)

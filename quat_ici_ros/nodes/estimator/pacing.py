@@ -12,6 +12,7 @@ GYROSCOPE_SAMPLES_KEPT = 1024  # a second at 1 kHz, so that a late epoch still f
 class Pacer:
     def __init__(self, target: Target, period_ns: int, pose_rate_hz: float) -> None:
         self.mount = ImuMount(target.imu)
+        self.is_trusted = True  # false while the track does without the IMU
         self.is_pose_owed = False  # an epoch has closed, and the next sample sets off its pose
         self.pose_stamp_ns: int | None = None  # of the last one
         self.interval_ns = round(1e9 / pose_rate_hz) if pose_rate_hz else 0
@@ -48,8 +49,8 @@ class Pacer:
         return bool(self._gyroscope) and self._gyroscope[-1][0] >= end_ns
 
     def angular_rate(self, stamp_ns: int) -> tuple[Sequence[float], float] | None:
-        """The last rate by a stamp, about the target's axes, and the sampling interval in seconds; None if silent."""
-        samples = self._gyroscope
+        """The last rate by a stamp, about the target's axes, and the sampling interval in seconds; None if unknown."""
+        samples = self._gyroscope if self.is_trusted else ()
         for index in range(len(samples) - 1, 0, -1):
             sample_ns, rate = samples[index]
             if sample_ns <= stamp_ns:

@@ -16,7 +16,7 @@ from .scheduler import EpochScheduler
 class HealthReporter:
     def __init__(self, logger: Any, swarm: Swarm, camera: str, scheduler: EpochScheduler) -> None:
         self._swarm, self._scheduler, told = swarm, scheduler, dict[object, float]()
-        self._meters = {name: HealthMeter(each, swarm.cameras[camera]) for name, each in swarm.networks.items()}
+        self._meters = {name: HealthMeter(each, each.listener(camera)) for name, each in swarm.networks.items()}
         self._loggers = {
             name: HealthLogger(logger, name if swarm.is_named else "the target", told) for name in swarm.networks
         }

@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Protocol
 
+from ...core.network import Target
 from ...core.swarm import Swarm
 from ...core.values import Estimate, Prior, Rejection
 from ...diagnosis.timing import SETTLING_S, Lags
@@ -42,15 +43,21 @@ class EpochScheduler:
     """
 
     def __init__(
-        self, swarm: Swarm, camera: str, timing: Timing, outlet: Outlet, executor: Executor | None = None
+        self,
+        swarm: Swarm,
+        camera: str,
+        timing: Timing,
+        outlet: Outlet,
+        executor: Executor | None = None,
+        estimator: SwarmEstimator | None = None,
     ) -> None:
-        self.estimator = SwarmEstimator(swarm, camera, executor=executor)
+        self.estimator = estimator or SwarmEstimator(swarm, camera, executor=executor)
         self.due_ns = 0
         self.last_ns: int | None = None  # no epoch that ends later is begun
         self._behind_ns = 0  # of the last round
         self._stall_ns = 0  # how far the rounds have fallen behind, at worst, since it was last asked for
         self._camera, self._outlet = camera, outlet
-        self._time_offset_ns = swarm.cameras[camera].time_offset_ns
+        self._time_offset_ns = swarm.pooled.listener(camera).time_offset_ns
         self._period_ns = period_ns = swarm.fusion.period_ns
         self._history_ns = round(swarm.fusion.history * 1e9)
         self.clock = StreamClock(self._history_ns)
@@ -59,7 +66,7 @@ class EpochScheduler:
         # The estimator refuses input more than a history ahead of its epochs, so they must not fall that far behind.
         self._imu_wait_ns = min(round(timing.imu_wait * 1e9), self._history_ns // 3)
         self._lead_ns = max(self._history_ns * 3 // 4, 2 * period_ns)
-        self.pacers = {name: Pacer(each.target, period_ns, timing.pose_rate_hz) for name, each in swarm.tracked.items()}
+        self.pacers = {name: self._make_pacer(each.target, timing.pose_rate_hz) for name, each in swarm.tracked.items()}
         self._inertial = [self.pacers[name] for name, each in swarm.networks.items() if each.target.motion == "imu"]
         self._is_polled = swarm.is_named  # then no sample wakes the node, so none is waited for to date a pose
         self._end_ns: int | None = None  # of the epoch shared last
@@ -88,7 +95,7 @@ class EpochScheduler:
         if self._awaited_ns is not None and stamp_ns >= self._awaited_ns:
             self.due_ns = arrival_ns
         if pacer.add(arrival_ns, stamp_ns, angular_rate):
-            self._publish_pose(target, stamp_ns)
+            self._pose_at_sample(target, stamp_ns, arrival_ns)
 
     def note_image(self, arrival_ns: int, stamp_ns: int) -> None:
         """Call it before the estimator gets the image, whose epoch may have to be reached first."""
@@ -228,18 +235,29 @@ class EpochScheduler:
         for name, pacer in self.pacers.items():
             for estimate in closed.get(name, ()):
                 self._outlet.send_epoch(name, estimate)
-            if name not in closed:
-                pacer.is_pose_owed = False
-            elif pacer.is_flowing(arrival_ns) and self._is_polled:
-                # A pose costs a pass through all epochs that are open, so while those are many it comes less often.
-                if pacer.newest_ns - (pacer.pose_stamp_ns or 0) > self._behind_ns - BEHIND_EPOCHS * self._period_ns:
-                    self._publish_pose(name, pacer.newest_ns)
-            elif pacer.is_flowing(arrival_ns):
-                # The next sample sets off the pose, which then lags it by a prediction alone.
-                pacer.is_pose_owed = not pacer.interval_ns
+            if name in closed:
+                pacer.is_trusted = name not in self.estimator.named or self.estimator.named[name].uses_imu
+                self._pose_at_close(name, closing_ns, arrival_ns, now_ns)
             else:
-                stamp_ns = min(max(now_ns or closing_ns, closing_ns), closing_ns + self._period_ns)
-                self._publish_pose(name, stamp_ns + self._latency_ns())
+                pacer.is_pose_owed = False
+
+    def _make_pacer(self, target: Target, pose_rate_hz: float) -> Pacer:
+        return Pacer(target, self._period_ns, pose_rate_hz)
+
+    def _pose_at_sample(self, name: str, stamp_ns: int, arrival_ns: int) -> None:
+        self._publish_pose(name, stamp_ns)
+
+    def _pose_at_close(self, name: str, closing_ns: int, arrival_ns: int, now_ns: int | None) -> None:
+        pacer = self.pacers[name]
+        if not pacer.is_flowing(arrival_ns):
+            stamp_ns = min(max(now_ns or closing_ns, closing_ns), closing_ns + self._period_ns)
+            self._publish_pose(name, stamp_ns + self._latency_ns())
+        elif not self._is_polled:
+            # The next sample sets off the pose, which then lags it by a prediction alone.
+            pacer.is_pose_owed = not pacer.interval_ns
+        # A pose costs a pass through all epochs that are open, so while those are many it comes less often.
+        elif pacer.newest_ns - (pacer.pose_stamp_ns or 0) > self._behind_ns - BEHIND_EPOCHS * self._period_ns:
+            self._publish_pose(name, pacer.newest_ns)
 
     def _latency_ns(self) -> int:
         """How far the present is ahead of the data's time. Only stamps on the computer's clock can show it."""
@@ -247,10 +265,14 @@ class EpochScheduler:
         return latency_ns if 0 < latency_ns <= self._history_ns else 0
 
     def _publish_pose(self, name: str, stamp_ns: int) -> None:
+        if estimate := self._next_pose(name, stamp_ns):
+            self._outlet.send_pose(name, estimate)
+
+    def _next_pose(self, name: str, stamp_ns: int) -> Estimate | None:
         pacer = self.pacers[name]
         if pacer.pose_stamp_ns is not None and stamp_ns <= pacer.pose_stamp_ns:
-            return
+            return None
         pacer.is_pose_owed = False
         if estimate := self.estimator.predict(name, stamp_ns):
             pacer.pose_stamp_ns = estimate.stamp_ns
-            self._outlet.send_pose(name, estimate)
+        return estimate

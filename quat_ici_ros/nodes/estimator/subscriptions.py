@@ -30,7 +30,7 @@ def subscribe_busy_topics(node: Node, swarm: Swarm, camera: str, inbox: Inbox) -
         imus[name] = node.create_subscription(
             Imu, topic, partial(inbox.on_imu, name), copy.copy(topics.IMU_QOS), **options
         )
-    for other in swarm.cameras[camera].neighbours:
+    for other in swarm.pooled.listener(camera).neighbours:
         on_prior, on_adaptation = partial(inbox.on_prior, other), partial(inbox.on_adaptation, other)
         priors[f"prior/{other}"] = node.create_subscription(msg.Prior, topics.prior(other), on_prior, qos, raw=True)
         node.create_subscription(msg.Adaptation, topics.adaptation(other), on_adaptation, qos, raw=True)
@@ -38,7 +38,7 @@ def subscribe_busy_topics(node: Node, swarm: Swarm, camera: str, inbox: Inbox) -
 
 
 def poll_busy_topics(
-    poller: Poller, swarm: Swarm, camera: str, inbox: Inbox, arrival_of: Callable[[int], int]
+    poller: Poller, swarm: Swarm, camera: str, inbox: Inbox, arrival_of: Callable[[int], int], targets: int
 ) -> Subscriptions:
     """`arrival_of` turns a message's age into its arrival on the node's clock."""
 
@@ -52,8 +52,8 @@ def poll_busy_topics(
         name: poller.subscribe(Imu, topic, topics.IMU_QOS, timed(inbox.take_imu, name))
         for name, topic in _imu_topics(swarm).items()
     }
-    priors, qos = {}, topics.prior_qos(len(swarm.tracked))
-    for other in swarm.cameras[camera].neighbours:
+    priors, qos = {}, topics.prior_qos(targets)
+    for other in swarm.pooled.listener(camera).neighbours:
         priors[f"prior/{other}"] = poller.subscribe(msg.Prior, topics.prior(other), qos, timed(inbox.take_prior, other))
         poller.subscribe(msg.Adaptation, topics.adaptation(other), qos, untimed(inbox.on_adaptation, other))
         if any(network.target.count for network in swarm.networks.values()):

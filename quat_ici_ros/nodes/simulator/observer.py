@@ -13,22 +13,26 @@ from rclpy.parameter import Parameter
 from ... import msg
 from ...calibration.online.gathering import CorrectionLog
 from ...core.arrays import Floats
-from ...core.network import Network
+from ...core.network import ONBOARD, Network
 from ...core.swarm import Swarm
 from ...core.tables import PoseTable
+from ...core.values import Status
+from ...vehicle.estimator import vehicle_names
 from ..transport import topics, wire
 from ..transport.diagnostics import Health
 from ..transport.monitor import Monitor
 from ..transport.polling import Poller
 from ..transport.twist import world_velocity
 
+Rows = deque[tuple[int, Floats]]
+
 
 class Observer(Node):
-    def __init__(self, swarm: Swarm, most_rows: int | None) -> None:
+    def __init__(self, swarm: Swarm, most_rows: int | None, onboard: bool = False) -> None:
         """It keeps each estimator's newest `most_rows` closed epochs, or all of them."""
         super().__init__("sim_observer")
         self._swarm = swarm
-        self._rows: dict[str, dict[str, deque[tuple[int, Floats]]]] = {
+        self._rows: dict[str, dict[str, Rows]] = {
             name: {camera: deque(maxlen=most_rows) for camera in swarm.cameras} for name in swarm.tracked
         }
         self.monitor = Monitor(self, swarm.scopes, self._on_health)
@@ -41,6 +45,10 @@ class Observer(Node):
             for camera, rows in self._rows[name].items():
                 topic = topics.epoch_odometry(network.scope(camera))
                 poller.subscribe(Odometry, topic, topics.EPOCH_QOS, partial(self._on_epoch, rows))
+        self._vehicles: dict[str, Rows] = {}
+        for name in vehicle_names(swarm) if onboard else ():
+            rows = self._vehicles[name] = deque(maxlen=most_rows)
+            poller.subscribe(Odometry, topics.epoch_odometry(name), topics.EPOCH_QOS, partial(self._on_epoch, rows))
         self._setter = self.create_client(SetParameters, "simulator/set_parameters")
 
     @property
@@ -74,18 +82,26 @@ class Observer(Node):
         self, target: str, newest: int | None = None, spans: list[tuple[int, int]] | None = None
     ) -> dict[str, PoseTable]:
         """Each camera's closed epochs on the flight's own clock: the `newest` few, or those that end in `spans`."""
-        tables = {}
-        for name, kept in self._rows[target].items():
-            rows = [kept[index] for index in range(-min(newest, len(kept)), 0)] if newest else kept
-            stamps = np.array([stamp_ns - self.state.shift_ns for stamp_ns, _ in rows], dtype=np.int64)
-            stamps, first = np.unique(stamps, return_index=True)
-            if spans is not None:
-                inside = np.any([(stamps > start_ns) & (stamps <= end_ns) for start_ns, end_ns in spans], axis=0)
-                stamps, first = stamps[inside], first[inside]
-            values = np.array([row for _, row in rows]).reshape(-1, 46)[first]
-            covariances = values[:, 10:].reshape(-1, 6, 6)
-            tables[name] = PoseTable(stamps, values[:, :3], values[:, 3:7], covariances, values[:, 7:10])
-        return tables
+        return {name: self._table(kept, newest, spans) for name, kept in self._rows[target].items()}
+
+    def onboard(self, target: str, spans: list[tuple[int, int]]) -> tuple[PoseTable, Status | None] | None:
+        """The same of the vehicle's node, if it has one."""
+        if target not in self._vehicles:
+            return None
+        report = self.monitor.reports().get(self._swarm.networks[target].scope(ONBOARD))
+        return self._table(
+            self._vehicles[target], None, spans
+        ), report.health.status if report and report.health else None
+
+    def _table(self, kept: Rows, newest: int | None, spans: list[tuple[int, int]] | None) -> PoseTable:
+        rows = [kept[index] for index in range(-min(newest, len(kept)), 0)] if newest else kept
+        stamps = np.array([stamp_ns - self.state.shift_ns for stamp_ns, _ in rows], dtype=np.int64)
+        stamps, first = np.unique(stamps, return_index=True)
+        if spans is not None:
+            inside = np.any([(stamps > start_ns) & (stamps <= end_ns) for start_ns, end_ns in spans], axis=0)
+            stamps, first = stamps[inside], first[inside]
+        values = np.array([row for _, row in rows]).reshape(-1, 46)[first]
+        return PoseTable(stamps, values[:, :3], values[:, 3:7], values[:, 10:].reshape(-1, 6, 6), values[:, 7:10])
 
     def _on_health(self, health: Health) -> None:
         name = health.target or next(iter(self._rows))
@@ -95,7 +111,7 @@ class Observer(Node):
     def _on_state(self, state: Any) -> None:
         self.state = state
 
-    def _on_epoch(self, rows: deque[tuple[int, Floats]], _: int, data: bytes) -> None:
+    def _on_epoch(self, rows: Rows, _: int, data: bytes) -> None:
         try:
             odometry = wire.decode_odometry(data)
         except wire.WireError as error:

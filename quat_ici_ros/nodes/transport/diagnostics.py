@@ -44,6 +44,7 @@ class Health:
     link_lags_s: Mapping[str, float] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()  # the estimator's and the node's, the likeliest cause first
     target: str = ""  # with `targets`, a camera reports of each
+    jumps: int | None = None  # of a vehicle's pose
 
     @property
     def scope(self) -> str:

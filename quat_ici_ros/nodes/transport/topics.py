@@ -1,6 +1,8 @@
 """Topics, their QoS, and frames. Names are relative, so a namespace holds a whole network."""
 
+from rclpy.exceptions import InvalidTopicNameException
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.validate_topic_name import validate_topic_name
 
 from ...core.network import Target
 
@@ -21,12 +23,23 @@ def prior_qos(targets: int) -> QoSProfile:
     return QoSProfile(depth=PRIOR_QOS.depth * (targets + 1), reliability=PRIOR_QOS.reliability)
 
 
+def is_valid(topic: str) -> bool:
+    try:
+        return topic.isprintable() and bool(validate_topic_name(topic))
+    except InvalidTopicNameException:
+        return False
+
+
 def imu(target: Target) -> str:
     return target.imu_topic or f"{target.name}/imu"
 
 
 def ground_truth(target: Target) -> str:
     return f"{target.name}/ground_truth"
+
+
+def jumps(target: Target) -> str:
+    return f"{target.name}/jumps"
 
 
 def detections(camera: str) -> str:

@@ -114,6 +114,14 @@ def decode_odometry(data: bytes) -> Odometry:
     return Odometry(stamp_ns, values[:7], values[7:43].reshape(6, 6), values[43:49], values[49:].reshape(6, 6))
 
 
+def encode_jump(stamp_ns: int, frame: str, count: int, shift: Floats, turn: Floats) -> bytes:
+    buffer = start_message(stamp_ns, frame)
+    pad(buffer, 4)
+    buffer += layout("<I").pack(count)
+    pad(buffer, 8)
+    return b"".join((buffer, _doubles(shift), _doubles(turn)))
+
+
 def encode_prior(prior: Prior, frame: str) -> bytes:
     buffer = start_message(prior.stamp_ns, frame, prior.camera)
     pad(buffer, 8)

@@ -17,7 +17,7 @@ x-camera: &camera
   calibration: lenses/webcam.yaml
   detections: {type: image}  # from <camera>/image_raw
   pixel_sigma: 0.3
-  range: 3.2
+  range: 2.7
 cameras:
   cam0:
     <<: *camera

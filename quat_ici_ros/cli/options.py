@@ -13,6 +13,7 @@ from ..core.network import Tag
 from ..detection.families import FAMILIES, family_name
 
 DEFAULT_TAG_SIZE = 0.15  # m: with its margin, it fits on A4 and on Letter
+ONBOARD_HELP = "add the vehicle's own estimator, whose links are as lossy as the others, and write onboard.csv too"
 
 
 def number(kind: type, low: float = -math.inf, high: float = math.inf) -> Callable[[str], Any]:

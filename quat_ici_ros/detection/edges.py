@@ -3,6 +3,8 @@
 The libraries fit straight lines, which miss the corners of a large tag in a raw image by pixels.
 """
 
+import math
+
 import numpy as np
 from scipy.ndimage import map_coordinates
 
@@ -13,12 +15,12 @@ from ..sensors.rays import make_rays
 from .families import Family
 
 PASSES = 3
-ACROSS = np.linspace(-1, 1, 9)  # where each profile is sampled, in units of its reach
-LEAST_REACH = 1.25  # pixels to each side of an edge: a sharp one is that wide
+LEAST_REACH, MOST_REACH = 1.25, 10.0  # pixels to each side of an edge: a sharp one is as wide as the first
+WIDEST_STEP = 0.6  # pixels between a profile's samples, so that a sharp edge does not fall between two
 END_SHARE = 0.1  # of an edge's length at each end is left out, since blur rounds the corners
 MOST_PROFILES = 48  # an edge
 NEXT, PREVIOUS = [1, 2, 3, 0], [3, 0, 1, 2]
-_BETWEEN, _NO_TURN = (ACROSS[1:] + ACROSS[:-1]) / 2, np.eye(3)
+_NO_TURN = np.eye(3)
 
 
 def refined(grey: Ints, origin: tuple[int, int], corners: Floats, family: Family, lens: Lens | None) -> Floats | None:
@@ -34,19 +36,21 @@ def refined(grey: Ints, origin: tuple[int, int], corners: Floats, family: Family
     outward = chords[:, ::-1] * (-1, 1) / lengths[:, None]
     # A profile must not reach the next edge, which is a cell away.
     cell = np.abs(np.sum(outward * (chords[NEXT] - chords[PREVIOUS]), axis=1)) / 2 / family.cells
-    reach = np.maximum(np.minimum(0.6 * cell, 2 + cell / 8), LEAST_REACH)[:, None]
+    reach = np.minimum(0.6 * cell, 2 + cell / 8).clip(LEAST_REACH, MOST_REACH)[:, None]
+    across = np.linspace(-1, 1, 2 * max(math.ceil(reach.max() / WIDEST_STEP), 4) + 1)
+    between = (across[1:] + across[:-1]) / 2
     shares = np.linspace(END_SHARE, 1 - END_SHARE, min(max(int(lengths.max() / 1.5), 8), MOST_PROFILES))
     ends = np.stack([1 - shares, shares])
     curves = _curves(corners, ends, lens) - origin
     shifts = np.zeros((4, 2))  # outward, at each edge's start and end
     for _ in range(PASSES):
         offsets = shifts @ ends
-        steps = offsets[..., None] + reach[..., None] * ACROSS
+        steps = offsets[..., None] + reach[..., None] * across
         places = [curves[..., axis, None] + steps * outward[:, axis, None, None] for axis in (1, 0)]
         slopes = np.diff(map_coordinates(grey, places, output=float, order=1, mode="nearest"))
         squares = np.maximum(-slopes if family.is_white_inside else slopes, 0) ** 2
         weights = squares.sum(axis=2) + 1e-9
-        offsets += reach * (squares @ _BETWEEN) / weights
+        offsets += reach * (squares @ between) / weights
         weighted = ends * np.minimum(weights, weights.mean(axis=1, keepdims=True))[:, None]  # lest a glint rule
         shifts = np.linalg.solve(weighted @ ends.T, weighted @ offsets[..., None])[..., 0]
     normals = np.stack([outward, outward[PREVIOUS]], axis=1)

@@ -15,7 +15,7 @@ from ..core.values import MAX_RAYS_PER_VIEW, Rejection
 from .edges import refined
 from .families import FAMILIES
 from .libraries import open_library
-from .picture import Box, Picture
+from .picture import Picture
 from .spots import TooManySpots, find_spots
 from .windows import SLACK, Outlook, Window, merged, window_round
 
@@ -23,7 +23,7 @@ from .windows import SLACK, Outlook, Window, merged, window_round
 SWEEP_WHILE_TRACKING, SWEEP_WHILE_SOME_MISSING = 60, 10
 REMEMBERED = 3  # images for which a tag is also looked for where it last was
 MOVE_SHARE = 0.4  # of its own size, by which a tag may move from one image to the next
-AMPLE_CELL = 5.0  # pixels a cell that the libraries need: a nearer tag's window is thinned to that
+AMPLE_CELL = 3.5  # pixels a cell that the libraries need: a nearer tag's window is thinned to that
 
 
 class UnusableImage(ValueError):
@@ -79,11 +79,21 @@ class Finder:
     def _find_tags(self, picture: Picture, lens: Lens | None, outlook: Outlook | None) -> list[Sighting]:
         self._since_sweep += 1
         windows = [*(outlook.windows if outlook else ()), *(self._round(each, 1 + age) for age, each in self._recent)]
-        sightings = [each for window in merged(windows, picture.box) for each in self._search(picture, window, lens)]
+        windows.sort(key=lambda window: window.box.area)
+        sightings: list[Sighting] = []
+
+        def search(chosen: Iterable[Window]) -> None:
+            for window in merged(chosen, picture.box):
+                found = self._search(picture, window, lens)
+                sightings.extend([each for each in found if not any(_are_one(each, other) for other in sightings)])
+
+        # A tag's smallest window usually holds it, and spares the others.
+        smallest = windows if self._has_look_alikes else {each.tag_id: each for each in reversed(windows)}.values()
+        search(smallest)
+        search([each for each in windows if each not in smallest and not any(_holds(each, one) for one in sightings)])
         if self._must_sweep({each.tag_id for each in sightings}, outlook):
             self._since_sweep, self.sweeps = 0, self.sweeps + 1
-            more = self._search(picture, Window(picture.box, 0.0), lens)
-            sightings += [each for each in more if not any(_are_one(each, other) for other in sightings)]
+            search([Window(picture.box, 0.0)])
         found = {each.tag_id for each in sightings}
         kept = [(age + 1, each) for age, each in self._recent if age + 1 < REMEMBERED and each.tag_id not in found]
         self._recent = kept + [(0, each) for each in sightings]
@@ -99,7 +109,7 @@ class Finder:
 
     def _round(self, sighting: Sighting, images_ago: int) -> Window:
         move = MOVE_SHARE * images_ago * float(np.ptp(sighting.corners, axis=0).max())
-        return window_round(sighting.corners, self._tags[sighting.tag_id].family, SLACK + move)
+        return window_round(*sighting, self._tags[sighting.tag_id].family, SLACK + move)
 
     def _search(self, picture: Picture, window: Window, lens: Lens | None) -> list[Sighting]:
         grey, origin = picture.grey(window.box), window.box[:2]
@@ -127,7 +137,7 @@ class Finder:
             )
             raise UnusableImage(Rejection.OVERSIZED, str(error), finding) from None
         for each in sightings:  # a tag's white cells are no lights
-            box: Box = window_round(each.corners, self._tags[each.tag_id].family, 0).box
+            box = window_round(*each, self._tags[each.tag_id].family, 0).box
             spots = spots[np.any((spots < box[:2]) | (spots >= box[2:]), axis=1)]
         return spots
 
@@ -154,6 +164,11 @@ def _settled(grey: Ints, origin: tuple[int, int], rough: Floats, family: str, le
     if corners is not None and np.abs(corners - rough).max() > 2:
         return refined(grey, origin, corners, FAMILIES[family], lens)
     return corners
+
+
+def _holds(window: Window, sighting: Sighting) -> bool:
+    (left, top, right, bottom), (u, v) = window.box, sighting.corners[0].tolist()
+    return window.tag_id == sighting.tag_id and left <= u < right and top <= v < bottom
 
 
 def _are_one(first: Sighting, second: Sighting) -> bool:

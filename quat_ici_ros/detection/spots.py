@@ -6,6 +6,7 @@ from scipy import ndimage
 from ..core.arrays import Floats, Ints
 
 SKIRT = 3  # pixels round a spot's bright core that hold the rest of its light
+REACH = 2 * SKIRT  # within which another spot's light mixes with it
 FLOOR = 0.1  # of a spot's height over its surroundings: what lies lower is mostly noise
 WIDEST_SHARE = 0.1  # of the image's longer side. Anything wider is a window or a wall
 _TOUCHING = np.ones((3, 3), dtype=bool)
@@ -21,9 +22,9 @@ def find_spots(grey: Ints, threshold: float, most: int) -> Floats:
     lit = np.flatnonzero(grey.max(axis=1) >= threshold)
     centres, count = [], 0
     # Most rows are dark, so only the bands that are not get labelled.
-    for rows in np.split(lit, np.flatnonzero(np.diff(lit) > SKIRT) + 1) if len(lit) else ():
-        top = max(rows[0] - SKIRT, 0)
-        band = grey[top : rows[-1] + SKIRT + 1]
+    for rows in np.split(lit, np.flatnonzero(np.diff(lit) > REACH) + 1) if len(lit) else ():
+        top = max(rows[0] - REACH, 0)
+        band = grey[top : rows[-1] + REACH + 1]
         labels, found = ndimage.label(band >= threshold, _TOUCHING)
         if (count := count + found) > most:
             raise TooManySpots(f"over {most} bright spots in one image")
@@ -31,7 +32,7 @@ def find_spots(grey: Ints, threshold: float, most: int) -> Floats:
             is_cut = top + down.start == 0 or top + down.stop == height or across.start == 0 or across.stop == width
             if is_cut or max(down.stop - down.start, across.stop - across.start) > WIDEST_SHARE * max(height, width):
                 continue
-            near = tuple(slice(max(part.start - SKIRT, 0), part.stop + SKIRT) for part in (down, across))
+            near = tuple(slice(max(part.start - REACH, 0), part.stop + REACH) for part in (down, across))
             if (centre := _centroid(band[near], labels[near], label)) is not None:
                 centres.append(centre + np.array([near[1].start, top + near[0].start]))
     return np.array(centres).reshape(-1, 2)
@@ -41,9 +42,8 @@ def _centroid(values: Ints, labels: Ints, label: int) -> Floats | None:
     is_own = labels == label
     surroundings = float(np.median(np.concatenate([values[0], values[-1], values[:, 0], values[:, -1]])))
     weights = np.maximum(values - (surroundings + FLOOR * (float(values[is_own].max()) - surroundings)), 0)
-    if (labels[~is_own] > 0).any():  # each pixel's light goes to the nearer spot
-        _, nearest = ndimage.distance_transform_edt(labels == 0, return_indices=True)
-        weights *= is_own[tuple(nearest)]
+    distances, nearest = ndimage.distance_transform_edt(labels == 0, return_indices=True)
+    weights *= is_own[tuple(nearest)] & (distances <= SKIRT)  # each pixel's light goes to the nearest spot
     if not (total := weights.sum()):
         return None
     height, width = values.shape

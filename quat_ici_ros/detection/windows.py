@@ -26,6 +26,7 @@ _ORIENTED = 0.01  # rad², summed over the axes
 class Window(NamedTuple):
     box: Box
     cell: float  # the pixels that one of the tag's cells is expected to span, where it is narrowest
+    tag_id: int | None = None  # that it is for, if for one
 
 
 class Outlook(NamedTuple):
@@ -35,7 +36,7 @@ class Outlook(NamedTuple):
     tracked: frozenset[str] = frozenset()  # the targets that cannot be anywhere else
 
 
-def window_round(corners: Floats, family: str, margin: float) -> Window:
+def window_round(tag_id: int, corners: Floats, family: str, margin: float) -> Window:
     """Holds the whole printed tag, and `margin` pixels more."""
     cells, total_cells = FAMILIES[family][:2]
     us, vs = corners.T.tolist()
@@ -43,11 +44,11 @@ def window_round(corners: Floats, family: str, margin: float) -> Window:
     margin += max(width, height) * (total_cells / cells - 1) / 2
     area = abs((us[2] - us[0]) * (vs[3] - vs[1]) - (us[3] - us[1]) * (vs[2] - vs[0])) / 2
     box = Box(*(math.floor(min(x) - margin) for x in (us, vs)), *(math.ceil(max(x) + margin) + 1 for x in (us, vs)))
-    return Window(box, area / max(width, height, 1.0) / cells)
+    return Window(box, area / max(width, height, 1.0) / cells, tag_id)
 
 
 def merged(windows: Iterable[Window], image: Box) -> list[Window]:
-    """Their parts in the image, with those that overlap joined, so that no tag is found twice."""
+    """Their parts in the image, with those that overlap joined, so that no pixel is searched twice."""
     kept: list[Window] = []
     for given in windows:
         box, cell = given.box.within(image), given.cell
@@ -118,15 +119,17 @@ def _windows(target: Target, points: Floats, doubt: float, is_oriented: bool, le
     """`points` are the tags' corners in the optical frame."""
     windows = []
     widest = lens.fold_radius if lens.is_fisheye else math.atan(lens.fold_radius)
-    for tag, corners in zip(target.tags.values(), points.reshape(-1, 4, 3), strict=True):
+    for (tag_id, tag), corners in zip(target.tags.items(), points.reshape(-1, 4, 3), strict=True):
         centre = (corners[0] + corners[2]) / 2
         distance = math.hypot(*centre.tolist())
         if distance < doubt + tag.size:  # it may be anywhere in view
-            return [Window(Box(0, 0, lens.width, lens.height), 0.0)]
+            windows.append(Window(Box(0, 0, lens.width, lens.height), 0.0, tag_id))
+            continue
         facing = -np.linalg.det(corners[:3]) / tag.size**2 / distance
         cosine = float(lens.image_rotation[2] @ centre) / distance
         if (is_oriented and facing < BEHIND) or cosine < math.cos(widest):
             continue
         stretch = 1.0 if lens.is_fisheye else 1 / max(cosine, 0.5) ** 2
-        windows.append(window_round(lens.project(corners), tag.family, slack + lens.fx * stretch * doubt / distance))
+        margin = slack + lens.fx * stretch * doubt / distance
+        windows.append(window_round(tag_id, lens.project(corners), tag.family, margin))
     return windows

@@ -1,13 +1,14 @@
 """What looking only where the network expects a tag saves, and what it misses, beside searching whole images."""
 
 import time
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from ...core.arrays import Floats
+from ...core.arrays import Floats, Ints
 from ...core.errors import InputError
 from ...core.network import TAG_LIBRARIES
-from ...core.swarm import Swarm
+from ...core.swarm import Swarm, SwarmRecording
 from ...detection.finder import Finder
 from ...detection.picture import Picture
 from ...detection.windows import Lookout
@@ -19,6 +20,8 @@ from ...simulation.links import Links, Post
 from ...simulation.swarm import SwarmScene
 from ...swarm.estimator import Message, SwarmEstimator
 from .figures import Figure, NotMeasured
+
+Images = Callable[[str, int, int], Iterable[tuple[int, Ints]]]  # a camera's between two stamps, each after its own
 
 IMAGE_SCALE = 2.0  # of the packaged network's: 1280 by 960
 LINK_RATE = 0.5
@@ -44,7 +47,7 @@ def beside_whole_images(duration_s: float) -> list[Figure]:
             for name, camera in packaged.cameras.items()
         }
         try:
-            result = compare(packaged.changed(cameras=cameras), duration_s)
+            result = on_simulated_images(packaged.changed(cameras=cameras), duration_s)
         except InputError as error:
             reason = str(error)
             continue
@@ -60,11 +63,15 @@ def beside_whole_images(duration_s: float) -> list[Figure]:
     return figures
 
 
-def compare(swarm: Swarm, duration_s: float, seed: int = 0) -> Comparison:
-    """Flies the whole network on simulated images. Each camera has only its own estimator, over lossy links."""
-    scene, result, period_ns = SwarmScene(swarm, seed), Comparison(), swarm.fusion.period_ns
+def on_simulated_images(swarm: Swarm, duration_s: float, seed: int = 0) -> Comparison:
+    scene, epochs = SwarmScene(swarm, seed), range(round(duration_s * swarm.fusion.rate_hz))
+    return compare(scene.next(duration_s)[0], Film(scene, seed).images, epochs, seed)
+
+
+def compare(recording: SwarmRecording, images: Images, epochs: range, seed: int = 0) -> Comparison:
+    """Runs the whole network on images and the recording's IMUs. Each camera has its own estimator, and lossy links."""
+    swarm, result, period_ns = recording.swarm, Comparison(), recording.swarm.fusion.period_ns
     finders = {name: Finder(swarm, name) for name in swarm.cameras}
-    film, (recording, _) = Film(scene, seed), scene.next(duration_s)
     estimators = {name: SwarmEstimator(swarm, name) for name in swarm.cameras}
     lookouts = {name: Lookout(estimators[name], camera) for name, camera in swarm.cameras.items()}
     post = Post[Message](swarm.cameras, Links(LINK_RATE, seed), {n: each.add_prior for n, each in estimators.items()})
@@ -76,10 +83,10 @@ def compare(swarm: Swarm, duration_s: float, seed: int = 0) -> Comparison:
         ]
         for name, estimator in estimators.items()
     }
-    for epoch in range(round(duration_s * swarm.fusion.rate_hz)):
+    for epoch in epochs:
         end_ns = (epoch + 1) * period_ns
         for name, estimator in estimators.items():
-            for stamp_ns, image in film.images(name, end_ns - period_ns, end_ns):
+            for stamp_ns, image in images(name, end_ns - period_ns, end_ns):
                 for feed in feeds[name]:
                     feed.deliver(stamp_ns)
                 found = _find_both_ways(swarm, finders[name], lookouts[name], stamp_ns, Picture(image), result)

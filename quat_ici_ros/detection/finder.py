@@ -84,8 +84,9 @@ class Finder:
 
         def search(chosen: Iterable[Window]) -> None:
             for window in merged(chosen, picture.box):
-                found = self._search(picture, window, lens)
-                sightings.extend([each for each in found if not any(_are_one(each, other) for other in sightings)])
+                for each in self._search(picture, window, lens):
+                    if not any(_are_one(each, other) for other in sightings):
+                        sightings.append(each)
 
         # A tag's smallest window usually holds it, and spares the others.
         smallest = windows if self._has_look_alikes else {each.tag_id: each for each in reversed(windows)}.values()

@@ -108,6 +108,8 @@ class _OpenCv:
         self._dictionary = aruco.getPredefinedDictionary(getattr(aruco, name))
         is_new = hasattr(aruco, "ArucoDetector")
         self._settings = aruco.DetectorParameters() if is_new else aruco.DetectorParameters_create()
+        if not is_new:  # it would keep the outline of a narrow white margin, and drop the tag's as too near to that
+            self._settings.minMarkerDistanceRate = 0.015
         self._detector = aruco.ArucoDetector(self._dictionary, self._settings) if is_new else None
         # Its corners run clockwise from the top left, and it holds AprilTags upside down.
         self._order = [1, 0, 3, 2] if self._family.apriltag else [3, 2, 1, 0]

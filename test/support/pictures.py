@@ -31,7 +31,7 @@ def pasted(white=UPRIGHT, left=100, top=60, cell=6, image=None, margin=1):
     side = len(white) * cell
     image[top : top + side, left : left + side] = np.kron(np.where(white, 220, 30), np.ones((cell, cell)))
     near, far = margin * cell - 0.5, side - margin * cell - 0.5
-    return image, np.array([(near, far), (far, far), (far, near), (near, near)]) + (left, top)
+    return image, np.add([(near, far), (far, far), (far, near), (near, near)], (left, top))
 
 
 def lights(places, peak=230.0, sigma=1.3, background=10.0, seed=0):

@@ -42,6 +42,15 @@ EXAMPLES = {
     "detections": (bags.detections(STAMP_NS, [3, 0], SQUARE[:2]), [3, 0], SQUARE[:2]),
     "point": (bags.point(STAMP_NS, SQUARE[0]), [0], SQUARE[:1]),
     "apriltag": (bags.tags(STAMP_NS, bags.tag(2, SQUARE + 50), bags.tag(7, SQUARE)), [1, 2, 3, 4], SQUARE - 0.5),
+    "isaac_apriltag": (
+        bags.message(
+            DETECTION_MESSAGES["isaac_apriltag"],
+            header=bags.header(STAMP_NS),
+            detections=[{"id": 7, "corners": list(map(bags.xyzw, SQUARE[::-1]))}],
+        ),
+        [1, 2, 3, 4],
+        SQUARE - 0.5,
+    ),
     "detection2d": (bags.boxes(STAMP_NS, bags.box((1, 1), a=0.2), bags.box(SQUARE[0], b=0.9)), [0], SQUARE[:1]),
 }
 

@@ -30,7 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.setdefault(variable, value)
     gc.set_threshold(GC_ALLOCATIONS)
     from ..core.errors import InputError
+    from .terminal.encoding import spell_out_what_cannot_be_shown
 
+    spell_out_what_cannot_be_shown()
     try:
         args = _parse(list(sys.argv[1:] if argv is None else argv))
         return int(args.run(args))

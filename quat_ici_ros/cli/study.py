@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
                 results = run_study(plan, min(args.jobs, available_cores()), progress)
         except BrokenProcessPool:
             raise SystemExit("quat-ici: a worker was killed, perhaps for want of memory. Try fewer --jobs.") from None
-        (stage / "results.csv").write_text(results_csv(results))
+        (stage / "results.csv").write_text(results_csv(results), "utf-8")
         write_report(stage / "report.html", plan, results, scene_name)
     console.print(_table(results))
     took = f"{time.monotonic() - started:.0f} s ({_cpu_seconds() - cpu_before:.0f} s of CPU)"

@@ -1,11 +1,16 @@
 """The one error that bad input raises, and the wording that messages about input share."""
 
 import difflib
+import importlib.util
 import logging
+import sys
+import sysconfig
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 NOTICES = logging.getLogger("quat_ici_ros.files")
+EXTRAS = "~/quat-ici-extras"  # where optional libraries go, if pip may not install them beside the system's
 
 
 class InputError(ValueError):
@@ -61,3 +66,21 @@ def suggestion(word: str, options: Iterable[str]) -> str:
     if close := difflib.get_close_matches(word, by_lower, n=1):
         return f"Did you mean {by_lower[close[0]]!r}? {choices}"
     return choices
+
+
+def how_to_install(*packages: str) -> str:
+    """Newer Ubuntus and Debians refuse pip outside a virtual environment (PEP 668), and colcon builds outside one."""
+    names = " ".join(packages)
+    if sys.prefix != sys.base_prefix or not Path(sysconfig.get_path("stdlib"), "EXTERNALLY-MANAGED").exists():
+        return f"run `pip install {names}`"
+    libraries = f"$HOME{EXTRAS[1:]}/lib/python{sysconfig.get_python_version()}/site-packages"
+    return (
+        f"run `python3 -m venv --system-site-packages {EXTRAS} && {EXTRAS}/bin/pip install {names}`, and then "
+        f"`export PYTHONPATH=$PYTHONPATH:{libraries}` in each shell"
+    )
+
+
+def require(package: str, need: str) -> None:
+    """`need` begins the sentence: "bags need"."""
+    if importlib.util.find_spec(package) is None:
+        raise InputError(f"{need} the Python package {package}. To install it, {how_to_install(package)}.")

@@ -16,7 +16,7 @@ from .network.reader import only_network, read_swarm
 from .network.writer import write_network
 from .output import file_name, staged_folder
 from .tables.layout import Column
-from .tables.ordering import detection_table, imu_table
+from .tables.ordering import detection_table, imu_table, restart_in
 from .tables.poses import STAMP, exact_csv_lines, exact_tum_lines, read_pose_csv, read_tum
 from .tables.reader import Table, read_table
 
@@ -27,8 +27,8 @@ _DETECTIONS = (
     STAMP,
     Column("camera", "text", ("camera_name", "cam")),
     Column("keypoint", "id", ("keypoint_id",)),
-    Column("u", aliases=("u_px", "x")),
-    Column("v", aliases=("v_px", "y")),
+    Column("u", aliases=("u_px", "x"), may_be_missing=True),
+    Column("v", aliases=("v_px", "y"), may_be_missing=True),
 )
 _RATES = ("w_RS_S", "g", "gyro", "gyr", "gyroscope", "omega", "angular_velocity", "angular_rate")
 _FORCES = ("a_RS_S", "f", "acc", "accel", "accelerometer", "alpha", "linear_acceleration", "specific_force")
@@ -192,7 +192,10 @@ def _read_imu(path: Path) -> ImuTable:
     if not len(table.lines):
         raise InputError(f"{path}: it has no rows. {cure}")
     table.check_stamps("stamp_ns")
-    return imu_table(table.columns["stamp_ns"], table.numbers(column.name for column in _IMU[1:]))
+    stamps_ns, values = table.columns["stamp_ns"], table.numbers(column.name for column in _IMU[1:])
+    if (row := restart_in(stamps_ns, values)) is not None:
+        notice(f"{path}:{table.lines[row]}: time starts again here. If these are two flights, part them.")
+    return imu_table(stamps_ns, values)
 
 
 def _read_robot(folder: Path, camera: str) -> PoseTable:

@@ -102,6 +102,7 @@ def _encoding(path: Path, start: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
+    start = start.rstrip(b"\0") or start  # as a crash leaves them
     if start.count(0) <= len(start) // 8:
         return "utf-8-sig"
     even, odd = start[::2].count(0), start[1::2].count(0)

@@ -261,13 +261,13 @@ def test_a_definition_in_the_bag_comes_before_ours(tmp_path, topics):
 
 
 @pytest.mark.parametrize("storage", ["mcap", "sqlite"])
-def test_a_cut_bag_is_reported(tmp_path, topics, storage):
+def test_a_bag_with_nothing_to_read_is_reported(tmp_path, topics, storage):
     path = bags.write_bag(tmp_path / "bag", topics, storage)
     file = next(path.glob("bag.*"))
     whole = file.read_bytes()
-    for length in (0, 5, 100, len(whole) // 2):
+    for length in (0, 5, 100):
         file.write_bytes(whole[:length])
-        with pytest.raises(InputError, match="damaged or unfinished"):
+        with pytest.raises(InputError, match=f"{file.name}: .*damaged or unfinished"):
             read_bag(path, NETWORK)
     file.unlink()
     with pytest.raises(InputError, match=file.name):
@@ -289,26 +289,11 @@ def test_scrambled_bytes_never_give_another_kind_of_error(tmp_path, topics, stor
 
 
 @pytest.mark.parametrize("text", ["", "[", "rosbag2_bagfile_information: {version: 99}", "- 1"])
-def test_broken_metadata_is_reported(tmp_path, text):
-    (tmp_path / "metadata.yaml").write_text(text)
-    with pytest.raises(InputError, match=f"{tmp_path.name}.*metadata.yaml is at fault"):
-        read_bag(tmp_path, NETWORK)
-
-
-@pytest.mark.parametrize(
-    ("files", "words"),
-    [
-        (["old.bag"], "ROS 1 bag"),
-        (["a.db3.zstd"], "Give the folder"),
-        (["a.db3", "a.db3-wal"], "still in this journal"),
-    ],
-)
-def test_what_cannot_be_read_as_it_is_names_the_cure(tmp_path, files, words):
-    for name in files:
-        (tmp_path / name).write_text("content")
-    assert is_bag(tmp_path / files[0])
-    with pytest.raises(InputError, match=words):
-        read_bag(tmp_path / files[0], NETWORK)
+def test_broken_metadata_is_reported_and_done_without(tmp_path, topics, caplog, text):
+    path = bags.write_bag(tmp_path / "bag", topics)
+    (path / "metadata.yaml").write_text(text)
+    assert_same(read_bag(path, NETWORK))
+    assert "metadata.yaml: it cannot be read" in caplog.text
 
 
 def test_only_opening_a_bag_needs_rosbags(tmp_path):

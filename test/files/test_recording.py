@@ -114,14 +114,12 @@ def test_ground_truth_as_people_write_it(folder, change):
 @pytest.mark.parametrize(
     ("name", "old", "new", "expected"),
     [
-        ("detections.csv", "322.125", "nan", ":4: u 'nan' is NaN"),
         ("detections.csv", "322.125", "-inf", ":4: u '-inf' is NaN, infinite"),
-        ("detections.csv", "322.125", "", ":4: u is empty"),
-        ("detections.csv", "301.25,250.5", "n/a,n/a", ":2: u 'n/a' is not a number"),
+        ("imu.csv", "9.81", "", ":3: az is empty"),
+        ("detections.csv", "301.25,250.5", "left,top", ":2: u 'left' is not a number"),
         ("detections.csv", "east", "eats", ":4: unknown camera 'eats'"),
         ("detections.csv", "east,0", "east,5", ":4: unknown keypoint 5"),
         ("detections.csv", "east,0", "east,0.5", ":4: keypoint '0.5' is not a whole number"),
-        ("detections.csv", ",249.25\n", "", ":6: the row is cut short"),
         ("detections.csv", ",1012,301.25,250.5", "", ":2: the row is cut short"),
         ("detections.csv", "322.125", "322,125", ":4: the row has 6 values"),
         ("detections.csv", "322.125", '"1,322"', ":4: u '1,322' is ambiguous"),
@@ -242,3 +240,35 @@ def test_random_damage_raises_nothing_but_input_errors(folder):
             refused += 1
         path.write_text(text)
     assert refused > 60
+
+
+@pytest.mark.parametrize("separator", [",", "\t", ";"])
+@pytest.mark.parametrize("cells", ["nan,nan", "NaN,1.5", ",", "2.5,", "NA,NA", "None,None"])
+def test_a_keypoint_that_was_not_seen_is_left_out_and_counted(folder, caplog, cells, separator):
+    header, *rows = (folder / "detections.csv").read_text().splitlines()
+    unseen = f"1700000000000000005,east,0,{cells}"
+    text = "\n".join([header, unseen, *rows[:2], unseen, *rows[2:], unseen, ""])
+    (folder / "detections.csv").write_text(text.replace(",", separator))
+    assert contents(folder) == CLEAN
+    assert "leaving out 3 rows with no u or v" in caplog.text
+
+
+@pytest.mark.parametrize("padding", ["", "\0" * 5000])
+@pytest.mark.parametrize(
+    ("name", "row"),
+    [("imu.csv", "{},0.10,0.20,0.30,0.40,0.50,9.81"), ("groundtruth.tum", "{} 1.00 2.00 3.00 0.00 0.00 0.00 1.00")],
+)
+def test_a_last_row_that_a_crash_cut_is_left_out_wherever_the_cut_is(folder, caplog, name, row, padding):
+    stamps = [1_700_000_000 + i if name.endswith(".tum") else START_NS + 1 + 10**7 * i for i in range(60)]
+    *rows, last = (row.format(stamp) for stamp in stamps)
+    whole = "".join(f"{each}\n" for each in rows)
+    (folder / name).write_text(whole + padding)
+    expected = contents(folder)
+    assert not caplog.text
+    for length in range(1, len(last)):
+        caplog.clear()
+        (folder / name).write_text(whole + last[:length] + padding)
+        assert contents(folder) == expected, last[:length]
+        assert f"{name}:60: leaving out 1 row" in caplog.text
+    (folder / name).write_text(whole + last)
+    assert contents(folder) != expected

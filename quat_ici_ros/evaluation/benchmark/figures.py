@@ -10,6 +10,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
+from ...core.errors import how_to_install
+
 Result = TypeVar("Result")
 
 
@@ -36,7 +38,7 @@ class NotMeasured(Exception):
 
 def require_peer(module: str) -> None:
     if importlib.util.find_spec(module) is None:
-        raise NotMeasured(f"{module} is not installed: pip install {module}")
+        raise NotMeasured(f"{module} is not installed: {how_to_install(module)}")
 
 
 def require_linux() -> None:

@@ -1,34 +1,27 @@
-"""ROS 2 bags as recordings and as results, with no ROS. `rosbags` is imported only once a bag is really opened."""
+"""Bags as recordings and as results, with no ROS. `rosbags` is imported only once a bag is really opened."""
 
-import importlib.util
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ...core.errors import InputError
+from ...core.errors import InputError, require
 from ...core.network import Network
 from ...core.swarm import Swarm, SwarmRecording
 from ...core.tables import PoseTable, Recording
+from .parts import METADATA, name_parts, parts_of, storage_files
 from .reader import recording_in, truth_in
 
 if TYPE_CHECKING:
     from .storage import Bag
-
-METADATA = "metadata.yaml"
-STORAGE_SUFFIXES = (".mcap", ".db3")
-REFUSED_SUFFIXES = {
-    ".bag": "this is a ROS 1 bag. Convert it with `rosbags-convert --src FILE --dst FOLDER`.",
-    ".zstd": f"this is one compressed part of a bag. Give the folder that holds it and its {METADATA}.",
-}
 
 
 def is_bag(path: Path | str) -> bool:
     """Whether `path` is meant as a bag: a bag's folder, its metadata.yaml, or one storage file."""
     path = Path(path)
     if not path.is_dir():
-        return path.name == METADATA or path.suffix in (*STORAGE_SUFFIXES, *REFUSED_SUFFIXES)
-    return not (path / "detections.csv").exists() and ((path / METADATA).exists() or bool(_storage_files(path)))
+        return path.name == METADATA or name_parts(path) is not None
+    return not (path / "detections.csv").exists() and ((path / METADATA).exists() or bool(storage_files(path)))
 
 
 def read_bag(path: Path | str, network: Network) -> Recording:
@@ -43,7 +36,7 @@ def read_swarm_bag(path: Path | str, swarm: Swarm) -> SwarmRecording:
 
 def read_bag_truth(path: Path | str, network: Network) -> PoseTable | None:
     """The poses on `<target>/ground_truth`, if the bag has any."""
-    with _open(Path(path)) as bag:
+    with _open(Path(path), is_quiet=True) as bag:
         return truth_in(bag, network)
 
 
@@ -54,40 +47,23 @@ def write_estimates_bag(path: Path | str, network: Network, estimates: Mapping[s
 
 def write_swarm_bag(path: Path | str, swarm: Swarm, estimates: Mapping[str, Mapping[str, PoseTable]]) -> None:
     """As `write_estimates_bag`, from estimates by target and then by name."""
-    _require_rosbags(path)
+    require("rosbags", f"{path}: bags need")
     from .writer import write_bag
 
     tracks = [(swarm.tracked[target], *entry) for target, tables in estimates.items() for entry in tables.items()]
     write_bag(Path(path), tracks)
 
 
-def _open(path: Path) -> AbstractContextManager["Bag"]:
+def _open(path: Path, is_quiet: bool = False) -> AbstractContextManager["Bag"]:
+    """`is_quiet` is for a second look, when what is missing has been told."""
     if not path.exists():
-        raise InputError(f"{path}: no such bag. Give a bag's folder, or one .mcap or .db3 file.")
-    if path.is_file() and path.suffix in REFUSED_SUFFIXES:
-        raise InputError(f"{path}: {REFUSED_SUFFIXES[path.suffix]}")
+        raise InputError(f"{path}: no such bag. Give a bag's folder, or one .mcap, .db3 or .bag file.")
     if path.name == METADATA:
         path = path.parent
-    # A recorder that was killed leaves no metadata, but each of its files stands alone.
-    parts = _storage_files(path) if path.is_dir() and not (path / METADATA).exists() else [path]
-    if not parts:
-        raise InputError(f"{path}: not a bag: it holds no {METADATA} and no .mcap or .db3 file.")
-    for journal in path.glob("*.db3-wal") if path.is_dir() else [Path(f"{path}-wal")]:
-        if journal.is_file() and journal.stat().st_size:
-            raise InputError(
-                f"{journal}: part of the bag is still in this journal. Stop the recorder or, if it was killed, "
-                "run `sqlite3 FILE.db3 'PRAGMA wal_checkpoint(TRUNCATE)'`."
-            )
-    _require_rosbags(path)
+    files, gone = parts_of(path, is_quiet) if path.is_dir() else ([path] * bool(name_parts(path)), [])
+    if not (files or gone):
+        raise InputError(f"{path}: not a bag: it is no .mcap, .db3 or .bag file, and holds none.")
+    require("rosbags", f"{path}: bags need")
     from .storage import open_bag
 
-    return open_bag(path, parts)
-
-
-def _storage_files(folder: Path) -> list[Path]:
-    return sorted(file for suffix in STORAGE_SUFFIXES for file in folder.glob(f"*{suffix}"))
-
-
-def _require_rosbags(path: Path | str) -> None:
-    if importlib.util.find_spec("rosbags") is None:
-        raise InputError(f"{path}: bags need the Python package rosbags. Install it with `pip install rosbags`.")
+    return open_bag(path, files, gone, is_quiet)

@@ -1,11 +1,11 @@
 """How the messages in a bag are decoded."""
 
+import struct
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from typing import Any
 
-from rosbags.interfaces import MessageDefinition, MessageDefinitionFormat
 from rosbags.serde import SerdeError
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
@@ -31,7 +31,6 @@ LAYOUTS = {
 }
 # Fast DDS reserves padding for an empty array of doubles and then leaves it at the end, which rosbags refuses.
 SPARE_BYTES = (0, 4, 8)
-NO_DEFINITION = MessageDefinition(MessageDefinitionFormat.NONE, "")
 
 
 @cache
@@ -45,15 +44,27 @@ def known_types() -> Typestore:
     return store
 
 
-def decoder(name: str, definition: MessageDefinition = NO_DEFINITION) -> Callable[[bytes], Any]:
+def decoder(name: str, definition: str = "") -> Callable[[bytes], Any]:
     """Gives a message, or None for bytes that are none. A detector's definition in the bag comes before ours."""
-    embedded = name in LAYOUTS and definition.format == MessageDefinitionFormat.MSG and definition.data.strip()
-    store = _embedded_types(name, definition.data) if embedded else known_types()
+    store = _embedded_types(name, definition) if name in LAYOUTS and definition.strip() else known_types()
 
     def decode(serialised: bytes) -> Any:
         for spare in SPARE_BYTES:
             with suppress(SerdeError):
                 return store.deserialize_cdr(serialised[: len(serialised) - spare], name)
+        return None
+
+    return decode
+
+
+def ros1_decoder(name: str, definition: str) -> Callable[[bytes], Any]:
+    """The same for a ROS 1 bag, which defines every type. Its fields get ROS 2's lower case, as CameraInfo's `K`."""
+    store, types = get_typestore(Stores.EMPTY), get_types_from_msg(definition, name)
+    store.register({kind: (fixed, [(f.lower(), t) for f, t in fields]) for kind, (fixed, fields) in types.items()})
+
+    def decode(serialised: bytes) -> Any:
+        with suppress(SerdeError, AssertionError, ValueError, struct.error):
+            return store.deserialize_ros1(serialised, name)
         return None
 
     return decode

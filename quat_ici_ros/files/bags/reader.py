@@ -18,7 +18,7 @@ from ...core.tables import DetectionTable, ImuTable, PoseTable
 from ...core.values import Rejection
 from .. import messages
 from ..messages import UnusableMessage
-from ..tables.ordering import detection_table, imu_table, pose_table
+from ..tables.ordering import detection_table, imu_table, pose_table, restart_in
 from .topics import Input, find_inputs, find_truth, no_imu
 
 if TYPE_CHECKING:
@@ -111,6 +111,13 @@ class _Collector(ABC):
             raise InputError(f"{place}: no message can be used: {self.first_refusal or 'it has none after all'}.")
         if self.taken > 1 and self.stamps_ns and not any(self.stamps_ns):
             raise InputError(f"{place}: every header.stamp is zero. Its publisher must stamp each message.")
+        if self.stamps_ns and (row := restart_in(*self.columns())) is not None:
+            before, after = (self.stamps_ns[each] / 1e9 for each in (row - 1, row))
+            raise InputError(
+                f"{place}: time starts again within the bag: the stamps go back from {before:.3f} s to {after:.3f} s, "
+                "and pass through times that hold other data. A simulator or a device was restarted, or two flights "
+                "were joined. Cut the bag there, as with `ros2 bag convert`, and give one part at a time."
+            )
         if self.refused:
             share = f"{self.refused} of {self.taken} messages"
             notice(f"{place}: leaving out data of {share}. The first: {self.first_refusal}.")

@@ -1,46 +1,62 @@
-"""A bag as topics and decoded messages, whichever way it is stored. Whatever is wrong with it is an InputError."""
+"""A bag as topics and decoded messages, however it is stored. What cannot be read of it is left out, and named."""
 
 import tempfile
 from collections import Counter
-from collections.abc import Collection, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from rosbags.rosbag2 import Reader
+from rosbags import rosbag1, rosbag2
+from rosbags.interfaces import MessageDefinitionFormat
 
-from ...core.errors import InputError, notice
-from .layouts import decoder
+from ...core.errors import InputError, listed, notice
+from . import salvage
+from .layouts import decoder, ros1_decoder
+from .parts import name_parts
+from .salvage import Channel
 
 LISTED_TOPICS = 40  # in one message: a screenful
+CURES = {".mcap": "`mcap recover`", ".db3": "`sqlite3 FILE .recover`", ".bag": "`rosbag reindex`"}
+
+
+class Part(NamedTuple):
+    """One storage file."""
+
+    path: Path
+    counts: Counter[Channel]
+    read: Callable[[Collection[Channel]], Iterator[tuple[Channel, bytes]]]
+    is_ros1: bool = False
 
 
 class Bag:
     """Topic names are absolute here, as `ros2 bag info` lists them."""
 
-    def __init__(self, path: Path, readers: list[Reader]) -> None:
-        self.path = path
-        self._readers = readers
+    def __init__(self, path: Path, parts: list[Part]) -> None:
+        self.path, self._parts = path, parts
         self.types: dict[str, set[str]] = {}
         self.counts: Counter[str] = Counter()
-        for connection in (connection for reader in readers for connection in reader.connections):
-            self.types.setdefault(_absolute(connection.topic), set()).add(connection.msgtype)
-            self.counts[_absolute(connection.topic)] += connection.msgcount
+        for channel, count in (entry for part in parts for entry in part.counts.items()):
+            self.types.setdefault(_absolute(channel.topic), set()).add(channel.type)
+            self.counts[_absolute(channel.topic)] += count
 
     def messages(self, wanted: Collection[tuple[str, str]]) -> Iterator[tuple[str, str, Any]]:
         """Topic, type and message for the wanted pairs of topic and type. One that cannot be decoded is None."""
-        with _damage_reported(self.path):
-            for reader in self._readers:
-                chosen = [c for c in reader.connections if (_absolute(c.topic), c.msgtype) in wanted]
-                if not chosen:
-                    continue  # to the reader, no filter means every topic
-                decoders = {connection.id: decoder(connection.msgtype, connection.msgdef) for connection in chosen}
-                missing = sum(connection.msgcount for connection in chosen)
-                for connection, _, serialised in reader.messages(chosen):
+        for part in self._parts:
+            chosen = [channel for channel in part.counts if (_absolute(channel.topic), channel.type) in wanted]
+            missing, why = sum(part.counts[channel] for channel in chosen), "they are not in it"
+            try:
+                decoders = {c: (ros1_decoder if part.is_ros1 else decoder)(c.type, c.definition) for c in chosen}
+                for channel, data in part.read(chosen) if chosen else ():
+                    plain = salvage.unzstd(data) if data[:4] == salvage.ZSTD_MAGIC and not part.is_ros1 else data
+                    message = decoders[channel](plain)
                     missing -= 1
-                    yield _absolute(connection.topic), connection.msgtype, decoders[connection.id](serialised)
-                if missing > 0:
-                    notice(f"{self.path}: {missing} messages that its index lists are not in it.")
+                    yield _absolute(channel.topic), channel.type, message
+            except Exception as error:  # damaged bytes raise whatever the decoder under them does
+                why = f"the file is damaged ({_cause(error)})"
+            if missing > 0:
+                notice(f"{part.path}: leaving out {missing} messages that its index lists, since {why}.")
 
     def error(self, problem: str) -> InputError:
         """`problem`, followed by what the bag does hold."""
@@ -54,12 +70,71 @@ class Bag:
 
 
 @contextmanager
-def open_bag(path: Path, parts: list[Path]) -> Iterator[Bag]:
-    """`parts` is a folder with its metadata.yaml, or storage files."""
+def open_bag(path: Path, files: Sequence[Path], gone: Sequence[str] = (), is_quiet: bool = False) -> Iterator[Bag]:
+    """`gone` names the files that it should have too. It is an error only if none can be read."""
     with ExitStack() as stack:
-        with _damage_reported(path):
-            readers = [stack.enter_context(Reader(stack.enter_context(uri_safe(part)))) for part in parts]
-        yield Bag(path, readers)
+        scratch, parts, faults = Path(stack.enter_context(tempfile.TemporaryDirectory())), [], []
+        for number, file in enumerate(files):
+            try:
+                part, fault = _open_part(file, scratch / str(number), stack)
+            except PermissionError as error:
+                raise InputError(f"{file}: cannot be read: {error.strerror}. Check its permissions.") from None
+            parts += [part] if part else []
+            faults += [f"{file}: {fault}"] * bool(fault)
+        faults += [f"{path}: its metadata lists {listed(gone)}, which is not there."] * bool(gone)
+        if not parts:
+            raise InputError(" ".join(faults))
+        for fault in [] if is_quiet else faults:
+            notice(fault)
+        yield Bag(path, parts)
+
+
+def _open_part(path: Path, scratch: Path, stack: ExitStack) -> tuple[Part | None, str]:
+    """What can be read of it, and what is wrong with it. Any copy of it is named after `scratch`."""
+    storage, packing = name_parts(path) or ("", "")
+    plain, journal = path, Path(f"{path}-wal")
+    try:
+        if packing:
+            salvage.unpack(path, packing, plain := scratch.with_suffix(storage))
+        elif storage == ".db3" and journal.is_file() and journal.stat().st_size:
+            salvage.with_journal(path, plain := scratch.with_suffix(storage))
+        if storage == ".db3" and salvage.cut_to_whole_pages(plain, whole := scratch.with_suffix(".whole.db3")):
+            plain = whole
+        reader: Any = (rosbag1 if storage == ".bag" else rosbag2).Reader(stack.enter_context(uri_safe(plain)))
+        return _indexed(path, stack.enter_context(reader), storage == ".bag"), ""
+    except PermissionError:
+        raise
+    except Exception as error:
+        fault = f"this file of the bag is damaged or unfinished ({_cause(error)})"
+    part = _salvaged(path, plain, storage)
+    if part is None:
+        return None, f"{fault}, and none of it can be read. If its recorder was killed, try {CURES[storage]}."
+    return part, f"{fault}. Its first {sum(part.counts.values())} messages are read, and any later ones are missing."
+
+
+def _indexed(path: Path, reader: Any, is_ros1: bool) -> Part:
+    channels, counts = {}, Counter[Channel]()
+    for each in reader.connections:
+        definition = each.msgdef.data if each.msgdef.format == MessageDefinitionFormat.MSG else ""
+        channels[each.id] = Channel(each.topic, each.msgtype, definition)
+        counts[channels[each.id]] += each.msgcount
+
+    def read(wanted: Collection[Channel]) -> Iterator[tuple[Channel, bytes]]:
+        chosen = [each for each in reader.connections if channels[each.id] in wanted]
+        return ((channels[each.id], data) for each, _, data in reader.messages(chosen))
+
+    return Part(path, counts, read, is_ros1)
+
+
+def _salvaged(path: Path, plain: Path, storage: str) -> Part | None:
+    if storage == ".bag":
+        return None
+    scan = partial(salvage.mcap_messages if storage == ".mcap" else salvage.sqlite_messages, plain)
+    counts = Counter[Channel]()
+    with suppress(Exception):  # what came before the damage is counted
+        for channel, _ in scan():
+            counts[channel] += 1
+    return Part(path, counts, lambda wanted: (each for each in scan() if each[0] in wanted)) if counts else None
 
 
 @contextmanager
@@ -74,21 +149,8 @@ def uri_safe(path: Path) -> Iterator[Path]:
         yield link
 
 
-@contextmanager
-def _damage_reported(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except PermissionError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}. Check its permissions.") from None
-    # Damaged bytes surface as whatever the decoder under them raises: struct's, SQLite's, zstd's and more.
-    except Exception as error:
-        cause = " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__
-        indexed = (path / "metadata.yaml").exists()
-        aside = " If only metadata.yaml is at fault, move it away: the other files are read without it." * indexed
-        raise InputError(
-            f"{path}: the bag is damaged or unfinished ({cause}). If its recorder was killed, mend it with "
-            f"`mcap recover` (MCAP) or `sqlite3 FILE .recover` (SQLite).{aside}"
-        ) from None
+def _cause(error: Exception) -> str:
+    return " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__
 
 
 def _absolute(topic: str) -> str:

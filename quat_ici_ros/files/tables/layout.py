@@ -20,6 +20,7 @@ class Column(NamedTuple):
     kind: Literal["nanoseconds", "seconds", "id", "number", "text"] = "number"
     aliases: tuple[str, ...] = ()
     optional: bool = False  # read only if the header names it
+    may_be_missing: bool = False  # a row with NaN or nothing here is left out
     if_huge: str = "Mend or remove the row."  # the likely cause of a number beyond all range, and its cure
 
 
@@ -77,11 +78,16 @@ def is_comment(line: str) -> bool:
     return "#" in line and re.match(r"\s*#(?![A-Z/0]+[!?]|N/?[AV]\b)", line) is not None
 
 
+def trimmed(line: str, separator: str) -> str:
+    """Tabs at its end may stand for empty cells."""
+    return line.rstrip(" " if separator == "\t" else None)
+
+
 def split(line: str, separator: str) -> list[str]:
     if separator == SPACES:
         return line.split()
     try:
-        return next(csv.reader([line.rstrip()], delimiter=separator, skipinitialspace=True), [])
+        return next(csv.reader([trimmed(line, separator)], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
         return []
 

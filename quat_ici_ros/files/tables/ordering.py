@@ -1,5 +1,6 @@
 """Puts rows into one order and drops exact doubles, so that a flight gives the same tables however it was stored."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,9 @@ from numpy.typing import NDArray
 
 from ...core.arrays import Floats, Ints
 from ...core.tables import DetectionTable, ImuTable, PoseTable
+
+RESTART_NS = 1_000_000_000  # a step back by more is no jitter
+FEWEST_IN_A_RUN = 20  # rows in order, which shuffled ones never are by chance
 
 
 def detection_table(stamps_ns: Ints, keypoints: Ints, pixels: Floats) -> DetectionTable:
@@ -33,6 +37,23 @@ def pose_table(
     keep = keep[np.unique(stamps_ns[keep], return_index=True)[1]]
     optional = (None if part is None else part[keep] + 0.0 for part in (covariances, velocities))
     return PoseTable(stamps_ns[keep], positions[keep] + 0.0, orientations_xyzw[keep] + 0.0, *optional)
+
+
+def restart_in(stamps_ns: Ints, values: Floats) -> int | None:
+    """The row, in the order of recording, from which one source's stamps go again through times that held other data.
+
+    Rows out of order, stray stamps and a repeat of the same data are no such thing.
+    """
+    starts = np.r_[0, np.flatnonzero(stamps_ns[1:] < stamps_ns[:-1] - RESTART_NS) + 1, len(stamps_ns)]
+    runs = [slice(start, end) for start, end in pairwise(starts.tolist()) if end - start >= FEWEST_IN_A_RUN]
+    for first, second in pairwise(runs):
+        earlier, later = np.sort(stamps_ns[first]), stamps_ns[second]
+        again = (earlier[1] <= later) & (later <= earlier[-2])
+        if again.sum() >= FEWEST_IN_A_RUN and np.ptp(later[again]) > RESTART_NS:
+            known = {row.tobytes() for row in np.c_[stamps_ns[first], values[first]]}
+            if sum(row.tobytes() in known for row in np.c_[later, values[second]][again]) < again.sum() / 2:
+                return int(second.start)
+    return None
 
 
 def _order(stamps_ns: Ints, *others: NDArray[Any]) -> Ints:

@@ -1,11 +1,12 @@
 """Reads CSV and TUM files, as programs, spreadsheets and people write them, into checked columns."""
 
 import csv
+import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal, InvalidOperation
-from itertools import chain
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, SupportsIndex, TextIO
 
@@ -13,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...core.arrays import Floats, Ints, distinct_stamps
-from ...core.errors import InputError, quoted
+from ...core.errors import InputError, notice, quoted
 from ..text import may_be_thousands, open_text, plain_number, to_float
 from .cells import plain_columns
-from .layout import SPACES, Column, Layout, find_layout, is_comment
+from .layout import SPACES, Column, Layout, find_layout, is_comment, split, trimmed
 
 MAX_TABLE_BYTES = 4 << 30  # about a day of an IMU at 500 Hz
 MAX_LINE_LENGTH = 1 << 16  # characters: a pose with its covariance takes a thousand
@@ -25,6 +26,8 @@ MAX_MAGNITUDE = 1e30
 
 _BLOCK_LENGTH = 1 << 18  # read at a time, which keeps memory flat
 _FASTEST_SENSOR_HZ = 5000
+_ROWS_COMPARED = 50  # with the last, to tell whether it was cut
+_MISSING = ("", "nan", "-nan", "na", "n/a", "none", "null")
 _TYPE_CODES = {"number": "d", "nanoseconds": "q", "id": "q"}
 _ROUNDED = "Export the file again from its source. In a spreadsheet, import the stamps as text."
 
@@ -63,13 +66,18 @@ class Table:
 def read_table(path: Path, columns: Sequence[Column]) -> Table:
     with open_text(path, MAX_TABLE_BYTES) as file:
         blocks = _blocks(path, file)
-        top = next(blocks, [])
+        top, is_open = next(blocks, ([], False))
         layout = find_layout(path, top[:MAX_LINES_ABOVE], columns)
         cells = _Cells(path)
         numbers: list[Ints] = [np.zeros(0, np.int64)]
         parts = {column: [cells.convert(column, [], [])] for column in layout.places}
         done = layout.first_line
-        for lines in chain([top[done:]], blocks):
+        recent: list[str] = []
+        for (lines, unended), following in pairwise(chain([(top[done:], is_open)], blocks, [([], False)])):
+            recent = [*recent, *lines[-_ROWS_COMPARED:]][-_ROWS_COMPARED:]
+            if not following[0] and lines and _is_cut(recent, layout, unended):
+                notice(f"{path}:{done + len(lines)}: leaving out 1 row, the last, which was cut short as by a crash.")
+                lines.pop()
             line_numbers, block = cells.of_plain(lines, done + 1, layout) or cells.of_any(lines, done + 1, layout)
             done += len(lines)
             numbers.append(line_numbers)
@@ -77,17 +85,48 @@ def read_table(path: Path, columns: Sequence[Column]) -> Table:
                 parts[column].append(values)
     cells.check_whole_file()
     joined = {column.name: np.concatenate(pieces) for column, pieces in parts.items()}
-    table = Table(path, np.concatenate(numbers), joined, list(cells.words))
+    table = _without_missing(Table(path, np.concatenate(numbers), joined, list(cells.words)), layout)
     for column in layout.places:
         if column.kind == "nanoseconds":
-            _check_not_truncated(table, joined[column.name])
+            _check_not_truncated(table, table.columns[column.name])
     return table
 
 
-def _blocks(path: Path, file: TextIO) -> Iterator[list[str]]:
-    """Whole lines, so few at a time that a long file is never held as text."""
+def _without_missing(table: Table, layout: Layout) -> Table:
+    """Keypoint detectors write a row also for what they did not see."""
+    names = [column.name for column in layout.places if column.may_be_missing]
+    if not names or (kept := ~np.isnan(table.numbers(names)).any(axis=1)).all():
+        return table
+    count, first = int((~kept).sum()), table.lines[~kept][0]
+    notice(
+        f"{table.path}: leaving out {count} rows with no {' or '.join(names)}, as not seen. The first is line {first}."
+    )
+    columns = {name: values[kept] for name, values in table.columns.items()}
+    return replace(table, lines=table.lines[kept], columns=columns)
+
+
+def _is_cut(lines: list[str], layout: Layout, is_unended: bool) -> bool:
+    """Whether the last line lacks what all rows before it have: cells or, with no line end, the last one's digits."""
+    *rows, last = [split(line, layout.separator) for line in lines if not is_comment(line)] or [[]]
+    rows = [row for row in rows if len(row) > max(layout.places.values())]
+    if not rows or is_comment(lines[-1]) or not any(last) or (lines[-1].count('"') % 2 and not is_unended):
+        return False
+    if len(last) <= max(layout.places.values()):
+        return True
+    if not is_unended or len(last) > max(layout.places.values()) + 1:
+        return False
+    if len(last) < min(map(len, rows)) or to_float(last[-1]) is None:
+        return True
+    decimals = [len(row[len(last) - 1].replace(",", ".").partition(".")[2]) for row in (*rows, last)]
+    return 2 * len(rows) > _ROWS_COMPARED and decimals[-1] < min(decimals[:-1])
+
+
+def _blocks(path: Path, file: TextIO) -> Iterator[tuple[list[str], bool]]:
+    """Whole lines, so few at a time that a long file is never held as text, and whether the last has no end."""
     done = 0
     while text := file.read(_BLOCK_LENGTH) + file.readline(MAX_LINE_LENGTH):
+        if text.endswith("\0") and not any(more.strip("\0") for more in iter(lambda: file.read(_BLOCK_LENGTH), "")):
+            text = text.rstrip("\0")  # a crash leaves these where its last writes should be
         if text.count('"') % 2:  # a quoted cell may run on over a line's end
             for _ in range(100):
                 text += (more := file.readline(MAX_LINE_LENGTH))
@@ -101,12 +140,12 @@ def _blocks(path: Path, file: TextIO) -> Iterator[list[str]]:
                 if len(line) >= MAX_LINE_LENGTH:
                     raise InputError(f"{path}:{number}: over the limit of {MAX_LINE_LENGTH} characters. Is it a table?")
         done += len(lines)
-        yield lines
+        yield lines, not text.endswith("\n")
 
 
 def _rows(path: Path, lines: list[str], first: int, layout: Layout) -> Iterator[tuple[int, list[str]]]:
     """Each row with its line's number. Comments, empty rows and the header of a second, appended file are skipped."""
-    uncommented = ("" if is_comment(line) else line.rstrip() for line in lines)
+    uncommented = ("" if is_comment(line) else trimmed(line, layout.separator) for line in lines)
     numbered: Iterator[tuple[int, list[str]]]
     if layout.separator == SPACES:
         numbered = enumerate((line.partition(" #")[0].split() for line in uncommented), first)
@@ -198,6 +237,8 @@ class _Cells:
                 self.first["point"] = self._place(column, cell, line)
 
     def _number(self, column: Column, cell: str, line: int) -> float:
+        if column.may_be_missing and cell.strip().lower() in _MISSING:
+            return math.nan
         number = to_float(cell)
         if number is None:
             raise self._not_a_number(column, cell, line)

@@ -24,7 +24,7 @@ def fly(target=DRONE, rate_hz=50.0, imu_arrival=lambda stamp_ns: stamp_ns + MS):
     run_network(recording, on_prior=priors.append)
     vehicles = Vehicles(Swarm.of(recording.network), ["drone"])
     outlet = SimpleNamespace(send_epoch=lambda *_: None)
-    scheduler = VehicleScheduler(vehicles, Timing(pose_rate_hz=rate_hz), outlet, lambda poses: sent.append(poses))
+    scheduler = VehicleScheduler(vehicles, Timing(pose_rate_hz=rate_hz), outlet, sent.append)
     scheduler.clock.computer_offset_ns = 0
     rows = zip(imu.stamps_ns.tolist(), imu.angular_rates, imu.specific_forces, strict=True) if imu else ()
     events = [(imu_arrival(row[0]), row) for row in rows]

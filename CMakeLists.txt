@@ -80,8 +80,8 @@ endforeach()
 if(BUILD_TESTING)
   find_package(ament_cmake_pytest REQUIRED)
   # Away from the checkout, so that the installed package is the one imported. The install tests need PyPI.
-  ament_add_pytest_test(pytest test TIMEOUT 1200 WORKING_DIRECTORY "${PROJECT_BINARY_DIR}"
-    ENV "PYTEST_ADDOPTS=--ignore=${PROJECT_SOURCE_DIR}/test/install")
+  ament_add_pytest_test(pytest test TIMEOUT 3600 WORKING_DIRECTORY "${PROJECT_BINARY_DIR}"
+    ENV QUAT_ICI_UNDER_COLCON=1)
 endif()
 
 ament_export_dependencies(rosidl_default_runtime)

@@ -5,12 +5,16 @@ import shutil
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
 # Before numpy is imported: the matrices are tiny, and more BLAS threads only take cores from the nodes under test.
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+
+sys.path.insert(0, str(Path(__file__).parent))  # for `support`. Humble's pytest 6 has no setting for that
+collect_ignore = ["install"] if "QUAT_ICI_UNDER_COLCON" in os.environ else []
 
 IN_WORKER = "PYTEST_XDIST_WORKER" in os.environ
 NICENESS = 10  # a tenth of the share of a core that a node gets

@@ -1,17 +1,21 @@
 """Executors that hand over every waiting message, in the order of arrival."""
 
+import os
 from collections import deque
 from collections.abc import Callable, Iterable
 from typing import Any
 
 from rclpy.executors import SingleThreadedExecutor
 
+NO_EVENTS_VARIABLE = "QUAT_ICI_NO_EVENTS_EXECUTOR"  # 1 runs the nodes as on Humble
 MAX_TAKEN = 1000  # from one subscription at a time, so that a flood cannot shut out the others
 
 Delivery = tuple[Callable[[Any], object], Any]  # a callback and its message
 
 
 def cheapest_executor() -> Any:
+    if os.environ.get(NO_EVENTS_VARIABLE) == "1":
+        return BatchingExecutor()
     try:
         from rclpy.experimental import EventsExecutor
     except ImportError:  # Humble, and Jazzy before rclpy 7.1.4

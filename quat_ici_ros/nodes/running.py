@@ -96,17 +96,15 @@ def ros_session(argv: Sequence[str] | None = None) -> Iterator[Any]:
         rclpy.try_shutdown()
 
 
-def _spin(executor: Any, nodes: Sequence[Any], signals: list[int]) -> None:
-    ticks = [node.tick for node in nodes if hasattr(node, "tick")]
+def drainer(executor: Any, nodes: Sequence[Any], signals: Sequence[int] = ()) -> Callable[[], None]:
+    """The `drain` that `run` describes."""
     activities = [node.activity for node in nodes if hasattr(node, "activity")]
     reports = [node.report_if_due for node in nodes if hasattr(node, "report_if_due")]
-    parent = int(os.environ.get(PARENT_VARIABLE, "0"))
-    spin_once = executor.spin_once  # `spin` runs no callback on some builds of the events executor
 
     def drain() -> None:
         before = [activity() for activity in activities]
         for _ in range(MAX_DRAINED):
-            spin_once(0.0)
+            executor.spin_once(0.0)
             after = [activity() for activity in activities]
             if after == before or signals:
                 return
@@ -114,6 +112,13 @@ def _spin(executor: Any, nodes: Sequence[Any], signals: list[int]) -> None:
             for report in reports:
                 report()
 
+    return drain
+
+
+def _spin(executor: Any, nodes: Sequence[Any], signals: list[int]) -> None:
+    ticks, drain = [node.tick for node in nodes if hasattr(node, "tick")], drainer(executor, nodes, signals)
+    parent = int(os.environ.get(PARENT_VARIABLE, "0"))
+    spin_once = executor.spin_once  # `spin` runs no callback on some builds of the events executor
     while not signals and (not parent or os.getppid() == parent):
         wait_s = LONGEST_WAIT_S
         for tick in ticks:

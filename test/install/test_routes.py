@@ -125,7 +125,7 @@ def check_installation(prefix, python, command, cwd, out, sourced=()):
     shared = [name for name in project_files() if name.startswith(("config/", "launch/", "msg/", "package.xml"))]
     assert [name for name in shared if not (prefix / "share" / "quat_ici_ros" / name).is_file()] == []
     assert (prefix / "share/ament_index/resource_index/packages/quat_ici_ros").is_file()
-    for node in ("estimator", "simulator", "visualiser"):
+    for node in ("estimator", "onboard", "simulator", "visualiser"):
         assert os.access(prefix / "lib" / "quat_ici_ros" / node, os.X_OK)
 
     with free_domain() as domain:

@@ -24,6 +24,7 @@ from quat_ici_ros import msg
 from quat_ici_ros.core.network import DetectionSource
 from quat_ici_ros.files.locations import config_dir
 from quat_ici_ros.files.network.reader import read_network
+from quat_ici_ros.nodes.executors import NO_EVENTS_VARIABLE
 from quat_ici_ros.nodes.processes import Process, estimator_process, simulation_processes
 from quat_ici_ros.nodes.transport import topics, wire
 from quat_ici_ros.simulation.layouts import DRONE, ring
@@ -51,7 +52,7 @@ def lab(tmp_path_factory):
         watch = Watch(ros, CAMERAS, "/lab")
         simulator, pair, single = simulation_processes(network, per_process=2)
         ros.start(simulator, "-r", "__ns:=/lab")
-        ros.start(with_parameters(pair, imu_wait=1), "-r", "__ns:=/lab")
+        ros.start(with_parameters(pair, imu_wait=1), "-r", "__ns:=/lab", environment={NO_EVENTS_VARIABLE: "1"})
         ros.start(with_parameters(single, pose_rate_hz=100), "-r", "__ns:=/lab", "-r", "cam2/pose:=moved")
         watch.poses(40)
         yield ros, watch

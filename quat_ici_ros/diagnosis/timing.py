@@ -71,6 +71,12 @@ def camera_clock_apart(camera: Camera, behind_s: float, of: str) -> Finding:
     return Finding("clock", camera.name, "camera_clock_apart", message, cure, settings)
 
 
+def input_stale(network: Network, age_s: float) -> Finding:
+    message = f"The vehicle gets no pose: its input is {age_s:.1f} s old by its computer's clock."
+    cure = "Take load off that computer or its link. If both are idle, synchronise its clock with the cameras'."
+    return Finding("computer", network.target.name, "input_stale", message, cure)
+
+
 def links_late(network: Network, delay_s: float) -> Finding:
     settings = _history_for(network, delay_s)
     message = f"Priors travel for {delay_s:g} s, and fusion.history is {network.fusion.history:g} s: they are too old."

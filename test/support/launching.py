@@ -13,6 +13,8 @@ from nav_msgs.msg import Odometry
 
 from support.ros import PATIENCE_S
 
+SHARP_M = 0.01
+
 
 def include(name, **arguments):
     """An installed launch file."""
@@ -35,26 +37,37 @@ class ListeningCase(unittest.TestCase):
         return result
 
     def positions(self, topic):
-        """A dictionary that fills with an odometry topic's positions, by stamp."""
+        """A dictionary that fills with an odometry topic's positions and their σ, by stamp."""
         positions = {}
 
         def note(message):
             stamp, position = message.header.stamp, message.pose.pose.position
-            positions[stamp.sec * 10**9 + stamp.nanosec] = (position.x, position.y, position.z)
+            sigma = np.sqrt(message.pose.covariance[:15:7].sum())
+            positions[stamp.sec * 10**9 + stamp.nanosec] = (position.x, position.y, position.z, sigma)
 
         self.node.create_subscription(Odometry, topic, note, 200)
         return positions
 
     def median_errors(self, cameras, namespace="", epochs=40):
-        """Each camera's distance from the simulator's ground truth, in metres."""
+        """Each camera's distance from the simulator's ground truth, in metres, over poses that claim a centimetre.
+
+        A node that is starved of CPU loses input, so its poses are vaguer. They must be honest all the same.
+        """
         truth = self.positions(f"{namespace}/drone/ground_truth")
         estimates = [self.positions(f"{namespace}/{camera}/epoch_odometry") for camera in cameras]
-        self.wait_for(lambda: truth and all(sum(t > min(truth) for t in each) >= epochs for each in estimates))
+
+        def sharp(poses, since_ns):
+            return sum(stamp > since_ns and pose[3] < SHARP_M for stamp, pose in poses.items())
+
+        self.wait_for(lambda: truth and all(sharp(each, min(truth)) >= epochs for each in estimates))
         start, stamps = min(truth), sorted(truth)
-        errors = []
+        medians = []
         for each in estimates:
             inside = [stamp for stamp in each if start <= stamp <= stamps[-1]]
             times, known = np.subtract(inside, start), np.subtract(stamps, start)
             true = np.array([np.interp(times, known, axis) for axis in np.array([truth[t] for t in stamps]).T]).T
-            errors.append(np.median(np.linalg.norm(true - [each[stamp] for stamp in inside], axis=1)))
-        return errors
+            ours = np.array([each[stamp] for stamp in inside])
+            errors, sigmas = np.linalg.norm(true[:, :3] - ours[:, :3], axis=1), ours[:, 3]
+            assert np.median(errors / sigmas) < 2
+            medians.append(np.median(errors[sigmas < SHARP_M]))
+        return medians

@@ -14,6 +14,7 @@ from ...core.network import ONBOARD
 from ...core.swarm import Swarm
 from ...core.values import Estimate, TrackState
 from ...diagnosis.inputs import autopilot_unreachable, imu_doubled, topic_findings
+from ...diagnosis.timing import input_stale
 from ...files.network.reader import read_swarm
 from ...vehicle.estimator import Vehicles, vehicle_names
 from ..estimator.node import EstimatorNode
@@ -139,13 +140,15 @@ class OnboardNode(EstimatorNode):
     def _healths(self, stamp_ns: int) -> list[Health]:
         healths = []
         for name, health in zip(self._vehicles, super()._healths(stamp_ns), strict=True):
-            findings = (*self._autopilot_findings(name, health.status.state), *health.findings)
+            findings = (*self._own_findings(name, health.status.state), *health.findings)
             jumps = self._vehicles[name].jumps
             healths.append(replace(health, findings=findings, problems=tuple(map(str, findings)), jumps=jumps))
         return healths
 
-    def _autopilot_findings(self, name: str, state: TrackState) -> Iterator[Finding]:
+    def _own_findings(self, name: str, state: TrackState) -> Iterator[Finding]:
         autopilot, network = self._autopilot, self._swarm.networks[name]
+        if self._scheduler.stale_s:
+            yield input_stale(network, self._scheduler.stale_s)
         if autopilot is None:
             return
         if autopilot.imu and (fault := wiring.fault(self, autopilot.imu)):

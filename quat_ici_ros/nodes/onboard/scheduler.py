@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 from ...core.network import ONBOARD, Target
 from ...core.values import Estimate
+from ...diagnosis.timing import LONGEST_LATENCY_S
 from ...vehicle.base_link import with_imu_in_base_link
 from ...vehicle.estimator import Vehicles
 from ..estimator.pacing import Pacer
@@ -23,6 +24,7 @@ class VehicleScheduler(EpochScheduler):
     ) -> None:
         super().__init__(vehicles.swarm, ONBOARD, timing, outlet, estimator=vehicles)
         self.pose_due_ns = 0  # on the node's clock
+        self.stale_s = 0.0  # how old its input is, while that keeps it silent
         self._send_poses, self._interval_ns = send_poses, round(1e9 / timing.pose_rate_hz)
 
     def is_pose_due(self, clock_ns: int) -> bool:
@@ -48,8 +50,12 @@ class VehicleScheduler(EpochScheduler):
         """The epochs set off none."""
 
     def _present_ns(self, clock_ns: int) -> int | None:
+        """None while all that it knows is too old to carry to the present: some autopilots read no stamps."""
         now_ns = None if self.is_over else self.clock.now(clock_ns)
-        return None if now_ns is None else now_ns + self._latency_ns()
+        lag_ns = -(self.clock.computer_lag_ns or 0)
+        is_stale = self._history_ns < lag_ns < LONGEST_LATENCY_S * 1e9  # beyond that it is a recording's clock
+        self.stale_s = lag_ns / 1e9 if is_stale else 0.0
+        return None if now_ns is None or is_stale else now_ns + self._latency_ns()
 
     def _send(self, names: Iterable[str], stamp_ns: int) -> None:
         if estimates := {name: estimate for name in names if (estimate := self._next_pose(name, stamp_ns))}:

@@ -17,7 +17,7 @@ from quat_ici_ros.vehicle.estimator import Vehicles
 MS = 1_000_000
 
 
-def fly(target=DRONE, rate_hz=50.0, imu_arrival=lambda stamp_ns: stamp_ns + MS):
+def fly(target=DRONE, rate_hz=50.0, imu_arrival=lambda stamp_ns: stamp_ns + MS, computer_ahead_ns=0):
     """Two of four cameras die after 1.5 s. Returns when each pose was sent, the poses, and the truth."""
     recording, truth = simulate(ring(4, target=target), 3, 1)
     priors, sent, imu = [], [], recording.imu
@@ -25,7 +25,7 @@ def fly(target=DRONE, rate_hz=50.0, imu_arrival=lambda stamp_ns: stamp_ns + MS):
     vehicles = Vehicles(Swarm.of(recording.network), ["drone"])
     outlet = SimpleNamespace(send_epoch=lambda *_: None)
     scheduler = VehicleScheduler(vehicles, Timing(pose_rate_hz=rate_hz), outlet, sent.append)
-    scheduler.clock.computer_offset_ns = 0
+    scheduler.clock.computer_offset_ns = computer_ahead_ns
     rows = zip(imu.stamps_ns.tolist(), imu.angular_rates, imu.specific_forces, strict=True) if imu else ()
     events = [(imu_arrival(row[0]), row) for row in rows]
     events += [(each.stamp_ns + 57 * MS, each) for each in priors if each.camera < "cam2" or each.stamp_ns < 1.5e9]
@@ -65,3 +65,8 @@ def test_poses_are_steady_present_and_honest(case):
     assert np.diff(poses.stamps_ns).min() > 0
     assert np.abs(times_ns - poses.stamps_ns).max() <= interval_ns
     assert score(poses, truth, True, 0.5).nees_position < 2
+
+
+def test_input_that_is_seconds_old_gives_no_pose_but_a_recordings_clock_does():
+    assert len(fly(computer_ahead_ns=2000 * MS)[0]) == 0
+    assert len(fly(computer_ahead_ns=10**15)[0]) > 100

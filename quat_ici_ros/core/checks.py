@@ -84,7 +84,8 @@ def split_detections(
     return sorted(row for row in rows if is_sound[row]), [row for row in rows if not is_sound[row]]
 
 
-def check_pose(position: Floats, orientation_xyzw: Floats, covariance: Floats) -> int:
+@compiled
+def check_pose(position: Floats, orientation_xyzw: Floats, covariance: Floats, /) -> int:
     if (len(position), len(orientation_xyzw), len(covariance)) != (3, 4, 36):
         return MALFORMED
     if verdict := _check_numbers(np.concatenate([position, orientation_xyzw, covariance])):

@@ -37,7 +37,7 @@ def inverse(q: Floats) -> Floats:
 
 
 def normalised(vector: Floats) -> Floats:
-    return np.asarray(vector / np.linalg.norm(vector, axis=-1, keepdims=True))
+    return np.asarray(vector / np.sqrt(np.add.reduce(vector * vector, axis=-1, keepdims=True)))
 
 
 @compiled
@@ -92,7 +92,8 @@ def slerp(start: Floats, end: Floats, fraction: Floats | float) -> Floats:
     return multiply(exp(difference(end, start) * np.asarray(fraction)[..., None]), start)
 
 
-def left_jacobian(rotation_vector: Floats) -> Floats:
+@compiled
+def left_jacobian(rotation_vector: Floats, /) -> Floats:
     """`J`, for which `exp(φ + ε) ≈ exp(J ε) ⊗ exp(φ)`."""
     angle = np.maximum(np.linalg.norm(rotation_vector, axis=-1), 1e-4)[..., None, None]
     cross = skew(rotation_vector)

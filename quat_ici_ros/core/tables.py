@@ -25,7 +25,7 @@ class DetectionTable:
         for stamp_ns, start, end in zip(stamps.tolist(), bounds, bounds[1:], strict=False):
             yield stamp_ns, self.keypoints[start:end], self.pixels[start:end]
 
-    def take(self, rows: Flags | Ints) -> "DetectionTable":
+    def take(self, rows: Flags | Ints | slice) -> "DetectionTable":
         return DetectionTable(self.stamps_ns[rows], self.keypoints[rows], self.pixels[rows])
 
     @staticmethod

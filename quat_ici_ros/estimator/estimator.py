@@ -16,6 +16,7 @@ from ..core.corrections import Corrections
 from ..core.findings import distinct
 from ..core.lens import Lens
 from ..core.network import MOTIONS, ONBOARD, RULES, Network
+from ..core.tables import DetectionTable
 from ..core.values import Belief, Estimate, Observation, Prior, Rejection, Status, TrackState, View
 from ..diagnosis.corrections import with_corrections
 from ..diagnosis.cures import resized
@@ -24,7 +25,7 @@ from ..diagnosis.window import WINDOW_NS, Window
 from ..filtering.fusion import RULE_BY_NAME, FusionRule, ici
 from ..filtering.motion import MotionModel, motion_of
 from ..filtering.propagation import Inputs
-from ..sensors.imu import MAX_GAP_NS
+from ..sensors.imu import MAX_GAP_NS, Sample
 from ..tracking.background import without_background
 from ..tracking.search.initiator import Recent
 from ..tracking.track import Track, support_at
@@ -35,6 +36,7 @@ from .diagnosing.diagnostician import Diagnostician
 from .history import History
 from .intake import Intake, Numbers
 from .reporter import Reporter
+from .screening import sound_views
 from .self_calibration import SelfCalibration
 
 # A step of the time beyond these is a new clock, such as a bag that loops, and no mere jitter or stall.
@@ -104,6 +106,19 @@ class Estimator:
         if not self._anchored and (model := self._intake.cameras.get(camera or self.camera or "")):
             self._intake_at(int(stamp_ns) + model.offset_ns)
         return self._intake.add_image(int(stamp_ns), keypoints, pixels, camera)
+
+    def sound_views(self, camera: str, table: DetectionTable, bounds: Ints) -> list[View | None]:
+        """For a replay, which checks many images at once: see `screening`."""
+        if (model := self._intake.cameras.get(camera)) is None:
+            return [None] * (len(bounds) - 1)
+        return sound_views(model, self._tracker.geometry.ids, table, bounds)
+
+    def add_sound_views(self, camera: str, views: Sequence[View]) -> None:
+        self._intake_at(views[0].stamp_ns).add_sound_views(camera, views)
+
+    def add_sound_samples(self, samples: dict[int, Sample]) -> None:
+        """By their stamps, which rise."""
+        self._intake_at(next(iter(samples))).add_sound_samples(samples)
 
     def add_robot_pose(
         self,

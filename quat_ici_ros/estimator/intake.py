@@ -25,6 +25,7 @@ from ..diagnosis.plausibility import robot_pose_vague
 from ..filtering.geometry import TargetGeometry
 from ..sensors.camera_model import MAX_WAITING_IMAGES, CameraModel, Image, RobotPose
 from ..sensors.correction import ViewCorrector
+from ..sensors.imu import Sample
 from ..sensors.imu_mount import ImuMount
 from .history import History
 from .observations import CheckedObservation
@@ -85,11 +86,26 @@ class Intake:
         if not (turn < MAX_ANGULAR_RATE and force < MAX_SPECIFIC_FORCE):
             reason = Rejection.OUT_OF_RANGE if math.isfinite(turn + force) else Rejection.NOT_FINITE
             return self.reject(reason, f"IMU: {turn:.4g} rad/s and {force:.4g} m/s²")
+        return self._file_sample((stamp_ns, wx, wy, wz, fx, fy, fz))
+
+    def add_sound_samples(self, samples: dict[int, Sample]) -> None:
+        """By their stamps, which rise. As a rule they are one open epoch's, and all that it gets."""
+        history, index = self.history, (next(iter(samples)) - 1) // self._period_ns
+        is_whole = next(reversed(samples)) <= (index + 1) * self._period_ns and len(samples) <= self._max_samples
+        epoch = history.taking(index) if is_whole and index >= history.open and history.imu_delay_ns >= 0 else None
+        if epoch is None or epoch.samples:
+            for sample in samples.values():
+                self._file_sample(sample)
+        else:
+            epoch.samples = samples.copy()
+            self.imu_samples += len(samples)
+
+    def _file_sample(self, sample: Sample) -> Rejection | None:
+        history, stamp_ns = self.history, sample[0]
         index = (stamp_ns - 1) // self._period_ns  # a sample on a boundary completes the epoch before it
-        history = self.history
         if (epoch := history.taking(index)) is None:
             return self._reject_stamp(index, "IMU")
-        samples, sample = epoch.samples, (stamp_ns, wx, wy, wz, fx, fy, fz)
+        samples = epoch.samples
         if len(samples) + len(epoch.batched) >= self._max_samples:
             return self.reject(Rejection.OVERSIZED, f"IMU: more than {MAX_SAMPLE_RATE_HZ} samples a second")
         if stamp_ns in samples:
@@ -139,6 +155,15 @@ class Intake:
         self.images += 1
         return (self._make_view(model, (stamp_ns, sound)) if sound else None) or refused
 
+    def add_sound_views(self, name: str, views: Sequence[View]) -> None:
+        """Of a camera of its own."""
+        for view in views:
+            if not self._file_view(name, view):
+                self.unsent_views.append(view)
+            elif not self.history.takes(view.stamp_ns // self._period_ns):
+                continue
+            self.images += 1
+
     def add_robot_pose(
         self, stamp_ns: int, position: Numbers, orientation: Numbers, covariance: Floats | None, camera: str | None
     ) -> Rejection | None:
@@ -146,12 +171,12 @@ class Intake:
         model = self.cameras.get(name)
         if model is None or model.camera.robot is None:
             return self.reject(Rejection.UNKNOWN_CAMERA, f"a robot's pose for {name!r}, which rides on none here")
-        given = (position, orientation, np.zeros(36) if covariance is None else covariance)
         try:
-            point, quaternion, spread = (np.array(part, dtype=float).ravel() for part in given)
+            point, quaternion = np.array(position, dtype=float).ravel(), np.array(orientation, dtype=float).ravel()
+            spread = np.zeros(36) if covariance is None else np.array(covariance, dtype=float).ravel()
         except (TypeError, ValueError):
             return self._reject_verdict(checks.MALFORMED, f"{name}: its robot's pose")
-        if len(spread) == 36 and (vague := robot_pose_vague(name, spread[::7])):
+        if covariance is not None and len(spread) == 36 and (vague := robot_pose_vague(name, spread[::7])):
             self.vague_robots[name] = vague
             return self.reject(Rejection.BAD_COVARIANCE, f"{name}: its robot's pose has huge variances")
         self.vague_robots.pop(name, None)
@@ -166,9 +191,10 @@ class Intake:
             return self.reject(Rejection.DUPLICATE, f"{name}: a stamp of its robot's pose came twice")
         for image in model.images_beside(stamp_ns):
             self._remake_view(model, image)
-        waiting, model.waiting = model.waiting, deque()
-        for image in waiting:
-            self._make_view(model, image)
+        if model.waiting:
+            waiting, model.waiting = model.waiting, deque()
+            for image in waiting:
+                self._make_view(model, image)
         return None
 
     def add_observation(

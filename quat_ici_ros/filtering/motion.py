@@ -10,6 +10,7 @@ from ..core import rotations
 from ..core.arrays import Floats, Vector3
 from ..core.network import ImuNoise, Target
 from ..core.state import ATTITUDE_ERROR, EXTRAS, ORIENTATION, POSITION, TURN_RATE, TURN_RATE_ERROR, VELOCITY
+from ..native import NATIVE
 from ..sensors.imu import ImuSteps
 from ..sensors.imu_mount import keypoints_from_imu
 
@@ -71,6 +72,9 @@ class ConstantVelocity:
         return ConstantVelocity(*densities, self.oriented)
 
     def transition(self, mean: Floats, duration: float, imu: ImuSteps) -> tuple[Floats, Floats, Floats]:
+        return _transition(self, mean, duration, imu)
+
+    def transition_readably(self, mean: Floats, duration: float, imu: ImuSteps) -> tuple[Floats, Floats, Floats]:
         half = self.size // 2
         moved, jacobian = mean.copy(), np.eye(self.size) + duration * np.eye(self.size, k=half)
         moved[POSITION] += duration * mean[VELOCITY]
@@ -141,6 +145,9 @@ class Inertial:
         )
 
     def transition(self, mean: Floats, duration: float, imu: ImuSteps) -> tuple[Floats, Floats, Floats]:
+        return _transition(self, mean, duration, imu)
+
+    def transition_readably(self, mean: Floats, duration: float, imu: ImuSteps) -> tuple[Floats, Floats, Floats]:
         size, dt = self.size, imu.durations[:, None]
         biases = mean[EXTRAS] if size > 9 else np.zeros(6)
         heard = (imu.doubts < 1)[:, None]
@@ -175,6 +182,16 @@ class Inertial:
         by_turn[:, :3], by_turn[:, 3:6] = rotations.skew(rotations.rotate(attitudes, np.array(self.pivot))), np.eye(3)
         wander = ((imu.doubts * silent_turn) ** 2 * dt)[:, None, None] * by_turn @ by_turn.transpose(0, 2, 1)
         return np.asarray(np.einsum("mab,ij->maibj", blocks, np.eye(3)).reshape(-1, 15, 15) + wander)
+
+
+def _transition(
+    model: ConstantVelocity | Inertial, mean: Floats, duration: float, imu: ImuSteps
+) -> tuple[Floats, Floats, Floats]:
+    """So that a user's model which builds on one of these still has the kernel."""
+    if NATIVE is None:
+        return model.transition_readably(mean, duration, imu)
+    moved, jacobian, noise = NATIVE.transition(model.coefficients, model.size, mean, duration, imu)
+    return moved, jacobian, noise
 
 
 def _running_product(quaternions: Floats) -> Floats:

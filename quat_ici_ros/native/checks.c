@@ -90,6 +90,22 @@ PyObject *kernel_check_view(Pool *pool, PyObject *args) {
   return PyLong_FromLong(view_verdict(&origin, &rays, pose_object == Py_None ? NULL : &pose, clock, &keypoints));
 }
 
+static int pose_verdict(const Array *position, const Array *orientation, const Array *covariance) {
+  if (!is_shaped(position, SHAPE(3)) || !is_shaped(orientation, SHAPE(4)) || !is_shaped(covariance, SHAPE(36))) return MALFORMED;
+  int verdict = check_numbers(check_numbers(check_numbers(SOUND, 3, position->data), 4, orientation->data), 36, covariance->data);
+  if (verdict) return verdict;
+  if (fabs(dot(4, orientation->data, orientation->data) - 1) > CONSTANT(TYPED_UNIT_WITHIN)) return BAD_QUATERNION;
+  return is_covariance(6, covariance->data, SEMIDEFINITE_WITHIN, SMALLEST_VARIANCE) ? SOUND : BAD_COVARIANCE;
+}
+
+PyObject *kernel_check_pose(Pool *pool, PyObject *args) {
+  PyObject **given = arguments(args, 3);
+  Array position, orientation, covariance;
+  if (!given || !borrow(pool, given[0], &position) || !borrow(pool, given[1], &orientation) || !borrow(pool, given[2], &covariance))
+    return NULL;
+  return PyLong_FromLong(pose_verdict(&position, &orientation, &covariance));
+}
+
 PyObject *kernel_split_detections(Pool *pool, PyObject *args) {
   PyObject **given = arguments(args, 3), *keypoints = given ? tuple_from(pool, given[0]) : NULL;
   PyObject *pixels = keypoints ? tuple_from(pool, given[1]) : NULL;

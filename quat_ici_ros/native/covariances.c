@@ -12,13 +12,6 @@ static bool borrow_covariance(Pool *pool, PyObject *object, Array *P, Py_ssize_t
   return (P->shape[0] == P->shape[1] && P->shape[0] >= least) || PyErr_Format(PyExc_ValueError, "an array has the wrong shape");
 }
 
-/* result (n) = weights (count) rows (count, n) */
-static void combine(int count, int n, const double *weights, const double *rows, double *result) {
-  clear(n, result);
-  for (int k = 0; k < count; k++)
-    if (weights[k] != 0) add_scaled(n, result, weights[k], rows + k * n);
-}
-
 static void turn_leading(int size, const double *F, double *row) {
   double turned[size];
   multiply(size, size, 1, F, row, turned);

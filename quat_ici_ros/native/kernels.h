@@ -61,7 +61,8 @@ const double *find_keypoint(const Array *keypoints, double id);
   X(align) X(check_belief) X(check_view) X(ci) X(correct) X(ici) X(make_rays) X(propagate) X(update_with_rays) \
   X(calibration_rows) X(transition) X(turned_samples) X(carry_errors) X(shear_position) X(stack_rows) \
   X(calibration_error) X(candidates) X(correlated) X(duplicate) X(inflated) X(record_image) X(total_variance) \
-  X(fresh_votes) X(median_bias_variance) X(split_detections) X(printed) X(uniform_at) X(add_products)
+  X(fresh_votes) X(median_bias_variance) X(split_detections) X(printed) X(uniform_at) X(add_products) \
+  X(carried) X(check_pose) X(left_jacobian) X(mounted) X(moved_rays) X(pose_between) X(steps_between)
 #define DECLARE(name) PyObject *kernel_##name(Pool *pool, PyObject *args);
 KERNELS(DECLARE)
 

@@ -40,6 +40,13 @@ static inline void multiply(int rows, int inner, int columns, const double *a, c
     for (int k = 0; k < inner; k++) add_scaled(columns, result + i * columns, a[i * inner + k], b + k * columns);
 }
 
+/* result (n) = weights (count) rows (count, n), for weights that are mostly zero */
+static inline void combine(int count, int n, const double *weights, const double *rows, double *result) {
+  clear(n, result);
+  for (int k = 0; k < count; k++)
+    if (weights[k] != 0) add_scaled(n, result, weights[k], rows + k * n);
+}
+
 /* Three rows of n += scale block (3, 3) times three other rows. */
 static inline void add_block(int n, double *to, double scale, const double *block, const double *from) {
   for (int i = 0; i < 3; i++) {

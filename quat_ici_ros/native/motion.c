@@ -2,22 +2,23 @@
  * A sparse Jacobian acts on a covariance's rows, then on its columns. */
 #include "kernels.h"
 
-#define TWIN "quat_ici_ros.filtering.propagation"
+#define TWIN "quat_ici_ros.sensors.imu"
 #define BRIEF 1e-4
 
-/* The coefficients begin with `imu.GAP_LIMITS_NS`, and go on with the motion model's own. */
+/* As in `imu.GAP_LIMITS_NS`. */
 enum { HOLD_NS, MAX_GAP_NS, FREE_GAP_NS, DOUBT_SCALE_NS, GAP_LIMITS };
 enum { CONSTANT_VELOCITY_COEFFICIENTS = 2, INERTIAL_COEFFICIENTS = 11 };
 
 typedef struct {
-  double end, reading[6], doubt; /* `end` in seconds from the epoch's start */
+  long long end_ns;
+  double reading[6], doubt;
 } Step;
 
 typedef struct {
   const double *limits;
   Step *steps;
   int count;
-  long long start_ns, at_ns;
+  long long at_ns;
   bool has_previous;
   long long previous_ns;
   double previous[6];
@@ -30,7 +31,7 @@ static double doubt_of(const double *limits, long long gap_ns) {
 static void add_step(Schedule *schedule, long long until_ns, const double *reading, double doubt) {
   if (until_ns <= schedule->at_ns) return;
   Step *step = schedule->steps + schedule->count++;
-  step->end = (double)(until_ns - schedule->start_ns) * 1e-9;
+  step->end_ns = until_ns;
   step->doubt = doubt;
   copy(6, step->reading, reading);
   schedule->at_ns = until_ns;
@@ -44,10 +45,14 @@ static void hold_then_coast(Schedule *schedule, long long until_ns) {
   add_step(schedule, until_ns, (double[6]){0}, 1);
 }
 
-/* Those that reach `until_ns`. Returns their number, at most twice the samples plus two, or -1 with an exception set. */
-static int steps_of(Pool *pool, const double *limits, PyObject *samples, long long start_ns, long long end_ns, long long until_ns,
-                    Step *steps) {
-  Schedule schedule = {.limits = limits, .steps = steps, .start_ns = start_ns, .at_ns = start_ns};
+/* Those that reach `until_ns`. Returns their number, or -1 with an exception set. */
+static int steps_of(Pool *pool, PyObject *given, long long start_ns, long long end_ns, long long until_ns, Step **result) {
+  PyObject *samples = tuple_from(pool, given);
+  Step *steps = *result = samples ? scratch(pool, 2 * PyTuple_GET_SIZE(samples) + 2, sizeof(Step)) : NULL;
+  if (!steps) return -1;
+  double limits[GAP_LIMITS];
+  numbers_of(GLOBAL(GAP_LIMITS_NS), GAP_LIMITS, limits);
+  Schedule schedule = {.limits = limits, .steps = steps, .at_ns = start_ns};
   for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(samples) && schedule.at_ns < until_ns; i++) {
     PyObject **sample = items_of(pool, PyTuple_GET_ITEM(samples, i), 7);
     if (!sample) return -1;
@@ -70,6 +75,29 @@ static int steps_of(Pool *pool, const double *limits, PyObject *samples, long lo
   }
   hold_then_coast(&schedule, end_ns);
   return schedule.count;
+}
+
+PyObject *kernel_steps_between(Pool *pool, PyObject *args) {
+  PyObject **given = arguments(args, 5);
+  if (!given) return NULL;
+  long long start_ns = integer_of(given[1]), end_ns = integer_of(given[2]), at_ns = integer_of(given[3]), until_ns = integer_of(given[4]);
+  Step *steps;
+  int total = steps_of(pool, given[0], start_ns, end_ns, until_ns, &steps), first = 0, count = 0;
+  while (first < total && steps[first].end_ns <= at_ns) first++;
+  for (long long reach_ns = at_ns; first + count < total && reach_ns < until_ns; count++) reach_ns = steps[first + count].end_ns;
+  Array durations, rates, forces, doubts;
+  if (!create(pool, &durations, SHAPE(count)) || !create(pool, &rates, SHAPE(count, 3)) ||
+      !create(pool, &forces, SHAPE(count, 3)) || !create(pool, &doubts, SHAPE(count)))
+    return NULL;
+  for (int i = 0; i < count; i++) {
+    const Step *step = steps + first + i;
+    durations.data[i] = (double)((step->end_ns < until_ns ? step->end_ns : until_ns) - at_ns) * 1e-9;
+    copy(3, rates.data + 3 * i, step->reading);
+    copy(3, forces.data + 3 * i, step->reading + 3);
+    doubts.data[i] = step->doubt, at_ns = step->end_ns;
+  }
+  return RECORD(GLOBAL(ImuSteps), Py_NewRef(durations.object), Py_NewRef(rates.object), Py_NewRef(forces.object),
+                Py_NewRef(doubts.object));
 }
 
 PyObject *kernel_turned_samples(Pool *pool, PyObject *args) {
@@ -212,45 +240,101 @@ static void propagate_constant_velocity(State state, const double *coefficients,
   for (int i = 0; i < half / 3; i++) add_integrated_noise(state, 3 * i, half + 3 * i, square(coefficients[i]), dt);
 }
 
-static PyObject *propagate(Pool *pool, PyObject *args, bool with_jacobian) {
+#undef TWIN
+#define TWIN "quat_ici_ros.filtering.propagation"
+
+typedef struct {
+  bool is_inertial;
+  double coefficients[INERTIAL_COEFFICIENTS];
+} Model;
+
+static bool read_model(PyObject *coefficients, State state, Model *model) {
+  Py_ssize_t count = length_of(coefficients);
+  model->is_inertial = count == INERTIAL_COEFFICIENTS;
+  if (model->is_inertial ? state.oriented && (state.size == 9 || state.size == 15)
+                         : count == CONSTANT_VELOCITY_COEFFICIENTS && state.size == (state.oriented ? 12 : 6))
+    numbers_of(coefficients, (int)count, model->coefficients);
+  else if (!PyErr_Occurred())
+    PyErr_Format(PyExc_ValueError, "the belief is not of this motion model");
+  return !PyErr_Occurred();
+}
+
+PyObject *kernel_propagate(Pool *pool, PyObject *args) {
   PyObject **given = arguments(args, 5), **belief = given ? items_of(pool, given[1], 2) : NULL;
   if (!belief) return NULL;
-  PyObject *inputs = given[2], *samples = GET(inputs, samples);
-  long long start_ns = INTEGER(inputs, start_ns), end_ns = INTEGER(inputs, end_ns);
-  long long from_ns = integer_of(given[3]), until_ns = integer_of(given[4]);
-  Array coefficients, mean, covariance, jacobian = {0};
-  if (!borrow_shaped(pool, given[0], &coefficients, SHAPE(-1)) || !copy_belief(pool, belief[0], belief[1], &mean, &covariance))
-    return NULL;
+  PyObject *inputs = given[2];
+  long long at_ns = integer_of(given[3]), until_ns = integer_of(given[4]);
+  Array mean, covariance;
+  Model model;
+  if (!copy_belief(pool, belief[0], belief[1], &mean, &covariance)) return NULL;
   State state = state_of(&mean, &covariance);
-  if (with_jacobian) {
-    if (!create(pool, &jacobian, 2, covariance.shape)) return NULL;
-    for (int i = 0; i < state.size * state.size; i++) jacobian.data[i] = i % (state.size + 1) == 0;
-  }
-  Py_ssize_t count = coefficients.shape[0] - GAP_LIMITS;
-  const double *model = coefficients.data + GAP_LIMITS;
-  double at = (double)(from_ns - start_ns) * 1e-9, until = (double)(until_ns - start_ns) * 1e-9;
-  if (count == CONSTANT_VELOCITY_COEFFICIENTS && state.size == (state.oriented ? 12 : 6)) {
-    propagate_constant_velocity(state, model, until - at, jacobian.data);
-  } else if (count == INERTIAL_COEFFICIENTS && state.oriented && (state.size == 9 || state.size == 15)) {
-    if (!(samples = tuple_from(pool, samples))) return NULL;
-    Step *steps = scratch(pool, 2 * PyTuple_GET_SIZE(samples) + 2, sizeof(Step));
-    int step_count = steps ? steps_of(pool, coefficients.data, samples, start_ns, end_ns, until_ns, steps) : -1;
-    if (step_count < 0) return NULL;
-    for (const Step *step = steps; step < steps + step_count && at < until; step++) {
-      double reach = fmin(until, step->end);
-      if (reach <= at) continue;
-      propagate_inertial(state, model, step, reach - at, jacobian.data);
-      at = reach;
+  if (!read_model(given[0], state, &model)) return NULL;
+  if (model.is_inertial) {
+    Step *steps;
+    int count = steps_of(pool, GET(inputs, samples), INTEGER(inputs, start_ns), INTEGER(inputs, end_ns), until_ns, &steps);
+    for (int i = 0; i < count && at_ns < until_ns; i++) {
+      long long reach_ns = steps[i].end_ns < until_ns ? steps[i].end_ns : until_ns;
+      if (reach_ns <= at_ns) continue;
+      propagate_inertial(state, model.coefficients, steps + i, (double)(reach_ns - at_ns) * 1e-9, NULL);
+      at_ns = reach_ns;
     }
   } else {
-    return PyErr_Format(PyExc_ValueError, "the belief is not of this motion model");
+    propagate_constant_velocity(state, model.coefficients, (double)(until_ns - at_ns) * 1e-9, NULL);
   }
   symmetrise(state.size, state.covariance);
-  if (with_jacobian) return PyTuple_Pack(3, mean.object, jacobian.object, covariance.object);
   return RECORD(GLOBAL(Belief), Py_NewRef(mean.object), Py_NewRef(covariance.object));
 }
 
-PyObject *kernel_propagate(Pool *pool, PyObject *args) { return propagate(pool, args, false); }
+/* It propagates a belief with no error, whose covariance then is the noise gained. */
+PyObject *kernel_transition(Pool *pool, PyObject *args) {
+  PyObject **given = arguments(args, 5);
+  Array old_mean, mean, jacobian, noise;
+  Model model;
+  if (!given || !borrow_shaped(pool, given[2], &old_mean, SHAPE(-1))) return NULL;
+  long long n = integer_of(given[1]), length = old_mean.shape[0];
+  if (n < 6 || n > MAX_SIZE || (length != n + 1 && length != n + 4))
+    return PyErr_Occurred() ? NULL : PyErr_Format(PyExc_ValueError, "the belief is not of this motion model");
+  if (!create(pool, &mean, SHAPE(length)) || !create(pool, &jacobian, SHAPE(n, n)) || !create(pool, &noise, SHAPE(n, n))) return NULL;
+  State state = state_of(&mean, &noise);
+  if (!read_model(given[0], state, &model)) return NULL;
+  copy((int)length, mean.data, old_mean.data);
+  clear((int)(n * n), noise.data);
+  clear((int)(n * n), jacobian.data);
+  for (int i = 0; i < n; i++) jacobian.data[i * (n + 1)] = 1;
+  if (model.is_inertial) {
+    Array durations, rates, forces, doubts;
+    if (!borrow_shaped(pool, GET(given[4], durations), &durations, SHAPE(-1)) ||
+        !borrow_shaped(pool, GET(given[4], angular_rates), &rates, SHAPE(durations.shape[0], 3)) ||
+        !borrow_shaped(pool, GET(given[4], specific_forces), &forces, SHAPE(durations.shape[0], 3)) ||
+        !borrow_shaped(pool, GET(given[4], doubts), &doubts, SHAPE(durations.shape[0])))
+      return NULL;
+    for (Py_ssize_t i = 0; i < durations.shape[0]; i++) {
+      Step step = {.doubt = doubts.data[i]};
+      copy(3, step.reading, rates.data + 3 * i);
+      copy(3, step.reading + 3, forces.data + 3 * i);
+      propagate_inertial(state, model.coefficients, &step, durations.data[i], jacobian.data);
+    }
+  } else {
+    propagate_constant_velocity(state, model.coefficients, number_of(given[3]), jacobian.data);
+  }
+  symmetrise(state.size, state.covariance);
+  return PyTuple_Pack(3, mean.object, jacobian.object, noise.object);
+}
 
-/* Of a belief with no error, whose covariance then is the noise gained. */
-PyObject *kernel_transition(Pool *pool, PyObject *args) { return propagate(pool, args, true); }
+PyObject *kernel_carried(Pool *pool, PyObject *args) {
+  PyObject **given = arguments(args, 4);
+  Array old, jacobian, noise, covariance;
+  if (!given || !borrow_shaped(pool, given[0], &old, SHAPE(-1, -1))) return NULL;
+  int n = (int)old.shape[0];
+  if (n < 1 || n > MAX_SIZE || old.shape[1] != n) return PyErr_Format(PyExc_ValueError, "an array has the wrong shape");
+  if (!borrow_shaped(pool, given[1], &jacobian, SHAPE(n, n)) || !borrow_shaped(pool, given[2], &noise, SHAPE(n, n)) ||
+      !create(pool, &covariance, SHAPE(n, n)))
+    return NULL;
+  double half[n * n];
+  for (int i = 0; i < n; i++) combine(n, n, jacobian.data + i * n, old.data, half + i * n);
+  transpose(n, half);
+  for (int i = 0; i < n; i++) combine(n, n, jacobian.data + i * n, half, covariance.data + i * n);
+  add_scaled(n * n, covariance.data, number_of(given[3]), noise.data);
+  symmetrise(n, covariance.data);
+  return Py_NewRef(covariance.object);
+}

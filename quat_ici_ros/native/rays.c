@@ -86,10 +86,19 @@ static bool make_ray(const Lens *lens, const double *to_world, double pixel_sigm
   return true;
 }
 
+/* numpy takes longer to read a short list of rows than the rays take to make. */
+static bool borrow_detections(Pool *pool, PyObject *object, Array *detections) {
+  if (!PyList_Check(object)) return borrow_shaped(pool, object, detections, SHAPE(-1, 3));
+  PyObject *rows = tuple_from(pool, object);
+  if (!rows || !(detections->data = scratch(pool, detections->shape[0] = PyTuple_GET_SIZE(rows), 3 * sizeof(double)))) return false;
+  for (Py_ssize_t i = 0; i < detections->shape[0]; i++) numbers_of(PyTuple_GET_ITEM(rows, i), 3, detections->data + 3 * i);
+  return !PyErr_Occurred();
+}
+
 PyObject *kernel_make_rays(Pool *pool, PyObject *args) {
-  PyObject **given = arguments(args, 4), *lens_object, *detections;
+  PyObject **given = arguments(args, 4), *lens_object;
   if (!given) return NULL;
-  Array packed, rotation, rays;
+  Array packed, rotation, detections, rays;
   double to_world[9];
   Lens lens;
   static PyObject *packed_name;
@@ -97,19 +106,15 @@ PyObject *kernel_make_rays(Pool *pool, PyObject *args) {
   if (!(lens_object = hold(pool, PyObject_GetAttr(given[0], packed_name))) ||
       !borrow_shaped(pool, lens_object, &packed, SHAPE(sizeof lens / sizeof(double))) ||
       !borrow_shaped(pool, given[1], &rotation, SHAPE(3, 3)) ||
-      !(detections = tuple_from(pool, given[3])) ||
-      !create(pool, &rays, SHAPE(PyTuple_GET_SIZE(detections), RAY_COLUMNS)))
+      !borrow_detections(pool, given[3], &detections) ||
+      !create(pool, &rays, SHAPE(detections.shape[0], RAY_COLUMNS)))
     return NULL;
   memcpy(&lens, packed.data, sizeof lens);
   transpose(3, lens.rotation);
   multiply(3, 3, 3, rotation.data, lens.rotation, to_world);
   double pixel_sigma = number_of(given[2]);
   Py_ssize_t made = 0;
-  for (Py_ssize_t i = 0; i < rays.shape[0]; i++) {
-    double row[3];
-    numbers_of(PyTuple_GET_ITEM(detections, i), 3, row);
-    if (PyErr_Occurred()) return NULL;
-    made += make_ray(&lens, to_world, pixel_sigma, row, rays.data + made * RAY_COLUMNS);
-  }
+  for (Py_ssize_t i = 0; i < rays.shape[0]; i++)
+    made += make_ray(&lens, to_world, pixel_sigma, detections.data + 3 * i, rays.data + made * RAY_COLUMNS);
   return made < rays.shape[0] ? PySequence_GetSlice(rays.object, 0, made) : Py_NewRef(rays.object);
 }

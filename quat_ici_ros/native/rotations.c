@@ -53,6 +53,7 @@ static void one_skew(const double *v, const double *Py_UNUSED(none), double *mat
 static void one_exp(const double *v, const double *Py_UNUSED(none), double *q) { quaternion_exp(v, 1, q); }
 static void one_log(const double *q, const double *Py_UNUSED(none), double *v) { quaternion_log(q, v); }
 static void one_matrix(const double *q, const double *Py_UNUSED(none), double *matrix) { to_matrix(q, matrix); }
+static void one_jacobian(const double *v, const double *Py_UNUSED(none), double *matrix) { left_jacobian(v, matrix); }
 
 static void one_rotated(const double *q, const double *v, double *result) {
   double matrix[9];
@@ -67,3 +68,4 @@ PyObject *kernel_to_matrix(Pool *pool, PyObject *args) { return mapped(pool, arg
 PyObject *kernel_rotate(Pool *pool, PyObject *args) { return mapped(pool, args, (Mapping){one_rotated, {4, 3}, 0, 3}); }
 PyObject *kernel_multiply(Pool *pool, PyObject *args) { return mapped(pool, args, (Mapping){quaternion_multiply, {4, 4}, 0, 4}); }
 PyObject *kernel_difference(Pool *pool, PyObject *args) { return mapped(pool, args, (Mapping){quaternion_difference, {4, 4}, 0, 3}); }
+PyObject *kernel_left_jacobian(Pool *pool, PyObject *args) { return mapped(pool, args, (Mapping){one_jacobian, {3}, 3, 3}); }

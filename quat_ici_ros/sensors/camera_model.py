@@ -11,8 +11,10 @@ from ..core import rotations
 from ..core.arrays import Detection, Floats
 from ..core.lens import Lens
 from ..core.network import Camera
+from ..core.records import new_tuple
 from ..core.state import transformed
 from ..core.values import View
+from ..native import compiled
 from .rays import make_rays
 
 Image = tuple[int, list[Detection]]  # stamped on the shared clock
@@ -80,14 +82,18 @@ class CameraModel:
             self._interpolated.setdefault(stamp_ns, image)
             while len(self._interpolated) > MAX_POSES or next(iter(self._interpolated)) < self._stamps[0]:
                 del self._interpolated[next(iter(self._interpolated))]
-            R_world_robot = rotations.to_matrix(robot.orientation_xyzw)
-            lever, jacobian = R_world_robot @ origin, np.eye(6)
-            jacobian[:3, 3:] = -rotations.skew(lever)
-            origin, rotation = robot.position + lever, R_world_robot @ rotation
-            covariance = transformed(robot.covariance, jacobian) + self._declared
+            origin, rotation, covariance = mounted(robot, origin, rotation, self._declared)
         assert self.lens is not None
         rays = make_rays(self.lens, rotation, self.camera.pixel_sigma, rows)
         return View(stamp_ns, origin, rays, covariance, self._clock_variance)
+
+    def fixed_rays(self, detections: Floats) -> Floats:
+        """Of any number of images, for a camera that is on no robot."""
+        assert self.lens is not None
+        return make_rays(self.lens, self._rotation, self.camera.pixel_sigma, detections)
+
+    def fixed_view(self, stamp_ns: int, rays: Floats) -> View:
+        return new_tuple(View, (stamp_ns, self._position, rays, self._fixed_covariance, self._clock_variance))
 
     def _robot_at(self, stamp_ns: int) -> RobotPose | None:
         index = bisect_left(self._stamps, stamp_ns)
@@ -97,8 +103,24 @@ class CameraModel:
             return None
         before, after = self._poses[index - 1 : index + 1]
         share = (stamp_ns - self._stamps[index - 1]) / (self._stamps[index] - self._stamps[index - 1])
-        return RobotPose(
-            before.position + share * (after.position - before.position),
-            rotations.slerp(before.orientation_xyzw, after.orientation_xyzw, share),
-            before.covariance + share * (after.covariance - before.covariance),
-        )
+        return pose_between(before, after, share)
+
+
+@compiled
+def pose_between(before: RobotPose, after: RobotPose, share: float, /) -> RobotPose:
+    return RobotPose(
+        before.position + share * (after.position - before.position),
+        rotations.slerp(before.orientation_xyzw, after.orientation_xyzw, share),
+        before.covariance + share * (after.covariance - before.covariance),
+    )
+
+
+@compiled
+def mounted(
+    robot: RobotPose, position: Floats, R_robot_camera: Floats, covariance: Floats, /
+) -> tuple[Floats, Floats, Floats]:
+    """A camera's position, rotation and their covariance in the world, from those on its robot."""
+    R_world_robot = rotations.to_matrix(robot.orientation_xyzw)
+    lever, jacobian = R_world_robot @ position, np.eye(6)
+    jacobian[:3, 3:] = -rotations.skew(lever)
+    return robot.position + lever, R_world_robot @ R_robot_camera, transformed(robot.covariance, jacobian) + covariance

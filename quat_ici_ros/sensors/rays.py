@@ -17,7 +17,9 @@ MIN_COSINE = 0.1  # a prediction further off the ray than this is beside or behi
 
 
 @compiled
-def make_rays(lens: Lens, R_world_camera: Floats, pixel_sigma: float, detections: Sequence[Detection], /) -> Floats:
+def make_rays(
+    lens: Lens, R_world_camera: Floats, pixel_sigma: float, detections: Sequence[Detection] | Floats, /
+) -> Floats:
     """A row of `View.rays` for each detection. A pixel that the lens cannot have produced is left out."""
     table = np.array(detections, dtype=float)
     directions, by_pixel, solved = lens.unproject(table[:, 1:])

@@ -20,6 +20,6 @@ def remade(view: View, filed: Camera, cured: Camera) -> View | None:
         rotations.normalised(np.array([filed.orientation_xyzw, cured.orientation_xyzw]))
     )
     pixels = filed.pixel_lens.project(view.rays[:, RAY_DIRECTION] @ R_filed)
-    detections = np.c_[view.rays[:, RAY_KEYPOINT], pixels].tolist()
+    detections = np.column_stack([view.rays[:, RAY_KEYPOINT], pixels])
     rays = make_rays(cured.pixel_lens, R_cured, cured.pixel_sigma, detections)
     return view._replace(origin=np.array(cured.position, dtype=float), rays=rays) if len(rays) else None

@@ -105,8 +105,7 @@ class Runner:
         return [(name, estimate) for name, each in self.estimators.items() for estimate in each.close(end_ns)]
 
     def _feeds(self, recording: Recording) -> list[Feed]:
-        sinks: list[Callable[..., object]] = [each.add_imu for each in self.estimators.values()]
-        imu = imu_feeds(self._network.target, recording.imu, sinks)
+        imu = imu_feeds(self._network.target, recording.imu, list(self.estimators.values()))
         return imu + camera_feeds(self._network.cameras, recording, self.estimators)
 
 

@@ -98,7 +98,7 @@ def _run_together(recording: SwarmRecording, links: Links, progress: Progress | 
     post = Post[Message](swarm.cameras, links, {name: each.add_prior for name, each in estimators.items()})
     feeds = camera_feeds(swarm.cameras, recording, estimators)
     for name, table in recording.imus.items():
-        feeds += imu_feeds(swarm.networks[name].target, table, [e.named[name].add_imu for e in estimators.values()])
+        feeds += imu_feeds(swarm.networks[name].target, table, [each.named[name] for each in estimators.values()])
     logbooks = {
         name: Logbook(watching) if each.target.count else Logbook(estimators, onboard)
         for name, each in swarm.tracked.items()

@@ -263,7 +263,7 @@ class Agreement:
         pixels = centre + focal * flat * (1 - corrections[RADIAL] * np.sum(flat**2, axis=1, keepdims=True))
         directions, variances = rays.directions.reshape(-1, 3).copy(), np.full(rays.variances.size, np.inf)
         if len(found):
-            made = make_rays(lens, self.orientations[index], 1.0, np.c_[found, pixels].tolist())
+            made = make_rays(lens, self.orientations[index], 1.0, np.column_stack([found, pixels]))
             rows, zoom = made[:, 0].astype(int), image_scale * focal_scale * lens.fx / made_with.fx
             directions[rows], variances[rows] = made[:, 1:4], rays.variances.ravel()[rows] / zoom**2
         origins = rays.origins + np.subtract(self.cameras[index].position, self.cameras[source].position)

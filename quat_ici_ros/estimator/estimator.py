@@ -116,9 +116,8 @@ class Estimator:
     def add_sound_views(self, camera: str, views: Sequence[View]) -> None:
         self._intake_at(views[0].stamp_ns).add_sound_views(camera, views)
 
-    def add_sound_samples(self, samples: dict[int, Sample]) -> None:
-        """By their stamps, which rise."""
-        self._intake_at(next(iter(samples))).add_sound_samples(samples)
+    def add_sound_samples(self, samples: tuple[Sample, ...]) -> None:
+        self._intake_at(samples[0][0]).add_sound_samples(samples)
 
     def add_robot_pose(
         self,

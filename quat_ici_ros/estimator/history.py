@@ -1,11 +1,12 @@
 """The recent epochs' inputs, each with the state it began with, so that late input can redo them."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from ..core.arrays import Floats
+from ..core.records import new_tuple
 from ..core.values import Observation, Prior, View
 from ..filtering.propagation import Inputs
 from ..sensors.imu import Sample, turned_samples
@@ -23,7 +24,7 @@ MIN_SEARCH_EPOCHS, SEARCH_VIEWS = 3, 10
 class Epoch(Generic[State]):
     """Keys make a repeat harmless, and sort into one order whatever the order of arrival."""
 
-    samples: dict[int, Sample] = field(default_factory=dict)
+    samples: tuple[Sample, ...] = ()  # in order, one a stamp
     batched: frozenset[Sample] = frozenset()  # those that share a stamp, of which `samples` holds the mean
     views: dict[tuple[int, int], tuple[int, View]] = field(default_factory=dict)  # by stamp and source
     raw_views: dict[tuple[int, int], tuple[View, View]] = field(default_factory=dict)  # as they came, and as corrected
@@ -160,7 +161,7 @@ class History(Generic[State]):
         """Of the open epochs' IMU samples or, without any, their images. A stamp past the limit is not believed."""
         indices = range(self.open, limit_ns // self._period_ns + 1)
         epochs = [epoch for index in indices if (epoch := self._epochs.get(index))]
-        stamps = [stamp for epoch in epochs for stamp in epoch.samples if stamp <= limit_ns]
+        stamps = [sample[0] for epoch in epochs for sample in epoch.samples if sample[0] <= limit_ns]
         stamps = stamps or [stamp for epoch in epochs for stamp, _ in epoch.views if stamp <= limit_ns]
         return max(stamps, default=self.open * self._period_ns)
 
@@ -170,7 +171,7 @@ class History(Generic[State]):
         held: list[Sample] = []
         for index in indices:
             if epoch := self._epochs.get(index):
-                held += sorted(epoch.samples.values())
+                held += epoch.samples
         return held[bisect_left(held, (stamp_ns - span_ns + 1,)) : bisect_left(held, (stamp_ns + 1,))]
 
     def delayed_samples(self, delay_ns: int, stamp_ns: int, span_ns: int) -> list[Sample]:
@@ -182,7 +183,7 @@ class History(Generic[State]):
         epoch, following = self._epochs[index], self.epoch(index + 1)
         assert epoch.start is not None
         inputs = self._inputs(index, epoch.earlier_sample)
-        priors = [epoch.priors[source] for source in sorted(epoch.priors)] if epoch.priors else []
+        priors = list(map(epoch.priors.__getitem__, sorted(epoch.priors))) if epoch.priors else []
         start = epoch.start
         for amendment in epoch.amendments:
             start = amendment(start)
@@ -204,17 +205,16 @@ class History(Generic[State]):
 
     def _inputs(self, index: int, last_sample: Sample | None) -> Inputs:
         epoch = self._epochs.get(index) or Epoch()
+        samples: Sequence[Sample] = epoch.samples
         if self.imu_delay_ns:
             samples = self.delayed_samples(self.imu_delay_ns, (index + 1) * self._period_ns, self._period_ns)
-        else:
-            samples = sorted(epoch.samples.values()) if epoch.samples else []
         if self.imu_turn is not None:
             samples = turned_samples(samples, self.imu_turn)
         if last_sample is not None:
-            samples.insert(0, last_sample)
-        views = [epoch.views[key] for key in sorted(epoch.views)] if epoch.views else []
+            samples = (last_sample, *samples)
+        views = list(map(epoch.views.__getitem__, sorted(epoch.views)))
         if cures := self.cures:
             mended = [(source, remade(view, *cures[source]) if source in cures else view) for source, view in views]
             views = [(source, view) for source, view in mended if view is not None]
         observations = [epoch.observations[key] for key in sorted(epoch.observations)] if epoch.observations else ()
-        return Inputs(index * self._period_ns, (index + 1) * self._period_ns, samples, views, observations)
+        return new_tuple(Inputs, (index * self._period_ns, (index + 1) * self._period_ns, samples, views, observations))

@@ -1,8 +1,10 @@
 """The estimator's boundary: checks each input once, files it under its epoch, and counts what it refuses."""
 
 import math
+from bisect import bisect_left
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,8 @@ MAX_SAMPLE_RATE_HZ, MAX_IMAGE_RATE_HZ = 8000, 1000  # the fastest IMUs and camer
 MAX_ANGULAR_RATE, MAX_SPECIFIC_FORCE = 200.0, 4000.0  # rad/s and m/s², beyond any IMU's range
 MAX_DELAY_S, MAX_SCALE = 2.0, 1e4  # beyond what a diagnosis finds: millimetres for metres is 1e3
 MAX_SUPPORT = 1e5  # cameras, beyond any network
+
+_SOURCE = itemgetter(1)  # of a view's key
 
 
 class Intake:
@@ -88,16 +92,16 @@ class Intake:
             return self.reject(reason, f"IMU: {turn:.4g} rad/s and {force:.4g} m/s²")
         return self._file_sample((stamp_ns, wx, wy, wz, fx, fy, fz))
 
-    def add_sound_samples(self, samples: dict[int, Sample]) -> None:
-        """By their stamps, which rise. As a rule they are one open epoch's, and all that it gets."""
-        history, index = self.history, (next(iter(samples)) - 1) // self._period_ns
-        is_whole = next(reversed(samples)) <= (index + 1) * self._period_ns and len(samples) <= self._max_samples
+    def add_sound_samples(self, samples: tuple[Sample, ...]) -> None:
+        """Their stamps rise. As a rule they are one open epoch's, and all that it gets."""
+        history, index = self.history, (samples[0][0] - 1) // self._period_ns
+        is_whole = samples[-1][0] <= (index + 1) * self._period_ns and len(samples) <= self._max_samples
         epoch = history.taking(index) if is_whole and index >= history.open and history.imu_delay_ns >= 0 else None
         if epoch is None or epoch.samples:
-            for sample in samples.values():
+            for sample in samples:
                 self._file_sample(sample)
         else:
-            epoch.samples = samples.copy()
+            epoch.samples = samples
             self.imu_samples += len(samples)
 
     def _file_sample(self, sample: Sample) -> Rejection | None:
@@ -108,15 +112,18 @@ class Intake:
         samples = epoch.samples
         if len(samples) + len(epoch.batched) >= self._max_samples:
             return self.reject(Rejection.OVERSIZED, f"IMU: more than {MAX_SAMPLE_RATE_HZ} samples a second")
-        if stamp_ns in samples:
+        if not samples or samples[-1][0] < stamp_ns:
+            epoch.samples = (*samples, sample)
+        elif samples[at := bisect_left(samples, (stamp_ns,))][0] > stamp_ns:
+            epoch.samples = (*samples[:at], sample, *samples[at:])
+        else:
             # Some drivers read several samples at a time, and give them one stamp. Their mean loses nothing.
-            batch = {other for other in epoch.batched if other[0] == stamp_ns} or {samples[stamp_ns]}
+            batch = {other for other in epoch.batched if other[0] == stamp_ns} or {samples[at]}
             if sample in batch:
                 return self.reject(Rejection.DUPLICATE, "IMU: a sample came twice")
             epoch.batched |= (batch := batch | {sample})
             wx, wy, wz, fx, fy, fz = (math.fsum(other[axis] for other in batch) / len(batch) for axis in range(1, 7))
-            sample = (stamp_ns, wx, wy, wz, fx, fy, fz)
-        samples[stamp_ns] = sample
+            epoch.samples = (*samples[:at], (stamp_ns, wx, wy, wz, fx, fy, fz), *samples[at + 1 :])
         self.imu_samples += 1
         if index < history.open or history.imu_delay_ns:
             self.late += history.touch((stamp_ns + history.imu_delay_ns - 1) // self._period_ns)
@@ -156,13 +163,20 @@ class Intake:
         return (self._make_view(model, (stamp_ns, sound)) if sound else None) or refused
 
     def add_sound_views(self, name: str, views: Sequence[View]) -> None:
-        """Of a camera of its own."""
+        """Of a camera of its own, whose stamps rise. As a rule they are one open epoch's, and all that it gets."""
+        history, source, index = self.history, self.sources[name], views[0].stamp_ns // self._period_ns
+        is_plain = views[-1].stamp_ns // self._period_ns == index >= history.open and source not in self.correctors
+        epoch = history.taking(index) if is_plain and len(views) <= self._max_views else None
+        if epoch is None or source in map(_SOURCE, epoch.raw_views):
+            for view in views:
+                self.images += history.takes(view.stamp_ns // self._period_ns)
+                self.add_view(name, view, send=True)
+            return
         for view in views:
-            if not self._file_view(name, view):
-                self.unsent_views.append(view)
-            elif not self.history.takes(view.stamp_ns // self._period_ns):
-                continue
-            self.images += 1
+            key = view.stamp_ns, source
+            epoch.raw_views[key], epoch.views[key] = (view, view), (source, view)
+        self.unsent_views += views
+        self.images += len(views)
 
     def add_robot_pose(
         self, stamp_ns: int, position: Numbers, orientation: Numbers, covariance: Floats | None, camera: str | None
@@ -240,7 +254,8 @@ class Intake:
         source, epoch = self.sources[name], self.history.epoch(index)
         epoch.priors[source] = prior
         self.priors_heard[name] += 1
-        self.last_heard_ns[name] = max(prior.stamp_ns, self.last_heard_ns.get(name, prior.stamp_ns))
+        if prior.stamp_ns >= self.last_heard_ns.get(name, prior.stamp_ns):
+            self.last_heard_ns[name] = prior.stamp_ns
         self.late += self.history.touch(index)
         for view in prior.views:
             self.add_view(name, view)

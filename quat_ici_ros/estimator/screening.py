@@ -1,8 +1,10 @@
 """Checks a recording's rows many at a time. Each gives None for a row that `Intake` is to judge by itself."""
 
+from typing import TypeVar
+
 import numpy as np
 
-from ..core.arrays import Ints
+from ..core.arrays import Flags, Ints
 from ..core.checks import MAX_PIXEL
 from ..core.tables import DetectionTable, ImuTable
 from ..core.values import MAX_RAYS_PER_VIEW, RAY_KEYPOINT, View
@@ -10,6 +12,8 @@ from ..sensors.camera_model import CameraModel
 from ..sensors.imu import Sample
 from ..sensors.imu_mount import ImuMount
 from .intake import MAX_ANGULAR_RATE, MAX_SPECIFIC_FORCE
+
+Row = TypeVar("Row")
 
 
 def sound_samples(mount: ImuMount, raw: ImuTable) -> list[Sample | None]:
@@ -20,10 +24,7 @@ def sound_samples(mount: ImuMount, raw: ImuTable) -> list[Sample | None]:
         is_sound &= np.linalg.norm(table.specific_forces, axis=1) < MAX_SPECIFIC_FORCE
     is_sound[1:] &= table.stamps_ns[1:] > np.maximum.accumulate(table.stamps_ns)[:-1]
     readings = np.concatenate([table.angular_rates, table.specific_forces], axis=1).T.tolist()
-    samples: list[Sample | None] = list(zip(table.stamps_ns.tolist(), *readings, strict=True))
-    for row in np.flatnonzero(~is_sound).tolist():
-        samples[row] = None
-    return samples
+    return _without(list(zip(table.stamps_ns.tolist(), *readings, strict=True)), is_sound)
 
 
 def sound_views(model: CameraModel, ids: frozenset[int], table: DetectionTable, bounds: Ints) -> list[View | None]:
@@ -43,6 +44,12 @@ def sound_views(model: CameraModel, ids: frozenset[int], table: DetectionTable, 
     follows[1:] = (keypoints[1:] > keypoints[:-1]) | ((steps == 0) & (table.pixels[1:, 0] > table.pixels[:-1, 0]))
     follows[starts] = True
     is_whole = np.logical_and.reduceat(is_sound & follows, starts) & (ends - starts <= MAX_RAYS_PER_VIEW)
-    images = zip(table.stamps_ns[starts].tolist(), starts.tolist(), ends.tolist(), is_whole.tolist(), strict=True)
-    view, offset_ns = model.fixed_view, model.offset_ns
-    return [view(stamp_ns + offset_ns, rays[start:end]) if whole else None for stamp_ns, start, end, whole in images]
+    stamps_ns = [stamp_ns + model.offset_ns for stamp_ns in table.stamps_ns[starts].tolist()]
+    parts = map(rays.__getitem__, map(slice, starts.tolist(), ends.tolist()))
+    return _without(list(model.fixed_views(stamps_ns, parts)), is_whole)
+
+
+def _without(rows: list[Row | None], is_sound: Flags) -> list[Row | None]:
+    for row in np.flatnonzero(~is_sound).tolist():
+        rows[row] = None
+    return rows

@@ -1,7 +1,7 @@
 """How the target moves between detections."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -107,6 +107,7 @@ class Inertial:
     pivot: Vector3 = (0.0, 0.0, 0.0)
     turn_noise_share: float = 0.0  # √s: the gyroscope's scale and axes err in proportion to the rate
     silent_turn_density: float = SILENT_TURN_DENSITY
+    loudness: tuple[float, float] = (1.0, 1.0)  # factors on the white noise densities of translation and of rotation
 
     @property
     def oriented(self) -> bool:
@@ -124,25 +125,17 @@ class Inertial:
     @property
     def coefficients(self) -> tuple[float, ...]:
         """The model as the compiled kernel reads it."""
-        noise = self.noise
-        white = (noise.gyroscope_noise_density, noise.accelerometer_noise_density)
+        noise, (translation, rotation) = self.noise, self.loudness
+        white = (rotation * noise.gyroscope_noise_density, translation * noise.accelerometer_noise_density)
         walks = (noise.gyroscope_random_walk, noise.accelerometer_random_walk)
-        silent = (self.silent_turn_density, self.silent_acceleration_density)
+        silent = (rotation * self.silent_turn_density, translation * self.silent_acceleration_density)
         return (*white, *walks, *silent, self.gravity, self.turn_noise_share, *self.pivot)
 
     def noisier(self, translation: float, rotation: float) -> "Inertial":
         """With its white noise densities multiplied by these, also those of a silent IMU."""
-        noise = replace(
-            self.noise,
-            accelerometer_noise_density=translation * self.noise.accelerometer_noise_density,
-            gyroscope_noise_density=rotation * self.noise.gyroscope_noise_density,
-        )
-        return replace(
-            self,
-            noise=noise,
-            silent_acceleration_density=translation * self.silent_acceleration_density,
-            silent_turn_density=rotation * self.silent_turn_density,
-        )
+        loudness = translation * self.loudness[0], rotation * self.loudness[1]
+        kept = self.gravity, self.silent_acceleration_density, self.pivot, self.turn_noise_share
+        return Inertial(self.noise, *kept, self.silent_turn_density, loudness)
 
     def transition(self, mean: Floats, duration: float, imu: ImuSteps) -> tuple[Floats, Floats, Floats]:
         return _transition(self, mean, duration, imu)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from ..core.arrays import Floats
+from ..core.records import new_tuple
 from ..core.state import correct
 from ..core.values import Belief, Observation, View
 from .fusion import FusionRule
@@ -48,7 +49,7 @@ def step(
     """
     if priors is not None:
         error, covariance = rule(*priors)
-        belief = Belief(*correct(belief.mean, covariance, error))
+        belief = new_tuple(Belief, correct(belief.mean, covariance, error))
     for source, measurement in _in_time_order(inputs):
         if from_ns <= (stamp_ns := measurement.stamp_ns) <= inputs.end_ns:
             belief = propagator.propagate(belief, inputs, from_ns, stamp_ns)

@@ -45,15 +45,27 @@ static void hold_then_coast(Schedule *schedule, long long until_ns) {
   add_step(schedule, until_ns, (double[6]){0}, 1);
 }
 
-/* Those that reach `until_ns`. Returns their number, or -1 with an exception set. */
-static int steps_of(Pool *pool, PyObject *given, long long start_ns, long long end_ns, long long until_ns, Step **result) {
+/* The index of the last sample that is stamped by then, or 0. */
+static Py_ssize_t last_by(Pool *pool, PyObject *samples, long long stamp_ns) {
+  Py_ssize_t low = 0, high = PyTuple_GET_SIZE(samples);
+  while (high - low > 1) {
+    Py_ssize_t middle = (low + high) / 2;
+    PyObject **sample = items_of(pool, PyTuple_GET_ITEM(samples, middle), 7);
+    *(sample && integer_of(sample[0]) <= stamp_ns ? &low : &high) = middle;
+  }
+  return low;
+}
+
+/* Those that span `from_ns` to `until_ns`. Returns their number, or -1 with an exception set. */
+static int steps_of(Pool *pool, PyObject *given, long long start_ns, long long end_ns, long long from_ns, long long until_ns,
+                    Step **result) {
   PyObject *samples = tuple_from(pool, given);
   Step *steps = *result = samples ? scratch(pool, 2 * PyTuple_GET_SIZE(samples) + 2, sizeof(Step)) : NULL;
   if (!steps) return -1;
   double limits[GAP_LIMITS];
   numbers_of(GLOBAL(GAP_LIMITS_NS), GAP_LIMITS, limits);
   Schedule schedule = {.limits = limits, .steps = steps, .at_ns = start_ns};
-  for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(samples) && schedule.at_ns < until_ns; i++) {
+  for (Py_ssize_t i = last_by(pool, samples, from_ns); i < PyTuple_GET_SIZE(samples) && schedule.at_ns < until_ns; i++) {
     PyObject **sample = items_of(pool, PyTuple_GET_ITEM(samples, i), 7);
     if (!sample) return -1;
     long long stamp_ns = integer_of(sample[0]);
@@ -82,7 +94,7 @@ PyObject *kernel_steps_between(Pool *pool, PyObject *args) {
   if (!given) return NULL;
   long long start_ns = integer_of(given[1]), end_ns = integer_of(given[2]), at_ns = integer_of(given[3]), until_ns = integer_of(given[4]);
   Step *steps;
-  int total = steps_of(pool, given[0], start_ns, end_ns, until_ns, &steps), first = 0, count = 0;
+  int total = steps_of(pool, given[0], start_ns, end_ns, at_ns, until_ns, &steps), first = 0, count = 0;
   while (first < total && steps[first].end_ns <= at_ns) first++;
   for (long long reach_ns = at_ns; first + count < total && reach_ns < until_ns; count++) reach_ns = steps[first + count].end_ns;
   Array durations, rates, forces, doubts;
@@ -271,7 +283,7 @@ PyObject *kernel_propagate(Pool *pool, PyObject *args) {
   if (!read_model(given[0], state, &model)) return NULL;
   if (model.is_inertial) {
     Step *steps;
-    int count = steps_of(pool, GET(inputs, samples), INTEGER(inputs, start_ns), INTEGER(inputs, end_ns), until_ns, &steps);
+    int count = steps_of(pool, GET(inputs, samples), INTEGER(inputs, start_ns), INTEGER(inputs, end_ns), at_ns, until_ns, &steps);
     for (int i = 0; i < count && at_ns < until_ns; i++) {
       long long reach_ns = steps[i].end_ns < until_ns ? steps[i].end_ns : until_ns;
       if (reach_ns <= at_ns) continue;

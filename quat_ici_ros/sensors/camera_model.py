@@ -2,7 +2,9 @@
 
 from bisect import bisect_left
 from collections import deque
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -92,8 +94,9 @@ class CameraModel:
         assert self.lens is not None
         return make_rays(self.lens, self._rotation, self.camera.pixel_sigma, detections)
 
-    def fixed_view(self, stamp_ns: int, rays: Floats) -> View:
-        return new_tuple(View, (stamp_ns, self._position, rays, self._fixed_covariance, self._clock_variance))
+    def fixed_views(self, stamps_ns: Iterable[int], rays: Iterable[Floats]) -> Iterator[View]:
+        same = repeat(self._fixed_covariance), repeat(self._clock_variance)
+        return map(new_tuple, repeat(View), zip(stamps_ns, repeat(self._position), rays, *same))
 
     def _robot_at(self, stamp_ns: int) -> RobotPose | None:
         index = bisect_left(self._stamps, stamp_ns)

@@ -77,10 +77,9 @@ def _samples(target: Target, table: ImuTable, estimators: Sequence[Estimator]) -
     mount = ImuMount(target.imu)
     are_alike = all(_is_plain(each, "add_imu") and each.network.target.imu == target.imu for each in estimators)
 
-    def add_sound(samples: list[Sample]) -> None:
-        by_stamp = {sample[0]: sample for sample in samples}
+    def add_sound(samples: tuple[Sample, ...]) -> None:
         for estimator in estimators:
-            estimator.add_sound_samples(by_stamp)
+            estimator.add_sound_samples(samples)
 
     one_by_one = partial(_one_by_one, [each.add_imu for each in estimators])
     for start in range(0, len(table.stamps_ns), ROWS_PER_BLOCK):
@@ -90,7 +89,7 @@ def _samples(target: Target, table: ImuTable, estimators: Sequence[Estimator]) -
         samples = sound_samples(mount, block) if are_alike else [None] * len(due_ns)
         for part, is_sound in _parts(samples):
             if is_sound:
-                yield Stretch(due_ns[part], samples[part], add_sound)
+                yield Stretch(due_ns[part], tuple(samples[part]), add_sound)
             else:  # plain lists are quicker than arrays at a few numbers a time
                 columns = (block.stamps_ns[part], block.angular_rates[part], block.specific_forces[part])
                 yield Stretch(due_ns[part], list(zip(*(each.tolist() for each in columns), strict=True)), one_by_one)

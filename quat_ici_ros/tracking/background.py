@@ -76,7 +76,8 @@ def still_resting(rest: Rest, associations: Iterable[Association], gate: float) 
     """None once one of a track's rays has left the place where it first lay."""
     rest = dict(rest)
     for association in associations:
-        for ray in association.view.rays[association.chosen[:1]].tolist():
+        if association.chosen:
+            ray = association.view.rays[association.chosen[0]].tolist()
             first = rest.setdefault((association.source, ray[RAY_KEYPOINT]), ray[RAY_DIRECTION])
             if math.dist(first, ray[RAY_DIRECTION]) > MOVED_GATES * math.sqrt(gate * association.view.noise):
                 return None

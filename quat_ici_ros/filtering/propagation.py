@@ -24,21 +24,23 @@ class Inputs(NamedTuple):
 
 
 class Propagator:
+    __slots__ = ("_factor", "_motion", "coefficients")
+
     def __init__(self, motion: MotionModel, translation_noise: float = 1.0, rotation_noise: float = 1.0) -> None:
         """The factors multiply the variances of the model's noise. A user's model has only the first, on all of it."""
         self._motion, self._factor = motion, translation_noise
-        self._coefficients: tuple[float, ...] = ()  # of a model that the kernel can carry a belief under by itself
+        self.coefficients: tuple[float, ...] = ()  # of a model that the kernel can carry a belief under by itself
         if type(motion) is Inertial or type(motion) is ConstantVelocity:  # a subclass may have other dynamics
             self._motion = noisier = motion.noisier(math.sqrt(translation_noise), math.sqrt(rotation_noise))
-            self._factor, self._coefficients = 1.0, noisier.coefficients
+            self._factor, self.coefficients = 1.0, noisier.coefficients
 
     def propagate(self, belief: Belief, inputs: Inputs, from_ns: int, until_ns: int) -> Belief:
         """Between two instants of an epoch."""
         if until_ns == from_ns:
             return belief
-        if NATIVE is None or not self._coefficients:
+        if NATIVE is None or not self.coefficients:
             return self.propagate_readably(belief, inputs, from_ns, until_ns)
-        after: Belief = NATIVE.propagate(self._coefficients, belief, inputs, from_ns, until_ns)
+        after: Belief = NATIVE.propagate(self.coefficients, belief, inputs, from_ns, until_ns)
         return after
 
     def propagate_readably(self, belief: Belief, inputs: Inputs, from_ns: int, until_ns: int) -> Belief:
@@ -50,7 +52,7 @@ class Propagator:
         """The mean, its error's Jacobian and the noise gained: for a filter that holds more than the motion."""
         steps = steps_between(inputs.samples, inputs.start_ns, inputs.end_ns, from_ns, until_ns)
         mean, jacobian, noise = self._motion.transition(mean, (until_ns - from_ns) * 1e-9, steps)
-        return mean, jacobian, noise if self._coefficients else self._factor * (noise + noise.T) / 2
+        return mean, jacobian, noise if self.coefficients else self._factor * (noise + noise.T) / 2
 
 
 @compiled

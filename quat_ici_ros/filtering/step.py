@@ -7,8 +7,11 @@ from ..core.arrays import Floats
 from ..core.records import new_tuple
 from ..core.state import correct
 from ..core.values import Belief, Observation, View
+from ..native import compiled
 from .fusion import FusionRule
 from .propagation import Inputs, Propagator
+
+Measurements = Sequence[tuple[int, View | Observation]]  # each with its source
 
 
 class Priors(NamedTuple):
@@ -50,7 +53,16 @@ def step(
     if priors is not None:
         error, covariance = rule(*priors)
         belief = new_tuple(Belief, correct(belief.mean, covariance, error))
-    for source, measurement in _in_time_order(inputs):
+    measurements = _in_time_order(inputs) if inputs.observations else inputs.views
+    return through_epoch(belief, measurements, inputs, from_ns, propagator, updater)
+
+
+@compiled
+def through_epoch(
+    belief: Belief, measurements: Measurements, inputs: Inputs, from_ns: int, propagator: Propagator, updater: Updater, /
+) -> Belief:
+    """The kernel takes an `Associator`, and itself applies each image that this `takes_whole`."""
+    for source, measurement in measurements:
         if from_ns <= (stamp_ns := measurement.stamp_ns) <= inputs.end_ns:
             belief = propagator.propagate(belief, inputs, from_ns, stamp_ns)
             belief = updater.update(belief, source, measurement)
@@ -58,8 +70,6 @@ def step(
     return propagator.propagate(belief, inputs, from_ns, inputs.end_ns)
 
 
-def _in_time_order(inputs: Inputs) -> Sequence[tuple[int, View | Observation]]:
-    if not inputs.observations:
-        return inputs.views
+def _in_time_order(inputs: Inputs) -> Measurements:
     pairs: list[tuple[int, View | Observation]] = [*inputs.views, *((-1, each) for each in inputs.observations)]
     return sorted(pairs, key=lambda pair: pair[1].stamp_ns)

@@ -126,13 +126,13 @@ def update_with_rays(
     return RayUpdate(after, innovations, distances, furthest, cost, residual, (shift, turn), stride)
 
 
-def iterated_update(
-    belief: Belief, view: View, keypoints: Floats, camera: CameraError, chosen: Sequence[int]
+def iterated(
+    first: RayUpdate, belief: Belief, view: View, keypoints: Floats, camera: CameraError, chosen: Sequence[int]
 ) -> RayUpdate:
     """An update that strides far is linearised again at its result, if its rays fix a pose: Gauss-Newton."""
-    first = result = update_with_rays(belief, view, keypoints, camera, chosen, None)
     if not first.stride > LINEAR_STRIDE or len(chosen) < 3:
         return first
+    result = first
     for _ in range(MAX_ITERATIONS):
         offsets, covariances, _ = align([result.belief, belief], 0.0)
         there = Belief(result.belief.mean, covariances[1])

@@ -9,7 +9,7 @@
 #define MAX_DIMENSIONS 8
 #define RAY_COLUMNS 10
 #define KEYPOINT_COLUMNS 5
-#define POOL_SIZE 32 /* objects that a pool holds without a list */
+#define POOL_SIZE 128 /* objects that a pool holds without a list */
 
 /* Arrays are borrowed from a pool that is emptied when the kernel returns, so that no error path has to track them. */
 typedef struct {
@@ -52,6 +52,11 @@ static inline State state_of(const Array *mean, const Array *covariance) {
 
 void correct_state(State state, const double *error);
 
+/* These two change the state in place. Both give false with an exception set, and the second also for an image that
+ * needs `Associator.update`. */
+bool propagate_state(Pool *pool, State state, PyObject *coefficients, PyObject *inputs, long long from_ns, long long until_ns);
+bool update_with_whole_image(Pool *pool, State state, PyObject *associator, PyObject *source, PyObject *view);
+
 /* A ray's covariance on two axes perpendicular to it. */
 void ray_noise(const double *ray, const double *axes, double *noise);
 const double *find_keypoint(const Array *keypoints, double id);
@@ -62,7 +67,8 @@ const double *find_keypoint(const Array *keypoints, double id);
   X(calibration_rows) X(transition) X(turned_samples) X(carry_errors) X(shear_position) X(stack_rows) \
   X(calibration_error) X(candidates) X(correlated) X(duplicate) X(inflated) X(record_image) X(total_variance) \
   X(fresh_votes) X(median_bias_variance) X(split_detections) X(printed) X(uniform_at) X(add_products) \
-  X(carried) X(check_pose) X(left_jacobian) X(mounted) X(moved_rays) X(pose_between) X(steps_between)
+  X(carried) X(check_pose) X(left_jacobian) X(mounted) X(moved_rays) X(pose_between) X(steps_between) \
+  X(through_epoch)
 #define DECLARE(name) PyObject *kernel_##name(Pool *pool, PyObject *args);
 KERNELS(DECLARE)
 

@@ -271,16 +271,9 @@ static bool read_model(PyObject *coefficients, State state, Model *model) {
   return !PyErr_Occurred();
 }
 
-PyObject *kernel_propagate(Pool *pool, PyObject *args) {
-  PyObject **given = arguments(args, 5), **belief = given ? items_of(pool, given[1], 2) : NULL;
-  if (!belief) return NULL;
-  PyObject *inputs = given[2];
-  long long at_ns = integer_of(given[3]), until_ns = integer_of(given[4]);
-  Array mean, covariance;
+bool propagate_state(Pool *pool, State state, PyObject *coefficients, PyObject *inputs, long long at_ns, long long until_ns) {
   Model model;
-  if (!copy_belief(pool, belief[0], belief[1], &mean, &covariance)) return NULL;
-  State state = state_of(&mean, &covariance);
-  if (!read_model(given[0], state, &model)) return NULL;
+  if (!read_model(coefficients, state, &model)) return false;
   if (model.is_inertial) {
     Step *steps;
     int count = steps_of(pool, GET(inputs, samples), INTEGER(inputs, start_ns), INTEGER(inputs, end_ns), at_ns, until_ns, &steps);
@@ -294,6 +287,15 @@ PyObject *kernel_propagate(Pool *pool, PyObject *args) {
     propagate_constant_velocity(state, model.coefficients, (double)(until_ns - at_ns) * 1e-9, NULL);
   }
   symmetrise(state.size, state.covariance);
+  return !PyErr_Occurred();
+}
+
+PyObject *kernel_propagate(Pool *pool, PyObject *args) {
+  PyObject **given = arguments(args, 5), **belief = given ? items_of(pool, given[1], 2) : NULL;
+  Array mean, covariance;
+  if (!belief || !copy_belief(pool, belief[0], belief[1], &mean, &covariance) ||
+      !propagate_state(pool, state_of(&mean, &covariance), given[0], given[2], integer_of(given[3]), integer_of(given[4])))
+    return NULL;
   return RECORD(GLOBAL(Belief), Py_NewRef(mean.object), Py_NewRef(covariance.object));
 }
 

@@ -101,9 +101,7 @@ PyObject *kernel_make_rays(Pool *pool, PyObject *args) {
   Array packed, rotation, detections, rays;
   double to_world[9];
   Lens lens;
-  static PyObject *packed_name;
-  if (!packed_name && !(packed_name = PyUnicode_InternFromString("packed"))) return NULL;
-  if (!(lens_object = hold(pool, PyObject_GetAttr(given[0], packed_name))) ||
+  if (!(lens_object = hold(pool, PyObject_GetAttr(given[0], NAME(packed)))) ||
       !borrow_shaped(pool, lens_object, &packed, SHAPE(sizeof lens / sizeof(double))) ||
       !borrow_shaped(pool, given[1], &rotation, SHAPE(3, 3)) ||
       !borrow_detections(pool, given[3], &detections) ||

@@ -57,6 +57,8 @@ PyObject *read_global(const char *module, const char *name, PyObject **kept);
 #define SET_NUMBER(record, name, value) SET(record, name, PyFloat_FromDouble(value))
 #define RECORD(type, ...) new_record(type, sizeof((PyObject *[]){__VA_ARGS__}) / sizeof(PyObject *), (PyObject *[]){__VA_ARGS__})
 
+#define NAME(name) ({ static PyObject *kept; kept ? kept : (kept = PyUnicode_InternFromString(#name)); })
+
 /* A file that uses these defines TWIN as the name of its twin's module. */
 #define GLOBAL(name) ({ static PyObject *kept; kept ? kept : read_global(TWIN, #name, &kept); })
 #define CONSTANT(name) number_of(GLOBAL(name))

@@ -16,7 +16,7 @@ typedef struct {
 typedef struct {
   bool facing, chosen, applied;
   double direction[3], axes[6], depth, squared_lever, residual[2], jacobian[2][6], pixel_noise[4];
-  double white, declared, predicted, innovation; /* `white` is added to the pixel noise on each axis */
+  double white, declared, predicted, innovation, distance; /* `white` is added to the pixel noise on each axis */
 } LinearisedRay;
 
 /* The state's error while one image is applied, followed by the shift that its camera's error causes. */
@@ -123,7 +123,6 @@ static void compare(const Widened *wide, const CameraError *camera, LinearisedRa
       seen->predicted += jacobian[i] * dot(wide->posed, jacobian, wide->covariance + i * wide->size) / 2;
   }
   seen->white = camera->ray_variance + camera->turn_persistence * seen->declared * seen->squared_lever / square(seen->depth);
-  seen->innovation = squared_distance(wide, seen, 1);
 }
 
 static bool apply_ray(Widened *wide, LinearisedRay *seen, double *cost) {
@@ -208,59 +207,145 @@ PyObject *kernel_candidates(Pool *pool, PyObject *args) {
   return RECORD(NULL, Py_NewRef(rows), PyLong_FromLong(distinct));
 }
 
+/* One image against a state, which stays as it is until `commit`. */
+typedef struct {
+  View view;
+  CameraError camera;
+  Py_ssize_t count;
+  LinearisedRay *rays;
+  Widened wide;
+  double cost, furthest, stride;
+} Update;
+
+static bool read_image(Pool *pool, PyObject *view, PyObject *allowed, Update *u) {
+  PyObject *pose = GET(view, pose_covariance);
+  u->view.clock_variance = NUMBER(view, clock_variance), u->view.pose_covariance.data = NULL;
+  u->camera = (CameraError){NUMBER(allowed, ray_variance), NUMBER(allowed, image_variance), NUMBER(allowed, turn_persistence)};
+  return borrow_shaped(pool, GET(view, origin), &u->view.origin, SHAPE(3)) &&
+         borrow_shaped(pool, GET(view, rays), &u->view.rays, SHAPE(-1, RAY_COLUMNS)) &&
+         (pose == Py_None || borrow_shaped(pool, pose, &u->view.pose_covariance, SHAPE(6, 6))) &&
+         (u->rays = scratch(pool, u->count = u->view.rays.shape[0], sizeof(LinearisedRay)));
+}
+
+/* `chosen` is NULL for all rays, whose innovations then are of no use. False if the covariance is not definite. */
+static bool weigh_sized(int n, bool oriented, State state, Update *u, const Array *keypoints, const double *offset,
+                        Py_ssize_t chosen_count, const Py_ssize_t *chosen) {
+  Widened wide = {n + 3, oriented ? 6 : 3, u->wide.covariance, u->wide.error, {0}};
+  LinearisedRay *rays = u->rays;
+  state.size = n, u->cost = u->furthest = 0;
+  widen(state, &u->view, u->camera.image_variance, &wide);
+  if (offset) copy(n, wide.error, offset);
+  for (Py_ssize_t i = 0; i < u->count; i++) {
+    const double *ray = u->view.rays.data + i * RAY_COLUMNS, *keypoint = find_keypoint(keypoints, ray[0]);
+    rays[i] = (LinearisedRay){.innovation = INFINITY, .distance = INFINITY};
+    if (!(rays[i].facing = keypoint && linearise_ray(state.mean, &u->view, ray, keypoint, rays + i))) continue;
+    compare(&wide, &u->camera, rays + i);
+    if (chosen) rays[i].innovation = squared_distance(&wide, rays + i, 1);
+  }
+  for (Py_ssize_t j = 0; j < chosen_count; j++) {
+    LinearisedRay *seen = rays + (chosen ? chosen[j] : j);
+    seen->chosen = true;
+    if (seen->facing && !apply_ray(&wide, seen, &u->cost)) return false;
+  }
+  for (LinearisedRay *seen = rays; seen < rays + u->count; seen++) {
+    if (seen->facing) seen->distance = squared_distance(&wide, seen, seen->applied ? -1 : 1);
+    if (seen->chosen && seen->distance > u->furthest) u->furthest = seen->distance;
+  }
+  double sight[3] = {state.mean[0], state.mean[1], state.mean[2]}, *error = wide.error;
+  add_scaled(3, sight, -1, u->view.origin.data);
+  u->stride = sqrt(dot(3, error, error) / fmax(dot(3, sight, sight), 1e-18) + dot(wide.posed - 3, error + 3, error + 3));
+  u->wide = wide;
+  return true;
+}
+
+/* Constant sizes let the compiler unroll: these are a drone's with an IMU, and a point's without. */
+static __attribute__((flatten)) bool weigh(State state, Update *u, const Array *keypoints, const double *offset,
+                                           Py_ssize_t count, const Py_ssize_t *chosen) {
+  if (state.size == 15 && state.oriented) return weigh_sized(15, true, state, u, keypoints, offset, count, chosen);
+  if (state.size == 6 && !state.oriented) return weigh_sized(6, false, state, u, keypoints, offset, count, chosen);
+  return weigh_sized(state.size, state.oriented, state, u, keypoints, offset, count, chosen);
+}
+
+static void commit(State state, const Update *u) {
+  for (int i = 0; i < state.size; i++) copy(state.size, state.covariance + i * state.size, u->wide.covariance + i * u->wide.size);
+  correct_state(state, u->wide.error);
+}
+
 PyObject *kernel_update_with_rays(Pool *pool, PyObject *args) {
-  PyObject **given = arguments(args, 6), **belief = given ? items_of(pool, given[0], 2) : NULL;
-  if (!belief) return NULL;
-  PyObject *pose = GET(given[1], pose_covariance), *allowed = given[3], *chosen, *offset_object = given[5];
-  Array mean, covariance, keypoints, offset;
-  View view = {.clock_variance = NUMBER(given[1], clock_variance)};
-  CameraError camera = {NUMBER(allowed, ray_variance), NUMBER(allowed, image_variance), NUMBER(allowed, turn_persistence)};
-  if (!copy_belief(pool, belief[0], belief[1], &mean, &covariance) ||
-      !borrow_shaped(pool, GET(given[1], origin), &view.origin, SHAPE(3)) ||
-      !borrow_shaped(pool, GET(given[1], rays), &view.rays, SHAPE(-1, RAY_COLUMNS)) ||
-      (pose != Py_None && !borrow_shaped(pool, pose, &view.pose_covariance, SHAPE(6, 6))) ||
+  PyObject **given = arguments(args, 6), **belief = given ? items_of(pool, given[0], 2) : NULL, *chosen;
+  Array mean, covariance, keypoints, offset = {0};
+  Update u;
+  if (!belief || !copy_belief(pool, belief[0], belief[1], &mean, &covariance) || !read_image(pool, given[1], given[3], &u) ||
       !borrow_shaped(pool, given[2], &keypoints, SHAPE(-1, KEYPOINT_COLUMNS)) ||
-      (offset_object != Py_None && !borrow_shaped(pool, offset_object, &offset, SHAPE(covariance.shape[0]))) ||
+      (given[5] != Py_None && !borrow_shaped(pool, given[5], &offset, SHAPE(covariance.shape[0]))) ||
       !(chosen = tuple_from(pool, given[4])))
     return NULL;
-  Py_ssize_t count = view.rays.shape[0];
-  PyObject *innovations = hold(pool, PyList_New(count)), *distances = hold(pool, PyList_New(count));
-  LinearisedRay *rays = innovations && distances ? scratch(pool, count, sizeof(LinearisedRay)) : NULL;
-  if (!rays) return NULL;
-
-  State state = state_of(&mean, &covariance);
-  int n = state.size;
-  double wide_covariance[(n + 3) * (n + 3)], error[n + 3], cost = 0, furthest = 0;
-  Widened wide = {n + 3, state.oriented ? 6 : 3, wide_covariance, error, {0}};
-  widen(state, &view, camera.image_variance, &wide);
-  if (offset_object != Py_None) copy(n, wide.error, offset.data);
-  for (Py_ssize_t i = 0; i < count; i++) {
-    const double *ray = view.rays.data + i * RAY_COLUMNS, *keypoint = find_keypoint(&keypoints, ray[0]);
-    rays[i] = (LinearisedRay){.innovation = INFINITY};
-    rays[i].facing = keypoint && linearise_ray(state.mean, &view, ray, keypoint, rays + i);
-    if (rays[i].facing) compare(&wide, &camera, rays + i);
-  }
+  PyObject *innovations = hold(pool, PyList_New(u.count)), *distances = hold(pool, PyList_New(u.count));
+  Py_ssize_t *indices = innovations && distances ? scratch(pool, PyTuple_GET_SIZE(chosen), sizeof(Py_ssize_t)) : NULL;
+  if (!indices) return NULL;
   for (Py_ssize_t j = 0; j < PyTuple_GET_SIZE(chosen); j++) {
-    Py_ssize_t i = PyLong_AsSsize_t(PyTuple_GET_ITEM(chosen, j));
+    Py_ssize_t i = indices[j] = PyLong_AsSsize_t(PyTuple_GET_ITEM(chosen, j));
     if (i == -1 && PyErr_Occurred()) return NULL;
-    if (i < 0 || i >= count) return PyErr_Format(PyExc_IndexError, "there is no ray %zd", i);
-    rays[i].chosen = true;
-    if (rays[i].facing && !apply_ray(&wide, rays + i, &cost)) return not_definite();
+    if (i < 0 || i >= u.count) return PyErr_Format(PyExc_IndexError, "there is no ray %zd", i);
   }
-  for (Py_ssize_t i = 0; i < count; i++) {
-    double distance = rays[i].facing ? squared_distance(&wide, rays + i, rays[i].applied ? -1 : 1) : INFINITY;
-    if (rays[i].chosen && distance > furthest) furthest = distance;
-    if (!set_float(innovations, i, rays[i].innovation) || !set_float(distances, i, distance)) return NULL;
-  }
-  PyObject *residual = hold(pool, mean_residual(&wide, count, rays));
-  PyObject *correction = residual ? hold(pool, correction_in_sigmas(state, &wide)) : NULL;
-  if (!correction) return NULL;
-  double sight[3] = {state.mean[0], state.mean[1], state.mean[2]};
-  add_scaled(3, sight, -1, view.origin.data);
-  double stride = sqrt(dot(3, error, error) / fmax(dot(3, sight, sight), 1e-18) + dot(wide.posed - 3, error + 3, error + 3));
-  for (int i = 0; i < n; i++) copy(n, state.covariance + i * n, wide.covariance + i * wide.size);
-  correct_state(state, wide.error);
+  State state = state_of(&mean, &covariance);
+  double wide_covariance[(state.size + 3) * (state.size + 3)], error[state.size + 3];
+  u.wide.covariance = wide_covariance, u.wide.error = error;
+  if (!weigh(state, &u, &keypoints, offset.data, PyTuple_GET_SIZE(chosen), indices)) return not_definite();
+  for (Py_ssize_t i = 0; i < u.count; i++)
+    if (!set_float(innovations, i, u.rays[i].innovation) || !set_float(distances, i, u.rays[i].distance)) return NULL;
+  PyObject *residual = mean_residual(&u.wide, u.count, u.rays), *correction = correction_in_sigmas(state, &u.wide);
+  commit(state, &u);
   PyObject *after = RECORD(GLOBAL(Belief), Py_NewRef(mean.object), Py_NewRef(covariance.object));
-  return RECORD(GLOBAL(RayUpdate), after, Py_NewRef(innovations), Py_NewRef(distances), PyFloat_FromDouble(furthest),
-                PyFloat_FromDouble(cost), Py_NewRef(residual), Py_NewRef(correction), PyFloat_FromDouble(stride));
+  return RECORD(GLOBAL(RayUpdate), after, Py_NewRef(innovations), Py_NewRef(distances), PyFloat_FromDouble(u.furthest),
+                PyFloat_FromDouble(u.cost), residual, correction, PyFloat_FromDouble(u.stride));
+}
+
+#undef TWIN
+#define TWIN "quat_ici_ros.tracking.association"
+
+static bool has_each_keypoint_once(const Array *rays, const Array *keypoints) {
+  for (Py_ssize_t i = 0; i < rays->shape[0]; i++) {
+    if (!find_keypoint(keypoints, rays->data[i * RAY_COLUMNS])) return false;
+    for (Py_ssize_t j = 0; j < i; j++)
+      if (rays->data[j * RAY_COLUMNS] == rays->data[i * RAY_COLUMNS]) return false;
+  }
+  return rays->shape[0] > 0;
+}
+
+static PyObject *whole_association(PyObject *source, PyObject *view, PyObject *allowed, State before, const Update *u) {
+  PyObject *type = GLOBAL(Association), *chosen = PyList_New(u->count);
+  PyObject *association = chosen && PyType_Check(type) ? PyType_GenericAlloc((PyTypeObject *)type, 0) : NULL;
+  if (!association) return Py_XDECREF(chosen), NULL;
+  for (Py_ssize_t i = 0; i < u->count; i++) PyList_SET_ITEM(chosen, i, PyLong_FromSsize_t(i));
+  SET(association, source, Py_NewRef(source));
+  SET(association, view, Py_NewRef(view));
+  SET(association, error, Py_NewRef(allowed));
+  SET(association, chosen, chosen);
+  SET(association, keypoints, PyLong_FromSsize_t(u->count));
+  SET(association, rays, PyLong_FromSsize_t(u->count));
+  SET(association, residual, mean_residual(&u->wide, u->count, u->rays));
+  SET(association, correction, correction_in_sigmas(before, &u->wide));
+  return association;
+}
+
+bool update_with_whole_image(Pool *pool, State state, PyObject *associator, PyObject *source, PyObject *view) {
+  if ((PyObject *)Py_TYPE(view) != GLOBAL(View)) return false;
+  Array keypoints, rays;
+  if (!borrow_shaped(pool, GET(associator, keypoints), &keypoints, SHAPE(-1, KEYPOINT_COLUMNS)) ||
+      !borrow_shaped(pool, GET(view, rays), &rays, SHAPE(-1, RAY_COLUMNS)) || !has_each_keypoint_once(&rays, &keypoints))
+    return false;
+  PyObject *allowed = hold(pool, PyObject_CallOneArg(GET(associator, error_of), source));
+  double wide_covariance[(state.size + 3) * (state.size + 3)], error[state.size + 3];
+  Update u;
+  u.wide.covariance = wide_covariance, u.wide.error = error;
+  if (!allowed || !read_image(pool, view, allowed, &u) || !weigh(state, &u, &keypoints, NULL, u.count, NULL)) return false;
+  PyObject *figures[] = {associator, hold(pool, PyFloat_FromDouble(u.furthest)), hold(pool, PyFloat_FromDouble(u.stride))};
+  PyObject *verdict = PyErr_Occurred() ? NULL : hold(pool, PyObject_VectorcallMethod(NAME(takes_whole), figures, 3, NULL));
+  if (!verdict || !flag_of(verdict)) return false;
+  PyObject *association = hold(pool, whole_association(source, view, allowed, state, &u));
+  if (!association || PyErr_Occurred() || PyList_Append(GET(associator, associations), association)) return false;
+  SET_NUMBER(associator, log_likelihood, NUMBER(associator, log_likelihood) - u.cost / 2);
+  commit(state, &u);
+  return true;
 }

@@ -8,7 +8,7 @@ from ..core.arrays import Vector3
 from ..core.state import correct
 from ..core.values import RAY_KEYPOINT, Belief, Observation, View
 from ..filtering.geometry import TargetGeometry
-from ..filtering.update import CameraError, ImageResidual, RayUpdate, candidates, iterated_update, kalman
+from ..filtering.update import LINEAR_STRIDE, CameraError, ImageResidual, RayUpdate, candidates, iterated, kalman, update_with_rays
 
 # Per steradian and keypoint: one detection in twenty is false, and falls anywhere in an image of about that size.
 CLUTTER_DENSITY = 0.05
@@ -31,9 +31,11 @@ class Association:
 class Associator:
     """Applies an epoch's measurements to one belief, and keeps the record of how they fitted."""
 
+    __slots__ = ("_gate", "associations", "error_of", "keypoints", "log_likelihood", "observations_used")
+
     def __init__(self, geometry: TargetGeometry, gate: float, error_of: Callable[[int], CameraError]) -> None:
         """`gate` bounds a ray's squared Mahalanobis distance. `error_of` gives a source's undeclared error."""
-        self._keypoints, self._gate, self._error_of = geometry.keypoints, gate, error_of
+        self.keypoints, self._gate, self.error_of = geometry.keypoints, gate, error_of
         self.associations: list[Association] = []
         self.observations_used = 0
         self.log_likelihood = 0.0  # of the rays, up to a constant
@@ -41,22 +43,26 @@ class Associator:
     def update(self, belief: Belief, source: int, measurement: View | Observation, /) -> Belief:
         if not isinstance(measurement, View):
             return self._observe(belief, measurement)
-        own, keypoints = candidates(measurement, self._keypoints)  # the rest are another target's
+        own, keypoints = candidates(measurement, self.keypoints)  # the rest are another target's
         if not own:
             return belief
-        # Most images hold each keypoint once and no false ray, and need this one attempt.
-        error, rays = self._error_of(source), len(own)
+        error, rays = self.error_of(source), len(own)
         chosen = own if rays == keypoints else []
-        result = iterated_update(belief, measurement, self._keypoints, error, chosen)
-        missed = 0.0
-        if not chosen or result.furthest > self._gate:
-            chosen, result = self._choose(belief, measurement, error, own, result.innovations)
-            missed = _cost_of_missed(measurement, result, own, chosen)
+        result, missed = update_with_rays(belief, measurement, self.keypoints, error, chosen, None), 0.0
+        if not (chosen and self.takes_whole(result.furthest, result.stride)):
+            result = iterated(result, belief, measurement, self.keypoints, error, chosen)
+            if not chosen or result.furthest > self._gate:
+                chosen, result = self._choose(belief, measurement, error, own, result.innovations)
+                missed = _cost_of_missed(measurement, result, own, chosen)
         self.associations.append(
             Association(source, measurement, error, chosen, keypoints, rays, result.residual, result.correction)
         )
         self.log_likelihood -= (result.cost + missed) / 2
         return result.belief if chosen else belief
+
+    def takes_whole(self, furthest: float, stride: float) -> bool:
+        """Whether one update with all rays settles an image that holds each keypoint once, as most do."""
+        return furthest <= self._gate and stride <= LINEAR_STRIDE
 
     def _choose(
         self, belief: Belief, view: View, error: CameraError, own: list[int], innovations: list[float]
@@ -66,7 +72,8 @@ class Associator:
         within = sorted((i for i in own if innovations[i] <= self._gate), key=innovations.__getitem__, reverse=True)
         while True:
             chosen = sorted({ids[index]: index for index in within}.values())
-            result = iterated_update(belief, view, self._keypoints, error, chosen)
+            image = belief, view, self.keypoints, error, chosen
+            result = iterated(update_with_rays(*image, None), *image)
             if result.furthest <= self._gate:
                 return chosen, result
             within.remove(max(chosen, key=result.distances.__getitem__))

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.online.frame import FrameError
+from ..calibration.online.frame import FrameError, frame_covariance
 from ..core.network import Network
 from ..core.state import (
     ACCELEROMETER_BIAS_ERROR,
     ATTITUDE_ERROR,
     GYROSCOPE_BIAS,
     POSE_ERROR,
-    POSITION,
     POSITION_ERROR,
     VELOCITY,
     inflated,
@@ -55,8 +54,7 @@ class Reporter:
         (share, told), calibration = track.calibration_parts(stamp_ns), track.assessment.calibration_covariance
         if self.frame_error:
             posed, covariance = POSE_ERROR if self._geometry.oriented else POSITION_ERROR, covariance.copy()
-            scales = np.repeat([math.sqrt(share), 1.0], 3)  # the rest of the position's is in what it was told
-            added = self.frame_error.of_pose(mean[POSITION], mean[VELOCITY]) * np.outer(scales, scales)
+            added = frame_covariance(self.frame_error, mean, share)  # the rest of the position's is in what it was told
             covariance[posed, posed] += added[posed, posed]
         if delay_sigma_s:
             share, calibration = 1.0, share * calibration + delay_sigma_s**2 * np.outer(mean[VELOCITY], mean[VELOCITY])
@@ -78,8 +76,7 @@ class Reporter:
         share, told = track.calibration_parts(stamp_ns)
         own = total_variance(track.assessment.calibration_covariance, POSITION_ERROR)
         if self.frame_error and track.belief:
-            mean = track.belief.mean
-            own += total_variance(self.frame_error.of_pose(mean[POSITION], mean[VELOCITY]), POSITION_ERROR)
+            own += total_variance(frame_covariance(self.frame_error, track.belief.mean, 1.0), POSITION_ERROR)
         return share * own / 3 + told
 
     def _at_target_origin(self, belief: Belief, samples: list[Sample]) -> Belief:

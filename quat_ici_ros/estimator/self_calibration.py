@@ -10,10 +10,11 @@ import numpy as np
 from ..calibration.online.adoption import NOTHING, Adoption, adopt
 from ..calibration.online.calibrator import Batch, Calibrator
 from ..calibration.online.selection import Evidence, Hypothesis
+from ..core.arrays import Vector3
 from ..core.corrections import CameraCorrection, Corrections
 from ..core.network import Network
 from ..core.state import POSITION, VELOCITY
-from ..core.values import Belief, Dynamics, View
+from ..core.values import Dynamics, View
 from ..tracking import background
 from ..tracking.track import Track
 from ..tracking.tracker import Tracker, recalibrated
@@ -233,12 +234,12 @@ class SelfCalibration:
         if track.belief is None:
             return
         old, new = before.corrections, self.adoption.corrections
-        jolted, squares = [], []
+        jolted, squares, mean = [], [], track.belief.mean.tolist()
         for source, (name, camera) in enumerate(zip(self._sources, track.trust.cameras, strict=True)):
             if source not in before.correctors and source not in self.adoption.correctors:
                 squares += [0.0] * bool(camera.seen)
                 continue
-            step = math.dist(_displacement(old, name, track.belief), _displacement(new, name, track.belief))
+            step = math.dist(_displacement(old, name, mean), _displacement(new, name, mean))
             distance = camera.seen.distance if camera.seen else track.assessment.distance
             is_new = source not in before.correctors and step > math.sqrt(camera.noise) * distance
             if is_new or step > JOLT_SIGMAS * math.sqrt(camera.noise + camera.declared) * distance:
@@ -250,10 +251,10 @@ class SelfCalibration:
             history.amend(partial(recalibrated, sources=jolted, position_variance=variance, imu_turn=turn))
 
 
-def _displacement(corrections: Corrections, name: str, belief: Belief) -> list[float]:
+def _displacement(corrections: Corrections, name: str, mean: list[float]) -> Vector3:
     """How far a camera's correction moves the target as it sees it."""
-    own = corrections.cameras.get(name) or CameraCorrection()
-    clock_s = own.clock_s - (corrections.imu.clock_s if corrections.imu else 0.0)
-    (x, y, z), (a, b, c) = (belief.mean[POSITION] - own.origin).tolist(), own.turn
-    turned = b * z - c * y, c * x - a * z, a * y - b * x
-    return [t + s - clock_s * v for t, s, v in zip(turned, own.shift, belief.mean[VELOCITY].tolist(), strict=True)]
+    (ox, oy, oz), (sx, sy, sz), (a, b, c), clock_s, *_ = corrections.cameras.get(name) or CameraCorrection()
+    clock_s -= corrections.imu.clock_s if corrections.imu else 0.0
+    (px, py, pz), (vx, vy, vz) = mean[POSITION], mean[VELOCITY]
+    x, y, z = px - ox, py - oy, pz - oz
+    return b * z - c * y + sx - clock_s * vx, c * x - a * z + sy - clock_s * vy, a * y - b * x + sz - clock_s * vz

@@ -87,3 +87,26 @@ PyObject *kernel_shear_position(Pool *pool, PyObject *args) {
       P.data[j * n + i] = P.data[i * n + j] -= step.data[i] * with_sum[j] + (j < 3 ? step.data[j] * with_sum[i] : 0);
   Py_RETURN_NONE;
 }
+
+PyObject *kernel_move_pivot(Pool *pool, PyObject *args) {
+  PyObject **given = arguments(args, 4);
+  Array P, values, step;
+  if (!given || !borrow_to_write(pool, given[1], &values, SHAPE(-1)) || !borrow_covariance(pool, given[0], &P, values.shape[0]) ||
+      !borrow_shaped(pool, given[3], &step, SHAPE(3)))
+    return NULL;
+  long long first = integer_of(given[2]);
+  if (PyErr_Occurred()) return NULL;
+  if (first < 0 || first + 6 > values.shape[0]) return PyErr_Format(PyExc_ValueError, "the state has no such camera");
+  int n = (int)P.shape[0], at = (int)(n - values.shape[0] + first);
+  double *shift = values.data + first, *turn = shift + 3, quaternion[4], rotation[9], turned[3], across[9], jacobian[9], by_turn[9];
+  quaternion_exp(turn, 1, quaternion);
+  to_matrix(quaternion, rotation);
+  multiply(3, 3, 1, rotation, step.data, turned);
+  skew(turned, across);
+  left_jacobian(turn, jacobian);
+  multiply(3, 3, 3, across, jacobian, by_turn);
+  add_block(n, P.data + at * n, -1, by_turn, P.data + (at + 3) * n);
+  for (int i = 0; i < n; i++) add_block(1, P.data + i * n + at, -1, by_turn, P.data + i * n + at + 3);
+  for (int i = 0; i < 3; i++) shift[i] += turned[i] - step.data[i];
+  Py_RETURN_NONE;
+}

@@ -1,4 +1,5 @@
-/* The twins of sensors/camera_model.py and sensors/correction.py: cameras that are not where the file has them. */
+/* For cameras that are not where the file has them: the twins of sensors/camera_model.py, sensors/correction.py and
+ * calibration/online/frame.py. */
 #include "kernels.h"
 
 #define TWIN "quat_ici_ros.sensors.camera_model"
@@ -83,4 +84,27 @@ PyObject *kernel_moved_rays(Pool *pool, PyObject *args) {
       for (int j = i; j < 3; j++) *covariance++ = dot(3, half + 3 * i, rotation + 3 * j);
   }
   return PyTuple_Pack(2, origin.object, rays.object);
+}
+
+PyObject *kernel_frame_covariance(Pool *pool, PyObject *args) {
+  PyObject **given = arguments(args, 3);
+  Array centre, frame, mean, covariance;
+  if (!given || !borrow_shaped(pool, GET(given[0], centre), &centre, SHAPE(3)) ||
+      !borrow_shaped(pool, GET(given[0], covariance), &frame, SHAPE(7, 7)) || !borrow_shaped(pool, given[1], &mean, SHAPE(-1)) ||
+      !create(pool, &covariance, SHAPE(6, 6)))
+    return NULL;
+  if (mean.shape[0] < 10) return PyErr_Format(PyExc_ValueError, "an array has the wrong shape");
+  double clock_variance = NUMBER(given[0], clock_variance), root = sqrt(number_of(given[2])), *velocity = mean.data + 7;
+  double lever[3], turn[9], jacobian[6 * 7] = {0}, half[6 * 7];
+  for (int i = 0; i < 3; i++) lever[i] = mean.data[i] - centre.data[i];
+  skew(lever, turn);
+  for (int i = 0; i < 6; i++) jacobian[8 * i] = 1;
+  for (int i = 0; i < 3; i++) add_scaled(3, jacobian + 7 * i + 3, -1, turn + 3 * i), jacobian[7 * i + 6] = lever[i];
+  multiply(6, 7, 7, jacobian, frame.data, half);
+  for (int i = 0; i < 6; i++)
+    for (int j = 0; j < 6; j++) {
+      double entry = dot(7, half + 7 * i, jacobian + 7 * j) + (i < 3 && j < 3 ? clock_variance * velocity[i] * velocity[j] : 0);
+      covariance.data[6 * i + j] = entry * (i < 3 ? root : 1) * (j < 3 ? root : 1);
+    }
+  return Py_NewRef(covariance.object);
 }

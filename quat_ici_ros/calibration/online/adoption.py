@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Floats, Vector3, vector3
+from ...core.arrays import Ints, Vector3
 from ...core.corrections import NO_CORRECTIONS, CameraCorrection, Corrections, ImuCorrection
 from ...sensors.correction import ViewCorrector
 from . import unknowns as u
@@ -38,25 +38,23 @@ def adopt(
 ) -> Adoption:
     """For these cameras. The delays are added to the IMU's stamps: for the calibration filter, and for the track."""
     joint = calibrator.filter
-    age_s, parts = (joint.stamp_ns - joint.began_ns) * 1e-9, [joint.part_of(source) for source in sources]
-    variances = np.where(posterior.variances > 0, posterior.variances, joint.covariance.diagonal())
-    values = np.array([posterior.values[own] for own in parts]).reshape(-1, u.PER_CAMERA)
+    age_s = (joint.stamp_ns - joint.began_ns) * 1e-9
+    own = np.array([joint.firsts[source] for source in sources], dtype=int)[:, None] + np.arange(u.PER_CAMERA)
+    blocks = own[:, :, None], own[:, None, :]
+    variances = np.where(posterior.variances > 0, posterior.variances, np.maximum(joint.covariance.diagonal(), 0))
+    values, origins = posterior.values[own], np.array([joint.origins[source] for source in sources])
     frame_error = None
     if values.any():
-        prior = posterior.prior + np.diag(SOUND_LEVEL * joint.prior)
-        frame = Frame(
-            np.array([joint.origins[source] for source in sources]), np.array([prior[own, own] for own in parts])
-        )
+        frame = Frame(origins, posterior.prior[blocks] + SOUND_LEVEL * joint.prior[own][:, None] * np.eye(u.PER_CAMERA))
         hypothesis = calibrator.hypothesis
         frame_error = frame.error(None if calibrator.uses_imu else age_s, "pose" in hypothesis.levels)
         if values[:, u.POSE].any(axis=1).all():  # else the cameras that are exact hold the frame
             is_solved = "pose" in hypothesis.levels and not any(calibrator.cameras[each].surveyed for each in sources)
             values[:, u.POSE] = frame.held(values[:, u.POSE], calibrator.places, hypothesis.orbit * is_solved)
 
-    clock_sigmas_s = _clock_sigmas_s(calibrator, parts, age_s)
-    imu = ImuCorrection(
-        *_fields(posterior.values[: u.PER_CAMERA], variances[: u.PER_CAMERA], age_s), clock_sigmas_s.pop()
-    )
+    clock_sigmas_s = _clock_sigmas_s(calibrator, own, age_s)
+    imu_fields = _fields(posterior.values[: u.PER_CAMERA].tolist(), variances[: u.PER_CAMERA].tolist(), age_s, 0.0, 0.0)
+    imu = ImuCorrection(*imu_fields, clock_sigmas_s.pop())
     # The IMU defines the time, so its clock's error is put on the cameras.
     common_s, common_drift, imu_shift_s, delays_all = -track_delay_s, 0.0, 0.0, False
     clocks_agree = 2 * int(np.count_nonzero(values[:, u.CLOCK])) < max(len(values), 1)
@@ -66,43 +64,42 @@ def adopt(
         else:
             common_s, common_drift, delays_all = -imu.clock_s - own_delay_s, -imu.drift, clocks_agree
 
+    # Given all others: what a camera shares with them is the frame's error.
+    moves = values[:, u.POSE].any(axis=1)
+    covariances = iter(np.linalg.inv(posterior.information[blocks][moves, u.POSE, u.POSE]) if moves.any() else ())
+    walks = joint.walk[own[:, u.POSE]][:, None] * np.eye(u.POSE.stop)
     corrections, correctors = {}, {}
-    for source, own, own_values, clock_sigma_s in zip(sources, parts, values, clock_sigmas_s, strict=True):
-        camera, pose = calibrator.cameras[source], slice(own.start, own.start + u.POSE.stop)
-        whole = CameraCorrection(
-            vector3(joint.origins[source]), *_fields(own_values, variances[own], age_s), clock_sigma_s
-        )
-        whole = corrections[camera.name] = whole._replace(
-            clock_s=whole.clock_s + common_s, drift=whole.drift + common_drift
-        )
-        applied = whole._replace(clock_s=whole.clock_s + track_delay_s)  # the track takes its own delay out later
-        if applied.moves or applied.clock_s or applied.drift:
-            # Given all others: what it shares with them is the frame's error.
-            covariance = np.linalg.inv(posterior.information[pose, pose]) if applied.moves else None
-            if covariance is not None and source in joint.jitters:
-                covariance += joint.jitters[source]
-            walk = np.diag(joint.walk[pose]) if camera.robot else None
-            correctors[source] = ViewCorrector(applied, joint.stamp_ns, covariance, walk)
+    rows = zip(sources, origins.tolist(), values.tolist(), variances[own].tolist(), clock_sigmas_s, walks, strict=True)
+    for source, (x, y, z), own_values, own_variances, clock_sigma_s, walk in rows:
+        camera, fields = calibrator.cameras[source], _fields(own_values, own_variances, age_s, common_s, common_drift)
+        applied = corrections[camera.name] = CameraCorrection((x, y, z), *fields, clock_sigma_s)
+        if track_delay_s:  # the track takes its own delay out later
+            applied = applied._replace(clock_s=applied.clock_s + track_delay_s)
+        covariance = next(covariances) if applied.moves else None
+        if covariance is not None and source in joint.jitters:
+            covariance += joint.jitters[source]
+        if covariance is not None or applied.clock_s or applied.drift:
+            correctors[source] = ViewCorrector(applied, joint.stamp_ns, covariance, walk if camera.robot else None)
     imu = imu._replace(clock_s=imu_shift_s, drift=imu.drift if imu_shift_s else 0.0)
     undiagnosed_s = track_delay_s + (common_s if clocks_agree or not calibrator.uses_imu else -own_delay_s)
     learnt = Corrections(joint.stamp_ns, corrections, imu)
     return Adoption(learnt, correctors, frame_error, delays_all, round(undiagnosed_s * 1e9))
 
 
-def _clock_sigmas_s(calibrator: Calibrator, parts: Sequence[slice], age_s: float) -> list[float]:
+def _clock_sigmas_s(calibrator: Calibrator, own: Ints, age_s: float) -> list[float]:
     """Of each camera's clock, against the IMU's if that is in use, and last of their mean."""
-    rows = np.zeros((len(parts) + 1, len(calibrator.filter.values)))
-    for row, own in zip(rows, parts, strict=False):
-        row[[own.start + u.CLOCK, own.start + u.DRIFT]] = 1, age_s
-    rows[-1] = rows.sum(axis=0) / max(len(parts), 1)
+    rows, each = np.zeros((len(own) + 1, len(calibrator.filter.values))), np.arange(len(own))
+    rows[each, own[:, u.CLOCK]], rows[each, own[:, u.DRIFT]] = 1, age_s
+    rows[-1] = rows.sum(axis=0) / max(len(own), 1)
     if calibrator.uses_imu:
-        rows[:, [u.IMU_CLOCK, u.IMU_DRIFT]] = -1, -age_s
-    return list(np.sqrt(np.abs(np.sum(rows @ calibrator.filter.covariance * rows, axis=1))).tolist())
+        rows[:, u.IMU_CLOCK], rows[:, u.IMU_DRIFT] = -1, -age_s
+    return list(np.sqrt(np.abs((rows @ calibrator.filter.covariance * rows).sum(axis=1))).tolist())
 
 
-def _fields(values: Floats, variances: Floats, age_s: float) -> tuple[Vector3, Vector3, float, float, float, float]:
+def _fields(
+    values: list[float], variances: list[float], age_s: float, added_s: float, added_drift: float
+) -> tuple[Vector3, Vector3, float, float, float, float]:
     """Of a camera or the IMU, whose unknowns lie in the same order."""
-    value, variance = values.tolist(), np.maximum(variances, 0).tolist()
-    shift_sigma, turn_sigma = math.sqrt(max(variance[u.SHIFT])), math.sqrt(max(variance[u.TURN]))
-    clock_s = value[u.CLOCK] + value[u.DRIFT] * age_s
-    return vector3(values[u.SHIFT]), vector3(values[u.TURN]), clock_s, value[u.DRIFT], shift_sigma, turn_sigma
+    x, y, z, a, b, c, clock_s, drift = values
+    sigmas = math.sqrt(max(variances[u.SHIFT])), math.sqrt(max(variances[u.TURN]))
+    return (x, y, z), (a, b, c), clock_s + drift * age_s + added_s, drift + added_drift, *sigmas

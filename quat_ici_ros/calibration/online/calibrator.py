@@ -16,7 +16,7 @@ import numpy as np
 from ...core import rotations
 from ...core.arrays import Floats
 from ...core.network import Network
-from ...core.state import ATTITUDE_ERROR, POSITION, POSITION_ERROR, total_variance
+from ...core.state import ATTITUDE_ERROR, POSE_ERROR, POSITION, POSITION_ERROR, total_variance
 from ...core.values import RAY_DIRECTION, RAY_KEYPOINT, Belief, Dynamics, View
 from ...filtering.geometry import TargetGeometry
 from ...filtering.motion import MotionModel
@@ -164,7 +164,9 @@ class Calibrator:
                 joint.add_camera(source, view.origin, u.camera_prior(camera, view), u.walk_of(camera))
             # The least that a robot declares is taken for noise. What it adds to that is drift, which is being learnt.
             if self.cameras[source].robot and (declared := view.pose_covariance) is not None:
-                joint.jitters[source] = min(joint.jitters.get(source, declared), declared, key=np.trace)
+                least = joint.jitters.setdefault(source, declared)
+                if total_variance(declared, POSE_ERROR) < total_variance(least, POSE_ERROR):
+                    joint.jitters[source] = declared
         if not len(joint.mean):
             joint.restart_target(*self._widened(batch))
         if batch.seed[0] >= self._save_ns:

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from ...core import rotations
 from ...core.arrays import Floats
 from ...core.state import POSITION_ERROR
 from ...native import compiled
+from . import unknowns as u
 
 
 @compiled
@@ -33,3 +35,15 @@ def shear_position(P: Floats, step: Floats, weights: Floats, /) -> None:
     P[POSITION_ERROR] -= np.outer(step, weights @ P)
     P[:, POSITION_ERROR] -= np.outer(P @ weights, step)
     P[:] = (P + P.T) / 2
+
+
+@compiled
+def move_pivot(P: Floats, values: Floats, first: int, step: Floats, /) -> None:
+    """The correction of the camera whose `values` begin at `first` comes to turn about a place `step` further on."""
+    own, at = values[first : first + u.PER_CAMERA], len(P) - len(values) + first
+    turned = rotations.rotate(rotations.exp(own[u.TURN]), step)
+    by_turn = -rotations.skew(turned) @ rotations.left_jacobian(own[u.TURN])
+    shift, turn = slice(at, at + 3), slice(at + 3, at + 6)
+    P[shift] += by_turn @ P[turn]
+    P[:, shift] += P[:, turn] @ by_turn.T
+    own[u.SHIFT] += turned - step

@@ -4,18 +4,22 @@ The filter's linearisation lends it a little false knowledge of the frame, which
 the corrections are moved, as one rigid body, to where they belong.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core import rotations
 from ...core.arrays import Floats
+from ...core.state import POSITION, VELOCITY
+from ...native import compiled
 from . import unknowns as u
 
 RIGID = slice(0, 6)  # of the frame's errors
 EVEN_ORBIT = 16.0  # at which the track's place counts as much as the cameras' places
 LEAST_PARALLAX = 0.1  # rad: rays that are nearer to parallel may cross anywhere
 LEAST_SPREAD = 0.05  # of the target's places, over its distance: a straight path leaves a turn open
+_UNIT = np.eye(6)
 
 
 class FrameError(NamedTuple):
@@ -23,13 +27,15 @@ class FrameError(NamedTuple):
     covariance: Floats  # (7, 7): of a shift, a turn about the centre, and a scale
     clock_variance: float
 
-    def of_pose(self, position: Floats, velocity: Floats) -> Floats:
-        """The (6, 6) covariance that it adds to a pose."""
-        jacobian = _by_frame(position - self.centre)
-        covariance = jacobian @ self.covariance @ jacobian.T
-        if self.clock_variance:
-            covariance[:3, :3] += self.clock_variance * np.outer(velocity, velocity)
-        return np.asarray(covariance)
+
+@compiled
+def frame_covariance(frame: FrameError, mean: Floats, share: float, /) -> Floats:
+    """The (6, 6) covariance that the error adds to a state's pose, with only a share of the position's variance."""
+    jacobian = _by_frame(mean[POSITION] - frame.centre)
+    covariance = jacobian @ frame.covariance @ jacobian.T
+    covariance[:3, :3] += frame.clock_variance * np.outer(mean[VELOCITY], mean[VELOCITY])
+    scales = np.repeat([math.sqrt(share), 1.0], 3)
+    return np.asarray(covariance * np.outer(scales, scales))
 
 
 class Places:
@@ -56,10 +62,10 @@ class Places:
 class Frame:
     def __init__(self, origins: Floats, priors: Floats) -> None:
         """`priors` has the covariance of each camera's unknowns."""
-        self._origins, self._priors, self._centre = origins, priors, origins.mean(axis=0)
-        self._jacobians = np.array([_by_frame(origin - self._centre) for origin in origins])
+        self._origins, self._priors, self._centre = origins, priors, origins.sum(axis=0) / len(origins)
+        self._jacobians = _by_frame(origins - self._centre)
         self._weighted = np.linalg.solve(priors[:, u.POSE, u.POSE], self._jacobians)
-        self._information = np.einsum("cai,caj->ij", self._jacobians, self._weighted)
+        self._information = self._jacobians.reshape(-1, 7).T @ self._weighted.reshape(-1, 7)
         self._information[-1, -1] += u.SCALE_SIGMA**-2
 
     def error(self, age_s: float | None, is_learnt: bool) -> FrameError:
@@ -95,11 +101,13 @@ class Frame:
         information = weights.sum(axis=1)
         information += LEAST_PARALLAX**2 * np.einsum("paa,bc->pbc", information, np.eye(3))
         steps = np.linalg.solve(information, np.einsum("pcab,pcb->pa", weights, seen - points[:, None])[..., None])
-        jacobian = np.concatenate([_by_frame(point - self._centre)[:3, RIGID] for point in points])
+        jacobian = _by_frame(points - self._centre)[:, :3, RIGID].reshape(-1, 6)
         return np.asarray(np.linalg.lstsq(jacobian, steps.ravel(), rcond=None)[0])
 
 
-def _by_frame(lever: Floats) -> Floats:
-    x, y, z = lever.tolist()
-    position = [[1, 0, 0, 0, z, -y, x], [0, 1, 0, -z, 0, x, y], [0, 0, 1, y, -x, 0, z]]
-    return np.array([*position, [0, 0, 0, 1, 0, 0, 0], [0, 0, 0, 0, 1, 0, 0], [0, 0, 0, 0, 0, 1, 0]], dtype=float)
+def _by_frame(levers: Floats) -> Floats:
+    """The Jacobians (..., 6, 7) of poses by the frame's errors."""
+    jacobians = np.zeros((*levers.shape[:-1], 6, 7))
+    jacobians[..., RIGID] = _UNIT
+    jacobians[..., :3, 3:6], jacobians[..., :3, 6] = rotations.skew(-levers), levers
+    return jacobians

@@ -9,12 +9,12 @@ import numpy as np
 
 from ...core import rotations
 from ...core.arrays import Floats
-from ...core.state import GYROSCOPE_BIAS, ORIENTATION, POSITION, POSITION_ERROR, TURN_RATE, VELOCITY, correct
+from ...core.state import GYROSCOPE_BIAS, ORIENTATION, POSITION, POSITION_ERROR, TURN_RATE, VELOCITY, correct, total_variance
 from ...core.values import Belief, View
 from ...filtering.geometry import TargetGeometry
 from ...filtering.propagation import Inputs, Propagator
 from . import unknowns as u
-from .covariances import carry_errors, shear_position, stack_rows
+from .covariances import carry_errors, move_pivot, shear_position, stack_rows
 from .residuals import calibration_rows
 
 MAX_RAYS = 16  # of one image, which bounds the cost: four tags
@@ -112,7 +112,7 @@ class JointFilter:
                 *((view.origin, self._centre), times, view.rays[:MAX_RAYS], self._geometry.keypoints),
             )
             stack_rows(covariance, C, S, residual, done, rows)
-            if source in self.jitters:
+            if source in self.jitters and total_variance(self.jitters[source], u.POSE):
                 new, by_pose = slice(done, done + len(rows)), rows[:, size + self.firsts[source] :][:, u.POSE]
                 S[new, new] += by_pose @ self.jitters[source] @ by_pose.T
             owners += [index] * (len(rows) // 2)
@@ -123,7 +123,7 @@ class JointFilter:
         error = gain @ residual
         learnt = gain @ C
         covariance -= learnt
-        self.stray_sigma = math.sqrt(abs(learnt[POSITION_ERROR, POSITION_ERROR].trace()))
+        self.stray_sigma = math.sqrt(abs(total_variance(learnt, POSITION_ERROR)))
         before, self.mean = self.mean, correct(self.mean, covariance[:size, :size], error[:size])[0]
         self._keep_delay_open(self.mean[VELOCITY] - before[VELOCITY])
         self.values += error[size:]
@@ -150,18 +150,9 @@ class JointFilter:
 
     def _follow_origin(self, source: int, origin: Floats) -> None:
         """A correction turns about where its camera is now, since that is where a robot's heading goes astray."""
-        if origin is self.origins[source] or not (step := origin - self.origins[source]).any():
-            return
-        own, covariance = self.values[self.part_of(source)], self._covariance
-        turned = rotations.rotate(rotations.exp(own[u.TURN]), step)
-        by_turn = -rotations.skew(turned) @ rotations.left_jacobian(own[u.TURN])
-        shift, turn = (
-            slice(self._size + self.firsts[source] + at, self._size + self.firsts[source] + at + 3) for at in (0, 3)
-        )
-        covariance[shift] += by_turn @ covariance[turn]
-        covariance[:, shift] += covariance[:, turn] @ by_turn.T
-        own[u.SHIFT] += turned - step
-        self.origins[source] = origin
+        if origin is not self.origins[source]:
+            move_pivot(self._covariance, self.values, self.firsts[source], origin - self.origins[source])
+            self.origins[source] = origin
 
     def _turn_rate(self, inputs: Inputs, stamp_ns: int) -> Floats:
         mean, samples = self.mean, inputs.samples

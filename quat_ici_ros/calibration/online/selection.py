@@ -9,6 +9,8 @@ gives the unknowns another prior covariance `A`, and takes those with no varianc
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import accumulate
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -52,7 +54,7 @@ class Hypothesis(NamedTuple):
 
     def variance_of(self, part: Part) -> float:
         level = self.levels.get(part.kind, 0.0)
-        if (part.kind, part.source) not in self.outliers:
+        if not self.outliers or (part.kind, part.source) not in self.outliers:
             return level
         return max(level, 1.0 if part.has_jumped else OUTLIER_LEVEL)  # the filter has widened one that jumped
 
@@ -89,15 +91,20 @@ class Evidence:
         self._jumped = {part.source for part in parts if part.has_jumped}
         self._indices = indices = np.array([index for part in parts for index in part.indices])
         self._lengths, self._sigmas = [len(part.indices) for part in parts], np.sqrt(prior[indices])
-        self._firsts = np.cumsum([0, *self._lengths[:-1]])
-        inverse = np.linalg.inv(covariance[indices][:, indices] / np.outer(self._sigmas, self._sigmas))
-        self._L, self._eta = inverse - np.eye(len(indices)), inverse @ (values[indices] / self._sigmas)
-        self._orbits = np.zeros_like(inverse)
-        for part, first in zip(parts, self._firsts.tolist(), strict=True):
+        self._firsts = list(accumulate(self._lengths[:-1], initial=0))
+        self._L = np.linalg.inv(_among(covariance, indices) / (self._sigmas[:, None] * self._sigmas))
+        self._eta = self._L @ (values[indices] / self._sigmas)
+        self._L.ravel()[:: len(indices) + 1] -= 1
+
+    @cached_property
+    def _orbits(self) -> Floats:
+        orbits = np.zeros_like(self._L)
+        for part, first in zip(self._parts, self._firsts, strict=True):
             if part.orbit is not None:
                 own = slice(first, first + len(part.indices))
                 swing = part.orbit * self._sigmas[own][-1] / self._sigmas[own, None]
-                self._orbits[own, own] = swing @ swing.T
+                orbits[own, own] = swing @ swing.T
+        return orbits
 
     def best_near(self, hypothesis: Hypothesis) -> Hypothesis:
         score = self._score(hypothesis)
@@ -111,21 +118,22 @@ class Evidence:
     def posterior(self, hypothesis: Hypothesis) -> Posterior:
         free, assumed, information = self._system(hypothesis)
         covariance, indices, sigmas = np.linalg.inv(information), self._indices[free], self._sigmas[free]
-        values, variances = np.zeros((2, self._count))
+        values, variances = np.zeros(self._count), np.zeros(self._count)
         values[indices], variances[indices] = sigmas * (covariance @ self._eta[free]), sigmas**2 * covariance.diagonal()
-        (whole, prior), scales = np.zeros((2, self._count, self._count)), np.outer(sigmas, sigmas)
-        whole[indices[:, None], indices], prior[indices[:, None], indices] = information / scales, assumed * scales
+        whole, prior = np.zeros((self._count, self._count)), np.zeros((self._count, self._count))
+        entries, scales = self._count * indices[:, None] + indices, sigmas[:, None] * sigmas
+        whole.ravel()[entries], prior.ravel()[entries] = information / scales, assumed * scales
         return Posterior(values, variances, whole, prior)
 
     def _system(self, hypothesis: Hypothesis) -> tuple[Ints, Floats, Floats]:
         """The unknowns that are not exact, and their `A` and `Λ`."""
-        variances = np.repeat([hypothesis.variance_of(part) for part in self._parts], self._lengths)
+        variances = np.array([hypothesis.variance_of(part) for part in self._parts]).repeat(self._lengths)
         free = variances.nonzero()[0]
         assumed, information = np.diag(variances[free]), np.diag(1 / variances[free])
         if orbit := hypothesis.orbit * hypothesis.levels.get("pose", 0.0):
-            assumed += orbit * self._orbits[free][:, free]
+            assumed += orbit * _among(self._orbits, free)
             information = np.linalg.inv(assumed)
-        return free, assumed, self._L[free][:, free] + information
+        return free, assumed, _among(self._L, free) + information
 
     def _score(self, hypothesis: Hypothesis) -> float:
         if not (hypothesis.levels or hypothesis.outliers):
@@ -162,6 +170,10 @@ class Evidence:
         values = np.zeros(len(gradient))
         values[free] = np.linalg.solve(information, self._eta[free])
         return list(np.add.reduceat([gradient**2 / (np.abs(curvature) + 1), values**2], self._firsts, 1).tolist())
+
+
+def _among(matrix: Floats, indices: Ints) -> Floats:
+    return matrix.take(indices, 0).take(indices, 1)
 
 
 def _changes_of_kind(hypothesis: Hypothesis, kind: Kind, pulls: Sequence[tuple[float, Part]]) -> Iterator[Hypothesis]:

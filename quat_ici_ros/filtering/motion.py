@@ -1,7 +1,7 @@
 """How the target moves between detections."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +10,7 @@ from ..core import rotations
 from ..core.arrays import Floats, Vector3
 from ..core.network import ImuNoise, Target
 from ..core.state import ATTITUDE_ERROR, EXTRAS, ORIENTATION, POSITION, TURN_RATE, TURN_RATE_ERROR, VELOCITY
+from ..native import NATIVE
 from ..sensors.imu import ImuSteps
 from ..sensors.imu_mount import keypoints_from_imu
 
@@ -71,6 +72,9 @@ class ConstantVelocity:
         return ConstantVelocity(*densities, self.oriented)
 
     def transition(self, mean: Floats, duration: float, imu: ImuSteps) -> tuple[Floats, Floats, Floats]:
+        return _transition(self, mean, duration, imu)
+
+    def transition_readably(self, mean: Floats, duration: float, imu: ImuSteps) -> tuple[Floats, Floats, Floats]:
         half = self.size // 2
         moved, jacobian = mean.copy(), np.eye(self.size) + duration * np.eye(self.size, k=half)
         moved[POSITION] += duration * mean[VELOCITY]
@@ -103,6 +107,7 @@ class Inertial:
     pivot: Vector3 = (0.0, 0.0, 0.0)
     turn_noise_share: float = 0.0  # √s: the gyroscope's scale and axes err in proportion to the rate
     silent_turn_density: float = SILENT_TURN_DENSITY
+    loudness: tuple[float, float] = (1.0, 1.0)  # factors on the white noise densities of translation and of rotation
 
     @property
     def oriented(self) -> bool:
@@ -120,27 +125,22 @@ class Inertial:
     @property
     def coefficients(self) -> tuple[float, ...]:
         """The model as the compiled kernel reads it."""
-        noise = self.noise
-        white = (noise.gyroscope_noise_density, noise.accelerometer_noise_density)
+        noise, (translation, rotation) = self.noise, self.loudness
+        white = (rotation * noise.gyroscope_noise_density, translation * noise.accelerometer_noise_density)
         walks = (noise.gyroscope_random_walk, noise.accelerometer_random_walk)
-        silent = (self.silent_turn_density, self.silent_acceleration_density)
+        silent = (rotation * self.silent_turn_density, translation * self.silent_acceleration_density)
         return (*white, *walks, *silent, self.gravity, self.turn_noise_share, *self.pivot)
 
     def noisier(self, translation: float, rotation: float) -> "Inertial":
         """With its white noise densities multiplied by these, also those of a silent IMU."""
-        noise = replace(
-            self.noise,
-            accelerometer_noise_density=translation * self.noise.accelerometer_noise_density,
-            gyroscope_noise_density=rotation * self.noise.gyroscope_noise_density,
-        )
-        return replace(
-            self,
-            noise=noise,
-            silent_acceleration_density=translation * self.silent_acceleration_density,
-            silent_turn_density=rotation * self.silent_turn_density,
-        )
+        loudness = translation * self.loudness[0], rotation * self.loudness[1]
+        kept = self.gravity, self.silent_acceleration_density, self.pivot, self.turn_noise_share
+        return Inertial(self.noise, *kept, self.silent_turn_density, loudness)
 
     def transition(self, mean: Floats, duration: float, imu: ImuSteps) -> tuple[Floats, Floats, Floats]:
+        return _transition(self, mean, duration, imu)
+
+    def transition_readably(self, mean: Floats, duration: float, imu: ImuSteps) -> tuple[Floats, Floats, Floats]:
         size, dt = self.size, imu.durations[:, None]
         biases = mean[EXTRAS] if size > 9 else np.zeros(6)
         heard = (imu.doubts < 1)[:, None]
@@ -175,6 +175,16 @@ class Inertial:
         by_turn[:, :3], by_turn[:, 3:6] = rotations.skew(rotations.rotate(attitudes, np.array(self.pivot))), np.eye(3)
         wander = ((imu.doubts * silent_turn) ** 2 * dt)[:, None, None] * by_turn @ by_turn.transpose(0, 2, 1)
         return np.asarray(np.einsum("mab,ij->maibj", blocks, np.eye(3)).reshape(-1, 15, 15) + wander)
+
+
+def _transition(
+    model: ConstantVelocity | Inertial, mean: Floats, duration: float, imu: ImuSteps
+) -> tuple[Floats, Floats, Floats]:
+    """So that a user's model which builds on one of these still has the kernel."""
+    if NATIVE is None:
+        return model.transition_readably(mean, duration, imu)
+    moved, jacobian, noise = NATIVE.transition(model.coefficients, model.size, mean, duration, imu)
+    return moved, jacobian, noise
 
 
 def _running_product(quaternions: Floats) -> Floats:

@@ -42,7 +42,7 @@ def run(make_nodes: Callable[[], Sequence[Any]], argv: Sequence[str] | None = No
     A node may have `tick(drain) -> seconds`. It is called after every callback, and at the latest after the seconds
     it returned, which spares the node a timer's wake-ups. `drain()` runs the waiting callbacks. An executor does not
     say whether it ran one, so that goes on while some node's `activity()` changes. On a computer that cannot keep up
-    that takes long, so a node's `report_if_due()` is called meanwhile.
+    that takes long, so a node's `report_if_due()` is called meanwhile. Its `sleep(seconds)` may wait in the executor's place.
     """
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: os._exit(0))  # nothing to tidy yet
@@ -117,10 +117,12 @@ def drainer(executor: Any, nodes: Sequence[Any], signals: Sequence[int] = ()) ->
 
 def _spin(executor: Any, nodes: Sequence[Any], signals: list[int]) -> None:
     ticks, drain = [node.tick for node in nodes if hasattr(node, "tick")], drainer(executor, nodes, signals)
+    sleeps = [node.sleep for node in nodes if hasattr(node, "sleep")]
     parent = int(os.environ.get(PARENT_VARIABLE, "0"))
     spin_once = executor.spin_once  # `spin` runs no callback on some builds of the events executor
     while not signals and (not parent or os.getppid() == parent):
         wait_s = LONGEST_WAIT_S
         for tick in ticks:
             wait_s = min(wait_s, tick(drain))
-        spin_once(max(wait_s, 0.0))
+        if wait_s <= 0 or not any(sleep(wait_s) for sleep in sleeps):
+            spin_once(max(wait_s, 0.0))

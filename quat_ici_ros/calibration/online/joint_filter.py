@@ -9,7 +9,16 @@ import numpy as np
 
 from ...core import rotations
 from ...core.arrays import Floats
-from ...core.state import GYROSCOPE_BIAS, ORIENTATION, POSITION, POSITION_ERROR, TURN_RATE, VELOCITY, correct, total_variance
+from ...core.state import (
+    GYROSCOPE_BIAS,
+    ORIENTATION,
+    POSITION,
+    POSITION_ERROR,
+    TURN_RATE,
+    VELOCITY,
+    correct,
+    total_variance,
+)
 from ...core.values import Belief, View
 from ...filtering.geometry import TargetGeometry
 from ...filtering.propagation import Inputs, Propagator

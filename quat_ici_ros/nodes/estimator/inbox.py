@@ -51,12 +51,7 @@ class Inbox:
         if self._scheduler.awaits_imu(target):
             self.flush()
 
-    def on_prior(self, neighbour: str, data: bytes) -> None:
-        self._put(self.take_prior, self.read_clock(), neighbour, data)
-
     def on_adaptation(self, neighbour: str, data: bytes) -> None:
-        """Taken at once, so that it reaches its prior even if that arrived first."""
-        self.received += 1
         try:
             heard = wire.decode_adaptation(data)
             if self.link_is_up and not self.link_is_up(neighbour, heard.stamp_ns):
@@ -70,7 +65,7 @@ class Inbox:
             self._adaptations[neighbour, heard.fingerprint].add(heard)
 
     def on_detections(self, message: Any) -> None:
-        self._put(self._take_image, self.read_clock(), message)
+        self._put(self.take_image, self.read_clock(), message)
 
     def add_robot_pose(
         self, stamp_ns: int, position: Sequence[float], orientation_xyzw: Sequence[float], covariance: Floats | None
@@ -96,7 +91,7 @@ class Inbox:
         else:
             self._scheduler.add_imu(arrival_ns, target, *sample)
 
-    def _take_image(self, arrival_ns: int, message: Any) -> None:
+    def take_image(self, arrival_ns: int, message: Any) -> None:
         try:
             stamp_ns, keypoints, pixels = self._read_image(message)
         except (wire.WireError, UnusableMessage) as error:

@@ -17,7 +17,7 @@ from rclpy.qos import QoSProfile
 
 from ... import msg
 from ...core.errors import InputError
-from ...core.network import RULES, DetectionSource
+from ...core.network import RULES, Camera, DetectionSource
 from ...core.swarm import Swarm
 from ...core.values import Estimate, LookAlikePrior, Rejection
 from ...diagnosis.inputs import TopicFault
@@ -28,7 +28,7 @@ from ..parameters import declare
 from ..processes import estimator_name
 from ..running import LONGEST_WAIT_S
 from ..transport import diagnostics, topics, wire, wiring
-from ..transport.inputs import subscribe_camera_geometry, subscribe_detections
+from ..transport.inputs import poll_detections, subscribe_camera_geometry, subscribe_detections
 from ..transport.polling import Poller
 from .adaptations import AdaptationSchedule
 from .inbox import Inbox
@@ -36,7 +36,7 @@ from .localisation import MapToOdom
 from .outputs import PoseOutputs
 from .reporting import HealthReporter
 from .scheduler import EpochScheduler, Timing
-from .subscriptions import poll_busy_topics, subscribe_busy_topics
+from .subscriptions import subscribe_imus, subscribe_neighbours
 from .worker import SWARM_SHARE, Worker
 
 # One target loads these when it needs them. A node of several has no second to spare once they fly.
@@ -48,13 +48,16 @@ REPORT_WHILE_WAITING_S = 0.25  # the simulator starts on these reports
 def make_nodes() -> list["EstimatorNode"]:
     networks, worker = lru_cache(read_swarm), Worker()
     first = EstimatorNode(networks, worker)
-    if first.poller:
+    if first.shared_poller:
         worker.share = SWARM_SHARE
         for module in SWARM_MODULES:
             importlib.import_module(module, __package__)
     own = ("camera", "other_cameras")
     shared = [value for name, value in first.get_parameters_by_prefix("").items() if name not in own]
-    return [first, *(EstimatorNode(networks, worker, camera, shared, first.poller) for camera in first.other_cameras)]
+    return [
+        first,
+        *(EstimatorNode(networks, worker, camera, shared, first.shared_poller) for camera in first.other_cameras),
+    ]
 
 
 class EstimatorNode(Node):
@@ -87,9 +90,13 @@ class EstimatorNode(Node):
         self._last_healths: list[diagnostics.Health] = []  # at the end of a simulated flight
         self._links: Links | None = None
         self._simulation = msg.Simulation()
-        self.poller = poller or (
-            Poller(f"{self._camera}_listener", self.get_namespace()) if self._swarm.is_named else None
-        )
+        # With several targets, the nodes of a process take each message once for all.
+        is_first = self._swarm.is_named and not poller
+        self.shared_poller = Poller.apart(f"{self._camera}_listener", self.get_namespace()) if is_first else poller
+        self._poller = self.shared_poller or Poller(self)
+        # Each sample is wanted at once if it may set off a pose or aim a search, and a simulated clock tells no ages.
+        is_filming = self._swarm.pooled.listener(self._camera).detections.type == "image"
+        self._is_woken = not self.shared_poller and bool(timing.pose_rate_hz or is_filming or self._sim_time)
         self._connect()
 
     def _configure(self, networks: Callable[[str], Swarm], further: bool) -> tuple[Swarm, str, Timing]:
@@ -170,7 +177,7 @@ class EstimatorNode(Node):
         has_look_alikes = bool(self._scheduler.estimator.rosters)
         if has_look_alikes:
             self._look_alikes = self.create_publisher(msg.LookAlike, topics.look_alikes(name), qos)
-        self._inputs = {"detections": subscribe_detections(self, camera, self._inbox.on_detections)}
+        self._inputs = {"detections": self._subscribe_detections(camera)}
         self._inputs |= subscribe_camera_geometry(self, camera, self._inbox, swarm.world_frame)
         self._join_network(len(swarm.tracked))
 
@@ -179,16 +186,22 @@ class EstimatorNode(Node):
         name, swarm = self._camera, self._swarm
         reports_qos = QoSProfile(depth=topics.OUTPUT_QOS.depth * len(swarm.networks))
         self._diagnostics = self.create_publisher(DiagnosticArray, diagnostics.TOPIC, reports_qos)
-        if self.poller:
-            self._imus, priors = poll_busy_topics(self.poller, swarm, name, self._inbox, self._arrival_ns, targets)
-        else:
-            self._imus, priors = subscribe_busy_topics(self, swarm, name, self._inbox)
-        self._inputs |= priors
+        self._imus = subscribe_imus(
+            self, None if self._is_woken else self._poller, swarm, self._inbox, self._arrival_ns
+        )
+        self._inputs |= subscribe_neighbours(self._poller, swarm, name, self._inbox, self._arrival_ns, targets)
         if self._simulated:
             self._inbox.link_is_up = self._link_is_up
             self._inputs["simulation"] = self.create_subscription(
                 msg.Simulation, topics.SIMULATION, self._on_simulation, topics.LATCHED_QOS
             )
+
+    def _subscribe_detections(self, camera: Camera) -> Any:
+        if self._is_woken or self.shared_poller:
+            return subscribe_detections(self, camera, self._inbox.on_detections)
+        return poll_detections(
+            self._poller, camera, lambda age, each: self._inbox.take_image(self._arrival_ns(age), each)
+        )
 
     def _arrival_ns(self, age_ns: int) -> int:
         return self._read_clock() - (0 if self._sim_time else age_ns)
@@ -233,28 +246,45 @@ class EstimatorNode(Node):
 
     def tick(self, drain: Callable[[], None]) -> float:
         scheduler, clock_ns = self._scheduler, self._read_clock()
-        if self.poller:
-            self.poller.poll(clock_ns, scheduler.poll_within_ns)
+        if self.shared_poller:
+            self._poller.poll(clock_ns, scheduler.poll_within_ns)
+        elif topic := self._awaited_topic():
+            self._poller.poll_one(topic)
         # No step is ever planned far ahead, so the second case is a simulated clock that went back.
         if not 0 < scheduler.due_ns - clock_ns <= self._longest_wait_ns:
             # A node that was kept off its core has input waiting, which belongs in the epoch that it is about to close.
             # But the nodes of a process take their steps one after the other, and the first has fetched for all.
-            if not self.poller or self.poller.poll(clock_ns, self._swarm.fusion.period_ns // 4):
+            if not self.shared_poller or self._poller.is_due(clock_ns, self._swarm.fusion.period_ns // 4):
                 drain()
+                self._poller.poll(clock_ns)
             self._inbox.flush()
             clock_ns = self._read_clock()
             scheduler.advance(clock_ns)
+            scheduler.note_ready(self._read_clock())
             # While the IMU runs, a sample is likely to come soon after a step is due, and saves a wake-up.
-            is_woken = not self.poller and scheduler.imu_is_flowing(clock_ns)
+            is_woken = self._is_woken and scheduler.imu_is_flowing(clock_ns)
             self._slack_ns = self._swarm.fusion.period_ns // 8 if is_woken else 0
             self._reporter.note_states(time.monotonic())
             if scheduler.is_over and not self._last_healths:
                 self._report_at_s = 0.0
         self._ticked_s = self.report_if_due()
-        wait_ns = min(scheduler.due_ns - clock_ns, scheduler.poll_within_ns if self.poller else math.inf)
+        wait_ns = min(scheduler.due_ns - clock_ns, scheduler.poll_within_ns if self.shared_poller else math.inf)
         if wait_ns <= 0:
             return 0.0
         return math.inf if self._sim_time else (wait_ns + self._slack_ns) / 1e9  # /clock wakes the node
+
+    def sleep(self, seconds: float) -> bool:
+        """Waits for an IMU sample that is wanted and would wake nobody, if there is such. Says whether it waited."""
+        if self.shared_poller or (topic := self._awaited_topic()) is None:
+            return False
+        self._poller.wait_for(topic, min(seconds, self._swarm.fusion.period_ns / 4e9))
+        return True
+
+    def _awaited_topic(self) -> str | None:
+        """Of one target's polled IMU."""
+        target = self._swarm.pooled.target
+        is_polled = not self._is_woken and target.motion == "imu"
+        return topics.imu(target) if is_polled and self._scheduler.awaits_imu(target.name) else None
 
     def report_if_due(self) -> float:
         """Returns the time. Stalls are measured on the steady clock, since a simulated one may leap."""

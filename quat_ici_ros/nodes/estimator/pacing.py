@@ -1,5 +1,6 @@
 """One target's IMU as the scheduler sees it, and which of its samples set off a pose. Nothing here imports ROS."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 
@@ -14,6 +15,7 @@ class Pacer:
         self.mount = ImuMount(target.imu)
         self.is_trusted = True  # false while the track does without the IMU
         self.is_pose_owed = False  # an epoch has closed, and the next sample sets off its pose
+        self.ready_ns: float = -math.inf  # only a sample that arrives after this does
         self.pose_stamp_ns: int | None = None  # of the last one
         self.interval_ns = round(1e9 / pose_rate_hz) if pose_rate_hz else 0
         self._period_ns, self._arrival_ns = period_ns, 0
@@ -29,7 +31,7 @@ class Pacer:
         if not 0 < step_ns <= self._period_ns:
             return False  # a stray stamp must not date a pose
         self._arrival_ns, interval_ns = arrival_ns, self.interval_ns
-        return self.is_pose_owed or (
+        return (self.is_pose_owed and arrival_ns >= self.ready_ns) or (
             interval_ns > 0 and stamp_ns // interval_ns != (self.pose_stamp_ns or 0) // interval_ns
         )
 

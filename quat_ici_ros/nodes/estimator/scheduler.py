@@ -153,6 +153,11 @@ class EpochScheduler:
         stall_ns, self._stall_ns = self._stall_ns, 0
         return stall_ns / 1e9
 
+    def note_ready(self, clock_ns: int) -> None:
+        """After a step. A sample that came during it has grown old, so the next sets off the pose."""
+        for pacer in self._inertial:
+            pacer.ready_ns = clock_ns
+
     def awaits_imu(self, target: str) -> bool:
         """Whether its next sample may set off a pose or a round, and so should be handed in at once."""
         pacer = self.pacers[target]

@@ -128,10 +128,8 @@ class OnboardNode(EstimatorNode):
     def tick(self, drain: Callable[[], None]) -> float:
         wait_s, scheduler = super().tick(drain), self._scheduler
         if scheduler.is_pose_due(self._read_clock()):
-            if self.poller:
-                self.poller.poll()
-            else:
-                drain()
+            drain()
+            self._poller.poll(self._read_clock())
             self._inbox.flush()
             if scheduler.is_pose_due(clock_ns := self._read_clock()):  # unless a sample that waited has set it off
                 scheduler.send_due_poses(clock_ns)

@@ -39,7 +39,7 @@ class Observer(Node):
         self.corrections = {name: CorrectionLog() for name in swarm.tracked}
         self.state = msg.Simulation()
         self.create_subscription(msg.Simulation, topics.SIMULATION, self._on_state, topics.LATCHED_QOS)
-        poller = Poller("sim_recorder")
+        poller = Poller.apart("sim_recorder")
         self.poll = poller.poll
         for name, network in swarm.tracked.items():
             for camera, rows in self._rows[name].items():

@@ -17,6 +17,7 @@ from ...core.lens import Lens
 from ...core.network import Camera, PoseSource
 from ...core.values import Rejection
 from ...files import messages
+from .polling import Listener, Poller
 from .topics import LATCHED_QOS
 
 # Best-effort and volatile match every publisher, whatever it offers.
@@ -39,9 +40,19 @@ class GeometrySink(Protocol):
 
 def subscribe_detections(node: Node, camera: Camera, callback: Callable[[Any], None]) -> Subscription:
     """The usual type comes as bytes, which skips rclpy's costly decoding; the others as messages."""
-    kind = message_class(messages.DETECTION_MESSAGES[camera.detections.type])
-    raw = camera.detections.type == "detections"
-    return node.create_subscription(kind, messages.detections_topic(camera), callback, raw=raw, **_overridable_qos())
+    return node.create_subscription(*_type_and_topic(camera), callback, **_detections_options(camera))
+
+
+def poll_detections(poller: Poller, camera: Camera, listener: Listener) -> Subscription:
+    return poller.subscribe(*_type_and_topic(camera), listener=listener, **_detections_options(camera))
+
+
+def _type_and_topic(camera: Camera) -> tuple[Any, str]:
+    return message_class(messages.DETECTION_MESSAGES[camera.detections.type]), messages.detections_topic(camera)
+
+
+def _detections_options(camera: Camera) -> dict[str, Any]:
+    return {"raw": camera.detections.type == "detections", **_overridable_qos()}
 
 
 def subscribe_camera_geometry(

@@ -48,7 +48,7 @@ class Receiver:
             self.inbox.on_adaptation("cam1", wire.encode_adaptation(each, "map"))
 
     def at(self, epoch):
-        self.inbox.on_prior("cam1", wire.encode_prior(prior(epoch), "map"))
+        self.inbox.take_prior(0, "cam1", wire.encode_prior(prior(epoch), "map"))
         self.inbox.flush()
         return self.priors.pop()
 

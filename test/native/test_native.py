@@ -12,12 +12,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from quat_ici_ros import Links, run_network
 from quat_ici_ros.batch import equations
 from quat_ici_ros.core import rotations
-from quat_ici_ros.core.values import Belief, View
+from quat_ici_ros.core.values import Belief, Prior, View
 from quat_ici_ros.files.output import read_estimates
 from quat_ici_ros.files.recording import write_recording
 from quat_ici_ros.filtering.propagation import Inputs, Propagator
 from quat_ici_ros.filtering.update import CameraError, ImageResidual
 from quat_ici_ros.native import NATIVE, READABLE
+from quat_ici_ros.nodes.transport import wire
 from quat_ici_ros.sensors.rays import make_rays
 from quat_ici_ros.simulation.faults import turned
 from quat_ici_ros.tracking.association import Association
@@ -97,6 +98,27 @@ def degenerate(covariance):
     singular, unknown = covariance.copy(), covariance.copy()
     singular[0], singular[:, 0], unknown[1, 1] = 0, 0, np.nan
     return [0 * covariance, -3 * covariance, singular, unknown]
+
+
+@every_model
+def test_a_priors_body_with_any_word_spoilt_or_cut_anywhere(model):
+    def flat(body):
+        return body and (body[0], *body[1], *body[2:])
+
+    random = np.random.default_rng(0)
+    belief = Belief(*random_belief(random, model))
+    view = random_view(random, belief.mean, 7)
+    views = view._replace(pose_covariance=None), view._replace(pose_covariance=random_covariance(random, 6))
+    data = wire.encode_prior(Prior("cam", 1, 0, belief, views), "map")
+    offset, words = wire.PriorReader(data).offset, (b"\xff" * 4, bytes(4), b"\1\0\0\0", b"\0\0\x80\x7f")
+    spoilt = [data[:at] + word + data[at + 4 :] for at in range(0, len(data), 4) for word in words]
+    assert NATIVE.sound_prior_body(data, offset)[-1] == len(data)
+    for each in [data, *spoilt, *(data[:length] for length in range(offset, len(data), 3))]:
+        assert_same(flat(NATIVE.sound_prior_body(each, offset)), flat(READABLE["sound_prior_body"](each, offset)))
+    assert NATIVE.packed_rays(view.rays) == READABLE["packed_rays"](view.rays)
+    for covariance in (belief.covariance, -belief.covariance, np.nan * belief.covariance):
+        ours, theirs = (outcome(each, covariance) for each in (NATIVE.packed_factor, READABLE["packed_factor"]))
+        assert_same(*(np.frombuffer(each, "<f4") if isinstance(each, bytes) else each for each in (ours, theirs)), 1e-7)
 
 
 def test_no_kernel_is_without_its_twin():

@@ -4,6 +4,7 @@ rclpy builds a Python object for every field, which costs more than the filter d
 and subscriptions with `raw=True` give them. Tests hold each function equal to rclpy's own serialisation.
 """
 
+import contextlib
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.arrays import Floats, Ints
+from ...core.state import factor_of
 from ...core.values import (
     MAX_RAYS_PER_VIEW,
     MAX_VIEWS_PER_PRIOR,
@@ -25,6 +27,7 @@ from ...core.values import (
     Rejection,
     View,
 )
+from ...native import compiled
 from .cdr import NS_PER_S, Reader, WireError, layout, pad, split_stamp, start_message, too_many
 
 __all__ = ["WireError"]
@@ -37,7 +40,11 @@ _STANDING = "?3xfiIiIfI"  # from `heading_known` to the count of views
 _ADAPTATION = "Q6diIiI?"  # from the fingerprint on
 _LOOK_ALIKE = "iIiIIIff"  # after its prior
 _IMU = "104x3d72x3d72x"  # the orientation and the three covariances are not used
+_HEADER, _READINGS = layout("<iII").unpack_from, layout("<" + _IMU)
 _NO_ORIENTATION = (0.0, 0.0, 0.0, 1.0, -1.0, *[0.0] * 8)  # a first variance of -1 says so
+
+# What follows a prior's fingerprint: its belief, its views and the fields after them, and where it ends.
+PriorBody = tuple[tuple[Floats, Floats] | None, list[tuple[Any, ...]], tuple[Any, ...], int]
 
 
 class Odometry(NamedTuple):
@@ -66,6 +73,11 @@ def encode_imu(stamp_ns: int, frame: str, angular_rate: Sequence[float], specifi
 
 def decode_imu(data: bytes) -> tuple[int, tuple[float, ...], tuple[float, ...]]:
     """The stamp, the angular rate and the specific force."""
+    if data[:2] == b"\0\1" and len(data) > 16:  # the usual case, in a third of the time
+        seconds, nanoseconds, length = _HEADER(data, 4)
+        if (start := 16 + length + (4 - length) % 8) + _READINGS.size <= len(data):
+            values = _READINGS.unpack_from(data, start)
+            return seconds * NS_PER_S + nanoseconds, values[:3], values[3:]
     reader = Reader(data)
     stamp_ns = reader.header()
     values = reader.read(_IMU, 8)
@@ -130,11 +142,11 @@ def encode_prior(prior: Prior, frame: str) -> bytes:
         buffer += bytes(8)
     else:
         try:
-            factor = np.linalg.cholesky(prior.belief.covariance)
+            factor = packed_factor(prior.belief.covariance)
         except np.linalg.LinAlgError:
             raise WireError(Rejection.BAD_COVARIANCE, "this camera's own covariance is not definite") from None
         _append_doubles(buffer, prior.belief.mean)
-        _append_triangle(buffer, factor)
+        buffer += layout("<I").pack(len(factor) // 4) + factor
     stamps = *split_stamp(prior.support_ns), *split_stamp(prior.last_seen_ns)
     buffer += layout("<" + _STANDING).pack(
         prior.heading_known, prior.support, *stamps, prior.calibration_variance, len(prior.views)
@@ -147,10 +159,21 @@ def encode_prior(prior: Prior, frame: str) -> bytes:
             buffer += bytes(4)
         else:
             _append_triangle(buffer, view.pose_covariance)
-        rays = view.rays.astype("<f4")
-        rays.view("<i4")[:, 0] = view.rays[:, 0]
-        buffer += layout("<I").pack(len(rays)) + rays.tobytes()
+        buffer += layout("<I").pack(len(view.rays)) + packed_rays(view.rays)
     return bytes(buffer)
+
+
+@compiled
+def packed_factor(covariance: Floats, /) -> bytes:
+    """The Cholesky factor's lower triangle, in 32 bits."""
+    return factor_of(covariance).take(_triangle(len(covariance))[0]).astype("<f4").tobytes()
+
+
+@compiled
+def packed_rays(rays: Floats, /) -> bytes:
+    packed = rays.astype("<f4")
+    packed.view("<i4")[:, 0] = rays[:, 0]
+    return packed.tobytes()
 
 
 def encode_look_alike(message: LookAlikePrior, frame: str) -> bytes:
@@ -182,15 +205,9 @@ class PriorReader(Reader):
         self._sender = data[12 : self.offset]
 
     def finish(self) -> Prior:
-        mean = self.sequence("d", 8, MAX_STATE_SIZE, "numbers in a prior's mean")
-        factor = self.sequence("f", 4, MAX_STATE_SIZE**2, "numbers in a prior's covariance")
-        belief = Belief(np.array(mean), self._covariance(factor)) if mean or factor else None
-        heading_known, support, counted_s, counted_ns, seen_s, seen_ns, calibration, count = self.read(_STANDING)
-        if count > MAX_VIEWS_PER_PRIOR:
-            too_many(count, MAX_VIEWS_PER_PRIOR, "images in one prior")
-        views = tuple([self._view() for _ in range(count)])
-        standing = heading_known, support, seen_s * NS_PER_S + seen_ns, counted_s * NS_PER_S + counted_ns, calibration
-        return Prior(self.camera, self.fingerprint, self.stamp_ns, belief, views, *standing)
+        belief, views, standing, self.offset = sound_prior_body(self.data, self.offset) or _prior_body(self)
+        parts = belief and Belief(*belief), tuple([View(*view) for view in views])
+        return Prior(self.camera, self.fingerprint, self.stamp_ns, *parts, *standing)
 
     def finish_look_alike(self) -> LookAlikePrior:
         prior = self.finish()
@@ -198,29 +215,52 @@ class PriorReader(Reader):
         stamps = numbered_s * NS_PER_S + numbered_ns, born_s * NS_PER_S + born_ns
         return LookAlikePrior(prior._replace(dynamics=Dynamics(*noises)), number, *stamps, founder)
 
-    def _covariance(self, values: tuple[float, ...]) -> Floats:
-        size = math.isqrt(2 * len(values))
-        if size < 2 or size * (size + 1) != 2 * len(values):
-            raise WireError(Rejection.MALFORMED, f"a covariance factor of {len(values)} numbers is no triangle")
-        if not math.isfinite(sum(values)):  # or numpy would warn of the product below
-            raise WireError(Rejection.NOT_FINITE, "a prior's covariance is not finite")
-        lower, _, diagonal = _triangle(size)
-        if min(diagonal(values)) <= 0:
-            raise WireError(Rejection.BAD_COVARIANCE, "a prior's covariance is not positive definite")
-        factor: Floats = np.zeros(size * size)
-        factor[lower] = np.frombuffer(self.data, _FLOATS[self.order], len(values), self.offset - 4 * len(values))
-        factor = factor.reshape(size, size)
-        return factor.dot(factor.T)  # type: ignore[no-any-return]
 
-    def _view(self) -> View:
-        seconds, nanoseconds = self.read("iI")
-        x, y, z, clock_variance, entries = self.read("3dfI", 8)
-        if entries not in (0, 21):
-            raise WireError(Rejection.MALFORMED, f"a camera's pose covariance has {entries} numbers, not 21")
-        pose_covariance = np.array(self.read("21f")).take(_triangle(6)[1]) if entries else None
-        count = self.count(MAX_RAYS_PER_VIEW, "rays in one image")
-        rays = np.array(self.read(_RAY * count), dtype=float).reshape(count, RAY_COLUMNS)
-        return View(seconds * NS_PER_S + nanoseconds, np.array((x, y, z)), rays, pose_covariance, clock_variance)
+@compiled
+def sound_prior_body(data: bytes, offset: int, /) -> PriorBody | None:
+    """None unless it is sound and little-endian: `_prior_body` then reads it, or says why it cannot."""
+    with contextlib.suppress(WireError):
+        reader = Reader(data)
+        reader.offset = offset
+        return _prior_body(reader) if reader.order == "<" else None
+    return None
+
+
+def _prior_body(reader: Reader) -> PriorBody:
+    mean = reader.sequence("d", 8, MAX_STATE_SIZE, "numbers in a prior's mean")
+    factor = reader.sequence("f", 4, MAX_STATE_SIZE * (MAX_STATE_SIZE + 1) // 2, "numbers in a prior's covariance")
+    belief = (np.array(mean), _covariance(reader, factor)) if mean or factor else None
+    heading_known, support, counted_s, counted_ns, seen_s, seen_ns, calibration, count = reader.read(_STANDING)
+    if count > MAX_VIEWS_PER_PRIOR:
+        too_many(count, MAX_VIEWS_PER_PRIOR, "images in one prior")
+    standing = heading_known, support, seen_s * NS_PER_S + seen_ns, counted_s * NS_PER_S + counted_ns, calibration
+    return belief, [_view(reader) for _ in range(count)], standing, reader.offset
+
+
+def _covariance(reader: Reader, values: tuple[float, ...]) -> Floats:
+    size = math.isqrt(2 * len(values))
+    if size < 2 or size * (size + 1) != 2 * len(values):
+        raise WireError(Rejection.MALFORMED, f"a covariance factor of {len(values)} numbers is no triangle")
+    if not math.isfinite(sum(values)):  # or numpy would warn of the product below
+        raise WireError(Rejection.NOT_FINITE, "a prior's covariance is not finite")
+    lower, _, diagonal = _triangle(size)
+    if min(diagonal(values)) <= 0:
+        raise WireError(Rejection.BAD_COVARIANCE, "a prior's covariance is not positive definite")
+    factor: Floats = np.zeros(size * size)
+    factor[lower] = np.frombuffer(reader.data, _FLOATS[reader.order], len(values), reader.offset - 4 * len(values))
+    factor = factor.reshape(size, size)
+    return factor.dot(factor.T)  # type: ignore[no-any-return]
+
+
+def _view(reader: Reader) -> tuple[Any, ...]:
+    seconds, nanoseconds = reader.read("iI")
+    x, y, z, clock_variance, entries = reader.read("3dfI", 8)
+    if entries not in (0, 21):
+        raise WireError(Rejection.MALFORMED, f"a camera's pose covariance has {entries} numbers, not 21")
+    pose_covariance = np.array(reader.read("21f")).take(_triangle(6)[1]) if entries else None
+    count = reader.count(MAX_RAYS_PER_VIEW, "rays in one image")
+    rays = np.array(reader.read(_RAY * count), dtype=float).reshape(count, RAY_COLUMNS)
+    return seconds * NS_PER_S + nanoseconds, np.array((x, y, z)), rays, pose_covariance, clock_variance
 
 
 def decode_prior(data: bytes) -> Prior:

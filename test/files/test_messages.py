@@ -147,7 +147,25 @@ def test_a_region_of_interest_is_cropped_and_then_binned():
     points = np.array([[0.1, -0.2, 1.0], [-0.3, 0.1, 2.0]])
     assert (lens.width, lens.height) == (200, 75)
     for small, full in ((lens, LENS), (lens.rectified(), LENS.rectified())):
-        assert small.project(points) == pytest.approx((full.project(points) - (100, 60)) / (2, 4))
+        # The first binned pixel joins the columns 100 and 101 and the rows 60 to 63.
+        assert small.project(points) == pytest.approx((full.project(points) - (100.5, 61.5)) / (2, 4))
+
+
+@pytest.mark.parametrize("d", [[], [0.0] * 5])
+def test_with_no_distortion_rectified_pixels_are_raw_ones_as_image_proc_passes_them_on(d):
+    rectified = lens_of(bags.camera_info(LENS, d=d)).rectified()
+    assert rectified.project(np.array([[0.2, 0.1, 1.0]])) == pytest.approx(np.array([[422, 292.4]]))
+
+
+def test_isaac_ros_corners_run_clockwise_from_the_top_left():
+    """These are of its own test's tag, whose pose there is turned by 180° in the image."""
+    corners = [{"x": x, "y": y} for x, y in ((1044, 665), (808, 665), (808, 429), (1044, 429))]
+    tags = [{"family": "tag36h11", "id": number, "corners": corners} for number in (99, 7)]
+    sent = bags.message(DETECTION_MESSAGES["isaac_apriltag"], header=bags.header(STAMP_NS), detections=tags)
+    message = bags.layouts.decoder(sent.__msgtype__)(bags.serialised(sent))
+    _, keypoints, pixels = reader("isaac_apriltag").read(message)
+    assert keypoints == list(TARGET.tags[7].keypoints)
+    assert (pixels + 0.5).tolist() == [[1044, 429], [808, 429], [808, 665], [1044, 665]]
 
 
 @pytest.mark.parametrize(

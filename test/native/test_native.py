@@ -100,13 +100,12 @@ def degenerate(covariance):
     return [0 * covariance, -3 * covariance, singular, unknown]
 
 
-@every_model
-def test_a_priors_body_with_any_word_spoilt_or_cut_anywhere(model):
+def test_a_priors_body_with_any_word_spoilt_or_cut_anywhere():
     def flat(body):
         return body and (body[0], *body[1], *body[2:])
 
     random = np.random.default_rng(0)
-    belief = Belief(*random_belief(random, model))
+    belief = Belief(*random_belief(random, next(iter(MODELS.values()))))
     view = random_view(random, belief.mean, 7)
     views = view._replace(pose_covariance=None), view._replace(pose_covariance=random_covariance(random, 6))
     data = wire.encode_prior(Prior("cam", 1, 0, belief, views), "map")

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.node import Node
@@ -21,6 +21,7 @@ from ...core.network import RULES, Camera, DetectionSource
 from ...core.swarm import Swarm
 from ...core.values import Estimate, LookAlikePrior, Rejection
 from ...diagnosis.inputs import TopicFault
+from ...files.messages import detections_topic
 from ...files.network.reader import read_swarm
 from ...simulation.links import Links
 from ...swarm.estimator import Message
@@ -31,6 +32,7 @@ from ..transport import diagnostics, topics, wire, wiring
 from ..transport.inputs import poll_detections, subscribe_camera_geometry, subscribe_detections
 from ..transport.polling import Poller
 from .adaptations import AdaptationSchedule
+from .images.subscription import ImageSubscription
 from .inbox import Inbox
 from .localisation import MapToOdom
 from .outputs import PoseOutputs
@@ -38,6 +40,9 @@ from .reporting import HealthReporter
 from .scheduler import EpochScheduler, Timing
 from .subscriptions import subscribe_imus, subscribe_neighbours
 from .worker import SWARM_SHARE, Worker
+
+if TYPE_CHECKING:
+    from .images.detector import ImageDetector
 
 # One target loads these when it needs them. A node of several has no second to spare once they fly.
 SWARM_MODULES = ("...diagnosis.diagnose", "...swarm.labelling.labeller")
@@ -61,6 +66,8 @@ def make_nodes() -> list["EstimatorNode"]:
 
 
 class EstimatorNode(Node):
+    _detector: "ImageDetector | None" = None  # of a camera that reads images
+
     NAME = "estimator"
 
     def __init__(
@@ -108,6 +115,8 @@ class EstimatorNode(Node):
             self.other_cameras = declare(self, "other_cameras", self.other_cameras, about)
         about = "Take detections from the simulator, and drop priors at the link rate that it announces."
         self._simulated = declare(self, "simulated", False, about)
+        about = "With simulated: a camera of the type image takes the simulator's images, and not its detections."
+        films = declare(self, "simulated_images", False, about)
         if not path:
             raise InputError("the parameter network is not set: add `--ros-args -p network:=FILE -p camera:=NAME`")
         swarm = networks(path)
@@ -118,7 +127,7 @@ class EstimatorNode(Node):
         if len(set(names)) < len(names):
             raise InputError("the parameters camera and other_cameras name a camera twice: give each once")
         swarm = self._with_rule(swarm)
-        if self._simulated:
+        if self._simulated and not (films and name in swarm.filming):
             own = swarm.cameras[name]
             own = replace(own, detections=DetectionSource(rectified=own.detections.rectified))
             swarm = swarm.changed(cameras={**swarm.cameras, name: own})
@@ -177,8 +186,14 @@ class EstimatorNode(Node):
         has_look_alikes = bool(self._scheduler.estimator.rosters)
         if has_look_alikes:
             self._look_alikes = self.create_publisher(msg.LookAlike, topics.look_alikes(name), qos)
-        self._inputs = {"detections": self._subscribe_detections(camera)}
-        self._inputs |= subscribe_camera_geometry(self, camera, self._inbox, swarm.world_frame)
+        if name in swarm.filming:
+            from .images import detector  # with scipy, which a node that is given detections never loads
+
+            self._detector = detector.ImageDetector(swarm, name, self._scheduler.estimator, self._inbox)
+            self._images = ImageSubscription(self, detections_topic(camera), self._detector.on_image)
+        self._inputs = subscribe_camera_geometry(self, camera, self._detector or self._inbox, swarm.world_frame)
+        if not self._detector:
+            self._inputs["detections"] = self._subscribe_detections(camera)
         self._join_network(len(swarm.tracked))
 
     def _join_network(self, targets: int) -> None:
@@ -202,6 +217,11 @@ class EstimatorNode(Node):
         return poll_detections(
             self._poller, camera, lambda age, each: self._inbox.take_image(self._arrival_ns(age), each)
         )
+
+    def destroy_node(self) -> None:
+        if self._detector:
+            self._detector.stop()
+        super().destroy_node()
 
     def _arrival_ns(self, age_ns: int) -> int:
         return self._read_clock() - (0 if self._sim_time else age_ns)
@@ -257,6 +277,8 @@ class EstimatorNode(Node):
             if not self.shared_poller or self._poller.is_due(clock_ns, self._swarm.fusion.period_ns // 4):
                 drain()
                 self._poller.poll(clock_ns)
+            if self._detector:
+                self._detector.deliver()
             self._inbox.flush()
             clock_ns = self._read_clock()
             scheduler.advance(clock_ns)
@@ -312,8 +334,11 @@ class EstimatorNode(Node):
             {name: fault for name, input_ in inputs.items() if (fault := wiring.fault(self, input_))}
             for inputs in (self._inputs, self._imus)
         )
+        if self._detector and (fault := self._images.check()):
+            faults["detections"] = fault
         if self._sim_time and not stamp_ns and not self.count_publishers("/clock"):
             faults["clock"] = TopicFault("/clock")
         stall_s, self._stall_s = max(self._stall_s, self._scheduler.take_stall_s()), 0.0
         newest = {name: output.newest for name, output in self._outputs.items()}
-        return self._reporter.measure(self._read_clock(), stall_s, faults, imu_faults, newest)
+        findings = self._detector.findings() if self._detector else []
+        return self._reporter.measure(self._read_clock(), stall_s, faults, imu_faults, newest, findings)

@@ -3,6 +3,7 @@
 Run it with `python examples/own_models.py`. It needs no ROS.
 """
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from quat_ici_ros import Estimator, ImuSteps, read_network, simulate
 
 Floats = NDArray[np.float64]
+AXES = np.eye(3)
 
 
 @dataclass(frozen=True)
@@ -24,11 +26,16 @@ class Drag:
     extra_sigmas: tuple[float, ...] = ()
 
     def transition(self, mean: Floats, duration: float, imu: ImuSteps) -> tuple[Floats, Floats, Floats]:
-        decay = np.exp(-duration / self.time_constant)
+        decay = math.exp(-duration / self.time_constant)
         reach = self.time_constant * (1 - decay)
-        moved = np.r_[mean[:3] + reach * mean[7:], mean[3:7], decay * mean[7:]]
+        moved = np.concatenate([mean[:3] + reach * mean[7:], mean[3:7], decay * mean[7:]])
         noise = self.noise_density**2 * np.array([[duration**3 / 3, duration**2 / 2], [duration**2 / 2, duration]])
-        return moved, np.kron([[1, reach], [0, decay]], np.eye(3)), np.kron(noise, np.eye(3))
+        return moved, on_each_axis(np.array([[1, reach], [0, decay]])), on_each_axis(noise)
+
+
+def on_each_axis(matrix: Floats) -> Floats:
+    """`np.kron(matrix, AXES)`, which takes several times as long. A model is called for every image."""
+    return (matrix[:, None, :, None] * AXES[:, None]).reshape(6, 6)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from rich.console import Console
 from rich.table import Table
 
 from ..core.errors import InputError
-from ..evaluation.benchmark import endurance, peers, replays, scale
+from ..evaluation.benchmark import endurance, models, peers, replays, scale
 from ..evaluation.benchmark.figures import Figure, NotMeasured
 from ..evaluation.errors import SETTLING_S
 from ..files.output import write_atomically
@@ -36,16 +36,21 @@ PARTS = {
     "smoother": "the central filter's accuracy beside GTSAM's iSAM2",
     "batch": "smooth beside GTSAM's batch smoother",
     "replay": "a replay beside the flight's duration",
+    "release": "a replay beside another version's (needs --release)",
+    "robots": "a replay with three of four cameras on drifting robots, beside fixed ones",
+    "model": "motion models of a user's beside the built-in ones",
     "node": "a node's CPU, delay and bandwidth beside an empty node's (needs ROS)",
     "onboard": "the vehicle's node's delay, and its longest gap while half the cameras die (needs ROS)",
-    "cameras": "the cost per camera among 8, 64 and 256",
+    "cameras": "the cost per camera among 8, 64 and 1,024",
     "targets": "a node's CPU and a link's bytes with 1, 4 and 16 targets (needs ROS)",
     "fleet": "32 estimators on real DDS (needs ROS)",
     "length": "a recording ten times as long",
     "long": "smooth on a recording ten times as long",
     "hour": "the cost of an epoch at the end of a simulated hour, and at its start",
 }
-MOTION_OF_PART = {"filter": "constant_velocity", "smoother": "imu", "batch": "imu", "replay": "imu"}
+IMU, NO_IMU = "imu", "constant_velocity"
+MOTIONS_OF_PART = {"filter": [NO_IMU], "release": [IMU, NO_IMU], "model": [IMU, NO_IMU]}
+MOTIONS_OF_PART |= {part: [IMU] for part in ("smoother", "batch", "replay", "robots")}
 PEERS = {"filter": peers.beside_kalman_filter, "smoother": peers.beside_smoother, "batch": peers.beside_batch}
 HEADERS = ("What", "Measured", "Beside", "", "Ratio")
 DEFAULT_SECONDS = 15.0  # of each live measurement: some hundred epochs
@@ -59,16 +64,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "parts:\n" + "\n".join(f"  {name:10}{about}" for name, about in PARTS.items())
     add = parser.add_argument
     add("--parts", nargs="+", choices=PARTS, default=list(PARTS), metavar="PART", help="default: all")
-    about = "flights for filter (no IMU), and for smoother, batch and replay (IMU). Default: simulated ones"
+    about = (
+        "flights for filter (no IMU), for smoother, batch, replay and robots (IMU), and for release and model (either)"
+    )
+    about += ". Default: simulated ones"
     add("--recordings", nargs="+", type=Path, default=[], metavar="DIR", help=about)
     about = "how long to measure running nodes; simulated flights scale with it (default: %(default)g)"
     add("--seconds", type=number(float, 1, 600), default=DEFAULT_SECONDS, metavar="S", help=about)
+    add("--release", type=Path, metavar="PROGRAM", help="the quat-ici of another version, in its own environment")
     add("--out", type=Path, metavar="FILE", help="also write the table as Markdown")
 
 
 def run(args: argparse.Namespace) -> int:
     if args.out and (args.out.is_dir() or not os.access(args.out.absolute().parent, os.W_OK)):
         raise InputError(f"--out: cannot write the file {args.out}. Give a file's name in a folder that exists.")
+    if args.release and not (args.release.is_file() and os.access(args.release, os.X_OK)):
+        raise InputError(f"--release: {args.release} is no program. Give a path such as OLD/.venv/bin/quat-ici.")
     console, machine = Console(markup=False, highlight=False, emoji=False), _machine()
     sections: list[tuple[str, list[Figure]]] = []
     with tempfile.TemporaryDirectory() as scratch:
@@ -90,28 +101,30 @@ def run(args: argparse.Namespace) -> int:
 
 def _jobs(part: str, args: argparse.Namespace, scratch: Path) -> Iterator[Job]:
     """Recordings are read here, so that a bad one is reported before any waiting."""
-    if part not in MOTION_OF_PART:
+    if part not in MOTIONS_OF_PART:
         yield part, partial(_measure, part, args.seconds)
         return
     given = [(path, read_recording(path)) for path in args.recordings]
-    flights = [
-        (path, recording) for path, recording in given if recording.network.target.motion == MOTION_OF_PART[part]
-    ]
-    if not flights:
-        path = _simulated(scratch / part / "simulated", MOTION_OF_PART[part], SETTLING_S + 2 * args.seconds)
-        flights = [(path, read_recording(path))]
+    flights = [(path, each) for path, each in given if each.network.target.motion in MOTIONS_OF_PART[part]]
+    for motion in () if flights else MOTIONS_OF_PART[part]:
+        name = "simulated" if motion == MOTIONS_OF_PART[part][0] else "simulated, no IMU"
+        path = _simulated(scratch / part / name, motion, SETTLING_S + 2 * args.seconds)
+        flights.append((path, read_recording(path)))
     for path, recording in flights:
         title = f"{part}: {printable(path.resolve().name)}"
         if part == "replay":
             yield title, partial(replays.replay_speed, path, recording)
+        elif part == "release":
+            yield title, partial(replays.beside_release, path, recording, args.release and args.release.absolute())
+        elif part in PEERS:
+            yield title, partial(PEERS[part], recording, read_ground_truth(path, recording.network))
         else:
-            compare = PEERS[part]
-            yield title, partial(compare, recording, read_ground_truth(path, recording.network))
+            yield title, partial(replays.with_robots if part == "robots" else models.own_models, recording)
 
 
 def _simulated(folder: Path, motion: str, duration_s: float) -> Path:
     point = replace(DRONE, motion=motion, imu=None, keypoints={0: (0.0, 0.0, 0.0)})
-    write_recording(folder, *simulate(ring(8, target=DRONE if motion == "imu" else point), duration_s))
+    write_recording(folder, *simulate(ring(8, target=DRONE if motion == IMU else point), duration_s))
     return folder
 
 

@@ -88,6 +88,12 @@ def factor_of(covariance: Floats) -> Floats:
 
 
 @compiled
+def symmetric_inverse(matrices: Floats, /) -> Floats:
+    """Of covariances or informations, along any leading axes. The kernel does not pivot, so they must be definite."""
+    return np.asarray(np.linalg.inv(matrices))
+
+
+@compiled
 def correct(mean: Floats, covariance: Floats, error: Floats, /) -> tuple[Floats, Floats]:
     """Moves an estimated error into the mean."""
     return plus(mean, error), transformed(covariance, carry(mean, error))

@@ -59,7 +59,13 @@ def step(
 
 @compiled
 def through_epoch(
-    belief: Belief, measurements: Measurements, inputs: Inputs, from_ns: int, propagator: Propagator, updater: Updater, /
+    belief: Belief,
+    measurements: Measurements,
+    inputs: Inputs,
+    from_ns: int,
+    propagator: Propagator,
+    updater: Updater,
+    /,
 ) -> Belief:
     """The kernel takes an `Associator`, and itself applies each image that this `takes_whole`."""
     for source, measurement in measurements:

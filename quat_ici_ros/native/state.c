@@ -114,3 +114,36 @@ PyObject *kernel_align(Pool *pool, PyObject *args) {
   }
   return PyTuple_Pack(3, errors.object, covariances.object, distances);
 }
+
+/* The sweep operator, on the lower triangle alone: half the work of an inverse by any other way, in long rows. */
+static bool sweep(int n, double *restrict a, double *restrict column) {
+  for (int k = 0; k < n; k++) {
+    if (a[k * n + k] == 0) return false;
+    double scale = 1 / a[k * n + k];
+    for (int i = 0; i < n; i++) column[i] = i < k ? a[k * n + i] : a[i * n + k];
+    for (int i = 0; i < n; i++) add_scaled(i + 1, a + i * n, -scale * column[i], column);
+    for (int i = 0; i < n; i++) *(i < k ? a + k * n + i : a + i * n + k) = scale * column[i];
+    a[k * n + k] = -scale;
+  }
+  for (int i = 0; i < n; i++)
+    for (int j = 0; j <= i; j++) a[j * n + i] = a[i * n + j] = -a[i * n + j];
+  return true;
+}
+
+PyObject *kernel_symmetric_inverse(Pool *pool, PyObject *args) {
+  PyObject **given = arguments(args, 1);
+  Array matrices, inverses;
+  if (!given || !borrow(pool, given[0], &matrices)) return NULL;
+  int axes = matrices.dimensions;
+  if (axes < 2 || axes > MAX_DIMENSIONS || matrices.shape[axes - 1] != matrices.shape[axes - 2])
+    return PyErr_Format(PyExc_ValueError, "an array has the wrong shape");
+  Py_ssize_t n = matrices.shape[axes - 1], count = 1;
+  for (int axis = 0; axis < axes - 2; axis++) count *= matrices.shape[axis];
+  double *column = scratch(pool, n, sizeof(double));
+  if (!column || !create(pool, &inverses, axes, matrices.shape)) return NULL;
+  for (Py_ssize_t i = 0; i < count; i++) {
+    copy((int)(n * n), inverses.data + i * n * n, matrices.data + i * n * n);
+    if (!sweep((int)n, inverses.data + i * n * n, column)) return not_definite();
+  }
+  return Py_NewRef(inverses.object);
+}

@@ -8,7 +8,16 @@ from ..core.arrays import Vector3
 from ..core.state import correct
 from ..core.values import RAY_KEYPOINT, Belief, Observation, View
 from ..filtering.geometry import TargetGeometry
-from ..filtering.update import LINEAR_STRIDE, CameraError, ImageResidual, RayUpdate, candidates, iterated, kalman, update_with_rays
+from ..filtering.update import (
+    LINEAR_STRIDE,
+    CameraError,
+    ImageResidual,
+    RayUpdate,
+    candidates,
+    iterated,
+    kalman,
+    update_with_rays,
+)
 
 # Per steradian and keypoint: one detection in twenty is false, and falls anywhere in an image of about that size.
 CLUTTER_DENSITY = 0.05

@@ -4,8 +4,9 @@ import pytest
 
 from quat_ici_ros.cli.benchmark import markdown
 from quat_ici_ros.cli.main import main
+from quat_ici_ros.evaluation.benchmark import replays
 from quat_ici_ros.evaluation.benchmark.figures import Figure
-from quat_ici_ros.files.recording import write_recording
+from quat_ici_ros.files.recording import read_recording, write_recording
 from quat_ici_ros.simulation.layouts import ring
 from quat_ici_ros.simulation.scene import simulate
 
@@ -22,13 +23,36 @@ def test_a_given_recording_is_measured_and_a_missing_peer_is_named(tmp_path, cap
     assert what.startswith("replay of 3 cameras")
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="pins processes to a core")
+def test_another_version_gets_the_same_command_and_robots_a_flight_of_their_own(tmp_path, capsys, monkeypatch):
+    asked = []
+
+    def measure(commands, runs):
+        asked.append([command[command.index("replay") :] for command in commands])
+        robots = [
+            sum(bool(each.robot) for each in read_recording(own[3]).network.cameras.values()) for own in asked[-1]
+        ]
+        return [2.0 + robots[0], 1.0 + robots[1] + 100 * (commands[0][0] == sys.executable)]
+
+    monkeypatch.setattr(replays, "cpu_seconds_in_turns", measure)
+    write_recording(flight := tmp_path / "flight", *simulate(ring(8), 1.0))
+    options = ["--recordings", str(flight), "--out", str(out := tmp_path / "figures.md"), "--release", "/bin/true"]
+    assert main(["benchmark", "--parts", "release", "robots", *options]) == 0
+    assert asked[0][0][:4] == asked[0][1][:4] == ["replay", "--link-rate", "0.3", str(flight)]
+    release, robots = out.read_text().splitlines()[4:]
+    assert release.endswith("| 1.00 s | the other version | 2.00 | 0.50× |")
+    assert "6 of 8 cameras on robots, CPU | 107 s | fixed cameras | 2.00 |" in robots
+    assert main(["benchmark", "--parts", "release", *options[:2]]) == 1
+    assert "give --release" in capsys.readouterr().out
+
+
 def test_measuring_nothing_fails(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "stonesoup", None)
     assert main(["benchmark", "--parts", "fusion", "--out", str(tmp_path / "figures.md")]) == 1
     assert list(tmp_path.iterdir()) == []
 
 
-@pytest.mark.parametrize("option", ["--recordings", "--out"])
+@pytest.mark.parametrize("option", ["--recordings", "--release", "--out"])
 def test_a_bad_path_is_reported_before_anything_runs(option, tmp_path, capsys):
     assert main(["benchmark", option, str(tmp_path / "absent" / "name")]) == 2
     printed = capsys.readouterr()

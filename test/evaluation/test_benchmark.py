@@ -13,7 +13,7 @@ from quat_ici_ros.core import rotations
 from quat_ici_ros.core.network import Fusion, PoseSource
 from quat_ici_ros.core.tables import DetectionTable
 from quat_ici_ros.estimator.estimator import Estimator
-from quat_ici_ros.evaluation.benchmark import endurance, peers, scale
+from quat_ici_ros.evaluation.benchmark import endurance, models, peers, scale, turns
 from quat_ici_ros.evaluation.benchmark.figures import Figure, NotMeasured, cpu_seconds_of, peak_megabytes_of
 from quat_ici_ros.evaluation.benchmark.sightlines import residuals, sightlines_of
 from quat_ici_ros.evaluation.errors import interpolate, score
@@ -147,3 +147,19 @@ def test_memory_is_flat_over_a_flight_and_a_leak_would_show(monkeypatch):
 def test_a_speed_reads_theirs_over_ours():
     assert Figure("time", 2.0, "s", "peer", 10.0, is_speed=True).ratio == 5
     assert Figure("error", 2.0, "m", "peer", 10.0).ratio == 0.2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="pins processes to a core")
+def test_commands_in_turns_are_each_charged_their_own_time_and_a_failure_is_told():
+    spin = "import time\nwhile time.process_time() < {}: pass"
+    seconds = turns.cpu_seconds_in_turns([[sys.executable, "-Sc", spin.format(each)] for each in (0.1, 0.3)], 1)
+    assert 0.1 <= seconds[0] < 0.3 <= seconds[1]
+    with pytest.raises(NotMeasured, match="no such flight"):
+        turns.cpu_seconds_in_turns([["sleep", "600"], [sys.executable, "-c", "exit('no such flight')"]], 1)
+
+
+@pytest.mark.parametrize(("target", "own"), [(DRONE, "integrates the IMU"), (POINT, "has drag")])
+def test_users_models_track_beside_the_built_in_one(target, own):
+    figures = models.own_models(simulate(ring(3, target=target), 2.0)[0])  # it refuses if one of them does not track
+    assert "calls the built-in" in figures[0].what
+    assert own in figures[1].what

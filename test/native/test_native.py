@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from dataclasses import astuple, dataclass, replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,16 +12,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from quat_ici_ros import Links, run_network
 from quat_ici_ros.batch import equations
+from quat_ici_ros.calibration.online.frame import FrameError
 from quat_ici_ros.core import rotations
+from quat_ici_ros.core.corrections import CameraCorrection
 from quat_ici_ros.core.values import Belief, View
 from quat_ici_ros.files.output import read_estimates
 from quat_ici_ros.files.recording import write_recording
 from quat_ici_ros.filtering.propagation import Inputs, Propagator
 from quat_ici_ros.filtering.update import CameraError, ImageResidual
 from quat_ici_ros.native import NATIVE, READABLE
+from quat_ici_ros.sensors.camera_model import RobotPose
 from quat_ici_ros.sensors.rays import make_rays
 from quat_ici_ros.simulation.faults import turned
-from quat_ici_ros.tracking.association import Association
+from quat_ici_ros.tracking.association import Association, Associator
 from quat_ici_ros.tracking.camera_record import CameraTrust
 from quat_ici_ros.tracking.motion_noise import Evidence
 from support.estimation import LENSES, MODELS, flight, random_covariance, random_mean
@@ -114,7 +118,7 @@ def test_the_products_of_the_normal_equations(monkeypatch):
             NATIVE.add_products(lower, rows, *block)
 
 
-ROTATIONS = {"skew": [3], "exp": [3], "log": [4], "to_matrix": [4], "rotate": [4, 3]}
+ROTATIONS = {"skew": [3], "exp": [3], "log": [4], "left_jacobian": [3], "to_matrix": [4], "rotate": [4, 3]}
 ROTATIONS |= {"multiply": [4, 4], "difference": [4, 4]}
 
 
@@ -209,13 +213,106 @@ def test_make_rays(lens):
 @every_model
 @seeds
 def test_propagate(model, seed):
-    random, propagator = np.random.default_rng(seed), Propagator(model)
-    belief, inputs = random_belief(random, model), random_inputs(random)
+    random, propagator = np.random.default_rng(seed), Propagator(model, 4.0, 9.0)
+    belief, inputs, noisier = random_belief(random, model), random_inputs(random), model.noisier(2.0, 3.0)
     for given in (inputs, inputs._replace(samples=[]), inputs._replace(samples=inputs.samples[:1])):
-        for span in ((0, inputs.end_ns), (2_000_000, 31_000_000), (7, 8)):
-            assert_same(propagator.propagate(belief, given, *span), propagator.propagate_readably(belief, given, *span))
-            arguments = belief.mean, given, *span
-            assert_same(propagator.transition(*arguments), propagator.transition_readably(*arguments))
+        for span in ((0, inputs.end_ns), (2_000_000, 31_000_000), (7, 8), (inputs.end_ns * 3 // 4, inputs.end_ns)):
+            steps = both("steps_between", given.samples, given.start_ns, given.end_ns, *span)
+            mean, jacobian, noise = expected = noisier.transition_readably(belief.mean, np.ptp(span) * 1e-9, steps)
+            assert_same(propagator.transition(belief.mean, given, *span), expected)
+            after = Belief(mean, both("carried", belief.covariance, jacobian, noise, 1.0))
+            assert_same(propagator.propagate(belief, given, *span), after)
+            assert_same(propagator.propagate_readably(belief, given, *span), after)
+
+
+def test_a_users_model_may_give_any_noise_but_no_wrong_shape():
+    P, F, Q = np.random.default_rng(0).normal(size=(3, 7, 7))
+    both("carried", P @ P.T, F, Q, 2.5)
+    with pytest.raises(ValueError, match="shape"):
+        NATIVE.carried(P, F[:6], Q, 1.0)
+
+
+@dataclass
+class Height:
+    stamp_ns: int
+
+    def linearise(self, mean):
+        return np.array([1e-3]), np.eye(1, self.size, 2), 1e-4 * np.eye(1)
+
+
+@every_model
+@pytest.mark.parametrize("is_users", [False, True])
+def test_through_epoch(model, is_users):
+    """With whole images, outliers, doubled and foreign keypoints, an observation, and stamps outside the span."""
+    random, taken = np.random.default_rng(0), set()
+    motion = SimpleNamespace(transition=model.transition) if is_users else model
+    for gate in (1.0, 16.0, 1e9):
+        belief, inputs = random_belief(random, model), random_inputs(random)
+        given, views = (belief.mean.copy(), belief.covariance.copy()), []
+        for index, rows in enumerate(([0], [0, 1, 3], [0, 1, 2, 3], [3, 0], [0, 1, 3], [1], [], [0], [0])):
+            view = random_view(random, belief.mean, (index // 2 - 0.5) * 1e5 if index < 8 else 1e9)
+            views.append((index % 3, view._replace(rays=view.rays[rows] + np.eye(1, 10) * (index == 5) * 9)))
+        views.insert(8, (-1, height := Height(400_000)))
+        height.size, results = model.size, []
+        for function in (NATIVE.through_epoch, READABLE["through_epoch"]):
+            record = Associator(SimpleNamespace(keypoints=KEYPOINTS), gate, lambda source: CameraError(1e-6 * source))
+            after = function(belief, views, inputs, 0, Propagator(motion), record)
+            fits = tuple(astuple(replace(each, view=each.view.stamp_ns)) for each in record.associations)
+            results.append((after, fits, record.log_likelihood, record.observations_used))
+            taken |= {len(each.chosen) == each.rays for each in record.associations}
+        assert_same(*results)
+        assert_same(tuple(belief), given, 0)
+    assert taken == {True, False}
+
+
+@seeds
+def test_poses_of_cameras(seed):
+    random = np.random.default_rng(seed)
+    before, after = (
+        RobotPose(random.normal(size=3), rotations.normalised(random.normal(size=4)), random_covariance(random, 6, 1))
+        for _ in range(2)
+    )
+    robot = both("pose_between", before, after if seed else before, random.random())
+    both("mounted", robot, before.position, rotations.to_matrix(after.orientation_xyzw), after.covariance)
+    mean, correction = (
+        random_mean(random, MODELS["inertial"]),
+        CameraCorrection(*map(tuple, random.normal(size=(3, 3)))),
+    )
+    view = random_view(random, mean, 0)
+    both("moved_rays", correction, view.origin, view.rays[: seed % 5])
+    both("frame_covariance", FrameError(view.origin, random_covariance(random, 7, 1), seed % 2), mean, random.random())
+
+
+@pytest.mark.parametrize("first", [0, 3])
+def test_move_pivot(first):
+    random = np.random.default_rng(first)
+    P, values, step = random_covariance(random, 17, 1), random.normal(size=11), random.normal(size=3)
+    twins = P.copy(), values.copy()
+    NATIVE.move_pivot(P, values, first, step)
+    READABLE["move_pivot"](*twins, first, step)
+    assert_same((P, values), twins)
+    with pytest.raises(ValueError, match="no such camera"):
+        NATIVE.move_pivot(P, values, 6, step)
+
+
+def test_check_pose_gives_the_same_verdict_on_any_spoilt_number():
+    random, verdicts = np.random.default_rng(0), set()
+    for _ in range(200):
+        pose = random.normal(size=3), rotations.normalised(random.normal(size=4)), np.diag([1, 1, 0, 0, 0, 1.0]).ravel()
+        array = pose[random.integers(3)]
+        array[random.integers(array.size)] = random.choice([np.nan, 1e9, -1.0, 0.0, 0.5])
+        verdicts |= {both("check_pose", *pose), both("check_pose", *pose[::-1])}
+    assert len(verdicts) == 6
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (72, 72), (0, 0), (5, 6, 6), (2, 3, 3, 3), (0, 6, 6)])
+def test_symmetric_inverse(shape):
+    random = np.random.default_rng(0)
+    roots = random.normal(size=(*shape[:-1], 2 * shape[-1])) * 10 ** random.uniform(-2, 2, (*shape[:-1], 1))
+    matrices = roots @ roots.swapaxes(-1, -2)
+    both("symmetric_inverse", matrices)
+    both("symmetric_inverse", -matrices)
+    assert (both("symmetric_inverse", 0 * matrices) is np.linalg.LinAlgError) == bool(matrices.size)
 
 
 @every_model

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.arrays import Ints, Vector3
 from ...core.corrections import NO_CORRECTIONS, CameraCorrection, Corrections, ImuCorrection
+from ...core.state import symmetric_inverse
 from ...sensors.correction import ViewCorrector
 from . import unknowns as u
 from .calibrator import Calibrator
@@ -66,7 +67,7 @@ def adopt(
 
     # Given all others: what a camera shares with them is the frame's error.
     moves = values[:, u.POSE].any(axis=1)
-    covariances = iter(np.linalg.inv(posterior.information[blocks][moves, u.POSE, u.POSE]) if moves.any() else ())
+    covariances = iter(symmetric_inverse(posterior.information[blocks][moves, u.POSE, u.POSE]) if moves.any() else ())
     walks = joint.walk[own[:, u.POSE]][:, None] * np.eye(u.POSE.stop)
     corrections, correctors = {}, {}
     rows = zip(sources, origins.tolist(), values.tolist(), variances[own].tolist(), clock_sigmas_s, walks, strict=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core import rotations
 from ...core.arrays import Floats
-from ...core.state import POSITION, VELOCITY
+from ...core.state import POSITION, VELOCITY, symmetric_inverse
 from ...native import compiled
 from . import unknowns as u
 
@@ -64,7 +64,7 @@ class Frame:
         """`priors` has the covariance of each camera's unknowns."""
         self._origins, self._priors, self._centre = origins, priors, origins.sum(axis=0) / len(origins)
         self._jacobians = _by_frame(origins - self._centre)
-        self._weighted = np.linalg.solve(priors[:, u.POSE, u.POSE], self._jacobians)
+        self._weighted = symmetric_inverse(priors[:, u.POSE, u.POSE]) @ self._jacobians
         self._information = self._jacobians.reshape(-1, 7).T @ self._weighted.reshape(-1, 7)
         self._information[-1, -1] += u.SCALE_SIGMA**-2
 
@@ -78,7 +78,7 @@ class Frame:
         widening = freedom / (freedom - 2) if is_learnt else 1.0
         offsets, drifts = self._priors[:, u.CLOCK, u.CLOCK], self._priors[:, u.DRIFT, u.DRIFT]
         clock_variance = 0.0 if age_s is None else 1 / float(np.sum(1 / (offsets + drifts * age_s**2)))
-        return FrameError(self._centre, widening * np.linalg.inv(self._information), clock_variance)
+        return FrameError(self._centre, widening * symmetric_inverse(self._information), clock_variance)
 
     def held(self, poses: Floats, places: Places, orbit: float) -> Floats:
         """Measured poses keep their mean, by their sigmas. Solved ones keep the track in place: see `Hypothesis`."""

@@ -9,7 +9,17 @@ import numpy as np
 
 from ...core import rotations
 from ...core.arrays import Floats
-from ...core.state import GYROSCOPE_BIAS, ORIENTATION, POSITION, POSITION_ERROR, TURN_RATE, VELOCITY, correct, total_variance
+from ...core.state import (
+    GYROSCOPE_BIAS,
+    ORIENTATION,
+    POSITION,
+    POSITION_ERROR,
+    TURN_RATE,
+    VELOCITY,
+    correct,
+    symmetric_inverse,
+    total_variance,
+)
 from ...core.values import Belief, View
 from ...filtering.geometry import TargetGeometry
 from ...filtering.propagation import Inputs, Propagator
@@ -118,7 +128,7 @@ class JointFilter:
             owners += [index] * (len(rows) // 2)
         done = 2 * len(owners)
         C, residual = C[:done], residual[:done]
-        information, passed = _gated(np.linalg.inv(S[:done, :done]), residual, gate)
+        information, passed = _gated(symmetric_inverse(S[:done, :done]), residual, gate)
         gain = C.T @ information
         error = gain @ residual
         learnt = gain @ C

@@ -16,6 +16,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ...core.arrays import Floats, Ints
+from ...core.state import symmetric_inverse
 
 Kind = Literal["pose", "robot", "clock", "drift", "imu_shift", "imu_turn", "imu_clock"]
 Key = tuple[Kind, int]  # with the source
@@ -92,7 +93,7 @@ class Evidence:
         self._indices = indices = np.array([index for part in parts for index in part.indices])
         self._lengths, self._sigmas = [len(part.indices) for part in parts], np.sqrt(prior[indices])
         self._firsts = list(accumulate(self._lengths[:-1], initial=0))
-        self._L = np.linalg.inv(_among(covariance, indices) / (self._sigmas[:, None] * self._sigmas))
+        self._L = symmetric_inverse(_among(covariance, indices) / (self._sigmas[:, None] * self._sigmas))
         self._eta = self._L @ (values[indices] / self._sigmas)
         self._L.ravel()[:: len(indices) + 1] -= 1
 
@@ -117,7 +118,7 @@ class Evidence:
 
     def posterior(self, hypothesis: Hypothesis) -> Posterior:
         free, assumed, information = self._system(hypothesis)
-        covariance, indices, sigmas = np.linalg.inv(information), self._indices[free], self._sigmas[free]
+        covariance, indices, sigmas = symmetric_inverse(information), self._indices[free], self._sigmas[free]
         values, variances = np.zeros(self._count), np.zeros(self._count)
         values[indices], variances[indices] = sigmas * (covariance @ self._eta[free]), sigmas**2 * covariance.diagonal()
         whole, prior = np.zeros((self._count, self._count)), np.zeros((self._count, self._count))
@@ -132,7 +133,7 @@ class Evidence:
         assumed, information = np.diag(variances[free]), np.diag(1 / variances[free])
         if orbit := hypothesis.orbit * hypothesis.levels.get("pose", 0.0):
             assumed += orbit * _among(self._orbits, free)
-            information = np.linalg.inv(assumed)
+            information = symmetric_inverse(assumed)
         return free, assumed, _among(self._L, free) + information
 
     def _score(self, hypothesis: Hypothesis) -> float:

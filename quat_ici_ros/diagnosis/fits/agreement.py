@@ -13,6 +13,7 @@ import numpy as np
 from ...core import rotations
 from ...core.arrays import Flags, Floats, Ints
 from ...core.network import Camera
+from ...core.state import symmetric_inverse
 from ...sensors.rays import make_rays
 from .tracks import Rays, Track, length, unit
 
@@ -84,7 +85,7 @@ class Fit(NamedTuple):
 
     def sigmas(self) -> Floats:
         basis = self.hypothesis.basis
-        covariance = np.linalg.inv(basis.T @ self.information @ basis + np.eye(basis.shape[1]))
+        covariance = symmetric_inverse(basis.T @ self.information @ basis + np.eye(basis.shape[1]))
         return np.asarray(np.sqrt(np.sum(basis @ covariance * basis, axis=1)))
 
 
@@ -111,7 +112,7 @@ def cross(rays: Rays, floor: float, rounds: int = 3) -> Crossing:
     for _ in range(rounds):
         pull = weights / ranges**2
         total = pull.sum(axis=2)[..., None, None] * (1 + 1e-9) + 1e-9
-        covariances = np.linalg.inv(total * np.eye(3) - (pull[..., None] * directions).swapaxes(2, 3) @ directions)
+        covariances = symmetric_inverse(total * np.eye(3) - (pull[..., None] * directions).swapaxes(2, 3) @ directions)
         points = (pull[:, :, None] @ feet @ covariances)[:, :, 0]
         sights = points[:, :, None] - origins
         ranges, used_ranges = np.maximum(length(sights), 0.05), ranges

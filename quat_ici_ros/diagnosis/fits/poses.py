@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core import rotations
 from ...core.arrays import Flags, Floats, Ints
+from ...core.state import symmetric_inverse
 from .agreement import CAUCHY, LENS_FLOOR, Crossing, cross, robust
 from .tracks import Rays, length, unit
 
@@ -176,7 +177,7 @@ def _refined(points: Floats, rays: Rays, attitudes: Floats, positions: Floats) -
         roots = np.sqrt(1 / variances / (1 + squares / (CAUCHY * 4.0 ** max(3 - step, 0))))[..., None]
         jacobian = (roots[..., None] * jacobian).reshape(*positions.shape[:2], -1, 6)
         misses = (roots * (sights - directions)).reshape(*positions.shape[:2], -1, 1)
-        covariances = np.linalg.inv(jacobian.swapaxes(-1, -2) @ jacobian + np.diag([1e-2] * 3 + [2.0] * 3))
+        covariances = symmetric_inverse(jacobian.swapaxes(-1, -2) @ jacobian + np.diag([1e-2] * 3 + [2.0] * 3))
         if step < STEPS - 1:
             change = -(covariances @ (jacobian.swapaxes(-1, -2) @ misses))[..., 0]
             positions = positions + change[..., :3]

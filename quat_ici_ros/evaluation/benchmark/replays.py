@@ -2,7 +2,6 @@
 
 import os
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Sequence
@@ -11,14 +10,18 @@ from typing import NamedTuple
 
 from ...core.tables import Recording
 from ...files.recording import write_recording
+from ...simulation.faults import on_odometry
 from ...simulation.layouts import ring
 from ...simulation.links import Links
 from ...simulation.runner import epoch_spans, run_network
 from ...simulation.scene import simulate
 from .figures import Figure, NotMeasured, peak_megabytes_of, require_linux, timed
+from .turns import HOME, THIS_VERSION, cpu_seconds_in_turns
 
 LINK_RATE = 0.3  # as in the accuracy figures
-REPLAY, SMOOTH = ("replay", "--link-rate", str(LINK_RATE)), ("smooth",)
+REPLAY, CENTRAL_REPLAY, SMOOTH = ("replay", "--link-rate", str(LINK_RATE)), ("replay", "--rule", "central"), ("smooth",)
+POSITION_DRIFT, HEADING_DRIFT_DEG = 0.005, 0.1  # per √s, as in the accuracy figures
+RUNS = 3  # of two versions side by side
 BASELINE_S = 1.0  # a flight so short that it costs only the start, which is subtracted
 REPEATS = 3  # the quickest counts: a difference of two short times is otherwise mostly noise
 POLL_S = 0.01  # between readings of a command's memory
@@ -39,6 +42,36 @@ def replay_speed(path: Path, recording: Recording) -> list[Figure]:
         Figure(what, whole_s, "s", "the flight", flight_s, is_speed=True),
         Figure("  the estimators alone", tracking_s, "s", "the flight", flight_s, is_speed=True),
     ]
+
+
+def beside_release(path: Path, recording: Recording, release: Path | None, runs: int = RUNS) -> list[Figure]:
+    """`release` is another version's `quat-ici`. A flight with no IMU goes to the central filter."""
+    if release is None:
+        raise NotMeasured("give --release the `quat-ici` of another version")
+    has_imu = recording.network.target.motion == "imu"
+    command = [*(REPLAY if has_imu else CENTRAL_REPLAY), str(path.absolute())]
+    with tempfile.TemporaryDirectory() as out:
+        theirs, ours = [str(release), *command, "--out", f"{out}/a"], [*THIS_VERSION, *command, "--out", f"{out}/b"]
+        their_s, our_s = cpu_seconds_in_turns([theirs, ours], runs)
+    return [Figure(f"{' '.join(command[:-1])}, CPU", our_s, "s", "the other version", their_s)]
+
+
+def with_robots(recording: Recording, runs: int = 1) -> list[Figure]:
+    """Three of every four cameras are put on odometry that drifts, which the network file does not say."""
+    cameras = recording.network.cameras
+    if any(camera.robot for camera in cameras.values()):
+        raise NotMeasured("it needs a flight with fixed cameras")
+    moved = [name for index, name in enumerate(cameras) if index % 4]
+    with tempfile.TemporaryDirectory() as folder:
+        write_recording(Path(folder, "fixed"), recording)
+        write_recording(Path(folder, "robots"), on_odometry(recording, moved, 0, POSITION_DRIFT, HEADING_DRIFT_DEG))
+        commands = [
+            [*THIS_VERSION, *REPLAY, f"{folder}/{name}", "--out", f"{folder}/{name}_out"]
+            for name in ("fixed", "robots")
+        ]
+        fixed_s, robots_s = cpu_seconds_in_turns(commands, runs)
+    what = f"replay with {len(moved)} of {len(cameras)} cameras on robots, CPU"
+    return [Figure(what, robots_s, "s", "fixed cameras", fixed_s)]
 
 
 def growth_with_length(seconds: float, command: Sequence[str] = REPLAY, repeats: int = REPEATS) -> list[Figure]:
@@ -68,8 +101,8 @@ def _cost(command: Sequence[str], recording: Path) -> Cost:
         arguments = [*command, str(recording.absolute()), "--out", f"{out}/out"]
         before, megabytes = os.times(), 0.0
         with subprocess.Popen(
-            [sys.executable, "-m", "quat_ici_ros", *arguments],
-            cwd=Path(__file__).absolute().parents[3],  # so that it is this copy of the package
+            [*THIS_VERSION, *arguments],
+            cwd=HOME,
             stdout=subprocess.DEVNULL,
             stderr=errors,
         ) as child:

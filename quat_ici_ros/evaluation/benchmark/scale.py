@@ -12,7 +12,7 @@ from ...simulation.runner import Runner
 from ...simulation.scene import simulate
 from .figures import Figure, NotMeasured
 
-COUNTS = (8, 64, 256)  # cameras: a room, a hall and a campus
+COUNTS = (8, 64, 1024)  # cameras: a room, a hall and a campus
 NEIGHBOURS = 4  # at every size, so that one camera's work should stay the same
 WARM_UP_EPOCHS = 30  # past the start, and past the history's filling
 EPOCHS_PER_TURN = 10  # the sizes are timed in turns, so that a busy moment slows all alike

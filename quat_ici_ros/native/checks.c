@@ -12,8 +12,9 @@ enum { SOUND, MALFORMED, OVERSIZED, NOT_FINITE, OUT_OF_RANGE, BAD_QUATERNION, BA
 
 /* The verdict on these numbers and the earlier ones together. */
 static int check_numbers(int verdict, Py_ssize_t count, const double *numbers) {
-  for (Py_ssize_t i = 0; i < count && verdict != NOT_FINITE; i++)
-    if (!(fabs(numbers[i]) <= LARGEST)) verdict = isfinite(numbers[i]) ? OUT_OF_RANGE : NOT_FINITE;
+  for (Py_ssize_t i = 0; i < count; i++)
+    if (__builtin_expect(!(fabs(numbers[i]) <= LARGEST), false) && verdict != NOT_FINITE)
+      verdict = isfinite(numbers[i]) ? OUT_OF_RANGE : NOT_FINITE;
   return verdict;
 }
 

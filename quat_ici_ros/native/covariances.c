@@ -18,7 +18,7 @@ static void turn_leading(int size, const double *F, double *row) {
   copy(size, row, turned);
 }
 
-PyObject *kernel_carry_errors(Pool *pool, PyObject *args) {
+HOT PyObject *kernel_carry_errors(Pool *pool, PyObject *args) {
   PyObject **given = arguments(args, 4);
   Array P, C, F, Q;
   if (!given || !borrow_shaped(pool, given[2], &F, SHAPE(-1, -1))) return NULL;
@@ -42,7 +42,7 @@ PyObject *kernel_carry_errors(Pool *pool, PyObject *args) {
   Py_RETURN_NONE;
 }
 
-PyObject *kernel_stack_rows(Pool *pool, PyObject *args) {
+HOT PyObject *kernel_stack_rows(Pool *pool, PyObject *args) {
   PyObject **given = arguments(args, 6);
   Array P, C, S, residual, rows;
   if (!given || !borrow_covariance(pool, given[0], &P, 1) || !borrow_to_write(pool, given[1], &C, SHAPE(-1, P.shape[0])) ||

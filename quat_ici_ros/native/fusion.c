@@ -29,13 +29,15 @@ static double best_weight(int n, const double *ratios) {
 /* Whether the best weight clearly leaves only the winner, given both Cholesky factors. The slope at that end is
  * Σ λ (λ − 1) = tr M² − tr M, with M the winner's covariance where the loser's is the identity: no λ is needed. */
 static bool wins_outright(int n, const double *winner, const double *loser) {
-  double root[n * n], slope_at_end = 0;
+  double root[n * n], columns[n * n], slope_at_end = 0;
   copy(n * n, root, winner);
   solve_lower(n, loser, n, root);
+  copy(n * n, columns, root);
+  transpose(n, columns);
   for (int i = 0; i < n; i++) {
-    double diagonal = dot(i + 1, root + i * n, root + i * n);
-    slope_at_end += diagonal * (diagonal - 1);
-    for (int j = 0; j < i; j++) slope_at_end += 2 * square(dot(j + 1, root + i * n, root + j * n));
+    double row[n]; /* of M */
+    multiply(1, i + 1, n, root + i * n, columns, row);
+    slope_at_end += dot(n, row, row) - row[i];
   }
   return slope_at_end < -2 * MAX_SIZE * EQUAL_WITHIN;
 }
@@ -80,11 +82,14 @@ static bool fuse_pair(int n, double *mean, double *covariance, const double *oth
   return true;
 }
 
-static bool chain(int count, int n, const double *means, const double *covariances, double *mean, double *covariance) {
+static HOT bool chain(int count, int n, const double *means, const double *covariances, double *mean, double *covariance) {
   copy(n, mean, means);
   copy(n * n, covariance, covariances);
-  for (int j = 1; j < count; j++)
-    if (!fuse_pair(n, mean, covariance, means + j * n, covariances + j * n * n)) return false;
+  for (int j = 1; j < count; j++) {
+    const double *other_mean = means + j * n, *other = covariances + j * n * n;
+    if (!(n == USUAL_SIZE ? fuse_pair(USUAL_SIZE, mean, covariance, other_mean, other) : fuse_pair(n, mean, covariance, other_mean, other)))
+      return false;
+  }
   return true;
 }
 

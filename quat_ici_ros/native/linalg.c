@@ -2,45 +2,19 @@
 
 #include <float.h>
 
-void transpose(int n, double *matrix) {
-  for (int i = 0; i < n; i++)
-    for (int j = 0; j < i; j++) {
-      double lower = matrix[i * n + j];
-      matrix[i * n + j] = matrix[j * n + i];
-      matrix[j * n + i] = lower;
-    }
-}
-
-void symmetrise(int n, double *matrix) {
-  for (int i = 0; i < n; i++)
-    for (int j = 0; j < i; j++) matrix[i * n + j] = matrix[j * n + i] = (matrix[i * n + j] + matrix[j * n + i]) / 2;
-}
-
-bool cholesky(int n, double *matrix) {
+static bool cholesky_sized(int n, double *matrix) {
+#pragma GCC unroll 15
   for (int j = 0; j < n; j++) {
     double *row = matrix + j * n, pivot = row[j] - dot(j, row, row);
     if (!(pivot > 0)) return false;
-    row[j] = sqrt(pivot);
-    for (int i = j + 1; i < n; i++) matrix[i * n + j] = (matrix[i * n + j] - dot(j, matrix + i * n, row)) / row[j];
-    clear(n - j - 1, row + j + 1);
+    double scale = 1 / (row[j] = sqrt(pivot));
+    for (int i = j + 1; i < n; i++) matrix[i * n + j] = (matrix[i * n + j] - dot(j, matrix + i * n, row)) * scale, row[i] = 0;
   }
   return true;
 }
 
-void solve_lower(int n, const double *lower, int columns, double *right) {
-  for (int i = 0; i < n; i++) {
-    double *row = right + i * columns, scale = 1 / lower[i * n + i];
-    for (int k = 0; k < i; k++) add_scaled(columns, row, -lower[i * n + k], right + k * columns);
-    for (int j = 0; j < columns; j++) row[j] *= scale;
-  }
-}
-
-void weighted_gram(int n, const double *rows, const double *weights, double *result) {
-  clear(n * n, result);
-  for (int k = 0; k < n; k++)
-    for (int i = 0; i < n; i++) add_scaled(n, result + i * n, weights[k] * rows[k * n + i], rows + k * n);
-  symmetrise(n, result);
-}
+static HOT bool cholesky_usual(double *matrix) { return cholesky_sized(USUAL_SIZE, matrix); }
+bool cholesky(int n, double *matrix) { return n == USUAL_SIZE ? cholesky_usual(matrix) : cholesky_sized(n, matrix); }
 
 bool invert_definite(int n, double *matrix) {
   if (!cholesky(n, matrix)) return false;
@@ -105,7 +79,7 @@ static bool negligible(const double *d, const double *e, int k) {
   return fabs(e[k]) <= DBL_EPSILON * (fabs(d[k]) + fabs(d[k + 1]));
 }
 
-bool eigen_symmetric(int n, double *matrix, double *values) {
+static bool eigen_sized(int n, double *matrix, double *values) {
   double beside[n], basis[n * n];
   tridiagonalise(n, matrix, values, beside, basis);
   for (int high = n - 1, steps = 0; high > 0;) {
@@ -120,4 +94,9 @@ bool eigen_symmetric(int n, double *matrix, double *values) {
   }
   copy(n * n, matrix, basis);
   return true;
+}
+
+static HOT bool eigen_usual(double *matrix, double *values) { return eigen_sized(USUAL_SIZE, matrix, values); }
+bool eigen_symmetric(int n, double *matrix, double *values) {
+  return n == USUAL_SIZE ? eigen_usual(matrix, values) : eigen_sized(n, matrix, values);
 }

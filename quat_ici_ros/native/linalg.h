@@ -6,6 +6,16 @@
 #include <stdbool.h>
 #include <string.h>
 
+/* For a function that is mostly long sums of products. Where the loader can choose, it is built twice: once for
+ * processors with wide, fused multiplications. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define HOT __attribute__((flatten, target_clones("fma", "default")))
+#else
+#define HOT __attribute__((flatten))
+#endif
+
+#define USUAL_SIZE 15 /* of an error with an IMU's biases. A constant size lets the compiler unroll */
+
 static inline double square(double x) { return x * x; }
 
 static inline double dot(int n, const double *a, const double *b) {
@@ -55,17 +65,40 @@ static inline void add_block(int n, double *to, double scale, const double *bloc
   }
 }
 
-void transpose(int n, double *matrix);
-void symmetrise(int n, double *matrix);
+static inline void transpose(int n, double *matrix) {
+  for (int i = 0; i < n; i++)
+    for (int j = 0; j < i; j++) {
+      double lower = matrix[i * n + j];
+      matrix[i * n + j] = matrix[j * n + i];
+      matrix[j * n + i] = lower;
+    }
+}
+
+static inline void symmetrise(int n, double *matrix) {
+  for (int i = 0; i < n; i++)
+    for (int j = 0; j < i; j++) matrix[i * n + j] = matrix[j * n + i] = (matrix[i * n + j] + matrix[j * n + i]) / 2;
+}
 
 /* Replaces a matrix by its lower Cholesky factor. False if it is not positive definite. */
 bool cholesky(int n, double *matrix);
 
 /* right (n, columns) = lower^-1 right */
-void solve_lower(int n, const double *lower, int columns, double *right);
+static inline void solve_lower(int n, const double *lower, int columns, double *right) {
+  for (int i = 0; i < n; i++) {
+    double row[columns], scale = 1 / lower[i * n + i];
+    copy(columns, row, right + i * columns);
+    for (int k = 0; k < i; k++) add_scaled(columns, row, -lower[i * n + k], right + k * columns);
+    for (int j = 0; j < columns; j++) right[i * columns + j] = scale * row[j];
+  }
+}
 
 /* result = rows^T diag(weights) rows */
-void weighted_gram(int n, const double *rows, const double *weights, double *result);
+static inline void weighted_gram(int n, const double *rows, const double *weights, double *result) {
+  clear(n * n, result);
+  for (int k = 0; k < n; k++)
+    for (int i = 0; i < n; i++) add_scaled(n, result + i * n, weights[k] * rows[k * n + i], rows + k * n);
+  symmetrise(n, result);
+}
 
 /* Inverts a symmetric matrix in place. False if it is not positive definite. */
 bool invert_definite(int n, double *matrix);

@@ -187,7 +187,7 @@ static inline void carry_inertial(int n, Strapdown s, double *restrict p, double
   for (int j = 0; jacobian && j < n; j++) carry_error(&s, n > 9, n, jacobian + j);
 }
 
-static void propagate_inertial(State state, const double *coefficients, const Step *step, double dt, double *jacobian) {
+static HOT void propagate_inertial(State state, const double *coefficients, const Step *step, double dt, double *jacobian) {
   enum { GYRO, ACCELEROMETER, GYRO_WALK, ACCELEROMETER_WALK, SILENT_TURN, SILENT_ACCELERATION, GRAVITY, TURN_SHARE, PIVOT };
   int n = state.size;
   Strapdown strapdown = {.dt = dt};

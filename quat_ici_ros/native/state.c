@@ -1,18 +1,27 @@
 /* The twin of core/state.py. */
 #include "kernels.h"
 
-static void carry(State state, const double *shift, double sign) {
-  if (!state.oriented) return;
-  int n = state.size;
-  double turn[4], rotation[9], turned[9 * n];
-  quaternion_exp(shift + 3, sign, turn);
-  to_matrix(turn, rotation);
+static void turn_errors(int n, const double *rotation, double *covariance) {
+  double turned[9 * n];
   for (int side = 0; side < 2; side++) {
     clear(9 * n, turned);
-    for (int row = 0; row < 9; row += 3) add_block(n, turned + row * n, 1, rotation, state.covariance + row * n);
-    copy(9 * n, state.covariance, turned);
-    if (side == 0) transpose(n, state.covariance);
+    for (int row = 0; row < 9; row += 3) add_block(n, turned + row * n, 1, rotation, covariance + row * n);
+    copy(9 * n, covariance, turned);
+    if (side == 0) transpose(n, covariance);
   }
+  symmetrise(n, covariance);
+}
+
+/* The covariance comes out exactly symmetric. */
+static HOT void carry(State state, const double *shift, double sign) {
+  if (!state.oriented) {
+    symmetrise(state.size, state.covariance);
+    return;
+  }
+  double turn[4], rotation[9];
+  quaternion_exp(shift + 3, sign, turn);
+  to_matrix(turn, rotation);
+  state.size == USUAL_SIZE ? turn_errors(USUAL_SIZE, rotation, state.covariance) : turn_errors(state.size, rotation, state.covariance);
 }
 
 void correct_state(State state, const double *error) {
@@ -26,7 +35,6 @@ void correct_state(State state, const double *error) {
     normalise(4, state.mean + 3);
   }
   carry(state, error, 1);
-  symmetrise(state.size, state.covariance);
 }
 
 PyObject *kernel_correct(Pool *pool, PyObject *args) {
@@ -107,7 +115,6 @@ PyObject *kernel_align(Pool *pool, PyObject *args) {
     copy(n * n, state.covariance, covariance.data);
     minus(state, own_mean.data, error);
     carry(state, error, -1);
-    symmetrise(n, state.covariance);
     PyObject *distance = PyFloat_FromDouble(j ? distance_between(n, error, covariances.data, state.covariance, slack) : 0);
     if (!distance) return NULL;
     PyList_SET_ITEM(distances, j, distance);
@@ -116,7 +123,7 @@ PyObject *kernel_align(Pool *pool, PyObject *args) {
 }
 
 /* The sweep operator, on the lower triangle alone: half the work of an inverse by any other way, in long rows. */
-static bool sweep(int n, double *restrict a, double *restrict column) {
+static HOT bool sweep(int n, double *restrict a, double *restrict column) {
   for (int k = 0; k < n; k++) {
     if (a[k * n + k] == 0) return false;
     double scale = 1 / a[k * n + k];

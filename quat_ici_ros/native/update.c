@@ -259,9 +259,8 @@ static bool weigh_sized(int n, bool oriented, State state, Update *u, const Arra
 }
 
 /* Constant sizes let the compiler unroll: these are a drone's with an IMU, and a point's without. */
-static __attribute__((flatten)) bool weigh(State state, Update *u, const Array *keypoints, const double *offset,
-                                           Py_ssize_t count, const Py_ssize_t *chosen) {
-  if (state.size == 15 && state.oriented) return weigh_sized(15, true, state, u, keypoints, offset, count, chosen);
+static HOT bool weigh(State state, Update *u, const Array *keypoints, const double *offset, Py_ssize_t count, const Py_ssize_t *chosen) {
+  if (state.size == USUAL_SIZE && state.oriented) return weigh_sized(USUAL_SIZE, true, state, u, keypoints, offset, count, chosen);
   if (state.size == 6 && !state.oriented) return weigh_sized(6, false, state, u, keypoints, offset, count, chosen);
   return weigh_sized(state.size, state.oriented, state, u, keypoints, offset, count, chosen);
 }

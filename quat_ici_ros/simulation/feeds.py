@@ -33,6 +33,10 @@ class Stretch(NamedTuple):
 
 
 class Feed:
+    _stretch: Stretch
+    _first: int  # of its rows that have not been delivered
+    _next_ns: float  # when that is due
+
     def __init__(self, stretches: Iterator[Stretch]) -> None:
         self._stretches = stretches
         self._take_stretch()

@@ -17,6 +17,7 @@ from ...core.state import (
     TURN_RATE,
     VELOCITY,
     correct,
+    symmetric_inverse,
     total_variance,
 )
 from ...core.values import Belief, View
@@ -127,7 +128,7 @@ class JointFilter:
             owners += [index] * (len(rows) // 2)
         done = 2 * len(owners)
         C, residual = C[:done], residual[:done]
-        information, passed = _gated(np.linalg.inv(S[:done, :done]), residual, gate)
+        information, passed = _gated(symmetric_inverse(S[:done, :done]), residual, gate)
         gain = C.T @ information
         error = gain @ residual
         learnt = gain @ C

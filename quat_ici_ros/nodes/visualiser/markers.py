@@ -12,11 +12,9 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from ...core import rotations
 from ...core.arrays import Floats
+from ...reports.shapes import TRAIL_GAP_NS
 
-TRAIL_GAP_NS = 1_000_000_000  # a path is broken where poses are further apart than this
 TRAIL_PIECES = 8  # the newest of a broken path: each is a marker of its own
-THINNEST_M = 1e-4  # rviz warns of a scale of zero
-WIDEST_ANGLE = 1.0  # radians: an unknown heading is drawn as this
 
 
 def colour(code: str, alpha: float = 1.0) -> ColorRGBA:
@@ -27,32 +25,6 @@ def colour(code: str, alpha: float = 1.0) -> ColorRGBA:
 
 def points(positions: Floats) -> list[Point]:
     return [Point(x=x, y=y, z=z) for x, y, z in np.asarray(positions, dtype=float).reshape(-1, 3).tolist()]
-
-
-def frustum_edges(corners: Floats) -> Floats:
-    """Pairs of points: the pyramid from the origin to its four corners, and a roof over the image's top edge."""
-    (a, b, c, d), apex = corners, np.zeros(3)
-    roof = (a + b) / 2 + 0.14 * (a + b - c - d)
-    return np.array([apex, a, apex, b, apex, c, apex, d, a, b, b, c, c, d, d, a, a, roof, roof, b])
-
-
-def ellipsoids(pose: Floats, covariance: Floats, sigmas: float, axis_length: float | None) -> tuple[Floats, Floats]:
-    """The poses (n, 7) and diameters (n, 3) of the position's ellipsoid and, given `axis_length`, of three discs.
-
-    A turn `δθ` about the world's axes moves the tip `a` of a body axis by `δθ × a`. So the disc at that tip has the
-    covariance `[a]× Σθθ [a]×ᵀ`, with `a` in the world, and neither block is ever rotated by the body's orientation.
-    """
-    centres, spreads, longest = pose[None, :3], covariance[None, :3, :3], np.array([[np.inf]])
-    if axis_length is not None:
-        tips = axis_length * rotations.to_matrix(pose[3:]).T
-        cross = rotations.skew(tips)
-        centres = np.concatenate([centres, pose[:3] + tips])
-        spreads = np.concatenate([spreads, cross @ covariance[3:, 3:] @ cross.transpose(0, 2, 1)])
-        longest = np.array([[np.inf], *[[WIDEST_ANGLE * axis_length]] * 3])
-    variances, axes = np.linalg.eigh(spreads)
-    axes[:, :, 0] *= np.linalg.det(axes)[:, None]  # a reflection has no quaternion
-    radii = np.minimum(sigmas * np.sqrt(np.maximum(variances, 0)), longest)
-    return np.c_[centres, rotations.from_matrix(axes)], np.maximum(2 * radii, THINNEST_M)
 
 
 class Trail:

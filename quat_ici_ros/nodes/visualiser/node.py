@@ -27,6 +27,7 @@ from ..transport import topics, wire
 from ..transport.frames import Frames
 from ..transport.inputs import subscribe_camera_geometry
 from ..transport.monitor import Monitor
+from .drawable import checked_pose, require_drawable
 from .picture import DrawnCamera, DrawnTarget, Picture, mount_of
 
 MARKERS_TOPIC = "markers"
@@ -34,7 +35,6 @@ MARKERS_TOPIC = "markers"
 LISTENING_QOS = QoSProfile(depth=5, reliability=ReliabilityPolicy.BEST_EFFORT)
 PATHS_PERIOD_S = 0.5  # paths are most of the bytes
 SIGMA_LIMITS = (0.1, 1e4)  # standard deviations: many, to make millimetres visible in a room
-LARGEST = 1e12  # of any number to draw: rviz's are single precision
 WARNING_PERIOD_S = 10.0  # as the estimators repeat theirs
 
 
@@ -108,8 +108,8 @@ class Visualiser(Node):
 
     def _on_odometry(self, body: DrawnTarget, frame: str, data: bytes) -> None:
         odometry = wire.decode_odometry(data)
-        _require_drawable(odometry.pose_covariance, "a covariance")
-        body.pose, body.covariance = _checked_pose(odometry.stamp_ns, odometry.pose), odometry.pose_covariance
+        require_drawable(odometry.pose_covariance, "a covariance")
+        body.pose, body.covariance = checked_pose(odometry.stamp_ns, odometry.pose), odometry.pose_covariance
         body.heard_ns = self._now_ns()
         body.trail.add(odometry.stamp_ns, body.pose[:3].tolist())
         if frame:
@@ -128,7 +128,7 @@ class Visualiser(Node):
     def _keep_rays(self, drawn: DrawnCamera, target: object, views: Sequence[View]) -> None:
         if views := [view for view in views if len(view.rays)]:
             view = max(views, key=lambda view: view.stamp_ns)
-            _require_drawable(np.append(view.origin, view.rays[:, 1:4]), "a ray")
+            require_drawable(np.append(view.origin, view.rays[:, 1:4]), "a ray")
             if target in drawn.views or len(drawn.views) <= len(drawn.estimates):
                 drawn.views[target] = view, self._now_ns()
 
@@ -152,7 +152,7 @@ class _Geometry:
         self, stamp_ns: int, position: Sequence[float], orientation_xyzw: Sequence[float], _: Floats | None
     ) -> None:
         try:
-            robot = _checked_pose(stamp_ns, np.array([*position, *orientation_xyzw]))
+            robot = checked_pose(stamp_ns, np.array([*position, *orientation_xyzw]))
         except wire.WireError as error:
             self.reject(error.reason, str(error))
             return
@@ -165,18 +165,3 @@ class _Geometry:
 
     def reject(self, _: Rejection, detail: str) -> None:
         self._node.refuse(f"{self._eye.camera.name}: {detail}")
-
-
-def _require_drawable(values: Floats, what: str) -> None:
-    if not np.abs(values).max() < LARGEST:
-        raise wire.WireError(Rejection.NOT_FINITE, f"{what} is not finite")
-
-
-def _checked_pose(stamp_ns: int, pose: Floats) -> Floats:
-    _require_drawable(pose, "a pose")
-    if not 0 <= stamp_ns < 2**31 * 1_000_000_000:
-        raise wire.WireError(Rejection.OUT_OF_RANGE, "a pose's stamp is not a ROS time")
-    length = np.linalg.norm(pose[3:])
-    if not 0.5 < length < 2:
-        raise wire.WireError(Rejection.BAD_QUATERNION, f"a pose's quaternion has the length {length:.3g}")
-    return np.concatenate([pose[:3], pose[3:] / length])

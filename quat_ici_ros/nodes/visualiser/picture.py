@@ -1,6 +1,5 @@
 """What is known of a network at one moment, and how it is drawn."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -13,18 +12,16 @@ from ...core.network import Camera
 from ...core.swarm import Swarm
 from ...core.values import RAY_DIRECTION, TrackState, View
 from ...filtering.motion import motion_of
+from ...reports import shapes
 from ...reports.frustum import frustum_corners
-from ...reports.page.text import GREEN, GREY, ORANGE, RED, colour_of
+from ...reports.page.text import GREY, RED, colour_of
 from ..transport.diagnostics import Health
-from .markers import Canvas, Trail, colour, ellipsoids, frustum_edges, points
+from .markers import Canvas, Trail, colour, points
 
 WHITE = "#f0f0f0"
-STATE_COLOURS = {TrackState.TRACKING: GREEN, TrackState.SEARCHING: ORANGE, TrackState.LOST: RED}
-AXIS_COLOURS = [colour(code) for code in ("#ff3030", "#30d030", "#4060ff") for _ in range(2)]
+AXIS_COLOURS = [colour(code) for code in shapes.AXIS_COLOURS for _ in range(2)]
 TRAIL_POINTS, ALL_TRAILS_POINTS = 500, 5000  # of one path and of all: these bound a message's size
-MAX_LINKS = 1024  # lines: more could not be told apart
 MAX_RAYS_PER_VIEW = 16  # more would hide the target
-FRESH_NS = 500_000_000  # or three epochs, if that is longer
 LIFETIME_S = 3  # until rviz drops a marker, so that a dead visualiser leaves no picture
 
 
@@ -61,10 +58,10 @@ def mount_of(camera: Camera) -> Floats:
 class Picture:
     def __init__(self, swarm: Swarm) -> None:
         network, self._is_named = swarm.pooled, swarm.is_named
-        self._fresh_ns = max(FRESH_NS, 3 * network.fusion.period_ns)
+        self._fresh_ns = shapes.fresh_ns(network.fusion)
         fixed = [camera.position for camera in network.cameras.values() if camera.robot is None]
-        self._size = max(float(np.ptp(fixed, axis=0).max()), 2.0) if len(fixed) > 1 else 8.0  # scales every shape
-        self._camera_size = 0.05 * self._size * min(1.0, 12 / len(network.cameras)) ** 0.5
+        self._size = shapes.scene_size(fixed)
+        self._camera_size = shapes.camera_size(self._size, len(network.cameras))
         self._width = self._size / 800
         self._axis_length = self._size / 25
         self._axis_ends = points(np.stack([np.zeros((3, 3)), self._axis_length * np.eye(3)], axis=1))
@@ -128,9 +125,9 @@ class Picture:
         if drawn.pose is None:
             return
         if drawn.outline is None or drawn.outline[0] is not drawn.lens:
-            drawn.outline = drawn.lens, points(frustum_edges(self._camera_size * frustum_corners(drawn.lens)))
+            drawn.outline = drawn.lens, points(shapes.frustum_edges(self._camera_size * frustum_corners(drawn.lens)))
         state = health.status.state if health else None
-        ink = colour(RED if suspect else GREY if state is None else STATE_COLOURS[state])
+        ink = colour(RED if suspect else GREY if state is None else shapes.STATE_COLOURS[state])
         self._canvas.lines("cameras", drawn.index, drawn.outline[1], 1.5 * self._width, ink, drawn.pose)
         trouble = ["silent"] if state is None else [] if state is TrackState.TRACKING else [state.value]
         label = " ".join([drawn.camera.name, *(f"({word})" for word in trouble + ["suspect"] * suspect)])
@@ -138,18 +135,10 @@ class Picture:
         self._canvas.text("names", drawn.index, label, above, 0.5 * self._camera_size, ink)
 
     def _draw_rays(self, drawn: DrawnCamera, views: Sequence[View], targets: Sequence[Floats]) -> None:
-        """They end a little past the target that they pass nearest, so that a ray that misses it can be seen to."""
         ends = []
         for view in views:
             directions = view.rays[:MAX_RAYS_PER_VIEW, RAY_DIRECTION]
-            lengths = np.full(len(directions), drawn.camera.range or self._size)
-            if targets:
-                sights = np.array(targets) - view.origin
-                distances = np.linalg.norm(sights, axis=1)
-                lengths = 1.1 * distances[np.argmax(directions @ sights.T / (distances + 1e-9), axis=1)]
-            ends += points(
-                np.stack(np.broadcast_arrays(view.origin, view.origin + lengths[:, None] * directions), axis=1)
-            )
+            ends += points(shapes.ray_segments(view.origin, directions, targets, drawn.camera.range or self._size))
         self._canvas.lines("rays", drawn.index, ends, 0.5 * self._width, colour(colour_of(drawn.index), 0.6))
 
     def _draw_body(self, name: str, body: DrawnTarget, pose: Floats) -> None:
@@ -160,7 +149,7 @@ class Picture:
             self._canvas.ellipsoid(name, body.index, pose, np.full(3, 0.3 * self._axis_length), colour(body.ink, 0.6))
 
     def _draw_covariance(self, body: DrawnTarget, pose: Floats, covariance: Floats, sigmas: float) -> None:
-        poses, diameters = ellipsoids(pose, covariance, sigmas, self._axis_length if body.is_oriented else None)
+        poses, diameters = shapes.ellipsoids(pose, covariance, sigmas, self._axis_length if body.is_oriented else None)
         fill = colour(body.ink, 0.35)
         self._canvas.ellipsoid("position_covariance", body.index, poses[0], diameters[0], fill)
         for axis in range(len(poses) - 1):
@@ -171,14 +160,8 @@ class Picture:
     def _draw_links(self, healths: Mapping[str, Health]) -> None:
         """Links are directed: the half of a line next to a camera shows what it hears, brighter for more."""
         places = {name: drawn.pose[:3] for name, drawn in self.cameras.items() if drawn.pose is not None}
-        links = [
-            (places[receiver], places[sender], min(rate, 1.0))
-            for receiver, health in healths.items()
-            for sender, rate in health.link_rates.items()
-            if rate > 0 and receiver in places and sender in places
-        ]
-        links = sorted(links, key=lambda link: math.dist(link[0], link[1]))[:MAX_LINKS]
-        ends = points(np.array([(here, (here + there) / 2) for here, there, _ in links]))
+        links = ((name, *link) for name, health in healths.items() for link in health.link_rates.items())
+        ends, rates = shapes.link_segments(places, links)
         # Never opaque: rviz blends all of a marker's lines, or none, by its last point's alpha.
-        inks = [ink for *_, rate in links for ink in [colour("#60c8ff", 0.1 + 0.6 * rate)] * 2]
-        self._canvas.lines("links", 0, ends, 0.6 * self._width, inks)
+        inks = [ink for rate in rates for ink in [colour(shapes.LINK_COLOUR, 0.1 + 0.6 * rate)] * 2]
+        self._canvas.lines("links", 0, points(ends), 0.6 * self._width, inks)

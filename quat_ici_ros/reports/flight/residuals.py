@@ -64,7 +64,7 @@ def camera_poses(recording: Recording, camera: Camera, stamps_ns: Ints) -> tuple
 
 def _predicted(recording: Recording, camera: Camera, track: PoseTable, stamps_ns: Ints, p_body: Floats) -> Floats:
     pixels = np.full((len(stamps_ns), 2), np.nan)
-    covered, positions, orientations = _between_epochs(track, stamps_ns)
+    covered, positions, orientations = between_epochs(track, stamps_ns)
     if camera.pixel_lens is not None and covered.any():
         p_world = positions + rotations.rotate(orientations, p_body[covered])
         origins, q_world_camera = camera_poses(recording, camera, stamps_ns[covered])
@@ -75,7 +75,7 @@ def _predicted(recording: Recording, camera: Camera, track: PoseTable, stamps_ns
     return pixels
 
 
-def _between_epochs(track: PoseTable, stamps_ns: Ints) -> tuple[Flags, Floats, Floats]:
+def between_epochs(track: PoseTable, stamps_ns: Ints) -> tuple[Flags, Floats, Floats]:
     """Interpolates along a parabola: at a low fusion rate, a chord would cut corners by many pixels."""
     covered, positions, orientations = interpolate(track, stamps_ns)
     if track.velocities is not None and len(track.stamps_ns) > 1:

@@ -11,8 +11,9 @@ from visualization_msgs.msg import Marker  # noqa: E402
 from quat_ici_ros.core.network import Target  # noqa: E402
 from quat_ici_ros.core.swarm import Swarm  # noqa: E402
 from quat_ici_ros.nodes.transport.diagnostics import Health  # noqa: E402
-from quat_ici_ros.nodes.visualiser.markers import Canvas, Trail, colour, ellipsoids, points  # noqa: E402
-from quat_ici_ros.nodes.visualiser.picture import MAX_LINKS, Picture  # noqa: E402
+from quat_ici_ros.nodes.visualiser.markers import Canvas, Trail, colour, points  # noqa: E402
+from quat_ici_ros.nodes.visualiser.picture import Picture  # noqa: E402
+from quat_ici_ros.reports.shapes import MAX_LINKS, ellipsoids  # noqa: E402
 from quat_ici_ros.simulation.layouts import ring  # noqa: E402
 from support.health import status  # noqa: E402
 

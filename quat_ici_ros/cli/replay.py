@@ -17,6 +17,7 @@ from ..files.network.learnt import FILE_NAME
 from ..files.output import staged_folder
 from ..files.recording import network_path_of, read_swarm_recording, read_truths
 from ..reports.results import Results
+from ..reports.view.record import Origin
 from ..simulation.links import Links
 from ..simulation.runner import epoch_spans
 from ..simulation.swarm_runner import run_swarm
@@ -63,9 +64,10 @@ def run(args: argparse.Namespace) -> int:
         print(f"quat-ici: warning: {warning}", file=sys.stderr)
 
     with staged_folder(args.out) as stage:
+        links = Links(args.link_rate, args.seed, args.link_delay)
         with progress_bar("Replaying") as progress:
-            runs, recordings = run_swarm(recording, Links(args.link_rate, args.seed, args.link_delay), progress)
-        results = Results(swarm, recording, runs, truths, known=slow)
+            runs, recordings = run_swarm(recording, links, progress)
+        results = Results(swarm, recording, runs, truths, known=slow, origin=Origin(args.recording, links))
         kept = results.write(stage, args.out, network_path_of(args.recording, args.network), recordings)
     if args.bag:
         write_swarm_bag(args.bag, swarm, {name: runs[name].estimates for name in results.shown})

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from ..calibration.online.gathering import gathered
+from ..calibration.online.gathering import CorrectionLog, gathered
 from ..core.corrections import Corrections
 from ..core.findings import Finding
 from ..core.swarm import Swarm, SwarmRecording
@@ -16,10 +16,12 @@ from ..evaluation.robots import RobotError
 from ..files.network.learnt import write_learnt_network
 from ..files.output import folder_of, write_estimates, write_findings
 from ..simulation.runner import Run
+from ..swarm.corrections import best_informed
 from ..swarm.findings import swarm_findings, target_findings
 from .flight import add_flight, subtitle, write_report
 from .flight.facts import Flight
 from .flight.overview import overview
+from .view.record import Origin, write_record
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Results:
     known: Sequence[Finding] = ()  # these two as for `flight_findings`
     mistimed: Sequence[Finding] = ()
     robots: Mapping[str, RobotError] = field(default_factory=dict)
+    origin: Origin = field(default_factory=Origin)
 
     @cached_property
     def shown(self) -> list[str]:
@@ -77,6 +80,7 @@ class Results:
             write_estimates(folder_of(stage, self.swarm.tracked[name]), self.runs[name].estimates)
         write_findings(stage, self.findings)
         self._write_report(stage / "report.html", recordings)
+        write_record(stage, out, self.swarm, self.recording, self.origin, self._log(), list(self.statuses.values()))
         return write_learnt_network(stage, out, source, self.swarm, self.learnt, self.findings_by_target)
 
     def _write_report(self, path: Path, recordings: Mapping[str, Recording]) -> None:
@@ -92,6 +96,13 @@ class Results:
             page.part(name, subtitle(flight))
             add_flight(page, flight, self.findings, runs[name].corrections, None if index else self.robots)
         page.write(path)
+
+    def _log(self) -> CorrectionLog:
+        """That of the target which knows the cameras best."""
+        best = best_informed(self.learnt.values()).cameras
+        kind = max(self.learnt, key=lambda name: sum(best[n] == each for n, each in self.learnt[name].cameras.items()))
+        logs = [self.runs[name].corrections for name in self.swarm.networks[kind].target.names]
+        return max(logs, key=lambda log: sum(map(len, log.cameras.values())))
 
     def _has_poses(self, name: str) -> bool:
         return any(len(table.stamps_ns) for table in self.runs[name].estimates.values())

@@ -88,6 +88,7 @@ def test_a_recording_with_no_truth_gives_rows_on_its_own_grid(ros, tmp_path, sta
         "report.html",
         "findings.json",
         "learnt_network.yaml",
+        "playback.json",
         *(name + suffix for name in CAMERAS for suffix in (".csv", ".tum")),
     }
     for table in read_estimates(tmp_path / "out").values():

@@ -8,6 +8,7 @@ from pathlib import Path
 from ..calibration.online.gathering import CorrectionLog, gathered
 from ..core.corrections import Corrections
 from ..core.findings import Finding
+from ..core.network import ONBOARD
 from ..core.swarm import Swarm, SwarmRecording
 from ..core.tables import PoseTable, Recording
 from ..core.values import Status
@@ -77,7 +78,9 @@ class Results:
         Says whether the network file `source` could be written with the corrections.
         """
         for name in self.shown:
-            write_estimates(folder_of(stage, self.swarm.tracked[name]), self.runs[name].estimates)
+            run = self.runs[name]
+            onboard = {ONBOARD: run.onboard[0]} if run.onboard else {}
+            write_estimates(folder_of(stage, self.swarm.tracked[name]), run.estimates | onboard)
         write_findings(stage, self.findings)
         self._write_report(stage / "report.html", recordings)
         write_record(stage, out, self.swarm, self.recording, self.origin, self._log(), list(self.statuses.values()))

@@ -1,7 +1,6 @@
 import json
 import os
 import re
-import shutil
 import subprocess
 
 import numpy as np
@@ -11,7 +10,7 @@ from quat_ici_ros.core.lens import Lens
 from quat_ici_ros.reports.frustum import frustum_corners
 from quat_ici_ros.reports.page import Page, Plot, Scene, quantity
 from quat_ici_ros.reports.page.thinning import scatter, strokes
-from support.pages import figures, parse, pieces, series, tables, text_of
+from support.pages import chromium, figures, parse, pieces, series, tables, text_of
 
 MARKUP = '"><script>x</script>&'
 UPRIGHT = (0.0, 0.0, 0.0, 1.0)
@@ -149,9 +148,7 @@ def test_frustum_corners_are_the_image_corners():
 
 
 def test_a_browser_turns_the_scene_and_resets_it_to_the_view_drawn_here(tmp_path):
-    browser = shutil.which("chromium") or shutil.which("google-chrome")
-    if not browser:
-        pytest.skip("needs Chromium")
+    browser = chromium()
     page = Page("page")
     page.figures(Scene("s").path(np.random.default_rng(0).random((9, 3))).camera("cam", (0, 0, 2), UPRIGHT))
     driver = """

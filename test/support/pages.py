@@ -1,10 +1,20 @@
-"""Reads a page back as a tree, to check what it says and where it draws."""
+"""Reads a page back as a tree, to check what it says and where it draws, or opens it in a browser."""
 
+import contextlib
+import importlib.util
 import re
+import shutil
 from html.parser import HTMLParser
 from xml.etree.ElementTree import TreeBuilder
 
 import numpy as np
+import pytest
+
+BROWSER_PATIENCE_MS = 40_000  # only a failing test waits this long
+BROWSER_FLAGS = [
+    *("--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update"),
+    *("--disable-sync", "--enable-unsafe-swiftshader", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
+]
 
 
 class _Parser(HTMLParser):
@@ -71,3 +81,48 @@ def series(figure, shape):
         return np.column_stack([10**column if log else column for column, log in columns])
 
     return [[in_units(piece) for piece in pieces(group[0])] for group in svg.iter("g") if group.get("class") == shape]
+
+
+def chromium():
+    """Its path. Skips the test without it."""
+    path = shutil.which("chromium") or shutil.which("google-chrome")
+    if not path:
+        pytest.skip("needs Chromium, which is not on the PATH")
+    return path
+
+
+def require_browser():
+    """Skips the test unless the page of `quat-ici view` can be served and opened."""
+    for module in ("viser", "playwright"):
+        if importlib.util.find_spec(module) is None:
+            pytest.skip(f"needs the Python package {module}")
+    chromium()
+
+
+@contextlib.contextmanager
+def browser_tab():
+    """A small one, since WebGL runs on the CPU. It gathers the `requests` that it makes and its scripts' `errors`."""
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium(), args=BROWSER_FLAGS)
+        tab = browser.new_page(viewport={"width": 1000, "height": 560})
+        tab.set_default_timeout(BROWSER_PATIENCE_MS)
+        tab.requests, tab.errors = [], []
+        tab.context.on("request", lambda request: tab.requests.append(request.url))
+        tab.on("websocket", lambda socket: tab.requests.append(socket.url))
+        tab.on("pageerror", lambda error: tab.errors.append(str(error)))
+        try:
+            yield tab
+        finally:
+            browser.close()
+
+
+def marks(html, kind):
+    """The pixels of a camera view's `detection` or `predicted` marks. It must not be a close-up."""
+    root = parse(f"<div>{html}</div>")
+    width = float(root.findall("svg/text")[-1].text.split()[0])
+    places = [
+        [float(each.get(key)) for key in ("cx", "cy")] for each in root.iter("circle") if each.get("class") == kind
+    ]
+    return np.reshape(places, (-1, 2)) * width / float(root.find("svg").get("viewbox").split()[2]) - 0.5

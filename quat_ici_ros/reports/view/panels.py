@@ -4,6 +4,8 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+from ...core.errors import listed
+from ...core.findings import Finding
 from ..flight.corrections import HEADERS, cells
 from ..page.text import MISSING, RED, quantity
 from ..shapes import LINK_COLOUR
@@ -27,15 +29,13 @@ def heartbeat(beat: int) -> str:
 
 
 def findings(moment: Moment, is_live: bool) -> str:
-    found = moment.findings
-    entries = [
-        f'<div class="qi-finding"><p>{text(each.message)}</p><p class="qi-cure">{text(each.cure)}</p>'
-        f'<p class="qi-dim">{text(each.code, 60)}{f" · {text(each.name, 60)}" if each.name else ""}</p></div>'
-        for each in (found or ())[:MOST_FINDINGS]
-    ]
-    if found and len(found) > MOST_FINDINGS:
-        entries.append(f"<p>And {len(found) - MOST_FINDINGS} more.</p>")
-    body = "".join(entries) or f'<p class="qi-dim">{"Not known." if found is None else "None."}</p>'
+    alike: dict[tuple[str, str], list[Finding]] = {}
+    for each in moment.findings or ():
+        alike.setdefault((each.code or each.message, each.cure), []).append(each)
+    entries = [_finding(*group) for group in list(alike.values())[:MOST_FINDINGS]]
+    if len(alike) > MOST_FINDINGS:
+        entries.append(f"<p>And {len(alike) - MOST_FINDINGS} more.</p>")
+    body = "".join(entries) or f'<p class="qi-dim">{"Not known." if moment.findings is None else "None."}</p>'
     return _section("Findings" if is_live else "Findings of the whole flight", body, "findings")
 
 
@@ -71,6 +71,16 @@ def legend() -> str:
     entries = [(VERDICT_COLOURS[kind], words) for kind, words in VERDICT_WORDS.items()] + [(LINK_COLOUR, "link")]
     spans = "".join(f'<span><i style="background:{colour}"></i>{words}</span>' for colour, words in entries)
     return f'<div class="qi qi-key">{spans}</div>'
+
+
+def _finding(first: Finding, *others: Finding) -> str:
+    """The others have the same code and cure, so they are only named."""
+    about = " · ".join(filter(None, [first.code, first.name]))
+    likewise = f" · likewise {listed(each.name or 'all' for each in others)}" if others else ""
+    return (
+        f'<div class="qi-finding"><p>{text(first.message)}</p><p class="qi-cure">{text(first.cure)}</p>'
+        f'<p class="qi-dim">{text(about + likewise, 400)}</p></div>'
+    )
 
 
 def _row(name: str, member: Member) -> list[str]:

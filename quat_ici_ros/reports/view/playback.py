@@ -8,7 +8,7 @@ from operator import itemgetter
 import numpy as np
 
 from ...core.arrays import Floats, Ints
-from ...core.network import Camera, Fusion
+from ...core.network import ONBOARD, Camera, Fusion
 from ...core.tables import PoseTable
 from ...core.values import MAX_RAYS_PER_VIEW, TrackState
 from ...sensors.camera_model import MAX_POSE_GAP_NS
@@ -59,7 +59,7 @@ class Playback:
                 row = int(table.stamps_ns.searchsorted(now_ns, "right"))
                 if row and now_ns - int(table.stamps_ns[row - 1]) < self._period_ns:
                     states.setdefault(name, set()).add(TrackState.TRACKING)
-                    if target not in tracks:
+                    if target not in tracks and (name != ONBOARD or name in self._cameras):  # that is of base_link
                         tracks[target] = Track(_between(table, now_ns - TRAIL_NS, now_ns), name)
                 else:
                     states.setdefault(name, set()).add(TrackState.LOST if row else TrackState.SEARCHING)

@@ -44,7 +44,7 @@ class Scene:
             *_sphere(),
             np.array([[1.0, 0, 0, 0]]),
             np.zeros((1, 3)),
-            opacity=0.4,
+            opacity=0.5,
             lod="off",
             cast_shadow=False,
             receive_shadow=False,

@@ -38,7 +38,7 @@ from quat_ici_ros.simulation.links import Links
 from quat_ici_ros.simulation.runner import run_network
 from quat_ici_ros.simulation.swarm import SwarmScene
 
-FLIGHT_S, WATCHED_S = 3.0, 15.0
+FLIGHT_S, WATCHED_S = 2.0, 15.0
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 
 

@@ -18,12 +18,13 @@ from ...core.errors import InputError
 from ...core.swarm import Swarm
 from ...files import messages
 from ...reports.view.moment import Moment
-from ..executors import take_all
+from ..executors import MAX_TAKEN, take_all
 from ..transport import diagnostics, topics, wire
 from ..transport.inputs import STREAM_QOS, message_class, subscribe_camera_geometry
 from .network import HeardNetwork
 
 LIGHT_DETECTORS = "detections", "apriltag", "detection2d", "point"  # whole images would cost their link too much
+PRIOR_EPOCHS, LEAST_PRIORS = 3, 20  # that a camera's queue holds: only the newest are drawn
 POSES_DEPTH = 50  # a second or two, so that a slow picture leaves no hole in a trail
 
 
@@ -51,9 +52,9 @@ class Listener:
         self._poses: dict[tuple[str, str], Any] = {}  # subscriptions, by target and camera
         self._followed: dict[str, list[str]] = {}
         self._chosen, self._detections = "", None
-        depth = 4 * len(swarm.scopes) + 100  # other nodes report there too
+        depth = 2 * len(swarm.scopes) + 100  # other nodes report there too
         self._listen(DiagnosticArray, diagnostics.TOPIC, depth, heard.take_report)
-        depth = topics.prior_qos(len(swarm.tracked)).depth
+        depth = max(PRIOR_EPOCHS * (len(swarm.tracked) + 1), LEAST_PRIORS)
         for name, camera in heard.cameras.items():
             self._listen(msg.Prior, topics.prior(name), depth, partial(heard.take_prior, name))
             if any(each.target.count for each in swarm.networks.values()):
@@ -63,8 +64,8 @@ class Listener:
     def moment(self, camera: str) -> Moment:
         if camera != self._chosen:
             self._choose(camera)
+        now_s = time.monotonic()  # before reading, so that a slow page takes nothing for stale that is not
         self._poll()
-        now_s = time.monotonic()
         self._follow(now_s)
         return self._heard.moment(camera, now_s)
 
@@ -77,7 +78,9 @@ class Listener:
 
     def _poll(self) -> None:
         for subscription in list(self._node.subscriptions):
-            taken = take_all(subscription)
+            taken = [
+                each for _ in range(1 + subscription.qos_profile.depth // MAX_TAKEN) for each in take_all(subscription)
+            ]
             now_s, wall_ns = time.monotonic(), time.time_ns()
             for arrival_ns, message in taken:
                 self._heard.arrival_s = now_s - max(wall_ns - arrival_ns, 0) / 1e9

@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from dataclasses import replace
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +11,15 @@ from . import panels
 from .camera_view import camera_view
 from .gate import Gate
 from .moment import Source
-from .scene import Scene
+from .scene import Options, Scene
 
 if TYPE_CHECKING:
     from viser import ViserServer
 
 PERIOD_S = 0.1  # between pictures
 TABLES_PERIOD_S = 0.5  # figures that change faster cannot be read
+LATE_S = 0.5
+MOST_LINKS = 200  # more would hide all else, so then only the chosen camera's are drawn
 SIGMAS = {f"{count} σ": count for count in (1, 3, 10, 30, 100)}
 SPEEDS = {f"{speed:g} ×": speed for speed in (0.1, 0.25, 1, 4, 16)}
 LAYERS = "rays", "links", "trails"
@@ -32,7 +35,7 @@ class Page:
         self._is_live = source.duration_s is None
         self._drawn: object = None  # the controls, at the last picture of a result
         self._tables_s = self._stepped_s = -math.inf
-        server.scene.configure_default_lights(cast_shadow=False)
+        self._is_crowded = bool(swarm and sum(len(each.neighbours) for each in swarm.cameras.values()) > MOST_LINKS)
         self._scene = Scene(server, source.landmarks, len(swarm.cameras) if swarm else 0)
 
         gui.main_panel.dock_right()
@@ -57,6 +60,9 @@ class Page:
             gui.add_html(panels.legend())
             self._sigmas = gui.add_dropdown("Ellipsoids", list(SIGMAS), initial_value="30 σ")
             self._layers = {name: gui.add_checkbox(name.capitalize(), True) for name in LAYERS}
+            if self._is_crowded:
+                self._layers["links"].label = "Its links"
+                self._layers["links"].hint = "Of so many, only the chosen camera's are drawn."
         panel = gui.add_panel()
         with panel.add_tab("Live network" if self._is_live else "Result"):
             self._headline, self._findings, self._tables = (gui.add_html("") for _ in range(3))
@@ -120,10 +126,14 @@ class Page:
         moment = self._source.moment(camera, self._shown_s)
         self._names += [name for name in (*moment.tracks, *moment.missing) if name not in self._names]
         shown = [name for name, box in self._layers.items() if box.value]
+        options = Options(shown, SIGMAS[self._sigmas.value], camera if self._is_crowded else None)
         title = self._source.title + ("" if self._is_live else f", at {self._shown_s:.2f} s")
         with self._server.atomic():
-            self._scene.draw(moment, self._gate, self._names, shown, SIGMAS[self._sigmas.value])
+            self._scene.draw(moment, self._gate, self._names, options)
             self._image.content = camera_view(moment, camera, self._gate, self._zoom.value)
+            if self._is_live and (late_s := time.monotonic() - now_s) > LATE_S:
+                late = f"This page is {late_s:.1f} s behind the network: the computer that serves it is busy."
+                moment = replace(moment, notes=[late, *moment.notes])
             self._headline.content = panels.headline(moment, title)
             if with_tables:
                 self._tables_s = now_s

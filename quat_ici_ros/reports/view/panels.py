@@ -56,7 +56,7 @@ def cameras(moment: Moment, is_live: bool) -> str:
     members = list(moment.members.items())[:MOST_ROWS]
     body = _table(("", "State", "Hears", "Used", "Residual"), [_row(*each) for each in members])
     if not is_live and any(member.used is not None for _, member in members):
-        body += '<p class="qi-dim">Used is of the whole flight, and Residual of its end.</p>'
+        body += '<p class="qi-dim">Used: whole flight. Residual: at its end.</p>'
     corrected = [(name, cells(member.correction)) for name, member in members if member.correction]
     notes = [
         (name, ", ".join(f"{a.lower()} {b}" for a, b in zip(HEADERS[1:], parts, strict=True) if b != MISSING))

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 BACKGROUND = "#141414"  # of viser's dark theme. Its lines cannot be transparent, so faint ones are mixed with this
 LINE_WIDTHS = {"links": 1.0, "rays": 1.0, "trails": 2.0, "cameras": 1.8, "bodies": 2.5}  # pixels
-FROM_CENTRE = np.array([0.55, -0.95, 0.62])  # to the first viewpoint, in scene sizes
+FROM_CENTRE = np.array([0.45, -0.85, 0.85])  # to the first viewpoint, in scene sizes
 GAMMA = 2.2  # viser takes the colours of lines' ends as linear light
 MOST_TRAIL_POINTS = 200
 CROWD = 64  # lines of a kind: more are drawn fainter, or they would hide the targets
@@ -29,9 +29,19 @@ CROWD = 64  # lines of a kind: more are drawn fainter, or they would hide the ta
 Lines = list[tuple[Floats, Floats]]  # ends (n, 2, 3), and colours that broadcast to them
 
 
+class Options(NamedTuple):
+    shown: Collection[str]  # the kinds of line that are switched on
+    sigmas: float  # an ellipsoid's size
+    linked: str | None  # the only camera whose links are drawn
+
+
 class Scene:
     def __init__(self, server: "ViserServer", landmarks: Floats, cameras: int) -> None:
         self._server, self._scene = server, server.scene
+        # Viser's own lighting takes seconds to start on a computer without a GPU.
+        self._scene.configure_environment_map(None)
+        self._scene.configure_default_lights(cast_shadow=False)
+        self._scene.add_light_ambient("/light", intensity=2.0)
         blank = np.zeros((1, 2, 3), np.uint8)  # a line that starts with one colour never takes one for each end
         self._lines = {
             name: self._scene.add_line_segments(
@@ -55,10 +65,9 @@ class Scene:
         self._centre = np.zeros(3)  # is taken from every place: a browser's floats cannot hold map coordinates
         self._frame(landmarks)
 
-    def draw(
-        self, moment: Moment, gate: Gate | None, names: Sequence[str], shown: Collection[str], sigmas: float
-    ) -> None:
-        """`names` are those of all targets, and `shown` the kinds of line that are switched on."""
+    def draw(self, moment: Moment, gate: Gate | None, names: Sequence[str], options: Options) -> None:
+        """`names` are those of all targets."""
+        shown, sigmas, linked = options
         places = {name: member.pose[:3] for name, member in moment.members.items() if member.pose is not None}
         if not self._size:
             self._frame(np.array([*places.values(), *(track.pose[:3] for track in moment.tracks.values())]))
@@ -70,7 +79,7 @@ class Scene:
         self._set_lines("bodies", self._bodies(moment, inks, oriented))
         self._set_lines("trails", self._trails(moment, inks) if "trails" in shown else [])
         self._set_lines("rays", self._rays(moment, gate) if gate and "rays" in shown else [])
-        self._set_lines("links", self._links(moment, places) if "links" in shown else [])
+        self._set_lines("links", self._links(moment, places, linked) if "links" in shown else [])
         self._set_ellipsoids(moment, inks, oriented, sigmas)
         self._set_labels(moment, places)
 
@@ -147,10 +156,10 @@ class Scene:
             for (rig, view), predicted in zip(seeing, predictions, strict=True)
         ]
 
-    def _links(self, moment: Moment, places: dict[str, Floats]) -> Lines:
+    def _links(self, moment: Moment, places: dict[str, Floats], linked: str | None) -> Lines:
         links = ((name, *link) for name, member in moment.members.items() for link in (member.hears or {}).items())
-        ends, rates = shapes.link_segments(places, links)
-        strengths = (0.12 + 0.26 * np.array(rates)) * _strength(len(rates))
+        ends, rates = shapes.link_segments(places, (link for link in links if linked is None or linked in link))
+        strengths = 0.12 + 0.26 * np.array(rates)
         return [(ends, _faded(_rgb(shapes.LINK_COLOUR), strengths[:, None, None]))]
 
     def _set_lines(self, name: str, lines: Lines) -> None:

@@ -73,15 +73,15 @@ else()
   install(TARGETS _kernels DESTINATION "${PYTHON_INSTALL_DIR}/${PROJECT_NAME}/native")
 endif()
 
-foreach(node estimator simulator visualiser)
+foreach(node estimator onboard simulator visualiser)
   install_executable(${node} nodes.${node} "lib/${PROJECT_NAME}")
 endforeach()
 
 if(BUILD_TESTING)
   find_package(ament_cmake_pytest REQUIRED)
   # Away from the checkout, so that the installed package is the one imported. The install tests need PyPI.
-  ament_add_pytest_test(pytest test TIMEOUT 1200 WORKING_DIRECTORY "${PROJECT_BINARY_DIR}"
-    ENV "PYTEST_ADDOPTS=--ignore=${PROJECT_SOURCE_DIR}/test/install")
+  ament_add_pytest_test(pytest test TIMEOUT 3600 WORKING_DIRECTORY "${PROJECT_BINARY_DIR}"
+    ENV QUAT_ICI_UNDER_COLCON=1)
 endif()
 
 ament_export_dependencies(rosidl_default_runtime)

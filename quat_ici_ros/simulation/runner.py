@@ -105,14 +105,15 @@ class Runner:
         return [(name, estimate) for name, each in self.estimators.items() for estimate in each.close(end_ns)]
 
     def _feeds(self, recording: Recording) -> list[Feed]:
-        sinks: list[Callable[..., object]] = [each.add_imu for each in self.estimators.values()]
-        imu = imu_feeds(self._network.target, recording.imu, sinks)
+        imu = imu_feeds(self._network.target, recording.imu, list(self.estimators.values()))
         return imu + camera_feeds(self._network.cameras, recording, self.estimators)
 
 
 def require_priors(fusion: Fusion) -> None:
     if fusion.rule == "central":
-        raise InputError("the rule 'central' sends no priors, so the vehicle's estimator would hear nothing: choose ici")
+        raise InputError(
+            "the rule 'central' sends no priors, so the vehicle's estimator would hear nothing: choose ici"
+        )
 
 
 def epoch_spans(given: Recording | SwarmRecording) -> list[range]:

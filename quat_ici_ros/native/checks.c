@@ -12,8 +12,9 @@ enum { SOUND, MALFORMED, OVERSIZED, NOT_FINITE, OUT_OF_RANGE, BAD_QUATERNION, BA
 
 /* The verdict on these numbers and the earlier ones together. */
 static int check_numbers(int verdict, Py_ssize_t count, const double *numbers) {
-  for (Py_ssize_t i = 0; i < count && verdict != NOT_FINITE; i++)
-    if (!(fabs(numbers[i]) <= LARGEST)) verdict = isfinite(numbers[i]) ? OUT_OF_RANGE : NOT_FINITE;
+  for (Py_ssize_t i = 0; i < count; i++)
+    if (__builtin_expect(!(fabs(numbers[i]) <= LARGEST), false) && verdict != NOT_FINITE)
+      verdict = isfinite(numbers[i]) ? OUT_OF_RANGE : NOT_FINITE;
   return verdict;
 }
 
@@ -88,6 +89,22 @@ PyObject *kernel_check_view(Pool *pool, PyObject *args) {
       !borrow_shaped(pool, given[1], &keypoints, SHAPE(-1, KEYPOINT_COLUMNS)))
     return NULL;
   return PyLong_FromLong(view_verdict(&origin, &rays, pose_object == Py_None ? NULL : &pose, clock, &keypoints));
+}
+
+static int pose_verdict(const Array *position, const Array *orientation, const Array *covariance) {
+  if (!is_shaped(position, SHAPE(3)) || !is_shaped(orientation, SHAPE(4)) || !is_shaped(covariance, SHAPE(36))) return MALFORMED;
+  int verdict = check_numbers(check_numbers(check_numbers(SOUND, 3, position->data), 4, orientation->data), 36, covariance->data);
+  if (verdict) return verdict;
+  if (fabs(dot(4, orientation->data, orientation->data) - 1) > CONSTANT(TYPED_UNIT_WITHIN)) return BAD_QUATERNION;
+  return is_covariance(6, covariance->data, SEMIDEFINITE_WITHIN, SMALLEST_VARIANCE) ? SOUND : BAD_COVARIANCE;
+}
+
+PyObject *kernel_check_pose(Pool *pool, PyObject *args) {
+  PyObject **given = arguments(args, 3);
+  Array position, orientation, covariance;
+  if (!given || !borrow(pool, given[0], &position) || !borrow(pool, given[1], &orientation) || !borrow(pool, given[2], &covariance))
+    return NULL;
+  return PyLong_FromLong(pose_verdict(&position, &orientation, &covariance));
 }
 
 PyObject *kernel_split_detections(Pool *pool, PyObject *args) {

@@ -12,20 +12,13 @@ static bool borrow_covariance(Pool *pool, PyObject *object, Array *P, Py_ssize_t
   return (P->shape[0] == P->shape[1] && P->shape[0] >= least) || PyErr_Format(PyExc_ValueError, "an array has the wrong shape");
 }
 
-/* result (n) = weights (count) rows (count, n) */
-static void combine(int count, int n, const double *weights, const double *rows, double *result) {
-  clear(n, result);
-  for (int k = 0; k < count; k++)
-    if (weights[k] != 0) add_scaled(n, result, weights[k], rows + k * n);
-}
-
 static void turn_leading(int size, const double *F, double *row) {
   double turned[size];
   multiply(size, size, 1, F, row, turned);
   copy(size, row, turned);
 }
 
-PyObject *kernel_carry_errors(Pool *pool, PyObject *args) {
+HOT PyObject *kernel_carry_errors(Pool *pool, PyObject *args) {
   PyObject **given = arguments(args, 4);
   Array P, C, F, Q;
   if (!given || !borrow_shaped(pool, given[2], &F, SHAPE(-1, -1))) return NULL;
@@ -49,7 +42,7 @@ PyObject *kernel_carry_errors(Pool *pool, PyObject *args) {
   Py_RETURN_NONE;
 }
 
-PyObject *kernel_stack_rows(Pool *pool, PyObject *args) {
+HOT PyObject *kernel_stack_rows(Pool *pool, PyObject *args) {
   PyObject **given = arguments(args, 6);
   Array P, C, S, residual, rows;
   if (!given || !borrow_covariance(pool, given[0], &P, 1) || !borrow_to_write(pool, given[1], &C, SHAPE(-1, P.shape[0])) ||
@@ -92,5 +85,28 @@ PyObject *kernel_shear_position(Pool *pool, PyObject *args) {
   for (int i = 0; i < 3; i++)
     for (int j = i; j < n; j++)
       P.data[j * n + i] = P.data[i * n + j] -= step.data[i] * with_sum[j] + (j < 3 ? step.data[j] * with_sum[i] : 0);
+  Py_RETURN_NONE;
+}
+
+PyObject *kernel_move_pivot(Pool *pool, PyObject *args) {
+  PyObject **given = arguments(args, 4);
+  Array P, values, step;
+  if (!given || !borrow_to_write(pool, given[1], &values, SHAPE(-1)) || !borrow_covariance(pool, given[0], &P, values.shape[0]) ||
+      !borrow_shaped(pool, given[3], &step, SHAPE(3)))
+    return NULL;
+  long long first = integer_of(given[2]);
+  if (PyErr_Occurred()) return NULL;
+  if (first < 0 || first + 6 > values.shape[0]) return PyErr_Format(PyExc_ValueError, "the state has no such camera");
+  int n = (int)P.shape[0], at = (int)(n - values.shape[0] + first);
+  double *shift = values.data + first, *turn = shift + 3, quaternion[4], rotation[9], turned[3], across[9], jacobian[9], by_turn[9];
+  quaternion_exp(turn, 1, quaternion);
+  to_matrix(quaternion, rotation);
+  multiply(3, 3, 1, rotation, step.data, turned);
+  skew(turned, across);
+  left_jacobian(turn, jacobian);
+  multiply(3, 3, 3, across, jacobian, by_turn);
+  add_block(n, P.data + at * n, -1, by_turn, P.data + (at + 3) * n);
+  for (int i = 0; i < n; i++) add_block(1, P.data + i * n + at, -1, by_turn, P.data + i * n + at + 3);
+  for (int i = 0; i < 3; i++) shift[i] += turned[i] - step.data[i];
   Py_RETURN_NONE;
 }

@@ -1,17 +1,21 @@
 """Executors that hand over every waiting message, in the order of arrival."""
 
+import os
 from collections import deque
 from collections.abc import Callable, Iterable
 from typing import Any
 
 from rclpy.executors import SingleThreadedExecutor
 
+NO_EVENTS_VARIABLE = "QUAT_ICI_NO_EVENTS_EXECUTOR"  # 1 runs the nodes as on Humble
 MAX_TAKEN = 1000  # from one subscription at a time, so that a flood cannot shut out the others
 
 Delivery = tuple[Callable[[Any], object], Any]  # a callback and its message
 
 
 def cheapest_executor() -> Any:
+    if os.environ.get(NO_EVENTS_VARIABLE) == "1":
+        return BatchingExecutor()
     try:
         from rclpy.experimental import EventsExecutor
     except ImportError:  # Humble, and Jazzy before rclpy 7.1.4
@@ -54,8 +58,9 @@ def take_waiting(nodes: Iterable[Any]) -> list[Delivery]:
 def take_all(subscription: Any) -> list[tuple[int, Any]]:
     """A subscription's waiting messages, each after its arrival on the wall clock."""
     taken: list[tuple[int, Any]] = []
-    take, kind, raw = subscription.handle.take_message, subscription.msg_type, subscription.raw
-    with subscription.handle:
+    handle = subscription.handle
+    take, kind, raw = handle.take_message, subscription.msg_type, subscription.raw
+    with handle:
         while len(taken) < MAX_TAKEN and (found := take(kind, raw)):
             message, info = found
             taken.append((info["received_timestamp"] or info["source_timestamp"], message))  # not every DDS notes both

@@ -221,6 +221,7 @@ def _conclude(outcome: Outcome, flight: Flight, stage: Path | None, out: Path, s
     last_ns = flight.spans[-1][1] if outcome.finished else max(last for _, last in spans)
     has_robots = any(camera.robot for camera in flight.swarm.cameras.values())
     is_short = not flight.endless or (has_robots and last_ns <= SCORED_S * 1e9)
+    is_short &= not flight.has_images  # which take about as long to search again as they did to fly
     recording = flight.recording(last_ns) if stage or is_short else None  # that may be hours of it
     log = max((run.corrections for run in outcome.runs.values()), key=lambda each: len(each.cameras))
     robots = robot_errors(recording.robot_poses, flight.robot_truths(recording), log) if recording else {}

@@ -20,6 +20,8 @@ SLACK = 8.0  # pixels, for what no covariance holds: a camera that is off by hal
 ACCELERATION = 20.0  # m/s² that a target may have had between an estimate and an image
 ROBOT_TURN_RATE = 1.0  # rad/s, likewise since a robot's last pose
 BEHIND = -0.25  # a cosine: a tag that faces further away than this cannot be seen, if its orientation is known
+VAGUE = 0.25  # rad: a tag whose direction is less sure may be in view, though it is predicted beyond the lens
+_FARTHEST = 1e9  # m
 _ORIENTED = 0.01  # rad², summed over the axes
 
 
@@ -75,7 +77,9 @@ class Lookout:
 
     def note_robot_pose(self, stamp_ns: int, position: Iterable[float], orientation_xyzw: Iterable[float]) -> None:
         pose = np.array([*position, *orientation_xyzw], dtype=float)
-        if np.isfinite(pose).all() and pose[3:].any():
+        if (np.abs(pose) < _FARTHEST).all() and abs(
+            np.linalg.norm(pose[3:]) - 1
+        ) < 0.1:  # else the estimator refuses it
             self._robot = stamp_ns, pose[:3], rotations.to_matrix(rotations.normalised(pose[3:]))
 
     def outlook(self, stamp_ns: int, lens: Lens | None) -> Outlook:
@@ -122,12 +126,14 @@ def _windows(target: Target, points: Floats, doubt: float, is_oriented: bool, le
     for (tag_id, tag), corners in zip(target.tags.items(), points.reshape(-1, 4, 3), strict=True):
         centre = (corners[0] + corners[2]) / 2
         distance = math.hypot(*centre.tolist())
-        if distance < doubt + tag.size:  # it may be anywhere in view
+        cosines = corners @ lens.image_rotation[2] / np.maximum(np.linalg.norm(corners, axis=1), 1e-9)
+        cosine = float(cosines.min())
+        is_beyond = cosine < math.cos(widest)  # where the lens gives no pixel
+        if distance <= doubt or (is_beyond and doubt > VAGUE * distance):
             windows.append(Window(Box(0, 0, lens.width, lens.height), 0.0, tag_id))
             continue
         facing = -np.linalg.det(corners[:3]) / tag.size**2 / distance
-        cosine = float(lens.image_rotation[2] @ centre) / distance
-        if (is_oriented and facing < BEHIND) or cosine < math.cos(widest):
+        if is_beyond or (is_oriented and facing < BEHIND):
             continue
         stretch = 1.0 if lens.is_fisheye else 1 / max(cosine, 0.5) ** 2
         margin = slack + lens.fx * stretch * doubt / distance

@@ -22,6 +22,7 @@ _RECORDING_PARTS = (
     "detections.csv",
     "imu.csv",
     "groundtruth.tum",
+    "images",
     "lenses",
     "robots",
     "imu",
@@ -128,7 +129,7 @@ def _swap(new: Path, out: Path, old: Path) -> None:
         return
     earlier = _earlier_result(out)
     # Results may be written beside the recording that they came from. Only another recording replaces that.
-    recordings = [name.parent for name in earlier - names if name.name == "detections.csv"]
+    recordings = [name.parent for name in earlier - names if name.name == "network.yaml"]
     parts = [folder / part for folder in recordings for part in _RECORDING_PARTS]
     kept = {name for name in earlier if any(map(name.is_relative_to, parts))}
     (new / MANIFEST).write_text("".join(f"{name}\n" for name in sorted(names | kept)), "utf-8", "surrogateescape")

@@ -113,7 +113,7 @@ def test_a_video_with_its_own_times_or_with_a_list_of_stamps(flight, capsys, cap
     assert_found(flight, stamps=range(0, 10**9, 40_000_000), tolerance=0.1)
     assert "its stamps count from its first frame" in caplog.text
     for stamps, status in ((STAMPS, 0), (STAMPS[1:], 2)):
-        (flight / "images/cam0.csv").write_text("\n".join(map(str, ["stamp_ns", *stamps])))
+        (flight / "images/cam0.csv").write_text("stamp_ns;note\n" + "".join(f"{each};ok\n" for each in stamps))
         assert detect(flight) == status
         assert_found(flight, tolerance=0.1)
     assert "11 stamps, but cam0.avi has 12 frames" in capsys.readouterr().err
@@ -176,3 +176,10 @@ def test_simulated_lights_are_found_and_tracked_without_labels(tmp_path):
     poses, truth = read_estimates(tmp_path / "result")["cam0"], read_ground_truth(tmp_path / "found")
     true_positions = truth.positions[np.searchsorted(truth.stamps_ns, poses.stamps_ns[-21:-1])]
     assert np.abs(poses.positions[-21:-1] - true_positions).max() < 0.01
+
+
+def test_a_recording_of_images_replaces_one_of_detections(tmp_path):
+    for options in ([], ["--images"]):
+        assert main(["sim", *options, "--duration", "0.1", "--record", str(tmp_path)]) == 0
+        assert (tmp_path / "detections.csv").exists() == (not options)
+    assert len(list(tmp_path.glob("images/*/*.jpg"))) >= 5

@@ -54,6 +54,12 @@ def test_no_window_for_what_cannot_be_seen():
     assert [box.area for box in boxes((2, 0, 1))] == [0]
 
 
+def test_wild_input_gives_the_whole_image_or_no_prediction():
+    assert boxes((0, 0, 0)) == boxes((0, 0, 1), stamp_ns=2**62) == boxes((1, 0, -0.1), sigma=0.1) == [(0, 0, 320, 240)]
+    for robot in (((1e308, 0, 0), (0, 0, 0, 1)), ((0, 0, 0), (0, 0, 0, 0)), ((np.nan, 0, 0), (0, 0, 0, 1))):
+        assert boxes((0, 0, 1), robot=robot) == []
+
+
 def test_a_window_follows_the_robot_and_what_has_been_learnt():
     quarter_turn = Rotation.from_euler("z", 90, degrees=True).as_quat()
     assert middle(*boxes((1, 0.2, 1), robot=((1, 0, 0), quarter_turn))) == (219.5, 119.5)

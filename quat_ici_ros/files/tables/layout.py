@@ -100,7 +100,7 @@ def _separator(line: str, count: int) -> str:
     def size(separator: str) -> int:
         cells = split(line, separator)
         padded = separator == SPACES and any(cell[0] in ",;|" or cell[-1] in ",;|" for cell in cells)
-        return 0 if padded else min(len(cells), count)
+        return 0 if padded else min(len(cells), max(count, 2))
 
     return max(_SEPARATORS, key=size) if line else ","
 

@@ -42,7 +42,7 @@ class SimulatedFlight:
     def __init__(self, network_path: Path | str, seed: int, duration_s: float, images: bool = False) -> None:
         from ...simulation.swarm import SwarmScene
 
-        self._seed, self._has_images = seed, images
+        self._seed, self.has_images = seed, images
         self._scene = scene = SwarmScene(read_swarm(network_path), seed)
         self._again = partial(SwarmScene, scene.swarm, seed, path=next(iter(scene.scenes.values())).path)
         self.swarm = scene.swarm
@@ -51,7 +51,7 @@ class SimulatedFlight:
 
     def film(self) -> "Film | None":
         """From the start. None unless it has images."""
-        if not self._has_images:
+        if not self.has_images:
             return None
         from ...simulation.images.film import Film
 
@@ -90,7 +90,7 @@ class SimulatedFlight:
 
 
 class RecordedFlight:
-    endless = False
+    endless = has_images = False
 
     def __init__(self, path: Path | str, network_path: Path | str | None, duration_s: float) -> None:
         from ...files.recording import read_swarm_recording, read_truths

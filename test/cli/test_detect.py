@@ -152,6 +152,15 @@ def test_a_bag_with_its_lens_and_another_cameras_detections(tmp_path, capsys, to
     assert (found.network.cameras["cam0"].lens.fx, found.detections["cam1"].keypoints.tolist()) == (FLAT.fx, [2])
 
 
+def test_a_bag_of_what_the_nodes_found_needs_no_images(flight):
+    from support import bags
+
+    topics = {"/lab/cam0/detections": [bags.detections(STAMPS[0], [0, 1, 2, 3], CORNERS[0])]}
+    recording = read_recording(bags.write_bag(flight.parent / "bag", topics), flight / "network.yaml")
+    assert np.array_equal(recording.detections["cam0"].pixels, CORNERS[0])
+    assert recording.network.cameras["cam0"].detections.type == "image"
+
+
 def test_simulated_lights_are_found_and_tracked_without_labels(tmp_path):
     write_network(tmp_path, ring(3, radius=2.5, lens=FLAT, pixel_sigma=0.2, detections=DetectionSource("image")))
     flight = tmp_path / "flight"

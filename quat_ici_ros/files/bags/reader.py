@@ -20,7 +20,7 @@ from ...core.values import Rejection
 from .. import messages
 from ..messages import UnusableMessage
 from ..tables.ordering import detection_table, imu_table, pose_table, restart_in
-from .topics import Input, find_inputs, find_truth, no_imu
+from .topics import Input, find_inputs, find_truth, no_imu, with_found_detections
 
 if TYPE_CHECKING:
     from .storage import Bag
@@ -40,7 +40,8 @@ def recording_in(bag: "Bag", swarm: Swarm, beside_images: bool = False) -> Swarm
     robots: dict[str, _Poses] = {}
     imus: dict[str, _Imu] = {}
     collectors: dict[Input, _Collector] = {}
-    inputs = find_inputs(bag, swarm)
+    recorded = swarm if beside_images else with_found_detections(bag, swarm)
+    inputs = find_inputs(bag, recorded)
     if (filmed := [each.camera for each in inputs if each.role == "images"]) and not beside_images:
         if not any(each.role == "detections" for each in inputs):
             raise only_images(bag.path)
@@ -49,7 +50,7 @@ def recording_in(bag: "Bag", swarm: Swarm, beside_images: bool = False) -> Swarm
         if each.role == "imu":
             collectors[each] = imus[each.target] = _Imu()
         elif each.role == "detections":
-            collectors[each] = images[each.camera] = _Images(swarm, each.camera)
+            collectors[each] = images[each.camera] = _Images(recorded, each.camera)
         elif each.role == "lens":
             collectors[each] = lenses[each.camera] = _Lenses(needed=network.cameras[each.camera].lens is None)
         elif each.role == "robot":

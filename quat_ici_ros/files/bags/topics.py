@@ -1,9 +1,10 @@
 """Finds the topics that a network names among a bag's, which may lie in a namespace."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from ...core.errors import InputError, notice
-from ...core.network import Network
+from ...core.network import DetectionSource, Network
 from ...core.swarm import Swarm
 from .. import messages
 
@@ -48,6 +49,16 @@ def find_inputs(bag: "Bag", swarm: Swarm) -> list[Input]:
         if each not in found:
             _check_absent(bag, swarm, each, seeing, claimed)
     return found
+
+
+def with_found_detections(bag: "Bag", swarm: Swarm) -> Swarm:
+    """A node that reads images publishes what it finds. Where the bag has that, it stands for the images."""
+    kind, cameras = messages.DETECTION_MESSAGES["detections"], dict(swarm.cameras)
+    topics = [topic for topic, types in bag.types.items() if kind in types and bag.counts[topic]]
+    for name in swarm.filming:
+        if any(topic.endswith(f"/{name}/detections") for topic in topics):
+            cameras[name] = replace(cameras[name], detections=DetectionSource())
+    return swarm.changed(cameras=cameras)
 
 
 def _as_recorded(bag: "Bag", images: Input) -> Input:

@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.node import Node
 from rclpy.parameter import Parameter
@@ -21,7 +22,7 @@ from ...core.network import RULES, Camera, DetectionSource
 from ...core.swarm import Swarm
 from ...core.values import Estimate, LookAlikePrior, Rejection
 from ...diagnosis.inputs import TopicFault
-from ...files.messages import detections_topic
+from ...files.messages import Image, detections_topic
 from ...files.network.reader import read_swarm
 from ...simulation.links import Links
 from ...swarm.estimator import Message
@@ -187,10 +188,7 @@ class EstimatorNode(Node):
         if has_look_alikes:
             self._look_alikes = self.create_publisher(msg.LookAlike, topics.look_alikes(name), qos)
         if name in swarm.filming:
-            from .images import detector  # with scipy, which a node that is given detections never loads
-
-            self._detector = detector.ImageDetector(swarm, name, self._scheduler.estimator, self._inbox)
-            self._images = ImageSubscription(self, detections_topic(camera), self._detector.on_image)
+            self._read_images(camera)
         self._inputs = subscribe_camera_geometry(self, camera, self._detector or self._inbox, swarm.world_frame)
         if not self._detector:
             self._inputs["detections"] = self._subscribe_detections(camera)
@@ -210,6 +208,23 @@ class EstimatorNode(Node):
             self._inputs["simulation"] = self.create_subscription(
                 msg.Simulation, topics.SIMULATION, self._on_simulation, topics.LATCHED_QOS
             )
+
+    def _read_images(self, camera: Camera) -> None:
+        """What is found goes out too, so that a flight can be recorded without its images."""
+        from .images.detector import ImageDetector  # with scipy, which a node that is given detections never loads
+
+        source, topic = detections_topic(camera), topics.detections(camera.name)
+        is_free = self.resolve_topic_name(source) != self.resolve_topic_name(topic)
+        publisher = self.create_publisher(msg.Detections, topic, topics.OUTPUT_QOS) if is_free else None
+
+        def send(found: Image) -> None:
+            stamp_ns, keypoints, pixels = found
+            if publisher and publisher.get_subscription_count():
+                frame = topics.optical_frame(camera.name)
+                self._send(publisher, wire.encode_detections, stamp_ns, frame, np.array(keypoints, dtype=int), pixels)
+
+        self._detector = ImageDetector(self._swarm, camera.name, self._scheduler.estimator, self._inbox, send)
+        self._images = ImageSubscription(self, source, self._detector.on_image)
 
     def _subscribe_detections(self, camera: Camera) -> Any:
         if self._is_woken or self.shared_poller:

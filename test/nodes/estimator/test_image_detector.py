@@ -43,7 +43,7 @@ class Rig:
         scheduler = EpochScheduler(swarm, "cam0", Timing(), None)
         scheduler.note_image = lambda _, stamp_ns: self.stamps.append(stamp_ns)
         self.estimator, self.inbox = scheduler.estimator, Inbox(swarm, "cam0", scheduler)
-        self.detector = ImageDetector(swarm, "cam0", self.estimator, self.inbox)
+        self.detector = ImageDetector(swarm, "cam0", self.estimator, self.inbox, lambda found: None)
 
     def send(self, frame):
         self.detector.on_image(True, image(frame))

@@ -19,6 +19,7 @@ from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import CompressedImage, Image
 
 from quat_ici_ros.files.messages import stamp_of
+from quat_ici_ros.msg import Detections
 from support.live import Watch
 
 IMAGE, CORNERS = pasted()
@@ -40,7 +41,9 @@ def test_the_simulators_images_give_poses():
         ros.wait_for(is_accurate, "poses within 5 mm")
         assert (images[0].encoding, images[0].width, len(images[0].data)) == ("mono8", 640, 640 * 480)
         assert 0 < stamp_of(images[0]) <= time.time_ns()
-        assert ros.node.count_publishers("cam0/detections") == 0
+        assert [each.node_name for each in ros.node.get_publishers_info_by_topic("/cam0/detections")] == [
+            "cam0_estimator"
+        ]
         assert [child.interrupt() for child in children] == [0, 0]
 
 
@@ -68,6 +71,7 @@ def test_a_driver_is_all_that_a_camera_needs(tmp_path, make, qos):
             message.header.stamp = ros.node.get_clock().now().to_msg()
             publisher.publish(message)
 
+        found = ros.collect(Detections, "cam0/detections")
         ros.node.create_timer(0.04, publish)
         ros.start(estimator_process(tmp_path / "network.yaml", ["cam0"]))
         assert "image_scale: 0.5" in watch.problem("cam0", "160 by 120 pixels")
@@ -78,3 +82,5 @@ def test_a_driver_is_all_that_a_camera_needs(tmp_path, make, qos):
         )
         assert "image_size" not in [finding.code for finding in health.findings]
         assert watch.odometry["cam0"][-1].pose[:3] == pytest.approx(PLACE, abs=0.003)
+        ros.wait_for(lambda: found, "what it found")
+        assert np.c_[found[0].u, found[0].v] == pytest.approx(CORNERS, abs=0.02)

@@ -37,8 +37,10 @@ class ImageDetector:
     The libraries, and numpy on whole images, free the interpreter's lock.
     """
 
-    def __init__(self, swarm: Swarm, camera: str, estimator: SwarmEstimator, inbox: Inbox) -> None:
-        self._name, self._inbox = camera, inbox
+    def __init__(
+        self, swarm: Swarm, camera: str, estimator: SwarmEstimator, inbox: Inbox, on_found: Callable[[Image], None]
+    ) -> None:
+        self._name, self._inbox, self._on_found = camera, inbox, on_found
         self._finder, self._lookout = Finder(swarm, camera), Lookout(estimator, swarm.cameras[camera])
         self._changed = threading.Condition()
         self._waiting: Job | None = None
@@ -74,6 +76,7 @@ class ImageDetector:
             else:
                 self._trouble = None
                 self._inbox.on_found(done_ns, result)
+                self._on_found(result)
 
     def findings(self) -> list[Finding]:
         findings = [self._trouble] if self._trouble else []

@@ -5,7 +5,7 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction
 
 from quat_ici_ros.core.errors import InputError
 from quat_ici_ros.files.network.reader import read_swarm
-from quat_ici_ros.nodes.launching import as_action, declare_flag, flag
+from quat_ici_ros.nodes.launching import as_action, declare_flag, flag, path
 from quat_ici_ros.nodes.processes import ONE_BLAS_THREAD, estimator_process, require_filming
 
 
@@ -23,7 +23,7 @@ def generate_launch_description() -> LaunchDescription:
 
 def start(context: LaunchContext) -> list[Action]:
     arguments = context.launch_configurations
-    network, camera = arguments["network"], arguments["camera"]
+    network, camera = path(context, "network"), arguments["camera"]
     # The node checks this too, but `ros2 launch` ends with status 0 when a node fails.
     swarm = read_swarm(network)
     cameras = swarm.cameras

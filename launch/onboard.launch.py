@@ -3,10 +3,8 @@
 from launch import Action, LaunchContext, LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
 
-from quat_ici_ros.files.network.reader import read_swarm
-from quat_ici_ros.nodes.launching import as_action, declare_flag, flag, number
+from quat_ici_ros.nodes.launching import as_action, declare_flag, end_all, flag, number, path
 from quat_ici_ros.nodes.processes import ONE_BLAS_THREAD, onboard_process
-from quat_ici_ros.vehicle.estimator import vehicle_names
 
 AUTOPILOTS = ["", "mavros", "px4", "crazyswarm2"]
 TEXTS = ("target", "autopilot", "autopilot_namespace", "child_frame", "px4_frame")
@@ -32,13 +30,11 @@ def generate_launch_description() -> LaunchDescription:
 
 
 def start(context: LaunchContext) -> list[Action]:
-    arguments = context.launch_configurations
-    # The node checks this too, but `ros2 launch` ends with status 0 when a node fails.
-    vehicle_names(read_swarm(arguments["network"], poses_required=False), arguments["target"])
+    arguments, network = context.launch_configurations, path(context, "network")
     process = onboard_process(
-        arguments["network"],
+        network,
         **{name: arguments[name] for name in TEXTS if arguments[name]},
         **{name: number(context, name, 0.0, 1000.0) for name in ("rate_hz", "max_sigma")},
         **{name: flag(context, name) for name in ("tf", "use_sim_time")},
     )
-    return [as_action(process, ONE_BLAS_THREAD, namespace=arguments["namespace"] or None)]
+    return [as_action(process, ONE_BLAS_THREAD, namespace=arguments["namespace"] or None, on_exit=end_all)]

@@ -6,6 +6,7 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from ..nodes.processes import GC_ALLOCATIONS, ONE_BLAS_THREAD
 
@@ -58,4 +59,11 @@ def _parse(argv: list[str]) -> argparse.Namespace:
             command = importlib.import_module(f".{name}", __package__)
             command.add_arguments(subparser)
             subparser.set_defaults(run=command.run)
-    return parser.parse_args(argv)
+    return argparse.Namespace(**{name: _expanded(value) for name, value in vars(parser.parse_args(argv)).items()})
+
+
+def _expanded(value: object) -> object:
+    """No shell expands the `~` of `--out=~/result`."""
+    if isinstance(value, list):
+        return list(map(_expanded, value))
+    return Path(os.path.expanduser(value)) if isinstance(value, Path) else value  # noqa: PTH111 (`Path`'s may raise)

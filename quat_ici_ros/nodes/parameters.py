@@ -1,6 +1,7 @@
 """Described ROS parameters that take what a user would type: `1` for 1.0, and `7` for a name."""
 
 import math
+import os
 from typing import Any, TypeVar
 
 from rcl_interfaces.msg import ParameterDescriptor
@@ -27,6 +28,11 @@ def declare(node: Node, name: str, default: T, description: str, limits: Limits 
     # An empty list has no type that ROS could infer, so it is left unset.
     value = node.declare_parameter(name, None if default == [] else default, descriptor).value
     return checked(name, default if value is None else value, default, limits)
+
+
+def declare_path(node: Node, name: str, default: str, description: str) -> str:
+    """No shell expands the `~` of `name:=~/file`."""
+    return os.path.expanduser(declare(node, name, default, description))  # noqa: PTH111 (`Path`'s raises on a stranger)
 
 
 def checked(name: str, value: Any, like: T, limits: Limits = NO_LIMITS) -> T:

@@ -58,7 +58,7 @@ def mcap_messages(path: Path) -> Iterator[tuple[Channel, bytes]]:
                 name, encoding, text = _texts(body[2:], 3)
                 schemas[number] = name, text if encoding == "ros2msg" else ""
             elif kind == CHANNEL:
-                channels[number] = Channel(*_texts(body[4:], 1), *schemas.get(other, ("", "")))
+                channels[number] = Channel(_texts(body[4:], 1)[0], *schemas.get(other, ("", "")))
             elif kind == MESSAGE and number in channels:
                 yield channels[number], body[22:]
 

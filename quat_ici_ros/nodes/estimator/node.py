@@ -25,7 +25,7 @@ from ...files.messages import detections_topic
 from ...files.network.reader import read_swarm
 from ...simulation.links import Links
 from ...swarm.estimator import Message
-from ..parameters import declare
+from ..parameters import declare, declare_path
 from ..processes import estimator_name
 from ..running import LONGEST_WAIT_S
 from ..transport import diagnostics, topics, wire, wiring
@@ -107,7 +107,7 @@ class EstimatorNode(Node):
         self._connect()
 
     def _configure(self, networks: Callable[[str], Swarm], further: bool) -> tuple[Swarm, str, Timing]:
-        path = declare(self, "network", "", "The network file.")
+        path = declare_path(self, "network", "", "The network file.")
         name = declare(self, "camera", "", "This node's camera, by its name in the network file.")
         self.other_cameras: list[str] = []
         if not further:

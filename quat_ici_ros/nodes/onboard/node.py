@@ -20,7 +20,7 @@ from ...vehicle.estimator import Vehicles, vehicle_names
 from ..estimator.node import EstimatorNode
 from ..estimator.scheduler import Timing
 from ..estimator.worker import Worker
-from ..parameters import declare
+from ..parameters import declare, declare_path
 from ..transport import topics, wire, wiring
 from ..transport.diagnostics import Health
 from ..transport.frames import Frames
@@ -46,7 +46,7 @@ class OnboardNode(EstimatorNode):
     _scheduler: VehicleScheduler
 
     def _configure(self, networks: Callable[[str], Swarm], further: bool) -> tuple[Swarm, str, Timing]:
-        path = declare(self, "network", "", "The network file.")
+        path = declare_path(self, "network", "", "The network file.")
         if not path:
             raise InputError("the parameter network is not set: add `--ros-args -p network:=FILE`")
         self._whole = whole = self._with_rule(networks(path))

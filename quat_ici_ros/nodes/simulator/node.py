@@ -13,7 +13,7 @@ from rclpy.node import Node
 
 from ... import msg
 from ...core.errors import InputError
-from ..parameters import checked, declare
+from ..parameters import checked, declare, declare_path
 from ..processes import SEEDS, SPEEDS, require_no_simulator
 from ..running import Finished
 from ..transport import diagnostics, topics
@@ -35,8 +35,10 @@ class SimulatorNode(Node):
     def __init__(self) -> None:
         super().__init__("simulator")
         about = "The network file. Empty for the recording's own, or for the packaged network of eight cameras."
-        network = declare(self, "network", "", about)
-        recording = declare(self, "recording", "", "A recording or a bag to publish in place of a simulated flight.")
+        network = declare_path(self, "network", "", about)
+        recording = declare_path(
+            self, "recording", "", "A recording or a bag to publish in place of a simulated flight."
+        )
         about = "The probability that a link carries an epoch's prior. It may be set while running."
         link_rate = declare(self, "link_rate", 1.0, about, UNIT, live=True)
         seed = declare(self, "seed", 0, "Seeds the links and the simulated sensors' noise.", SEEDS)

@@ -22,7 +22,7 @@ from ...core.values import Rejection, View
 from ...files.locations import config_dir
 from ...files.network.reader import read_swarm
 from ...msg import LookAlike, Prior
-from ..parameters import checked, declare
+from ..parameters import checked, declare, declare_path
 from ..transport import topics, wire
 from ..transport.frames import Frames
 from ..transport.inputs import subscribe_camera_geometry
@@ -41,7 +41,7 @@ WARNING_PERIOD_S = 10.0  # as the estimators repeat theirs
 class Visualiser(Node):
     def __init__(self) -> None:
         super().__init__("visualiser")
-        path = declare(self, "network", str(config_dir() / "network.yaml"), "The network file.")
+        path = declare_path(self, "network", str(config_dir() / "network.yaml"), "The network file.")
         self._period_s = 1 / declare(self, "rate", 10.0, "Pictures per second.", (1.0, 60.0))
         self._sigmas = declare(self, "sigmas", 3.0, "Standard deviations that an ellipsoid shows.", SIGMA_LIMITS, True)
         rays = declare(self, "rays", True, "Draw rays. This listens to every camera's priors, which takes bandwidth.")

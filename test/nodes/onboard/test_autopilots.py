@@ -24,7 +24,7 @@ from quat_ici_ros import Belief, Prior, Swarm, msg
 from quat_ici_ros.core.network import BaseLink
 from quat_ici_ros.files.messages import stamp_of
 from quat_ici_ros.files.network.writer import write_network
-from quat_ici_ros.nodes.processes import onboard_process
+from quat_ici_ros.nodes.processes import Process, onboard_process
 from quat_ici_ros.nodes.transport import topics, wire
 from quat_ici_ros.simulation.layouts import DRONE, ring
 from support import message_packages
@@ -184,7 +184,7 @@ def test_what_is_missing_or_wrong_is_named(ros, tmp_path, parameters, words):
     write_network(tmp_path, ring(1))
     for name in message_packages.LAYOUTS:  # hides one that this computer has
         (tmp_path / f"{name}.py").write_text("")
-    process = onboard_process(tmp_path / "network.yaml", **parameters)
-    node = ros.start(process, cwd=tmp_path)
+    process = Process("onboard", "onboard", {"network": "~/network.yaml", **parameters})
+    node = ros.start(process, environment={"HOME": str(tmp_path)}, cwd=tmp_path)
     assert node.wait() == 2
     assert words in node.output

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 
 from ...core.arrays import Floats, Ints
 from ...core.errors import InputError
@@ -79,7 +78,7 @@ def compare(recording: SwarmRecording, images: Images, epochs: range, seed: int 
         name: [
             feed
             for target, table in recording.imus.items()
-            for feed in imu_feeds(swarm.networks[target].target, table, [partial(estimator.add_imu, target)])
+            for feed in imu_feeds(swarm.networks[target].target, table, [estimator.named[target]])
         ]
         for name, estimator in estimators.items()
     }

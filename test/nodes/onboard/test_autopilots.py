@@ -188,3 +188,10 @@ def test_what_is_missing_or_wrong_is_named(ros, tmp_path, parameters, words):
     node = ros.start(process, environment={"HOME": str(tmp_path)}, cwd=tmp_path)
     assert node.wait() == 2
     assert words in node.output
+
+
+def test_tf_when_asked(ros, tmp_path):
+    kind = pytest.importorskip("tf2_msgs.msg", reason="needs tf2_msgs, which is in ROS distributions but not on PyPI")
+    (transform,) = Lab(ros, tmp_path, tf=True).next(ros.collect(kind.TFMessage, "/tf")).transforms
+    assert (transform.header.frame_id, transform.child_frame_id) == ("map", "base_link")
+    assert xyz(transform.transform.translation) == (1, 2, 3)

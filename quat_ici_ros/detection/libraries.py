@@ -17,7 +17,7 @@ from .families import FAMILIES
 APRILTAG_PIXEL_OFFSET = 0.5  # the AprilTag library measures from the first pixel's corner
 SMALLEST_IMAGE = 12  # pixels a side. No tag fits in less, and the AprilTag library crashes on a sliver
 ARUCO_SIZES = (50, 100, 250, 1000)
-_VENV = "in a virtual environment (`python3 -m venv --system-site-packages DIR`) run `pip install {}`"
+_VENV = "`pip install {}` in a venv, as docs/installing.md shows under Optional libraries"
 _GET_OPENCV = f"`sudo apt install python3-opencv`, or {_VENV.format('opencv-python-headless')}"
 
 

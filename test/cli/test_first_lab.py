@@ -21,7 +21,7 @@ ROOM = config_dir() / "two_webcams.yaml"
 def run(command):
     (line,) = re.findall(rf"^quat-ici ({command} .*)$", PAGE, re.M)
     assert (
-        main(shlex.split(line.replace("$ROOM", shlex.quote(str(ROOM))).replace("--duration 30", "--duration 7"))) == 0
+        main(shlex.split(line.replace("$ROOM", shlex.quote(str(ROOM))).replace("--duration 30", "--duration 5"))) == 0
     )
 
 

@@ -96,7 +96,7 @@ def test_edges_that_the_lens_bends(library, model, distortion, size, tolerance):
 def test_either_library_is_enough_and_a_missing_one_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyapriltags", None)
     assert open_library("36h11", [0]).name == "opencv"
-    with pytest.raises(InputError, match=r"venv.*pip install pyapriltags"):
+    with pytest.raises(InputError, match=r"pip install pyapriltags.*venv"):
         open_library("standard41h12", [0])
     with pytest.raises(InputError, match="apriltag does not know the family aruco_4x4"):
         open_library("aruco_4x4", [0], "apriltag")

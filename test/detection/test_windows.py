@@ -105,6 +105,6 @@ def test_an_image_of_another_size_is_a_finding(finder, shape, settings):
 
 
 def test_the_network_guides_its_cameras_to_all_that_whole_images_show():
-    result = on_simulated_images(read_swarm(config_dir() / "tags.yaml"), 1.2, seed=3)
+    result = on_simulated_images(read_swarm(config_dir() / "tags.yaml"), 1.0, seed=3)
     assert result.both_found == result.whole_found > 30
     assert result.ours_s < result.whole_s

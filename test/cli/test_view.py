@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from quat_ici_ros.cli.main import main
+from quat_ici_ros.core.errors import how_to_install
 from quat_ici_ros.files.output import read_estimates
 from quat_ici_ros.files.recording import write_recording
 from quat_ici_ros.reports.view.server import serving
@@ -121,6 +122,6 @@ def test_bad_arguments_are_refused(result, capsys):
     assert "report.html" in refusal(capsys, result / "report.html")
 
 
-def test_without_viser_it_gives_a_route_that_pip_allows(result, capsys, monkeypatch):
+def test_without_viser_it_says_how_to_install_it(result, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "viser", None)
-    assert "python3 -m venv --system-site-packages" in refusal(capsys, result)
+    assert how_to_install("viser") in refusal(capsys, result)

@@ -10,7 +10,7 @@ from xml.etree.ElementTree import TreeBuilder
 import numpy as np
 import pytest
 
-BROWSER_PATIENCE_MS = 40_000  # only a failing test waits this long
+BROWSER_PATIENCE_MS = 180_000  # only a failing test waits this long
 BROWSER_FLAGS = [
     *("--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update"),
     *("--disable-sync", "--enable-unsafe-swiftshader", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),

@@ -25,7 +25,7 @@ class Reporter:
     own_rays: SourceStatus | None = None  # with the counts since the report before that
     decoded_s: float = 0.0
     waiting: bytes | None = None
-    words: bytes = b""
+    words: bytes = TrackState.TRACKING.value.encode()  # so that a first report of trouble is news
     has_news: bool = False
 
 

@@ -78,13 +78,12 @@ class Listener:
 
     def _poll(self) -> None:
         for subscription in list(self._node.subscriptions):
-            taken = [
-                each for _ in range(1 + subscription.qos_profile.depth // MAX_TAKEN) for each in take_all(subscription)
-            ]
-            now_s, wall_ns = time.monotonic(), time.time_ns()
+            rounds = 1 + subscription.qos_profile.depth // MAX_TAKEN
+            taken = [each for _ in range(rounds) for each in take_all(subscription)]
+            topic, now_s, wall_ns = subscription.topic_name, time.monotonic(), time.time_ns()
             for arrival_ns, message in taken:
                 self._heard.arrival_s = now_s - max(wall_ns - arrival_ns, 0) / 1e9
-                self._guarded(subscription.topic_name, subscription.callback, message)
+                self._guarded(topic, subscription.callback, message)
         if not all(timer.is_canceled() for timer in self._node.timers):
             self._heard.arrival_s = time.monotonic()
             self._guarded("a message", self._executor.spin_once, 0.001)

@@ -113,7 +113,10 @@ class HeardNetwork:
             image = own_image or image
         missing = [name for name, each in self._swarm.tracked.items() if name not in tracks and not each.target.count]
         findings = self._findings(healths) if healths else None
-        return Moment(members, tracks, missing, findings, list(self._notes(members)), image, _imus(healths))
+        notes = list(self._notes(members))
+        if unread := sum(len(own) for own in current.values()) - len(healths):
+            notes.append(f"{unread} reports are not read yet, so findings and figures may be missing.")
+        return Moment(members, tracks, missing, findings, notes, image, _imus(healths))
 
     def _track(self, target: str) -> Track | None:
         """The first camera's that is up to date, so that the picture does not jump between them."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
+from ...core.swarm import Swarm
 from . import panels
 from .camera_view import camera_view
 from .gate import Gate
@@ -19,9 +20,13 @@ if TYPE_CHECKING:
 PERIOD_S = 0.1  # between pictures
 TABLES_PERIOD_S = 0.5  # figures that change faster cannot be read
 LATE_S = 0.5
-MOST_LINKS = 200  # more would hide all else, so then only the chosen camera's are drawn
+MOST_LINES = 300  # of links or of rays: more would hide all else
 SIGMAS = {f"{count} σ": count for count in (1, 3, 10, 30, 100)}
 SPEEDS = {f"{speed:g} ×": speed for speed in (0.1, 0.25, 1, 4, 16)}
+CROWD_HINTS = {
+    "rays": "Of so many, only the chosen camera's and the rejected ones are drawn.",
+    "links": "Of so many, only the chosen camera's are drawn.",
+}
 LAYERS = "rays", "links", "trails"
 
 
@@ -35,7 +40,7 @@ class Page:
         self._is_live = source.duration_s is None
         self._drawn: object = None  # the controls, at the last picture of a result
         self._tables_s = self._stepped_s = -math.inf
-        self._is_crowded = bool(swarm and sum(len(each.neighbours) for each in swarm.cameras.values()) > MOST_LINKS)
+        self._crowds = _crowds(swarm) if swarm else []
         self._scene = Scene(server, source.landmarks, len(swarm.cameras) if swarm else 0)
 
         gui.main_panel.dock_right()
@@ -60,9 +65,9 @@ class Page:
             gui.add_html(panels.legend())
             self._sigmas = gui.add_dropdown("Ellipsoids", list(SIGMAS), initial_value="30 σ")
             self._layers = {name: gui.add_checkbox(name.capitalize(), True) for name in LAYERS}
-            if self._is_crowded:
-                self._layers["links"].label = "Its links"
-                self._layers["links"].hint = "Of so many, only the chosen camera's are drawn."
+            for name in self._crowds:
+                self._layers[name].label = f"Its {name}"
+                self._layers[name].hint = CROWD_HINTS[name]
         panel = gui.add_panel()
         with panel.add_tab("Live network" if self._is_live else "Result"):
             self._headline, self._findings, self._tables = (gui.add_html("") for _ in range(3))
@@ -126,7 +131,7 @@ class Page:
         moment = self._source.moment(camera, self._shown_s)
         self._names += [name for name in (*moment.tracks, *moment.missing) if name not in self._names]
         shown = [name for name, box in self._layers.items() if box.value]
-        options = Options(shown, SIGMAS[self._sigmas.value], camera if self._is_crowded else None)
+        options = Options(shown, SIGMAS[self._sigmas.value], camera, self._crowds)
         title = self._source.title + ("" if self._is_live else f", at {self._shown_s:.2f} s")
         with self._server.atomic():
             self._scene.draw(moment, self._gate, self._names, options)
@@ -139,3 +144,11 @@ class Page:
                 self._tables_s = now_s
                 self._findings.content = panels.findings(moment, self._is_live)
                 self._tables.content = panels.targets(moment, self._names) + panels.cameras(moment, self._is_live)
+
+
+def _crowds(swarm: Swarm) -> list[str]:
+    counts = {
+        "rays": len(swarm.cameras) * sum(len(each.target.keypoints) for each in swarm.tracked.values()),
+        "links": sum(len(each.neighbours) for each in swarm.cameras.values()),
+    }
+    return [name for name, count in counts.items() if count > MOST_LINES]

@@ -24,7 +24,7 @@ LINE_WIDTHS = {"links": 1.0, "rays": 1.0, "trails": 2.0, "cameras": 1.8, "bodies
 FROM_CENTRE = np.array([0.45, -0.85, 0.85])  # to the first viewpoint, in scene sizes
 GAMMA = 2.2  # viser takes the colours of lines' ends as linear light
 MOST_TRAIL_POINTS = 200
-CROWD = 64  # lines of a kind: more are drawn fainter, or they would hide the targets
+RAY_STRENGTHS = {USED: 0.6, REJECTED: 1.0, UNTESTED: 0.7}
 
 Lines = list[tuple[Floats, Floats]]  # ends (n, 2, 3), and colours that broadcast to them
 
@@ -32,7 +32,8 @@ Lines = list[tuple[Floats, Floats]]  # ends (n, 2, 3), and colours that broadcas
 class Options(NamedTuple):
     shown: Collection[str]  # the kinds of line that are switched on
     sigmas: float  # an ellipsoid's size
-    linked: str | None  # the only camera whose links are drawn
+    camera: str  # the chosen one
+    crowds: Collection[str]  # the kinds of line that are drawn for that camera only
 
 
 class Scene:
@@ -67,7 +68,8 @@ class Scene:
 
     def draw(self, moment: Moment, gate: Gate | None, names: Sequence[str], options: Options) -> None:
         """`names` are those of all targets."""
-        shown, sigmas, linked = options
+        shown, sigmas, camera, crowds = options
+        only = dict.fromkeys(crowds, camera).get
         places = {name: member.pose[:3] for name, member in moment.members.items() if member.pose is not None}
         if not self._size:
             self._frame(np.array([*places.values(), *(track.pose[:3] for track in moment.tracks.values())]))
@@ -78,8 +80,8 @@ class Scene:
         self._set_lines("cameras", self._frustums(moment))
         self._set_lines("bodies", self._bodies(moment, inks, oriented))
         self._set_lines("trails", self._trails(moment, inks) if "trails" in shown else [])
-        self._set_lines("rays", self._rays(moment, gate) if gate and "rays" in shown else [])
-        self._set_lines("links", self._links(moment, places, linked) if "links" in shown else [])
+        self._set_lines("rays", self._rays(moment, gate, only("rays")) if gate and "rays" in shown else [])
+        self._set_lines("links", self._links(moment, places, only("links")) if "links" in shown else [])
         self._set_ellipsoids(moment, inks, oriented, sigmas)
         self._set_labels(moment, places)
 
@@ -141,24 +143,22 @@ class Scene:
                 lines.append((poses.positions[pairs], _faded(inks[name], 0.25 + 0.75 * pairs[:, :, None] / rows[-1])))
         return lines
 
-    def _rays(self, moment: Moment, gate: Gate) -> Lines:
-        seeing = [(each.rig, each.view) for each in moment.members.values() if each.rig and each.view]
+    def _rays(self, moment: Moment, gate: Gate, only: str | None) -> Lines:
+        """A rejected ray is drawn whoever's it is."""
+        seeing = [(each.rig.camera, each.view) for each in moment.members.values() if each.rig and each.view]
         targets = [track.pose[:3] for track in moment.tracks.values()]
-        faint = _strength(sum(len(view.rays) for _, view in seeing))
-        strengths = {USED: 0.6 * faint, REJECTED: 1.0, UNTESTED: 0.7 * faint}
-        inks = np.array([_faded(_rgb(VERDICT_COLOURS[kind]), strengths[kind]) for kind in range(3)])
-        predictions = gate.predict(moment.tracks, [view.stamp_ns for _, view in seeing])
-        return [
-            (
-                shapes.ray_segments(view.origin, view.rays[:, RAY_DIRECTION], targets, rig.camera.range or self._size),
-                inks[gate.judge(view, predicted).kinds, None],
-            )
-            for (rig, view), predicted in zip(seeing, predictions, strict=True)
-        ]
+        inks = np.array([_faded(_rgb(VERDICT_COLOURS[kind]), RAY_STRENGTHS[kind]) for kind in range(3)])
+        predictions, lines = gate.predict(moment.tracks, [view.stamp_ns for _, view in seeing]), []
+        for (camera, view), predicted in zip(seeing, predictions, strict=True):
+            kinds = gate.judge(view, predicted).kinds
+            if (drawn := (kinds == REJECTED) | (only in (None, camera.name))).any():
+                directions, reach = view.rays[drawn, RAY_DIRECTION], camera.range or self._size
+                lines.append((shapes.ray_segments(view.origin, directions, targets, reach), inks[kinds[drawn], None]))
+        return lines
 
-    def _links(self, moment: Moment, places: dict[str, Floats], linked: str | None) -> Lines:
+    def _links(self, moment: Moment, places: dict[str, Floats], only: str | None) -> Lines:
         links = ((name, *link) for name, member in moment.members.items() for link in (member.hears or {}).items())
-        ends, rates = shapes.link_segments(places, (link for link in links if linked is None or linked in link))
+        ends, rates = shapes.link_segments(places, (link for link in links if only is None or only in link))
         strengths = 0.12 + 0.26 * np.array(rates)
         return [(ends, _faded(_rgb(shapes.LINK_COLOUR), strengths[:, None, None]))]
 
@@ -209,10 +209,6 @@ def _rgb(code: str) -> Floats:
 
 def _faded(ink: Floats, strength: Floats | float) -> Floats:
     return strength * ink + (1 - strength) * _rgb(BACKGROUND)
-
-
-def _strength(lines: int) -> float:
-    return float(min(1.0, CROWD / max(lines, 1)) ** 0.3)
 
 
 @lru_cache(maxsize=256)

@@ -2,14 +2,13 @@
 
 import contextlib
 import errno
-import importlib.util
 import io
 import ipaddress
 import socket
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from ...core.errors import InputError
+from ...core.errors import InputError, require
 
 if TYPE_CHECKING:
     from viser import ViserServer
@@ -18,13 +17,7 @@ LOOPBACK, PORT = "127.0.0.1", 8080
 
 
 def require_viser() -> None:
-    if importlib.util.find_spec("viser") is None:
-        raise InputError(
-            "the page needs the Python package viser, 1.1 or later. In a virtual environment: `pip install viser`. "
-            "Where pip refuses to install into the system's Python, make one that also sees the system's packages:\n"
-            "  python3 -m venv --system-site-packages ~/quat-ici-venv && ~/quat-ici-venv/bin/pip install viser\n"
-            "and run this as `~/quat-ici-venv/bin/python -m quat_ici_ros ...`"
-        )
+    require("viser", "the page needs")
 
 
 @contextlib.contextmanager

@@ -48,6 +48,11 @@ def seen(heard, camera, now_s):
     return camera_view(heard.moment(camera, now_s), camera, Gate(SWARM), False)
 
 
+@pytest.fixture(autouse=True)
+def time_to_decode(monkeypatch):
+    monkeypatch.setattr(healths, "DECODING_S", 1e9)
+
+
 @pytest.fixture
 def heard():
     return HeardNetwork(SWARM, 0.0)
@@ -137,6 +142,7 @@ def test_states_are_current_even_when_there_is_no_time_to_decode(heard, monkeypa
     moments = [heard.moment("cam0", 0.1 * step) for step in (1, 2, 3)]
     assert {each.state for each in moments[0].members.values()} == {"lost"}
     assert [sum(bool(each.hears) for each in moment.members.values()) for moment in moments] == [1, 2, 3]
+    assert [any("not read yet" in note for note in moment.notes) for moment in moments] == [True, True, False]
 
 
 def test_another_network_file_is_pointed_out(heard):
@@ -155,7 +161,7 @@ def test_bad_messages_are_counted_and_never_drawn(heard):
     heard.take_prior("cam0", wire.encode_prior(prior, "map")[:-9])
     heard.take_report(b"another node's")
     heard.take_report(diagnostics.encode(Health("cam0", status())).replace(b"support", b"sup_ort"))
-    assert "(4 unusable messages so far)" in heard.moment("cam0", 0.1).notes[-1]
+    assert "(4 unusable messages so far)" in " ".join(heard.moment("cam0", 0.1).notes)
     with pytest.raises(wire.WireError, match="not finite"):
         heard.take_pose("drone", "cam0", pose_message(PERIOD_NS, variance=np.inf))
     assert heard.moment("cam0", 0.1).tracks == {}

@@ -11,7 +11,7 @@ import pytest
 from quat_ici_ros.cli.main import main
 from quat_ici_ros.core import rotations
 from quat_ici_ros.core.errors import InputError
-from quat_ici_ros.core.network import UNLABELLED
+from quat_ici_ros.core.network import UNLABELLED, Fusion
 from quat_ici_ros.files.locations import config_dir
 from quat_ici_ros.files.network.reader import read_swarm
 from quat_ici_ros.files.recording import write_recording, write_swarm_recording
@@ -22,6 +22,8 @@ from quat_ici_ros.reports.view.gate import REJECTED, UNTESTED, USED, Gate
 from quat_ici_ros.reports.view.playback import Playback
 from quat_ici_ros.reports.view.record import Origin
 from quat_ici_ros.reports.view.result import open_result
+from quat_ici_ros.reports.view.scene import Options, Scene
+from quat_ici_ros.reports.view.server import serving
 from quat_ici_ros.simulation.layouts import ring
 from quat_ici_ros.simulation.links import Links
 from quat_ici_ros.simulation.scene import simulate
@@ -235,3 +237,24 @@ def test_what_is_no_result_or_another_networks_is_refused(flown):
         play(flown / "out", network=config_dir() / "moving_cameras.yaml")
     with pytest.raises(InputError, match="but the network's targets are"):
         play(flown / "out", network=config_dir() / "swarm.yaml")
+
+
+def test_the_scene_of_a_large_network_far_from_the_origin_keeps_to_the_chosen_camera(tmp_path):
+    pytest.importorskip("viser")
+    network, far = ring(32, 12, fusion=Fusion(rule="central")), np.array([5e5, 5e6, 100.0])
+    recording, _ = simulate(network, 0.3, seed=1, false_rate=0.3)
+    cameras = {
+        name: replace(each, position=tuple((each.position + far).tolist())) for name, each in network.cameras.items()
+    }
+    write_recording(tmp_path / "flight", replace(recording, network=replace(network, cameras=cameras)))
+    playback = play(replay(tmp_path) / "out")
+    moment, kinds = playback.moment("cam3", 0.25), verdicts(playback, [0.25])
+    with serving("127.0.0.1", 0) as server:
+        scene = Scene(server, playback.landmarks, 32)
+        scene.draw(moment, Gate(playback.swarm), ["drone"], Options(["rays"], 3, "cam3", ["rays"]))
+        rays, frustums = (server.scene.get_handle_by_name(name).points for name in ("/rays", "/cameras"))
+    rejected = sum(np.sum(each == REJECTED) for name, each in kinds.items() if name != "cam3")
+    assert rejected > 0
+    assert len(rays) == len(kinds["cam3"]) + rejected
+    apexes, places = frustums[::10, 0], np.array([each.position for each in network.cameras.values()])
+    np.testing.assert_allclose(apexes - apexes[0], places - places[0], atol=1e-5)

@@ -92,7 +92,7 @@ def test_the_page_listens_only_while_it_is_open_and_shows_the_network_as_text(tm
         tab = stack.enter_context(browser_tab())  # which gives discovery time
         assert lab.listeners() == []
 
-        tab.goto(url)
+        tab.goto(f"{url}/?fixedDpr=0.25")  # few pixels, since this test reads only the panels
         image = tab.wait_for_function(
             """() => {
                 const html = document.querySelector(".qi-image")?.parentNode.innerHTML ?? "";

@@ -4,7 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ...core import rotations
+from ...core.arrays import Floats
 from ...core.swarm import Swarm
+from ...reports.shapes import scene_size
 from ...reports.view.moment import Moment
 from .listener import Listener
 
@@ -16,8 +19,7 @@ class LiveSource:
 
     def __init__(self, swarm: Swarm, title: str, namespace: str = "/", speed: float = 1.0, context: Any = None) -> None:
         self.swarm, self.title, self._options = swarm, title, (namespace, speed, context)
-        cameras = swarm.cameras.values()
-        self.landmarks = np.array([camera.position for camera in cameras if not camera.robot]).reshape(-1, 3)
+        self.landmarks = _landmarks(swarm)
         self._listener: Listener | None = None
 
     def moment(self, camera: str, time_s: float) -> Moment:
@@ -28,3 +30,11 @@ class LiveSource:
         if self._listener:
             self._listener.close()
             self._listener = None
+
+
+def _landmarks(swarm: Swarm) -> Floats:
+    """The fixed cameras, and a place before each: a few on one wall would leave the flight out of the picture."""
+    fixed = [camera for camera in swarm.cameras.values() if not camera.robot]
+    poses = np.array([(*each.position, *each.orientation_xyzw) for each in fixed]).reshape(-1, 7)
+    ahead = 0.6 * scene_size(poses[:, :3]) * rotations.to_matrix(poses[:, 3:])[:, :, 2]
+    return np.concatenate([poses[:, :3], poses[:, :3] + ahead])

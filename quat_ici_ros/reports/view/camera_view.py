@@ -14,6 +14,7 @@ from .markup import VERDICT_COLOURS, VERDICT_WORDS, coloured, target_colour, tex
 from .moment import Image, Member, Moment
 
 WIDTH = 400  # of the drawing, in its own units
+NEARBY = 40  # in those units
 MOST_NUMBERED = 16  # detections: the ids of more would hide them
 NARROWEST_PX = 40  # of a close-up
 
@@ -109,11 +110,20 @@ def _drawing(
             parts.append(f'<path stroke="{colour}" d="M{x:.1f} {y:.1f}L{rings[row, 0]:.1f} {rings[row, 1]:.1f}"/>')
         parts.append(f'<circle class="detection" cx="{x:.1f}" cy="{y:.1f}" r="2.5" fill="{colour}"/>')
         if keypoint != UNLABELLED and len(dots) <= MOST_NUMBERED:
-            parts.append(f'<text x="{x + 7:.1f}" y="{y - 5:.1f}">{keypoint}</text>')
+            parts.append(_number(keypoint, x, y, dots))
     for (x, y), target in zip(rings[visible].tolist(), predicted.targets[visible].tolist(), strict=True):
         parts.append(f'<circle class="predicted" cx="{x:.1f}" cy="{y:.1f}" r="5.5" stroke="{target_colour(target)}"/>')
     parts.append(f'<text x="5" y="{height - 6:.1f}">{span[0]:.0f} × {span[1]:.0f} px</text>')
     return f'<svg class="qi-image" viewBox="0 0 {WIDTH} {height:.1f}">{"".join(parts)}</svg>'
+
+
+def _number(keypoint: int, x: float, y: float, dots: Floats) -> str:
+    """Beside its dot, on the side away from the dots nearby."""
+    middle_x, middle_y = dots[np.hypot(*(dots - (x, y)).T) < NEARBY].mean(axis=0)
+    anchor, right = ("end", -7) if x < middle_x else ("start", 7)
+    return (
+        f'<text x="{x + right:.1f}" y="{y + (12 if y > middle_y else -4):.1f}" text-anchor="{anchor}">{keypoint}</text>'
+    )
 
 
 def _key(kinds: Ints, offsets: Floats) -> str:

@@ -117,12 +117,24 @@ def _recording(
             except InputError as error:
                 why = str(error).removesuffix(".")
     elif record and record.seed is not None and record.extents:
-        end_s = max(each.last_ns for each in record.extents.values()) / 1e9 + 1
-        if record.matches(recording := SwarmScene(swarm, record.seed).next(end_s)[0]):
-            return recording
-        notes.append("Rays and detections are not available: simulating the flight again gave other detections.")
-        return None
+        return _simulated(swarm, record, record.seed, notes)
     notes.append(f"Rays, detections and robots are not available: {why}. Give --recording.")
+    return None
+
+
+def _simulated(swarm: Swarm, record: Record, seed: int, notes: list[str]) -> SwarmRecording | None:
+    end_s = max(each.last_ns for each in record.extents.values()) / 1e9 + 1
+    recording, why = SwarmScene(swarm, seed).next(end_s)[0], "simulating the flight again gave other detections."
+    if swarm.filming and not record.matches(recording):  # it flew with --images
+        from ...simulation.images.film import Film
+
+        try:
+            recording = Film(SwarmScene(swarm, seed), seed).with_detections(recording, round(end_s * 1e9))
+        except InputError as error:
+            why = str(error)
+    if record.matches(recording):
+        return recording
+    notes.append(f"Rays and detections are not available: {why}")
     return None
 
 

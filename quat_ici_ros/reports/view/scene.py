@@ -55,7 +55,7 @@ class Scene:
             *_sphere(),
             np.array([[1.0, 0, 0, 0]]),
             np.zeros((1, 3)),
-            opacity=0.5,
+            opacity=0.4,
             lod="off",
             cast_shadow=False,
             receive_shadow=False,
@@ -216,7 +216,7 @@ def _outline(lens: Lens | None) -> Floats:
     return shapes.frustum_edges(frustum_corners(lens)).reshape(-1, 2, 3)
 
 
-def _sphere(rings: int = 9, around: int = 16) -> tuple[Any, Any]:
+def _sphere(rings: int = 13, around: int = 24) -> tuple[Any, Any]:
     """The vertices and faces of the unit sphere."""
     polar, azimuth = np.meshgrid(np.linspace(0, np.pi, rings), 2 * np.pi * np.arange(around) / around, indexing="ij")
     vertices = np.stack([np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)], axis=-1)

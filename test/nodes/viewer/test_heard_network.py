@@ -7,11 +7,12 @@ from support.ros import require_ros
 
 require_ros()
 
+from quat_ici_ros.core import rotations  # noqa: E402
 from quat_ici_ros.core.corrections import CameraCorrection, Corrections  # noqa: E402
 from quat_ici_ros.core.findings import Finding  # noqa: E402
-from quat_ici_ros.core.network import UNLABELLED  # noqa: E402
+from quat_ici_ros.core.network import UNLABELLED, Target  # noqa: E402
 from quat_ici_ros.core.swarm import Swarm  # noqa: E402
-from quat_ici_ros.core.values import TrackState  # noqa: E402
+from quat_ici_ros.core.values import LookAlikePrior, TrackState  # noqa: E402
 from quat_ici_ros.nodes.transport import diagnostics, wire  # noqa: E402
 from quat_ici_ros.nodes.transport.diagnostics import Health  # noqa: E402
 from quat_ici_ros.nodes.viewer import healths  # noqa: E402
@@ -20,9 +21,10 @@ from quat_ici_ros.reports.view import panels  # noqa: E402
 from quat_ici_ros.reports.view.camera_view import camera_view  # noqa: E402
 from quat_ici_ros.reports.view.gate import Gate  # noqa: E402
 from quat_ici_ros.simulation.layouts import PLAIN_LENS, ring  # noqa: E402
+from quat_ici_ros.swarm.pool import pool_network  # noqa: E402
 from support.health import source, status  # noqa: E402
 from support.pages import marks, parse, tables  # noqa: E402
-from support.still_lab import NETWORK, PERIOD_NS, ROBOT, pixels_of, pose_message, prior_of  # noqa: E402
+from support.still_lab import NETWORK, PERIOD_NS, ROBOT, TARGET, pixels_of, pose_message, prior_of  # noqa: E402
 
 SWARM = Swarm.of(NETWORK)
 
@@ -177,3 +179,24 @@ def test_a_slow_simulation_is_given_longer():
     heard = HeardNetwork(SWARM, 0.0, speed=0.1)
     heard.take_pose("drone", "cam0", pose_message(PERIOD_NS))
     assert [bool(heard.moment("cam0", now_s).tracks) for now_s in (4, 6)] == [True, False]
+
+
+def test_look_alikes_and_strays_are_joined_into_one_image():
+    fly_kind = Target("fly", "constant_velocity", {7: (0.0, 0.0, 0.0)}, count=3)
+    swarm = Swarm.among(NETWORK, [fly_kind])
+    heard, prior = HeardNetwork(swarm, 0.0), prior_of("cam0", 2 * PERIOD_NS)
+    (view,) = prior.views
+    towards = rotations.normalised(TARGET[:3] - view.origin)
+    own = view._replace(rays=np.r_[7, towards, view.rays[0, 4:]][None])
+    stray = view._replace(rays=np.r_[UNLABELLED, view.rays[0, 1:]][None])
+    named = prior._replace(fingerprint=swarm.networks["fly"].fingerprint, views=(own,))
+    heard.take_prior("cam0", wire.encode_look_alike(LookAlikePrior(named, 1, 0, 0, 0), "map"))
+    pooled = prior._replace(fingerprint=pool_network(swarm).fingerprint, views=(stray,))
+    heard.take_prior("cam0", wire.encode_prior(pooled, "map"))
+    for stamp_ns in (PERIOD_NS, 2 * PERIOD_NS):
+        heard.take_pose("fly_1", "cam0", pose_message(stamp_ns))
+    moment = heard.moment("cam0", 0.1)
+    assert (list(moment.tracks), moment.missing, moment.notes) == (["fly_1"], [], [])
+    html = camera_view(moment, "cam0", Gate(swarm), False)
+    assert "1 used" in html
+    assert "1 no track" in html

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..calibration.online.frame import FrameError, frame_covariance
 from ..core.network import Network
+from ..core.records import new_tuple
 from ..core.state import (
     ACCELEROMETER_BIAS_ERROR,
     ATTITUDE_ERROR,
@@ -63,13 +64,15 @@ class Reporter:
         told += (WRONG_IMU_FORCE / 2 * unchecked_s**2) ** 2
         if not self._geometry.oriented:
             covariance = inflated(covariance, calibration, share, told, 0.0)
-            return Estimate(stamp_ns, mean, covariance, inflated(self._unoriented, covariance, 1.0, 0.0, 0.0), False)
+            of_pose = inflated(self._unoriented, covariance, 1.0, 0.0, 0.0)
+            return new_tuple(Estimate, (stamp_ns, mean, covariance, of_pose, False))
         # A turn by θ about the keypoints also moves the origin along the lever, by θ²/2 of it: no Jacobian says so.
-        shift = told + self._squared_lever * min(total_variance(covariance, ATTITUDE_ERROR) / 2, 1) ** 2
+        turn = total_variance(covariance, ATTITUDE_ERROR) / 2
+        shift = told + self._squared_lever * (1.0 if turn > 1 else turn * turn)
         tilt = track.assessment.calibration_attitude_variance + self._misalignment
         tilt += (delay_sigma_s**2 + (2 * unchecked_s) ** 2) * USUAL_TURN_RATE**2  # upside down, it turns the other way
         covariance = inflated(covariance, calibration, share, shift, tilt)
-        return Estimate(stamp_ns, mean, covariance, covariance[POSE_ERROR, POSE_ERROR], track.bank is None)
+        return new_tuple(Estimate, (stamp_ns, mean, covariance, covariance[POSE_ERROR, POSE_ERROR], track.bank is None))
 
     def calibration_variance(self, track: Track, stamp_ns: int) -> float:
         """Of each axis of the position, for neighbours that follow this track and cannot judge that themselves."""

@@ -68,7 +68,7 @@ const double *find_keypoint(const Array *keypoints, double id);
   X(calibration_error) X(candidates) X(correlated) X(duplicate) X(inflated) X(record_image) X(total_variance) \
   X(fresh_votes) X(median_bias_variance) X(split_detections) X(printed) X(uniform_at) X(add_products) \
   X(carried) X(check_pose) X(left_jacobian) X(mounted) X(moved_rays) X(pose_between) X(steps_between) \
-  X(frame_covariance) X(move_pivot) X(symmetric_inverse) X(through_epoch)
+  X(frame_covariance) X(move_pivot) X(pose_equations) X(rays_at) X(symmetric_inverse) X(through_epoch)
 #define DECLARE(name) PyObject *kernel_##name(Pool *pool, PyObject *args);
 KERNELS(DECLARE)
 

@@ -32,6 +32,10 @@ static inline void add_scaled(int n, double *restrict y, double scale, const dou
 static inline void copy(int n, double *to, const double *from) { memcpy(to, from, (size_t)n * sizeof(double)); }
 static inline void clear(int n, double *values) { memset(values, 0, (size_t)n * sizeof(double)); }
 
+static inline void interpolate(int n, const double *before, const double *after, double share, double *result) {
+  for (int i = 0; i < n; i++) result[i] = before[i] + share * (after[i] - before[i]);
+}
+
 static inline void cross(const double *a, const double *b, double *result) {
   result[0] = a[1] * b[2] - a[2] * b[1];
   result[1] = a[2] * b[0] - a[0] * b[2];

@@ -14,10 +14,6 @@ static bool borrow_pose(Pool *pool, PyObject *object, RobotPose *pose) {
          borrow_shaped(pool, GET(object, covariance), &pose->covariance, SHAPE(6, 6));
 }
 
-static void interpolate(int n, const double *before, const double *after, double share, double *result) {
-  for (int i = 0; i < n; i++) result[i] = before[i] + share * (after[i] - before[i]);
-}
-
 PyObject *kernel_pose_between(Pool *pool, PyObject *args) {
   PyObject **given = arguments(args, 3);
   RobotPose before, after, pose;

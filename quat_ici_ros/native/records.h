@@ -30,6 +30,13 @@ static inline PyObject *get_field(PyObject *record, Field *field) {
 /* Takes over the reference. */
 void set_field(PyObject *record, Field *field, PyObject *value);
 
+/* A float that only this record holds is written over, as Python's own arithmetic does with its temporaries. */
+static inline void set_number(PyObject *record, Field *field, double value) {
+  PyObject *old = PyTuple_Check(record) ? Py_None : get_field(record, field);
+  if (PyFloat_CheckExact(old) && Py_REFCNT(old) == 1) ((PyFloatObject *)old)->ob_fval = value;
+  else set_field(record, field, PyFloat_FromDouble(value));
+}
+
 double converted_number(PyObject *object);
 static inline double number_of(PyObject *object) {
   return PyFloat_CheckExact(object) ? PyFloat_AS_DOUBLE(object) : converted_number(object);
@@ -54,7 +61,7 @@ PyObject *read_global(const char *module, const char *name, PyObject **kept);
 #define INTEGER(record, name) integer_of(GET(record, name))
 #define FLAG(record, name) flag_of(GET(record, name))
 #define SET(record, name, value) set_field(record, FIELD(name), value)
-#define SET_NUMBER(record, name, value) SET(record, name, PyFloat_FromDouble(value))
+#define SET_NUMBER(record, name, value) set_number(record, FIELD(name), value)
 #define RECORD(type, ...) new_record(type, sizeof((PyObject *[]){__VA_ARGS__}) / sizeof(PyObject *), (PyObject *[]){__VA_ARGS__})
 
 #define NAME(name) ({ static PyObject *kept; kept ? kept : (kept = PyUnicode_InternFromString(#name)); })

@@ -185,7 +185,9 @@ static PyObject *correction_in_sigmas(State before, const Widened *wide) {
       gained += before.covariance[i * (before.size + 1)] - wide->covariance[i * (wide->size + 1)];
     if (gained > 0) add_scaled(3, c + first, 1 / sqrt(gained), wide->error + first);
   }
-  return RECORD(NULL, tuple_of(3, c), tuple_of(3, c + 3));
+  static PyObject *no_turn;
+  if (!no_turn) no_turn = tuple_of(3, (double[3]){0});
+  return RECORD(NULL, tuple_of(3, c), wide->posed > 3 ? tuple_of(3, c + 3) : Py_XNewRef(no_turn));
 }
 
 PyObject *kernel_candidates(Pool *pool, PyObject *args) {

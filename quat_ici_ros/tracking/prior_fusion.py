@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from ..core.network import Fusion
+from ..core.records import new_tuple
 from ..core.state import align
 from ..core.values import Prior
 from ..filtering.geometry import TargetGeometry
@@ -80,4 +81,4 @@ class PriorFusion:
             if (told := support_at(prior, now_ns)) > support:
                 support, track.support, track.support_ns = told, prior.support, prior.support_ns
                 track.relayed_calibration_variance = prior.calibration_variance
-        return Priors(errors, covariances)
+        return new_tuple(Priors, (errors, covariances))

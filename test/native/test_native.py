@@ -16,6 +16,8 @@ from quat_ici_ros.calibration.online.frame import FrameError
 from quat_ici_ros.core import rotations
 from quat_ici_ros.core.corrections import CameraCorrection
 from quat_ici_ros.core.values import Belief, View
+from quat_ici_ros.diagnosis.fits import poses  # noqa: F401 (it holds a twin)
+from quat_ici_ros.diagnosis.fits.tracks import Track
 from quat_ici_ros.files.output import read_estimates
 from quat_ici_ros.files.recording import write_recording
 from quat_ici_ros.filtering.propagation import Inputs, Propagator
@@ -281,6 +283,25 @@ def test_poses_of_cameras(seed):
     view = random_view(random, mean, 0)
     both("moved_rays", correction, view.origin, view.rays[: seed % 5])
     both("frame_covariance", FrameError(view.origin, random_covariance(random, 7, 1), seed % 2), mean, random.random())
+
+
+@seeds
+def test_pose_equations(seed):
+    random = np.random.default_rng(seed)
+    positions, levers = random.normal(size=(2, 5, 3)), random.normal(0, 0.2, (2, 5, 7, 3))
+    origins, directions = random.normal(size=(2, 5, 7, 3))
+    origins[0, 0], variances = positions[0, 0] + levers[0, 0, 0], random.choice([1e-2, 1.0, np.inf], (5, 7))
+    both("pose_equations", positions, levers, origins, rotations.normalised(directions), variances, 6.0)
+
+
+@seeds
+def test_rays_at(seed):
+    """Between rays, on them, in their gaps, beyond either end, and for a keypoint that has none."""
+    random, count = np.random.default_rng(seed), 1 + 5 * seed
+    times, keypoints = np.cumsum(random.choice([0.0015, 0.03, 0.7], count)), np.sort(random.choice([0, 1, 3], count))
+    track = Track(keypoints, times, *random.normal(size=(2, count, 3)), random.random(count), np.zeros(7), 1.5, 2.0)
+    asked = np.r_[times, times + 7e-4, times - 7e-4, random.uniform(-1, times[-1] + 1, 50)]
+    assert np.isfinite(both("rays_at", track, asked, np.tile(np.arange(5), (len(asked), 1))).variances).any()
 
 
 @pytest.mark.parametrize("first", [0, 3])

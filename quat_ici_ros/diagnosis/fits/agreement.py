@@ -15,7 +15,7 @@ from ...core.arrays import Flags, Floats, Ints
 from ...core.network import Camera
 from ...core.state import symmetric_inverse
 from ...sensors.rays import make_rays
-from .tracks import Rays, Track, length, unit
+from .tracks import Rays, Track, length, rays_at, unit
 
 # A camera's corrections. The last three are the logarithms of its image's scale and focal length, and a radial term.
 TURN, SHIFT, CLOCK, IMAGE_SCALE, FOCAL, RADIAL, PER_CAMERA = slice(0, 3), slice(3, 6), 6, 7, 8, 9, 10
@@ -238,8 +238,10 @@ class Agreement:
         if key not in self._sampled:
             step_s = 0.05
             times = (self.times - offset + np.array([[0], [-step_s], [step_s]])).ravel()
-            columns = self.tracks[source].at(times, np.tile(self.keypoints, (3, 1)))
-            now, *around = (Rays(*part) for part in zip(*(np.split(column, 3) for column in columns), strict=True))
+            columns = rays_at(self.tracks[source], times, np.tile(self.keypoints, (3, 1)))
+            now, *around = (
+                Rays(*part) for part in zip(*(each.reshape(3, -1, *each.shape[1:]) for each in columns), strict=True)
+            )
             found = [np.isfinite(rays.variances)[..., None] for rays in around]
             before, after = (np.where(f, r.directions, now.directions) for f, r in zip(found, around, strict=True))
             self._sampled[key] = now, (after - before) / (step_s * np.maximum(1.0 * found[0] + found[1], 1))

@@ -131,9 +131,13 @@ class Table:
 
     def costs(self, turns: Floats, delays: slice = slice(None)) -> tuple[Floats, Floats]:
         """The costs (turn, delay, loosened, option), and the free options' `[gains, gravity, 1]`."""
-        maps = self._maps(turns)[:, None, None]
-        forms = maps.swapaxes(-1, -2) @ self._loose_forms[:, delays].swapaxes(0, 1) @ maps
-        fixed = forms.reshape(*forms.shape[:3], 25) @ (self._fixed[:, None] * self._fixed[..., None]).reshape(-1, 25).T
+        maps, loose = self._maps(turns), self._loose_forms[:, delays].swapaxes(0, 1)
+        shape = len(turns), *loose.shape[:2]
+        # Each product is one long one a turn, since numpy takes far longer over many small ones.
+        halves = (loose.reshape(-1, COLUMNS) @ maps).reshape(len(turns), -1, COLUMNS, 5).swapaxes(2, 3)
+        forms = (halves.reshape(len(turns), -1, COLUMNS) @ maps).reshape(*shape, 5, 5)
+        products = (self._fixed[:, None] * self._fixed[..., None]).reshape(-1, 25)
+        fixed = (forms.reshape(-1, 25) @ products.T).reshape(*shape, -1)
         # One gain, three gains, and the gain that a path of the wrong size gives to readings and gravity alike.
         free = [np.c_[[1.0, 1, 1, 0, 0]], np.eye(5, 3), np.c_[[1, 1, 1, self._gravity, 0]]][: 2 + self.is_sized]
         values = np.stack([_best_along(forms, self._fixed[0], directions) for directions in free], axis=-2)

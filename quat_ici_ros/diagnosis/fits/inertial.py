@@ -21,6 +21,7 @@ from .tracks import LONGEST_GAP_S, length
 MATRIX, BIAS, GRAVITY, LEVER, COLUMNS = slice(0, 9), slice(9, 12), slice(12, 15), slice(15, 18), 19
 GYROSCOPE, ACCELEROMETER = 0, 1
 STEP_S = 0.025  # of the integration
+BLOCK_ROWS = 24  # of a triangular system, that are solved at a time
 SWING_S = 0.2  # the sigma of a blur that keeps a vehicle's turns, to about 1 Hz, and little of their noise
 LONGEST_SILENCE_S = 0.06  # between samples, that is interpolated without doubt
 # What is ordinary in a real IMU, whatever its file says.
@@ -218,7 +219,16 @@ def _forms(columns: Floats, drift: Floats, white: Floats, ordinary: list[Floats]
     rows = columns.reshape(delays, 3 * instants, COLUMNS)
     distinct = np.c_[rows[0, :, MATRIX.stop :], rows[..., MATRIX].swapaxes(0, 1).reshape(3 * instants, -1)]
     root = np.linalg.cholesky(covariance)
-    whitened = np.linalg.solve(root, distinct)
+    whitened = _substituted(root, distinct)
     shared, own = np.split(whitened, [COLUMNS - MATRIX.stop], axis=1)
     rows[..., MATRIX.stop :], rows[..., MATRIX] = shared, own.reshape(3 * instants, delays, -1).swapaxes(0, 1)
     return rows.swapaxes(1, 2) @ rows, 2 * float(np.log(root.diagonal()).sum())
+
+
+def _substituted(lower: Floats, right: Floats) -> Floats:
+    """`lower⁻¹ right`, by blocks. numpy has no triangular solver, and scipy's is slow to import."""
+    result = np.empty_like(right)
+    for start in range(0, len(lower), BLOCK_ROWS):
+        own = slice(start, start + BLOCK_ROWS)
+        result[own] = np.linalg.inv(lower[own, own]) @ (right[own] - lower[own, :start] @ result[:start])
+    return result

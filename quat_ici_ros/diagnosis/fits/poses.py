@@ -7,6 +7,7 @@ import numpy as np
 from ...core import rotations
 from ...core.arrays import Flags, Floats, Ints
 from ...core.state import symmetric_inverse
+from ...native import compiled
 from .agreement import CAUCHY, LENS_FLOOR, Crossing, cross, robust
 from .tracks import Rays, length, unit
 
@@ -167,19 +168,32 @@ def _refined(points: Floats, rays: Rays, attitudes: Floats, positions: Floats) -
     directions, origins, variances = (column[each, keypoint, camera] for column in rays)
     points = points[each, keypoint]
     for step in range(STEPS):
+        scale = CAUCHY * 4.0 ** max(3 - step, 0)
         levers = points @ attitudes.swapaxes(-1, -2)
-        sights = positions[:, :, None] + levers - origins
-        ranges = np.maximum(length(sights), 0.01)[..., None]
-        sights = sights / ranges
-        by_point = (np.eye(3) - sights[..., None] * sights[..., None, :]) / ranges[..., None]
-        jacobian = np.concatenate([by_point, -by_point @ rotations.skew(levers)], axis=-1)
-        squares = length(sights - directions) ** 2 / variances
-        roots = np.sqrt(1 / variances / (1 + squares / (CAUCHY * 4.0 ** max(3 - step, 0))))[..., None]
-        jacobian = (roots[..., None] * jacobian).reshape(*positions.shape[:2], -1, 6)
-        misses = (roots * (sights - directions)).reshape(*positions.shape[:2], -1, 1)
-        covariances = symmetric_inverse(jacobian.swapaxes(-1, -2) @ jacobian + np.diag([1e-2] * 3 + [2.0] * 3))
+        information, gradient, squares = pose_equations(positions, levers, origins, directions, variances, scale)
+        covariances = symmetric_inverse(information + np.diag([1e-2] * 3 + [2.0] * 3))
         if step < STEPS - 1:
-            change = -(covariances @ (jacobian.swapaxes(-1, -2) @ misses))[..., 0]
+            change = -(covariances @ gradient[..., None])[..., 0]
             positions = positions + change[..., :3]
             attitudes = rotations.to_matrix(rotations.exp(change[..., 3:])) @ attitudes
     return attitudes, positions, robust(squares).sum(axis=-1), covariances
+
+
+@compiled
+def pose_equations(
+    positions: Floats, levers: Floats, origins: Floats, directions: Floats, variances: Floats, scale: float, /
+) -> tuple[Floats, Floats, Floats]:
+    """By start and instant: `JᵀJ` and `Jᵀr` of the rays' misses, under Cauchy's weights of that `scale`, and each χ².
+
+    The rays are by instant, and `levers` (starts, instants, rays, 3) lead from the position to their keypoints.
+    """
+    sights = positions[:, :, None] + levers - origins
+    ranges = np.maximum(length(sights), 0.01)[..., None]
+    sights = sights / ranges
+    by_point = (np.eye(3) - sights[..., None] * sights[..., None, :]) / ranges[..., None]
+    jacobian = np.concatenate([by_point, -by_point @ rotations.skew(levers)], axis=-1)
+    squares = length(sights - directions) ** 2 / variances
+    roots = np.sqrt(1 / variances / (1 + squares / scale))[..., None]
+    jacobian = (roots[..., None] * jacobian).reshape(*positions.shape[:2], -1, 6)
+    misses = (roots * (sights - directions)).reshape(*positions.shape[:2], -1, 1)
+    return jacobian.swapaxes(-1, -2) @ jacobian, (jacobian.swapaxes(-1, -2) @ misses)[..., 0], squares

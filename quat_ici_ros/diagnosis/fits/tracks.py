@@ -8,8 +8,10 @@ import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
 from ...core.values import RAY_COVARIANCE, RAY_DIRECTION, RAY_KEYPOINT, View
+from ...native import compiled
 
 LONGEST_GAP_S = 0.6  # that is interpolated
+SAME_INSTANT_S = 1e-3
 NOISE_REACH = 5.0  # sigmas within which two rays are the same
 SLOWEST_JUMP = 0.5  # rad/s: a ray that moves less than this from its neighbours in time is never false
 LEAST_ACCELERATION = 0.05  # rad/s², of a ray
@@ -27,7 +29,7 @@ class Rays(NamedTuple):
     variances: Floats  # rad² per axis
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Track:
     """One camera's rays, at most one for a keypoint in an image, sorted by keypoint and then by time."""
 
@@ -40,24 +42,6 @@ class Track:
     noise_ratio: float  # the measured noise over the stated, at least 1
     acceleration: float  # rad/s²
 
-    def at(self, times: Floats, keypoints: Ints) -> Rays:
-        """Linear in time, which errs by `a (t − t₀)(t₁ − t) / 2`. `keypoints` has a row for each time."""
-        times = times[:, None]
-        after = np.searchsorted(self.keypoints * KEY_STRIDE_S + self.times, keypoints * KEY_STRIDE_S + times)
-        before, after = np.maximum(after - 1, 0), np.minimum(after, len(self.times) - 1)
-        # A ray at nearly the very instant needs no second one.
-        for one, other in ((before, after), (after, before)):
-            exact = (self.keypoints[one] == keypoints) & (np.abs(self.times[one] - times) < 1e-3)
-            other[exact] = one[exact]
-        since, until = times - self.times[before], self.times[after] - times
-        found = (self.keypoints[before] == keypoints) & (self.keypoints[after] == keypoints)
-        found &= (np.minimum(since, until) > -1e-3) & (since + until < LONGEST_GAP_S)
-        share = np.clip(since / np.maximum(since + until, 1e-9), 0, 1)[..., None]
-        directions = self.directions[before] + share * (self.directions[after] - self.directions[before])
-        origins = self.origins[before] + share * (self.origins[after] - self.origins[before])
-        variances = (self.noise_ratio * self.sigmas[before]) ** 2 + (self.acceleration * since * until / 2) ** 2
-        return Rays(unit(directions), origins, np.where(found, variances, np.inf))
-
     def is_still(self, since: float = -np.inf) -> bool:
         """Whether nearly all rays from then on stay within the noise of their keypoint's usual place."""
         rows = self.times >= since
@@ -67,6 +51,26 @@ class Track:
         for keypoint in np.unique(keypoints):
             directions[keypoints == keypoint] -= np.median(directions[keypoints == keypoint], axis=0)
         return bool(np.mean(length(directions) < NOISE_REACH * self.noise_ratio * self.sigmas[rows]) > 0.9)
+
+
+@compiled
+def rays_at(track: Track, times: Floats, keypoints: Ints, /) -> Rays:
+    """Linear in time, which errs by `a (t − t₀)(t₁ − t) / 2`. `keypoints` has a row for each time."""
+    times = times[:, None]
+    after = np.searchsorted(track.keypoints * KEY_STRIDE_S + track.times, keypoints * KEY_STRIDE_S + times)
+    before, after = np.maximum(after - 1, 0), np.minimum(after, len(track.times) - 1)
+    # A ray at nearly the very instant needs no second one.
+    for one, other in ((before, after), (after, before)):
+        exact = (track.keypoints[one] == keypoints) & (np.abs(track.times[one] - times) < SAME_INSTANT_S)
+        other[exact] = one[exact]
+    since, until = times - track.times[before], track.times[after] - times
+    found = (track.keypoints[before] == keypoints) & (track.keypoints[after] == keypoints)
+    found &= (np.minimum(since, until) > -SAME_INSTANT_S) & (since + until < LONGEST_GAP_S)
+    share = np.clip(since / np.maximum(since + until, 1e-9), 0, 1)[..., None]
+    directions = track.directions[before] + share * (track.directions[after] - track.directions[before])
+    origins = track.origins[before] + share * (track.origins[after] - track.origins[before])
+    variances = (track.noise_ratio * track.sigmas[before]) ** 2 + (track.acceleration * since * until / 2) ** 2
+    return Rays(unit(directions), origins, np.where(found, variances, np.inf))
 
 
 def length(vectors: Floats) -> Floats:
@@ -198,7 +202,7 @@ def common_instants(tracks: Sequence[Track], keypoint_count: int, most: int, sho
     every = np.tile(np.arange(keypoint_count), (len(stamps), 1))
     worth = np.zeros(every.shape)
     for track in tracks:
-        worth += (track.noise_ratio * track.sigmas.mean()) / np.sqrt(track.at(stamps, every).variances)
+        worth += (track.noise_ratio * track.sigmas.mean()) / np.sqrt(rays_at(track, stamps, every).variances)
     slots = np.floor((stamps - stamps[0]) / max(np.ptp(stamps) / (most - 1e-6), shortest_s))
     order = np.lexsort((-np.sum(worth**2, axis=1), slots))
     chosen = order[np.unique(slots[order], return_index=True)[1]]

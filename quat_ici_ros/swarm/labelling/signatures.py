@@ -12,7 +12,7 @@ from ...diagnosis.fits.imu_causes import Correction
 from ...diagnosis.fits.inertial import LEAST_BIAS, LEAST_NOISE, Readings, Steps
 from ...diagnosis.fits.poses import Poses, point_path
 from ...diagnosis.fits.strapdown import Strapdown
-from ...diagnosis.fits.tracks import Rays, common_instants, read_tracks
+from ...diagnosis.fits.tracks import Rays, common_instants, rays_at, read_tracks
 from ...sensors.imu import Sample
 from .lights import Light, views_of
 
@@ -30,7 +30,7 @@ def path_of(light: Light, now_ns: int) -> Poses | None:
     if len(tracks) < 2:
         return None
     times, keypoints = common_instants(tracks, 1, INSTANTS, SHORTEST_STEP_S)
-    rays = Rays(*(np.stack(each, axis=2) for each in zip(*(t.at(times, keypoints) for t in tracks), strict=True)))
+    rays = Rays(*(np.stack(each, axis=2) for each in zip(*(rays_at(t, times, keypoints) for t in tracks), strict=True)))
     poses = point_path(times, keypoints, cross(rays, LENS_FLOOR), np.zeros((1, 3)))
     return poses if len(poses.times) >= LEAST_INSTANTS else None
 

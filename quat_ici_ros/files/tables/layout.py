@@ -107,7 +107,7 @@ def _separator(line: str, count: int) -> str:
 
 def _is_data(line: str, count: int) -> bool:
     cells = [cell for cell in split(line, _separator(line, count)) if cell.strip()]
-    return len(cells) >= count and sum(to_float(cell) is not None for cell in cells) >= count - 1
+    return len(cells) >= count and sum(to_float(cell) is not None for cell in cells) >= max(count - 1, 1)
 
 
 def _has_numbers(cells: list[str], anywhere: bool) -> bool:

@@ -108,7 +108,8 @@ def test_the_smoothers_jacobians_follow_gtsams_retraction():
 
 
 def test_memory_and_bandwidth_per_camera_do_not_grow_with_the_network():
-    _, memory, received = scale.growth_with_cameras(0.5, lambda prior: 100 * (1 + len(prior.views)), counts=(5, 10))
+    figures = scale.growth_with_cameras(0.5, lambda prior: 100 * (1 + len(prior.views)), counts=(5, 10))
+    *_, memory, _, received = figures
     assert [memory.ratio, received.ratio] == pytest.approx([1, 1], abs=0.2)
     assert 4 * 20 * 0.1 < received.value < 4 * 20 * 0.3
 

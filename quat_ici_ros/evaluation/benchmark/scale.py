@@ -1,76 +1,97 @@
 """What one camera costs as the network grows, with a fixed number of neighbours, simulated in one process."""
 
+import gc
+import statistics
 import time
-import tracemalloc
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import islice
 
-from ...core.tables import Recording
+from ...core.network import Network
 from ...core.values import Prior
 from ...simulation.layouts import ring
 from ...simulation.runner import Runner
 from ...simulation.scene import simulate
+from .endurance import held_bytes
 from .figures import Figure, NotMeasured
 
 COUNTS = (8, 64, 1024)  # cameras: a room, a hall and a campus
 NEIGHBOURS = 4  # at every size, so that one camera's work should stay the same
-WARM_UP_EPOCHS = 30  # past the start, and past the history's filling
-EPOCHS_PER_TURN = 10  # the sizes are timed in turns, so that a busy moment slows all alike
+WARM_UP_EPOCHS = 30  # past the start
+WEIGHED = 8  # estimators of each network, evenly round it
+
+
+def _coil(count: int) -> Network:
+    """A ring that is wound round the target so often that neighbours stand about 45° apart, as in a ring of eight.
+
+    Close neighbours hold nearly equal priors, which take longer to fuse whatever the network's size.
+    """
+    network = ring(count, NEIGHBOURS)
+    cameras, stride = list(network.cameras.values()), count // 8 | 1
+    places = [cameras[index * stride % count] for index in range(count)]
+    wound = {
+        camera.name: replace(camera, position=place.position, orientation_xyzw=place.orientation_xyzw)
+        for camera, place in zip(cameras, places, strict=True)
+    }
+    return replace(network, cameras=wound)
+
+
+class _Ring:
+    def __init__(self, count: int, seconds: float) -> None:
+        self.network = network = _coil(count)
+        self.epochs = max(round(seconds * network.fusion.rate_hz), 1)
+        recording, _ = simulate(network, (WARM_UP_EPOCHS + self.epochs + 1) / network.fusion.rate_hz)
+        self._priors: list[Prior] = []
+        self._runner = Runner(network, on_prior=self._priors.append)
+        self._run = self._runner.run(recording)
+        self.microseconds: list[float] = []  # these two are per camera, for each epoch
+        self.sizes: list[float] = []
+        for _ in islice(self._run, WARM_UP_EPOCHS):
+            self._priors.clear()
+
+    def fly(self, size_of: Callable[[Prior], int]) -> None:
+        """One more epoch."""
+        count, start = len(self.network.cameras), time.process_time()
+        estimates = next(self._run, [])
+        self.microseconds.append(1e6 * (time.process_time() - start) / count)
+        if len(estimates) < count:
+            raise NotMeasured(f"not every one of {count} cameras was tracking")
+        self.sizes.append(sum(map(size_of, self._priors)) / count)
+        self._priors.clear()
+
+    def kilobytes(self) -> float:
+        """Of one estimator, with all that it has heard, but without the network's description."""
+        estimators = list(self._runner.estimators.values())
+        weighed = estimators[:: max(len(estimators) // WEIGHED, 1)]
+        return (statistics.mean(map(held_bytes, weighed)) - held_bytes(self.network)) / 1e3
 
 
 def growth_with_cameras(
     seconds: float, size_of: Callable[[Prior], int], counts: Sequence[int] = COUNTS
 ) -> list[Figure]:
-    """`size_of` gives a prior's bytes on the wire."""
-    networks = [ring(count, NEIGHBOURS) for count in counts]
-    rate_hz = networks[0].fusion.rate_hz
-    turns = max(round(seconds * rate_hz / EPOCHS_PER_TURN), 1)
-    duration_s = (WARM_UP_EPOCHS + turns * EPOCHS_PER_TURN + 1) / rate_hz
-    recordings = [simulate(network, duration_s)[0] for network in networks]
-    kilobytes, bytes_per_epoch = zip(*(_footprint(recording, size_of) for recording in recordings), strict=True)
+    """`size_of` gives a prior's bytes on the wire.
+
+    The networks take turns by the epoch. So a change in the machine's load falls on all alike, and a small network
+    cannot stay in the processor's cache, as no node does between its epochs.
+    """
+    rings = [_Ring(count, seconds) for count in counts]
+    gc.disable()  # a collection goes through all networks, and would be charged to the largest
+    try:
+        for _ in range(rings[0].epochs):
+            for each in rings:
+                each.fly(size_of)
+    finally:
+        gc.enable()
+    per_second = NEIGHBOURS * rings[0].network.fusion.rate_hz / 1e3
     columns = {
-        ("CPU per epoch", "µs"): _microseconds(recordings, turns),
-        ("memory", "kB"): kilobytes,
-        ("received", "kB/s"): [NEIGHBOURS * size * rate_hz / 1e3 for size in bytes_per_epoch],
+        ("CPU of the median epoch", "µs"): [statistics.median(each.microseconds) for each in rings],
+        ("mean CPU, with the first diagnoses", "µs"): [statistics.mean(each.microseconds) for each in rings],
+        ("memory", "kB"): [each.kilobytes() for each in rings],
+        ("the network's description", "kB"): [held_bytes(each.network) / 1e3 for each in rings],
+        ("received", "kB/s"): [per_second * statistics.mean(each.sizes) for each in rings],
     }
     return [
         Figure(f"one camera of {count}: {what}", value, unit, f"one of {counts[0]}", values[0])
         for (what, unit), values in columns.items()
         for count, value in zip(counts[1:], values[1:], strict=True)
     ]
-
-
-def _microseconds(recordings: list[Recording], turns: int) -> list[float]:
-    """The networks run in turns, so that a change in the machine's load falls on all alike."""
-    runs = [Runner(recording.network).run(recording) for recording in recordings]
-    for run in runs:
-        for _ in islice(run, WARM_UP_EPOCHS):
-            pass
-    seconds = [0.0] * len(runs)
-    for _ in range(turns):
-        for index, run in enumerate(runs):
-            start, count = time.process_time(), len(recordings[index].network.cameras)
-            estimates = sum(map(len, islice(run, EPOCHS_PER_TURN)))
-            seconds[index] += (time.process_time() - start) / count
-            if estimates < count * EPOCHS_PER_TURN:
-                raise NotMeasured(f"not every one of {count} cameras was tracking")
-    return [1e6 * total / (turns * EPOCHS_PER_TURN) for total in seconds]
-
-
-def _footprint(recording: Recording, size_of: Callable[[Prior], int]) -> tuple[float, float]:
-    """Per camera: the kilobytes held once the history is full, and the mean size of its priors after that."""
-    sizes: list[int] = []
-    count = len(recording.network.cameras)
-    for _ in islice(Runner(recording.network).run(recording), 2):  # fills the caches, which are no camera's
-        pass
-    tracemalloc.start()
-    try:
-        run = Runner(recording.network, on_prior=lambda prior: sizes.append(size_of(prior))).run(recording)
-        for _ in islice(run, WARM_UP_EPOCHS):
-            sizes.clear()
-        held = tracemalloc.get_traced_memory()[0]
-    finally:
-        tracemalloc.stop()
-    for _ in islice(run, EPOCHS_PER_TURN):
-        pass
-    return held / count / 1e3, sum(sizes) / len(sizes)

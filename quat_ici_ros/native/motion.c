@@ -1,4 +1,4 @@
-/* The twin of `Propagator.propagate_readably`, with sensors/imu.py and the models of filtering/motion.py.
+/* The twins of the models in filtering/motion.py, of filtering/propagation.py and of the steps in sensors/imu.py.
  * A sparse Jacobian acts on a covariance's rows, then on its columns. */
 #include "kernels.h"
 

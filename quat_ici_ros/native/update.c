@@ -1,4 +1,5 @@
-/* The twin of filtering/update.py, with `linearise_ray` and `declared_shift` of sensors/rays.py. */
+/* The twin of filtering/update.py, with `linearise_ray` and `declared_shift` of sensors/rays.py, and the plain case of
+ * `Associator.update`. */
 #include "kernels.h"
 
 #define TWIN "quat_ici_ros.filtering.update"

@@ -25,6 +25,12 @@ class ImuSteps(NamedTuple):
     specific_forces: Floats  # (m, 3)
     doubts: Floats  # 0 between close samples, rising with the gap; 1 where the IMU is silent and readings are void
 
+    def between(self, start: float, end: float) -> "ImuSteps":
+        """The part from `start` to `end`, in seconds from the first step's beginning."""
+        durations = np.diff(np.clip(np.cumsum(self.durations), start, end), prepend=start)
+        kept = durations > 1e-12  # less is what rounding leaves of a step that ends at `start`
+        return ImuSteps(durations[kept], self.angular_rates[kept], self.specific_forces[kept], self.doubts[kept])
+
 
 def steps_of(samples: Sequence[Sample], start_ns: int, end_ns: int) -> ImuSteps:
     """Steps that cover an epoch, from its sorted samples, led by the last one before it.
@@ -65,11 +71,7 @@ def steps_of(samples: Sequence[Sample], start_ns: int, end_ns: int) -> ImuSteps:
 @compiled
 def steps_between(samples: Sequence[Sample], start_ns: int, end_ns: int, from_ns: int, until_ns: int, /) -> ImuSteps:
     """The part of an epoch's steps that lies between two of its instants."""
-    steps = steps_of(samples, start_ns, end_ns)
-    ends_ns = np.rint(1e9 * np.cumsum(steps.durations))
-    durations = 1e-9 * np.diff(np.clip(ends_ns, from_ns - start_ns, until_ns - start_ns), prepend=from_ns - start_ns)
-    kept = durations > 0
-    return ImuSteps(durations[kept], steps.angular_rates[kept], steps.specific_forces[kept], steps.doubts[kept])
+    return steps_of(samples, start_ns, end_ns).between((from_ns - start_ns) * 1e-9, (until_ns - start_ns) * 1e-9)
 
 
 @compiled

@@ -26,6 +26,8 @@ from ..nodes.running import BAD_INPUT, require_ros, ros_session
 from ..nodes.simulator.flight import Flight, SimulatedFlight, default_network, open_flight
 from ..nodes.supervisor import Ending, Supervisor
 from ..reports.results import Results
+from ..reports.view.record import Origin
+from ..simulation.links import Links
 from ..simulation.runner import Run
 from ..simulation.swarm_runner import labelled
 from .listening import listen
@@ -33,6 +35,7 @@ from .options import ONBOARD_HELP, number, progress_bar
 from .terminal.health import printable
 from .terminal.sim_display import Display
 from .terminal.summary import print_results
+from .view import add_page_arguments, watching
 
 CHILD_DIED, INTERRUPTED = 1, 130
 LOOK_EVERY_S = 0.1  # at the keys, the signals and the children: no delay that a person feels
@@ -46,6 +49,7 @@ class Outcome(NamedTuple):
     finished: bool
     deaths: list[Ending]
     mistimed: list[Finding]  # what the nodes found wrong with the timing at any moment, which no recording shows
+    links: Links | None = None  # None if their rate was changed in flight
 
 
 class _NoResult(Exception):
@@ -105,6 +109,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--onboard", action="store_true", help=ONBOARD_HELP)
     add("--visualiser", action="store_true", help="also publish markers and TF for rviz")
+    add("--view", action="store_true", help="also show the flight on a page in the browser")
+    add_page_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -134,7 +140,8 @@ def run(args: argparse.Namespace) -> int:
     try:
         with staged_folder(args.out) if args.out else contextlib.nullcontext() as stage:
             outcome = _simulate(processes, flight, args, console)
-            _conclude(outcome, flight, stage, args.out, source)
+            origin = Origin(args.recording, outcome.links, None if args.recording else args.seed)
+            _conclude(outcome, flight, stage, args.out, source, origin)
     except _NoResult:
         return _explain(outcome.deaths)
     if args.out:
@@ -181,7 +188,9 @@ def _simulate(processes: list[Process], flight: Flight, args: argparse.Namespace
         executor.add_node(observer)
         listen(executor, DISCOVERY_S)
         require_no_simulator(observer.simulators())
-        with Supervisor(processes) as supervisor, Display(console, observer, flight, args.speed) as display:
+        links: Links | None = Links(args.link_rate, args.seed)
+        page = watching(swarm, args, args.speed) if args.view else contextlib.nullcontext()
+        with page, Supervisor(processes) as supervisor, Display(console, observer, flight, args.speed) as display:
             deaths: list[Ending] = []
             mistimed: dict[tuple[str, str | None], Finding] = {}
             give_up_at_s = math.inf
@@ -190,6 +199,8 @@ def _simulate(processes: list[Process], flight: Flight, args: argparse.Namespace
                 listen(executor, LOOK_EVERY_S)  # even if complete: the last reports follow the last epochs
                 observer.poll()
                 display.update()
+                if observer.flying and observer.state.link_rate != args.link_rate:
+                    links = None
                 for health, _ in observer.monitor.reports().values():
                     mistimed |= {f.key: f for f in (health.findings if health else ()) if f.code in timing.CODES}
                 if complete:
@@ -209,10 +220,10 @@ def _simulate(processes: list[Process], flight: Flight, args: argparse.Namespace
             for network in swarm.networks.values()
             for name in network.target.names
         }
-        return Outcome(runs, observer.finished, deaths, list(mistimed.values()))
+        return Outcome(runs, observer.finished, deaths, list(mistimed.values()), links)
 
 
-def _conclude(outcome: Outcome, flight: Flight, stage: Path | None, out: Path, source: Path) -> None:
+def _conclude(outcome: Outcome, flight: Flight, stage: Path | None, out: Path, source: Path, origin: Origin) -> None:
     tables = [table for run in outcome.runs.values() for table in run.estimates.values()]
     spans = [table.stamps_ns[[0, -1]].tolist() for table in tables if len(table.stamps_ns)]
     if outcome.deaths or not (spans or outcome.finished):
@@ -226,7 +237,9 @@ def _conclude(outcome: Outcome, flight: Flight, stage: Path | None, out: Path, s
     log = max((run.corrections for run in outcome.runs.values()), key=lambda each: len(each.cameras))
     robots = robot_errors(recording.robot_poses, flight.robot_truths(recording), log) if recording else {}
     truths = flight.truths(first_ns, last_ns)
-    results = Results(flight.swarm, recording, outcome.runs, truths, mistimed=outcome.mistimed, robots=robots)
+    results = Results(
+        flight.swarm, recording, outcome.runs, truths, mistimed=outcome.mistimed, robots=robots, origin=origin
+    )
     print_results(results)
     if stage and recording:
         # The nodes keep their labels to themselves. A look-alike's would be under another number here.

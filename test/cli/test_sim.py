@@ -20,6 +20,7 @@ require_ros()
 
 from quat_ici_ros.evaluation.errors import score
 from quat_ici_ros.files.output import read_estimates
+from quat_ici_ros.reports.view.result import open_result
 from quat_ici_ros.simulation.layouts import ring
 from quat_ici_ros.simulation.scene import simulate
 from support.live import QUAT_ICI, Watch, write_flight
@@ -180,3 +181,14 @@ def test_without_ros_it_says_what_to_do(ros):
     assert sim.wait() == 2
     assert "rclpy is not installed" in sim.output
     assert "replay" in sim.output
+
+
+def test_it_serves_a_page_and_leaves_a_result_that_plays_back_whole(ros, tmp_path):
+    pytest.importorskip("viser")
+    network = write_flight(tmp_path / "flight")
+    options = ["--duration", "1.5", "--per-process", "3", "--link-rate", "0.7", "--view", "--port", "0"]
+    sim = ros.start([*QUAT_ICI, "sim", "--network", network, "--out", tmp_path / "out", *options])
+    assert sim.wait(120) == 0
+    assert "Open http://127.0.0.1:" in sim.output
+    result = open_result(tmp_path / "out")
+    assert (result.notes, result.record.links.rate, list(result.recording.detections)) == ([], 0.7, list(CAMERAS))

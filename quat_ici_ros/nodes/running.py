@@ -42,7 +42,8 @@ def run(make_nodes: Callable[[], Sequence[Any]], argv: Sequence[str] | None = No
     A node may have `tick(drain) -> seconds`. It is called after every callback, and at the latest after the seconds
     it returned, which spares the node a timer's wake-ups. `drain()` runs the waiting callbacks. An executor does not
     say whether it ran one, so that goes on while some node's `activity()` changes. On a computer that cannot keep up
-    that takes long, so a node's `report_if_due()` is called meanwhile. Its `sleep(seconds)` may wait in the executor's place.
+    that takes long, so a node's `report_if_due()` is called meanwhile.
+    Its `sleep(seconds)` may wait in the executor's place.
     """
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: os._exit(0))  # nothing to tidy yet

@@ -114,7 +114,7 @@ PyObject *kernel_align(Pool *pool, PyObject *args) {
     double *error = errors.data + j * n;
     copy(n * n, state.covariance, covariance.data);
     minus(state, own_mean.data, error);
-    carry(state, error, -1);
+    j ? carry(state, error, -1) : symmetrise(n, state.covariance);
     PyObject *distance = PyFloat_FromDouble(j ? distance_between(n, error, covariances.data, state.covariance, slack) : 0);
     if (!distance) return NULL;
     PyList_SET_ITEM(distances, j, distance);

@@ -5,7 +5,7 @@ import statistics
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, product
 
 from ...core.network import Network
 from ...core.values import Prior
@@ -18,6 +18,7 @@ from .figures import Figure, NotMeasured
 COUNTS = (8, 64, 1024)  # cameras: a room, a hall and a campus
 NEIGHBOURS = 4  # at every size, so that one camera's work should stay the same
 WARM_UP_EPOCHS = 30  # past the start
+EPOCHS_PER_TURN = 10  # the sizes are timed in turns, so that a busy moment slows all alike
 WEIGHED = 8  # estimators of each network, evenly round it
 
 
@@ -69,16 +70,12 @@ class _Ring:
 def growth_with_cameras(
     seconds: float, size_of: Callable[[Prior], int], counts: Sequence[int] = COUNTS
 ) -> list[Figure]:
-    """`size_of` gives a prior's bytes on the wire.
-
-    The networks take turns by the epoch. So a change in the machine's load falls on all alike, and a small network
-    cannot stay in the processor's cache, as no node does between its epochs.
-    """
+    """`size_of` gives a prior's bytes on the wire."""
     rings = [_Ring(count, seconds) for count in counts]
     gc.disable()  # a collection goes through all networks, and would be charged to the largest
     try:
-        for _ in range(rings[0].epochs):
-            for each in rings:
+        for flown in range(0, rings[0].epochs, EPOCHS_PER_TURN):
+            for each, _ in product(rings, range(min(EPOCHS_PER_TURN, rings[0].epochs - flown))):
                 each.fly(size_of)
     finally:
         gc.enable()

@@ -37,7 +37,7 @@ def inverse(q: Floats) -> Floats:
 
 
 def normalised(vector: Floats) -> Floats:
-    return np.asarray(vector / np.sqrt(np.add.reduce(vector * vector, axis=-1, keepdims=True)))
+    return np.asarray(vector / np.sqrt(np.add.reduce(np.square(vector), axis=-1, keepdims=True)))
 
 
 @compiled

@@ -39,6 +39,7 @@ PARTS = {
     "release": "a replay beside another version's (needs --release)",
     "robots": "a replay with three of four cameras on drifting robots, beside fixed ones",
     "model": "motion models of a user's beside the built-in ones",
+    "detection": "finding tags where the network expects them, beside whole images",
     "node": "a node's CPU, delay and bandwidth beside an empty node's (needs ROS)",
     "onboard": "the vehicle's node's delay, and its longest gap while half the cameras die (needs ROS)",
     "cameras": "the cost per camera among 8, 64 and 1,024",
@@ -133,6 +134,10 @@ def _measure(part: str, seconds: float) -> list[Figure]:
         return peers.fusion_speed()
     if part == "cameras":
         return scale.growth_with_cameras(seconds / 3, lambda prior: len(encode_prior(prior, "map")))
+    if part == "detection":
+        from ..evaluation.benchmark.detection import beside_whole_images
+
+        return beside_whole_images(seconds / 3)
     if part == "hour":
         return endurance.growth_with_time(3600 * seconds / DEFAULT_SECONDS)
     if part == "length":

@@ -29,6 +29,7 @@ class Case(NamedTuple):
     rate: float | None  # None for the central filter
     delay_s: float = 0.0
     skip_s: float = 5.0
+    onboard: bool = False  # the vehicle's estimator is scored, and not the cameras'
 
 
 def load(folder: Path) -> tuple[Recording, PoseTable]:
@@ -53,6 +54,7 @@ def cases(folder: Path) -> Iterator[Case]:
     four, truth = load(folder / "euroc_four_points")
     yield Case("`euroc_four_points`", four, truth, None)
     yield Case("`euroc_four_points`", four, truth, 0.3)
+    yield Case("the vehicle's estimator", four, truth, 0.5, onboard=True)
     yield Case("links delayed by 0.15 s", four, truth, 0.5, delay_s=0.15)
     yield Case("`cam2` turned by 3°", faults.turned(four, "cam2", (0, 0, 3)), truth, 0.5)
     yield Case("`cam3`'s clock off by 80 ms", faults.with_camera(four, "cam3", time_offset=0.08), truth, 0.5)
@@ -85,7 +87,8 @@ def scored_epochs(case: Case) -> Ints:
 def track(case: Case, seed: int) -> tuple[float, PoseTable]:
     """The coverage, and all cameras' estimates at the scored epochs."""
     recording = faults.with_fusion(case.recording, rule="central") if case.rate is None else case.recording
-    tables = list(run_network(recording, Links(case.rate or 1, seed, case.delay_s)).estimates.values())
+    run = run_network(recording, Links(case.rate or 1, seed, case.delay_s), onboard=case.onboard)
+    tables = [run.onboard[0]] if run.onboard else list(run.estimates.values())
     pooled, epochs = PoseTable.joined(tables), scored_epochs(case)
     pooled = faults.rows_of(pooled, np.isin(pooled.stamps_ns, epochs))
     return len(pooled.stamps_ns) / len(epochs) / len(tables), pooled

@@ -372,7 +372,7 @@ class Estimator:
         network, self._scale = self.network, scale
         target = network.target if scale == 1 else resized(network.target, scale * network.target.scale)
         motion = self._motion or motion_of(target, network.fusion.adaptive)
-        self._tracker = Tracker(target, network.fusion, motion, self._rule)
+        self._tracker = Tracker(target, network.fusion, motion, self._rule, self.camera in network.cameras)
         self._reporter = Reporter(network, self._tracker.geometry)
 
     def _window(self) -> Window:

@@ -5,18 +5,21 @@ from dataclasses import replace
 
 from ..core.network import Fusion
 from ..core.records import new_tuple
-from ..core.state import align
-from ..core.values import Prior
+from ..core.state import POSITION, POSITION_ERROR, align, total_variance
+from ..core.values import KEYPOINT_PLACE, Prior
 from ..filtering.geometry import TargetGeometry
 from ..filtering.propagation import Inputs
 from ..filtering.step import Priors
-from .hypotheses import headings
-from .track import DISPUTE_MARGIN, TRACKING, Track, support_at
+from .hypotheses import headings, tilts
+from .track import DISPUTE_MARGIN, SEVERAL, TRACKING, Track, support_at
 from .trust import UNASSESSED
 
 
 class PriorFusion:
-    def __init__(self, geometry: TargetGeometry, fusion: Fusion) -> None:
+    def __init__(self, geometry: TargetGeometry, fusion: Fusion, has_camera: bool = True) -> None:
+        """If it has a camera, that is the first source."""
+        self._has_camera = has_camera
+        self._plane = tilts.plane_of(geometry.keypoints[:, KEYPOINT_PLACE]) if geometry.shows_orientation else None
         self._geometry, self._lost_after_ns = geometry, fusion.lost_after * 1e9
         self._prior_gate = geometry.size + 6 * math.sqrt(2 * geometry.size)  # far out in the tail of χ²
 
@@ -33,7 +36,31 @@ class PriorFusion:
                 return None
             self._adopt(track, leader, inputs)
             settled = [prior for prior in settled if prior is not leader]
+        if self._plane and track.bank is None and support_at(track, now_ns) < SEVERAL:
+            settled = self._beside_two_tilts(track, priors, settled, now_ns)
         return self._agreeing(track, settled, inputs) if settled else None
+
+    def _beside_two_tilts(self, track: Track, priors: list[Prior], settled: list[Prior], now_ns: int) -> list[Prior]:
+        """While one camera alone sees a flat target, its belief may span both tilts. Returns what is safe to fuse.
+
+        Fusing such a belief into one tilt would pass for evidence against the other. So that camera leaves out the
+        echoes of its own belief. The others hold only some of its rays, and take its belief with both tilts.
+        """
+        own = track.trust.cameras[0] if self._has_camera else None
+        news = [prior for prior in priors if prior.views or support_at(prior, now_ns) >= SEVERAL]
+        if own and own.vote * own.freshness(now_ns) > DISPUTE_MARGIN:
+            return [prior for prior in settled if not track.mirror or any(prior is each for each in news)]
+        if len(news) != 1 or not (witness := news[0]).heading_known or support_at(witness, now_ns) >= SEVERAL:
+            return settled
+        assert track.belief is not None and witness.belief is not None and self._plane is not None
+        offset = track.belief.mean[POSITION] - witness.belief.mean[POSITION]
+        bound = 2 * total_variance(track.belief.covariance + witness.belief.covariance, POSITION_ERROR)
+        if offset @ offset > self._prior_gate * bound:
+            return settled
+        other = tilts.mirrored(witness.belief, self._plane, witness.views[-1].origin, self._geometry.has_turn_rate)
+        track.belief, track.mirror, track.mirrored_ns = witness.belief, tilts.told(witness.belief, other), now_ns
+        self._note_standing(track, [witness], now_ns)
+        return []
 
     def _improves_on_bank(self, prior: Prior, track: Track, now_ns: int) -> bool:
         if prior.heading_known:
@@ -60,7 +87,6 @@ class PriorFusion:
     def _agreeing(self, track: Track, priors: list[Prior], inputs: Inputs) -> Priors | None:
         now_ns, own = inputs.start_ns, track.belief
         assert own is not None
-        support = support_at(track, now_ns)
         slack = track.relayed_calibration_variance + max([prior.calibration_variance for prior in priors])
         errors, covariances, distances = align([own, *[prior.belief for prior in priors if prior.belief]], slack)
         if max(distances) > self._prior_gate:
@@ -69,16 +95,21 @@ class PriorFusion:
             allies = [prior for prior, agreed in zip(priors, agrees[1:], strict=True) if agreed]
             rival = max(rivals, key=lambda prior: support_at(prior, now_ns))
             track.disputes += len(rivals)
-            if support_at(rival, now_ns) > max([support, *(support_at(p, now_ns) for p in allies)]) + DISPUTE_MARGIN:
+            if support_at(rival, now_ns) > max(support_at(each, now_ns) for each in (track, *allies)) + DISPUTE_MARGIN:
                 self._adopt(track, rival, inputs, refuted=True)
                 return None
             errors, covariances, priors = errors[agrees], covariances[agrees], allies
         if not priors:
             return None
+        self._note_standing(track, priors, now_ns)
+        return new_tuple(Priors, (errors, covariances))
+
+    @staticmethod
+    def _note_standing(track: Track, priors: list[Prior], now_ns: int) -> None:
+        support = support_at(track, now_ns)
         for prior in priors:
             if prior.last_seen_ns > track.last_seen_ns:
                 track.last_seen_ns = prior.last_seen_ns
             if (told := support_at(prior, now_ns)) > support:
                 support, track.support, track.support_ns = told, prior.support, prior.support_ns
                 track.relayed_calibration_variance = prior.calibration_variance
-        return new_tuple(Priors, (errors, covariances))

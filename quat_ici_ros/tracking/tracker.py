@@ -34,10 +34,12 @@ class Tracker:
     It holds no state of its own: `step` is a function of a track and an epoch's inputs, so it can be redone.
     """
 
-    def __init__(self, target: Target, fusion: Fusion, motion: MotionModel, rule: FusionRule) -> None:
+    def __init__(
+        self, target: Target, fusion: Fusion, motion: MotionModel, rule: FusionRule, has_camera: bool = True
+    ) -> None:
         self.geometry, self.motion = TargetGeometry(target, motion), motion
         self.track_filter = TrackFilter(self.geometry, motion, fusion, rule)
-        self._prior_fusion = PriorFusion(self.geometry, fusion)
+        self._prior_fusion = PriorFusion(self.geometry, fusion, has_camera)
         self._initiator = Initiator(self.geometry, fusion, self.track_filter)
 
     def step(self, before: Track, inputs: Inputs, priors: list[Prior], recent: Recent) -> Track:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from quat_ici_ros import Links, run_network
+from quat_ici_ros.evaluation import errors
 from quat_ici_ros.simulation import faults
 from quat_ici_ros.simulation.scene import simulate
 from quat_ici_ros.tracking.search.trials import Trial, startable
@@ -103,12 +104,14 @@ def test_the_other_tilt_of_a_small_far_tag_is_in_the_covariance(seed):
     above = replace(
         network.cameras["cam0"], position=(0.0, 0.0, 6.0), orientation_xyzw=(1.0, 0.0, 0.0, 0.0), range=None
     )
-    cameras = {"cam0": replace(above, neighbours=(), pixel_sigma=0.5)}
+    blind = replace(network.cameras["cam1"], neighbours=("cam0",), range=0.01)
+    cameras = {"cam0": replace(above, neighbours=("cam1",), pixel_sigma=0.5), "cam1": blind}
     network = replace(network, cameras=cameras, target=replace(network.target, keypoints=corners))
     recording, truth = simulate(network, 8, seed, START_NS)
-    coverage, score = judged(run_network(recording), truth, 1, 8)
-    assert coverage > 0.9
-    assert score.nees_orientation < 3
+    run = run_network(recording, Links(0.5, seed), onboard=True)
+    for name, table in {**run.estimates, "vehicle": run.onboard[0]}.items():
+        assert np.count_nonzero(table.stamps_ns > START_NS + 10**9) > 0.9 * 7 * 20, name
+        assert errors.score(table, truth, True, 1).nees_orientation < 3, name
 
 
 def test_a_sharp_trial_does_not_start_while_a_vague_one_fits_better():

@@ -66,6 +66,14 @@ def mirrored(belief: Belief, plane: Plane, origin: Floats, turn_rate: bool) -> B
     return Belief(mean, transformed(belief.covariance, jacobian))
 
 
+def told(belief: Belief, other: Belief) -> Mirror:
+    """The other tilt, with the weight that `spread_into` would have given to make the belief as wide as it is."""
+    turn = rotations.difference(other.mean[ORIENTATION], belief.mean[ORIENTATION])
+    spread, squared = float(turn @ belief.covariance[ATTITUDE_ERROR, ATTITUDE_ERROR] @ turn), float(turn @ turn)
+    weight = spread / squared**2 if 2 * spread < squared**2 else 0.5
+    return Mirror(other, math.log(weight / (1 - weight)))
+
+
 def are_distinct(first: Belief, second: Belief) -> bool:
     turn = rotations.difference(first.mean[ORIENTATION], second.mean[ORIENTATION])
     spread = (first.covariance + second.covariance)[ATTITUDE_ERROR, ATTITUDE_ERROR]

@@ -97,20 +97,25 @@ def test_one_camera_against_one_is_mostly_withheld_and_neither_is_blamed():
     assert not any(each.name for status in run.statuses.values() for each in status.findings)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_other_tilt_of_a_small_far_tag_is_in_the_covariance(seed):
     corners = {key: (0.05 * x, 0.05 * y, 0.0) for key, (x, y) in enumerate([(-1, -1), (1, -1), (1, 1), (-1, 1)])}
     network = flight("no imu", seconds=3, cameras=4)[0].network
     above = replace(
         network.cameras["cam0"], position=(0.0, 0.0, 6.0), orientation_xyzw=(1.0, 0.0, 0.0, 0.0), range=None
     )
-    blind = replace(network.cameras["cam1"], neighbours=("cam0",), range=0.01)
-    cameras = {"cam0": replace(above, neighbours=("cam1",), pixel_sigma=0.5), "cam1": blind}
+    cameras = {"cam0": replace(above, neighbours=(), pixel_sigma=0.5)}
     network = replace(network, cameras=cameras, target=replace(network.target, keypoints=corners))
     recording, truth = simulate(network, 8, seed, START_NS)
-    run = run_network(recording, Links(0.5, seed), onboard=True)
+    coverage, score = judged(run_network(recording), truth, 1, 8)
+    assert coverage > 0.9
+    assert score.nees_orientation < 3
+
+    blind = replace(above, name="cam1", neighbours=("cam0",))
+    network = replace(network, cameras={"cam0": replace(cameras["cam0"], neighbours=("cam1",)), "cam1": blind})
+    run = run_network(replace(recording, network=network), Links(0.5, seed), onboard=True)
     for name, table in {**run.estimates, "vehicle": run.onboard[0]}.items():
-        assert np.count_nonzero(table.stamps_ns > START_NS + 10**9) > 0.9 * 7 * 20, name
+        assert len(table.stamps_ns) > 0.9 * len(run.estimates["cam0"].stamps_ns), name
         assert errors.score(table, truth, True, 1).nees_orientation < 3, name
 
 

@@ -52,7 +52,8 @@ class PriorFusion:
             return [prior for prior in settled if not track.mirror or any(prior is each for each in news)]
         if len(news) != 1 or not (witness := news[0]).heading_known or support_at(witness, now_ns) >= SEVERAL:
             return settled
-        assert track.belief is not None and witness.belief is not None
+        assert track.belief is not None
+        assert witness.belief is not None
         assert self._plane is not None
         offset = track.belief.mean[POSITION] - witness.belief.mean[POSITION]
         bound = 2 * total_variance(track.belief.covariance + witness.belief.covariance, POSITION_ERROR)

@@ -97,7 +97,8 @@ class PriorFusion:
             allies = [prior for prior, agreed in zip(priors, agrees[1:], strict=True) if agreed]
             rival = max(rivals, key=lambda prior: support_at(prior, now_ns))
             track.disputes += len(rivals)
-            if support_at(rival, now_ns) > max(support_at(each, now_ns) for each in (track, *allies)) + DISPUTE_MARGIN:
+            support = max([support_at(track, now_ns), *(support_at(prior, now_ns) for prior in allies)])
+            if support_at(rival, now_ns) > support + DISPUTE_MARGIN:
                 self._adopt(track, rival, inputs, refuted=True)
                 return None
             errors, covariances, priors = errors[agrees], covariances[agrees], allies

@@ -1,7 +1,6 @@
 """Motion that the file does not foresee, clutter, and things that look like the target."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +13,7 @@ from quat_ici_ros.simulation.scene import simulate
 from quat_ici_ros.tracking.search.trials import Trial, startable
 from support import mistakes
 from support.estimation import START_NS, TARGETS, between, flight, judged
+from support.sample_files import SHARED
 
 SHELF = (0.6, -0.5, 0.9)
 
@@ -116,7 +116,7 @@ def test_the_other_tilt_of_a_small_far_tag_is_in_the_covariance(seed):
 
 @pytest.mark.parametrize("seed", [0, 2])
 def test_estimators_that_see_nothing_keep_the_other_tilt_too(seed):
-    folder = Path(__file__).parents[3] / "shared" / "recordings" / "tag_far"
+    folder = SHARED / "recordings" / "tag_far"
     if not folder.is_dir():
         pytest.skip("needs the recording ../shared/recordings/tag_far")
     recording, truth = read_recording(folder), read_ground_truth(folder)

@@ -58,6 +58,7 @@ class SwarmEstimator:
         self._rosters = {swarm.networks[name].fingerprint: roster for name, roster in self.rosters.items()}
         self._labeller: Labeller | None = None  # once there is a detection for it
         self._resets = self._waiting = 0
+        self.is_behind = False  # a live node sets it, to put off costly searches
         self.sightings = dict.fromkeys(self.named, 0)  # by target: the images that held one of its ids
         if self.rosters:
             self._start_labelling()
@@ -146,7 +147,7 @@ class SwarmEstimator:
         self._waiting = 0
         for roster in self.rosters.values():
             roster.pass_on(labeller.is_starting)
-        labeller.search(end_ns)
+        labeller.search(end_ns, self.is_behind)
         closed = {member: member.close(now_ns) for member in self._members}
         labeller.review(end_ns)
         for roster in self.rosters.values():

@@ -212,6 +212,7 @@ class EpochScheduler:
     def _share(self, end_ns: int, now_ns: int) -> None:
         self._end_ns, self._closing_ns = end_ns, min(now_ns, end_ns + self._period_ns - 1)
         self._behind_ns, self._far_ahead_ns = now_ns - end_ns, end_ns + self._lead_ns
+        self.estimator.is_behind = self._behind_ns > self._share_delay_ns + self._period_ns // 2
         for message in self.estimator.share(self._closing_ns):
             self._outlet.send_prior(message)
         self.estimator.calibrate()  # while the neighbours' priors are on their way, rather than before a pose

@@ -20,6 +20,7 @@ DECISIVE = math.log(1e5)  # by which a name must be likelier than any other: it 
 REFUTING = 2 * DECISIVE  # on a short path, the right IMU's unknown tilt and biases cost it about half of that
 BODIES_EVERY_NS, IMUS_EVERY_NS = 100_000_000, 400_000_000
 LONGEST_PAUSE_NS = 800_000_000  # between searches for bodies that were in vain
+DEFERRAL_NS = 1_200_000_000  # a round of IMU tests costs about an epoch, and any one camera's will do
 SHORTEST_PATH_NS = 800_000_000  # for an IMU to be tested on
 MOST_TESTED = 8  # lights at a time, which bounds the cost
 # For so long, a light may yet prove to be a keypoint of a missing body, or a ghost made from a missing light's rays.
@@ -49,8 +50,10 @@ class Identifier:
     def note_time(self, now_ns: int) -> None:
         self._began_ns = min(self._began_ns, now_ns)
 
-    def identify(self, lights: Sequence[Light], missing: Sequence[Member], now_ns: int) -> list[Naming]:
-        """Of a kind of look-alikes, `missing` holds one."""
+    def identify(
+        self, lights: Sequence[Light], missing: Sequence[Member], now_ns: int, is_behind: bool = False
+    ) -> list[Naming]:
+        """Of a kind of look-alikes, `missing` holds one. A node that `is_behind` tests IMUs less often."""
         lights = [light for light in lights if now_ns - light.crossed_ns < FRESH_NS]
         self._tested_ns = {light: at_ns for light, at_ns in self._tested_ns.items() if now_ns - at_ns < MEMORY_NS}
         self._refuted = {light: each for light, each in self._refuted.items() if light in self._tested_ns}
@@ -70,7 +73,7 @@ class Identifier:
         named = [each for each in named if len(each.keypoints) >= bodies.enough_of(body_of(each.member.target))]
         placed = {light for each in candidates for light in each.keypoints}
         moving = [light for light in lights if light.has_moved and light not in placed]
-        if now_ns >= self._imus_due_ns:
+        if now_ns >= self._imus_due_ns + is_behind * DEFERRAL_NS:
             tests = [*_twins_with_imus(doubted), *(Naming(m, {light: m.ids[0]}) for light in moving for m in inertial)]
             named += self._by_imus(tests, now_ns)
         self.ambiguous_ns |= {each.member.target.name: now_ns for each in [*doubted, *symmetric]}

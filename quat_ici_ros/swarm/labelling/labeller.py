@@ -74,7 +74,7 @@ class Labeller:
             lamps.learn(view, spots, claims.is_explained)
         return self._keep_strays(claims, missing)
 
-    def search(self, now_ns: int) -> None:
+    def search(self, now_ns: int, is_behind: bool = False) -> None:
         """Before the members close their epochs: starts those that the strays prove to be."""
         strays, self._strays = self._strays, []
         self._identifier.note_time(now_ns)
@@ -85,7 +85,7 @@ class Labeller:
         idle = sorted((m for m in self._missing() if m not in self._handovers), key=lambda m: m.forgotten_ns)
         if self._nameless and idle:
             kinds = {member.target.name: member for member in reversed(idle)}
-            for naming in self._identifier.identify(self._nameless, list(kinds.values()), now_ns):
+            for naming in self._identifier.identify(self._nameless, list(kinds.values()), now_ns, is_behind):
                 self._begin(naming, idle, now_ns)
         self._troubles.note_search(self._nameless, self._members, self._identifier.ambiguous_ns, now_ns)
         for member, handover in self._handovers.items():

@@ -56,7 +56,7 @@ class EpochScheduler:
         self.last_ns: int | None = None  # no epoch that ends later is begun
         self._behind_ns = 0  # of the last round
         self._stall_ns = 0  # how far the rounds have fallen behind, at worst, since it was last asked for
-        self._camera, self._outlet = camera, outlet
+        self.camera, self.timing, self._outlet = camera, timing, outlet
         self._time_offset_ns = swarm.pooled.listener(camera).time_offset_ns
         self._period_ns = period_ns = swarm.fusion.period_ns
         self._history_ns = round(swarm.fusion.history * 1e9)
@@ -100,7 +100,7 @@ class EpochScheduler:
     def note_image(self, arrival_ns: int, stamp_ns: int) -> None:
         """Call it before the estimator gets the image, whose epoch may have to be reached first."""
         shared_ns = stamp_ns + self._time_offset_ns
-        self.clock.observe("detections", self._camera, shared_ns, arrival_ns)
+        self.clock.observe("detections", self.camera, shared_ns, arrival_ns)
         self._last_image = shared_ns, arrival_ns
         if shared_ns > self._far_ahead_ns:
             self._catch_up(shared_ns, arrival_ns)
@@ -141,12 +141,12 @@ class EpochScheduler:
         if not own and now_ns is not None and self._last_image and self._last_image[1] > since_ns:
             # The clock knows nothing of a detector whose stamps never advance, such as one that leaves them at zero.
             stamp_ns, arrival_ns = self._last_image
-            own[self._camera] = (now_ns - (clock_ns - arrival_ns) - stamp_ns) / 1e9
+            own[self.camera] = (now_ns - (clock_ns - arrival_ns) - stamp_ns) / 1e9
         computer = None if clock.computer_lag_ns is None else clock.computer_lag_ns / 1e9
         outvoted_s = None if clock.imu_outvoted_ns is None else abs(clock_ns - clock.imu_outvoted_ns) / 1e9
         if outvoted_s is None and len(imu) > 1 and abs(imu.get(target, 0.0)) > self._history_ns / 1e9:
             outvoted_s = SETTLING_S  # by the other targets' IMUs
-        return Lags(imu.get(target), own.get(self._camera), priors, computer, outvoted_s)
+        return Lags(imu.get(target), own.get(self.camera), priors, computer, outvoted_s)
 
     def take_stall_s(self) -> float:
         """How far the rounds fell behind the data since the last call, beyond any wait for the IMU."""

@@ -11,6 +11,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _make_nodes() -> Sequence[Any]:
-    from .node import make_node
+    from .node import OnboardNode
 
-    return [make_node()]
+    return [OnboardNode()]

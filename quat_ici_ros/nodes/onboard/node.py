@@ -1,8 +1,7 @@
-"""The vehicle's estimator as a ROS node: a camera's node with no camera, and with other outputs."""
+"""The vehicle's estimator as a ROS node."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 
@@ -17,7 +16,7 @@ from ...diagnosis.inputs import autopilot_unreachable, imu_doubled, topic_findin
 from ...diagnosis.timing import input_stale
 from ...files.network.reader import read_swarm
 from ...vehicle.estimator import Vehicles, vehicle_names
-from ..estimator.node import EstimatorNode
+from ..estimator.epoch_node import EpochNode
 from ..estimator.scheduler import Timing
 from ..estimator.worker import Worker
 from ..parameters import declare, declare_path
@@ -35,21 +34,25 @@ AUTOPILOTS = {"mavros": Mavros, "px4": Px4, "crazyswarm2": Crazyswarm2}
 WORKER_SHARE = 0.3  # of the time for diagnoses, which hold the interpreter's lock. The cameras make them too
 
 
-def make_node() -> "OnboardNode":
-    worker = Worker()
-    worker.share = WORKER_SHARE
-    return OnboardNode(partial(read_swarm, poses_required=False), worker)
-
-
-class OnboardNode(EstimatorNode):
-    NAME = ONBOARD
+class OnboardNode(EpochNode):
     _scheduler: VehicleScheduler
 
-    def _configure(self, networks: Callable[[str], Swarm], further: bool) -> tuple[Swarm, str, Timing]:
+    def __init__(self) -> None:
+        super().__init__(ONBOARD)
+        worker = Worker()
+        worker.share = WORKER_SHARE
+        swarm, names, rate_hz = self._configure()
+        vehicles = Vehicles(swarm, names, executor=worker)
+        self._begin(VehicleScheduler(vehicles, Timing(pose_rate_hz=rate_hz), self, self._send_poses))
+        self._connect()
+        self._join_network(len(swarm.tracked))
+
+    def _configure(self) -> tuple[Swarm, list[str], float]:
+        """The network with the cameras that it hears, its vehicles, and the rate of their poses."""
         path = declare_path(self, "network", "", "The network file.")
         if not path:
             raise InputError("the parameter network is not set: add `--ros-args -p network:=FILE`")
-        self._whole = whole = self._with_rule(networks(path))
+        whole = self._with_rule(read_swarm(path, poses_required=False))
         names = vehicle_names(whole, declare(self, "target", "", "The vehicle. Empty for every named target."))
         heard = declare(self, "cameras", list[str](), "The cameras to listen to. None for all.")
         if unknown := [name for name in heard if name not in whole.cameras]:
@@ -58,7 +61,6 @@ class OnboardNode(EstimatorNode):
         if any(math.isnan(camera.position[0] + camera.orientation_xyzw[0]) for camera in cameras.values()):
             self.get_logger().warning(f"{path} lacks cameras' poses, so only an IMU is relayed: for `calibrate`")
             cameras = {}
-        self._whole = whole = whole.changed(cameras=cameras)
         self._simulated = declare(
             self, "simulated", False, "Drop priors at the link rate that the simulator announces."
         )
@@ -66,7 +68,7 @@ class OnboardNode(EstimatorNode):
         rate_hz = (
             declare(self, "rate_hz", 0.0, "Poses per second. 0 gives 50, or the autopilot's.", (0, 1e3)) or rate_hz
         )
-        return Swarm({name: whole.networks[name] for name in names}), ONBOARD, Timing(pose_rate_hz=rate_hz)
+        return whole.changed(cameras=cameras), names, rate_hz
 
     def _choose_autopilot(self, names: Sequence[str]) -> float:
         """Returns the rate that it wants."""
@@ -87,10 +89,6 @@ class OnboardNode(EstimatorNode):
         self._autopilot = kind(self, prefix, max_sigma_m or kind.MAX_SIGMA_M)
         return kind.RATE_HZ
 
-    def _make_scheduler(self, timing: Timing, worker: Executor) -> VehicleScheduler:
-        vehicles = Vehicles(self._whole, self._swarm.networks, executor=worker)
-        return VehicleScheduler(vehicles, timing, self, self._send_poses)
-
     def _connect(self) -> None:
         swarm, pacers = self._swarm, self._scheduler.pacers
         has_tf = declare(self, "tf", False, "Also broadcast the pose on /tf.")
@@ -103,8 +101,7 @@ class OnboardNode(EstimatorNode):
         for name, network in swarm.networks.items():
             frame = child_frame or (f"{name}/{BODY_FRAME}" if is_shared else BODY_FRAME)
             self._vehicles[name] = VehicleOutputs(self, network, frame, pacers[name], self._send, frames)
-        self._outputs, self._inputs = dict(self._vehicles), {}
-        self._join_network(len(self._whole.tracked))
+        self._outputs.update(self._vehicles)
         target = next(iter(swarm.networks.values())).target
         # A file that names the IMU's topic has its own driver.
         if self._autopilot and target.motion == "imu" and target.imu_topic is None and not self._simulated:
@@ -135,9 +132,9 @@ class OnboardNode(EstimatorNode):
                 scheduler.send_due_poses(clock_ns)
         return wait_s if self._sim_time else min(wait_s, (scheduler.pose_due_ns - self._read_clock()) / 1e9)
 
-    def _healths(self, stamp_ns: int) -> list[Health]:
+    def _measure(self, stamp_ns: int) -> list[Health]:
         healths = []
-        for name, health in zip(self._vehicles, super()._healths(stamp_ns), strict=True):
+        for name, health in zip(self._vehicles, self._healths(stamp_ns), strict=True):
             findings = (*self._own_findings(name, health.status.state), *health.findings)
             jumps = self._vehicles[name].jumps
             healths.append(replace(health, findings=findings, problems=tuple(map(str, findings)), jumps=jumps))

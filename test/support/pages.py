@@ -87,7 +87,7 @@ def chromium():
     """Its path. Skips the test without it."""
     path = shutil.which("chromium") or shutil.which("google-chrome")
     if not path:
-        pytest.skip("needs Chromium, which is not on the PATH")
+        pytest.skip("needs Chromium, which is not on the PATH", allow_module_level=True)
     return path
 
 
@@ -95,7 +95,7 @@ def require_browser():
     """Skips the test unless the page of `quat-ici view` can be served and opened."""
     for module in ("viser", "playwright"):
         if importlib.util.find_spec(module) is None:
-            pytest.skip(f"needs the Python package {module}")
+            pytest.skip(f"needs the Python package {module}", allow_module_level=True)
     chromium()
 
 

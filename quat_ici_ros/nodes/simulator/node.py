@@ -14,9 +14,10 @@ from rclpy.node import Node
 from ... import msg
 from ...core.errors import InputError
 from ..parameters import checked, declare, declare_path
-from ..processes import SEEDS, SPEEDS, require_no_simulator
+from ..processes import SEEDS, SPEEDS
 from ..running import Finished
 from ..transport import diagnostics, topics
+from .announcer import Announcer
 from .flight import Chunk, open_flight
 from .sensors import Event, Sensors
 
@@ -56,7 +57,7 @@ class SimulatorNode(Node):
         self._flight = open_flight(network, recording, seed, duration, images)
         self._sensors = Sensors(self, self._flight.swarm, publish_clock, self._flight.film())
         self._state = msg.Simulation(phase=msg.Simulation.WAITING, link_rate=link_rate, seed=seed)
-        self._announcer = self.create_publisher(msg.Simulation, topics.SIMULATION, topics.LATCHED_QOS)
+        self._announcer = Announcer(self)
         self._connected: set[str] = set()  # scopes
         self._reports = self.create_subscription(
             DiagnosticArray, diagnostics.TOPIC, self._on_report, topics.RECORD_QOS, raw=True
@@ -66,6 +67,7 @@ class SimulatorNode(Node):
         self._resume_at_s = 0.0
 
     def tick(self, _: Callable[[], None]) -> float:
+        self._announcer.require_first()
         for _turn in range(LONGEST_BURST):
             wait_s = self._resume_at_s - time.monotonic()
             if wait_s > 0:
@@ -92,7 +94,7 @@ class SimulatorNode(Node):
         deadline_s = time.monotonic() + patience_s
         while (missing := self._missing()) and time.monotonic() < deadline_s:
             yield time.monotonic() + POLL_S
-            require_no_simulator(self.count_publishers(topics.SIMULATION) - 1)
+            self._announcer.require_alone()
         if missing and patience_s:
             self.get_logger().warning(f"flying without {', '.join(missing)}: not connected after {patience_s:g} s")
         self.destroy_subscription(self._reports)

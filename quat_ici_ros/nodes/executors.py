@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from rclpy.executors import SingleThreadedExecutor
@@ -46,6 +46,20 @@ class BatchingExecutor(SingleThreadedExecutor):
         # A new timeout would discard the callbacks found ready, and busy topics would starve the services.
         self._last_args, self._last_kwargs = args, kwargs
         return super().wait_for_ready_callbacks(*args, **kwargs)
+
+
+def subscribe_unserved(node: Any, kind: Any, topic: str, qos_profile: Any, **options: Any) -> Any:
+    """A subscription that no executor serves: its messages wait until they are taken."""
+    subscription = node.create_subscription(kind, topic, lambda _: None, qos_profile, **options)
+    node._subscriptions.remove(subscription)  # rclpy has no public way to keep one from the executor
+    return subscription
+
+
+def take_with_info(subscription: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """Each waiting message, with what DDS noted of it, such as its `source_timestamp`."""
+    with subscription.handle:
+        while taken := subscription.handle.take_message(subscription.msg_type, subscription.raw):
+            yield taken
 
 
 def take_waiting(nodes: Iterable[Any]) -> list[Delivery]:

@@ -15,6 +15,7 @@ from sensor_msgs.msg import Imu
 from ... import msg
 from ...core.swarm import Swarm
 from ...evaluation.benchmark.figures import NotMeasured, cpu_seconds_of, peak_megabytes_of, require_linux
+from ..executors import take_with_info
 from ..processes import Process, simulation_environment
 from ..running import ros_session
 from ..supervisor import Supervisor
@@ -80,10 +81,8 @@ class Probe(Node):
 
 
 def _take(subscription: Any) -> Iterator[Sample]:
-    with subscription.handle:
-        while taken := subscription.handle.take_message(subscription.msg_type, True):
-            data, info = taken
-            yield Sample(Reader(data).header(), info["source_timestamp"], info["received_timestamp"], data)
+    for data, info in take_with_info(subscription):
+        yield Sample(Reader(data).header(), info["source_timestamp"], info["received_timestamp"], data)
 
 
 def trace(

@@ -6,6 +6,7 @@ from rclpy.node import Node
 from rclpy.qos import QoSProfile
 
 from ... import msg
+from ..executors import subscribe_unserved, take_with_info
 from ..processes import require_no_simulator
 from ..transport import topics
 
@@ -17,8 +18,8 @@ class Announcer:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._publisher = node.create_publisher(msg.Simulation, topics.SIMULATION, topics.LATCHED_QOS)
-        self._heard = node.create_subscription(msg.Simulation, topics.SIMULATION, lambda _: None, HEARD_QOS, raw=True)
-        node._subscriptions.remove(self._heard)  # an executor would take the messages without their times of sending
+        # An executor would hand over the messages without their times of sending.
+        self._heard = subscribe_unserved(node, msg.Simulation, topics.SIMULATION, HEARD_QOS, raw=True)
         self._first_ns = 0  # on the wall clock
         self._look_at_s = 0.0
 
@@ -35,7 +36,6 @@ class Announcer:
             return
         self._look_at_s = time.monotonic() + LOOK_EVERY_S
         if self._first_ns and self._node.count_publishers(topics.SIMULATION) > 1:
-            with self._heard.handle:
-                while taken := self._heard.handle.take_message(msg.Simulation, True):
-                    if 0 < taken[1]["source_timestamp"] < self._first_ns:
-                        self.require_alone()
+            sent_ns = [info["source_timestamp"] for _, info in take_with_info(self._heard)]
+            if any(0 < each < self._first_ns for each in sent_ns):
+                self.require_alone()

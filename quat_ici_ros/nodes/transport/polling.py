@@ -12,7 +12,7 @@ from typing import Any
 from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
 
-from ..executors import take_all
+from ..executors import subscribe_unserved, take_all
 
 Listener = Callable[[int, Any], None]  # takes how long ago a message arrived, in nanoseconds, and the message
 
@@ -35,9 +35,7 @@ class Poller:
         self, kind: Any, topic: str, qos_profile: Any, listener: Listener, raw: bool = True, **more: Any
     ) -> Any:
         if topic not in self._listeners:
-            subscription = self.node.create_subscription(kind, topic, lambda _: None, qos_profile, raw=raw, **more)
-            self.node._subscriptions.remove(subscription)  # rclpy has no public way to keep one from the executor
-            self._listeners[topic] = subscription, []
+            self._listeners[topic] = subscribe_unserved(self.node, kind, topic, qos_profile, raw=raw, **more), []
         subscription, listeners = self._listeners[topic]
         listeners.append(listener)
         return subscription

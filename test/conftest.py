@@ -117,3 +117,11 @@ def early_builds(request, tmp_path_factory):
     with ThreadPoolExecutor(initializer=os.nice, initargs=(NICENESS,)) as pool:  # on Linux, for that thread alone
         yield folder, {route: pool.submit(route, folder / route.__name__) for route in module.ROUTES}
     shutil.rmtree(folder, ignore_errors=True)  # still there if the run was cut short
+
+
+@pytest.fixture
+def ros():
+    from support.ros import Ros  # only once `support` is on the path
+
+    with Ros() as ros:
+        yield ros

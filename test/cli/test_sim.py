@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from support.ros import Ros, require_ros
+from support.ros import require_ros
 
 require_ros()
 # ruff: noqa: E402
@@ -27,12 +27,6 @@ from support.live import QUAT_ICI, Watch, write_flight
 
 CAMERAS = ["cam0", "cam1", "cam2"]
 PERIOD_NS = 50_000_000
-
-
-@pytest.fixture
-def ros():
-    with Ros() as ros:
-        yield ros
 
 
 def children_of(pid):

@@ -39,12 +39,6 @@ def with_parameters(process, **parameters):
     return replace(process, parameters={**process.parameters, **parameters})
 
 
-@pytest.fixture
-def ros():
-    with Ros() as ros:
-        yield ros
-
-
 @pytest.fixture(scope="class")
 def lab(tmp_path_factory):
     network = write_flight(tmp_path_factory.mktemp("a lab: with [odd] 'names'"))

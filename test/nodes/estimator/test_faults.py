@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 
-from support.ros import Ros, require_ros
+from support.ros import require_ros
 
 require_ros()
 # ruff: noqa: E402
@@ -28,12 +28,6 @@ from support.live import Watch, write_flight
 PERIOD_NS = 50_000_000
 AT_REST = (0, 0, 0), (0, 0, 9.81)
 pytestmark = pytest.mark.light
-
-
-@pytest.fixture
-def ros():
-    with Ros() as ros:
-        yield ros
 
 
 def test_bad_messages_are_counted_and_logged_sparingly_and_change_nothing(ros, tmp_path):

@@ -3,9 +3,7 @@
 import json
 from dataclasses import replace
 
-import pytest
-
-from support.ros import Ros, require_ros
+from support.ros import require_ros
 
 require_ros()
 # ruff: noqa: E402
@@ -31,12 +29,6 @@ from support.short_flights import START_NS
 NAMED_WITHIN_S, SCORED_S, AFTER_NAMING_S = 10.0, 5.0, 1.5  # of the flight
 # Two cameras to a process at half speed have as much CPU each as one alone has in real time.
 SHARING = ["--per-process", "2", "--speed", "0.5"]
-
-
-@pytest.fixture
-def ros():
-    with Ros() as ros:
-        yield ros
 
 
 def first_cause(findings):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from support.ros import Ros, require_ros
+from support.ros import require_ros
 
 require_ros()
 # ruff: noqa: E402
@@ -26,12 +26,6 @@ from support.live import QUAT_ICI, Watch
 from support.reports import as_message, healths_in
 
 SLIP = np.array([0.06, -0.05, 0.0])  # of the robot's odometry
-
-
-@pytest.fixture
-def ros():
-    with Ros() as ros:
-        yield ros
 
 
 def report(**fields):

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from support.ros import Ros, require_ros
+from support.ros import require_ros
 
 require_ros()
 # ruff: noqa: E402
@@ -33,12 +33,6 @@ from support.reports import healths_in
 HALF = math.sqrt(0.5)
 BEST_EFFORT = {"reliability": ReliabilityPolicy.BEST_EFFORT}
 pytestmark = pytest.mark.light
-
-
-@pytest.fixture
-def ros():
-    with Ros() as ros:
-        yield ros
 
 
 @pytest.fixture(scope="module")

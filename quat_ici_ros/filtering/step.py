@@ -67,7 +67,7 @@ def through_epoch(
     updater: Updater,
     /,
 ) -> Belief:
-    """The kernel takes an `Associator`, and itself applies each image that this `takes_whole`."""
+    """The kernel takes an `Associator`, and itself applies each image that one update with all its rays settles."""
     for source, measurement in measurements:
         if from_ns <= (stamp_ns := measurement.stamp_ns) <= inputs.end_ns:
             belief = propagator.propagate(belief, inputs, from_ns, stamp_ns)

@@ -16,6 +16,8 @@ from ..sensors import rays
 
 LINEAR_STRIDE = 0.05  # rad: the second order is then a thousandth of the target's size, which is under a pixel
 MAX_ITERATIONS = 6  # enough from a right angle away
+# A camera's turn does not average out over images, so it counts as white noise of this many times its variance.
+TURN_PERSISTENCE = 6.0
 
 
 @dataclass(slots=True)
@@ -24,8 +26,6 @@ class CameraError:
 
     ray_variance: float = 0.0  # rad², of each ray on its own
     image_variance: float = 0.0  # rad², common to all rays of an image
-    # A camera's turn does not average out over images, so it counts as white noise of this many times its variance.
-    turn_persistence: float = 6.0
 
 
 class ImageResidual(NamedTuple):
@@ -87,7 +87,7 @@ def update_with_rays(
                 by_shift, lever = seen.jacobian[:, POSITION_ERROR], keypoint[KEYPOINT_PLACE]
                 # The declared error turns the target a little too, which moves each keypoint by its own lever.
                 turning = _per_axis(declared, by_shift) * (lever @ lever) / seen.distance**2
-                noise = seen.noise + (camera.ray_variance + camera.turn_persistence * turning) * np.eye(2)
+                noise = seen.noise + (camera.ray_variance + TURN_PERSISTENCE * turning) * np.eye(2)
                 jacobian = np.c_[seen.jacobian, by_shift]
                 facing[index] = seen, jacobian, noise
                 innovations[index] = _squared_distance(

@@ -37,6 +37,7 @@ PyObject *import_from(const char *module_name, const char *name);
 PyObject **arguments(PyObject *args, int count); /* several times quicker than a format string */
 PyObject *tuple_from(Pool *pool, PyObject *sequence);
 PyObject **items_of(Pool *pool, PyObject *sequence, int count);
+PyObject *item_at(Pool *pool, PyObject *sequence, Py_ssize_t index);
 
 #define SHAPE(...) (int)(sizeof((Py_ssize_t[]){__VA_ARGS__}) / sizeof(Py_ssize_t)), (Py_ssize_t[]){__VA_ARGS__}
 
@@ -63,11 +64,12 @@ const double *find_keypoint(const Array *keypoints, double id);
 
 #define KERNELS(X) \
   X(packed_factor) X(packed_rays) X(sound_prior_body) \
+  X(allowed_errors) X(cast_votes) \
   X(difference) X(exp) X(log) X(multiply) X(plain_columns) X(rotate) X(skew) X(to_matrix) \
   X(align) X(check_belief) X(check_view) X(ci) X(correct) X(ici) X(make_rays) X(propagate) X(update_with_rays) \
   X(calibration_rows) X(transition) X(turned_samples) X(carry_errors) X(shear_position) X(stack_rows) \
-  X(calibration_error) X(candidates) X(correlated) X(duplicate) X(inflated) X(record_image) X(total_variance) \
-  X(fresh_votes) X(median_bias_variance) X(split_detections) X(printed) X(uniform_at) X(add_products) \
+  X(calibration_error) X(candidates) X(correlated) X(duplicate) X(inflated) X(record_images) X(total_variance) \
+  X(count_votes) X(median_bias_variance) X(split_detections) X(printed) X(uniform_at) X(add_products) \
   X(carried) X(check_pose) X(left_jacobian) X(mounted) X(moved_rays) X(pose_between) X(steps_between) \
   X(frame_covariance) X(move_pivot) X(pose_equations) X(rays_at) X(symmetric_inverse) X(through_epoch)
 #define DECLARE(name) PyObject *kernel_##name(Pool *pool, PyObject *args);

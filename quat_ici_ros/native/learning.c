@@ -1,11 +1,7 @@
 /* The twins of tracking/camera_record.py and of `correlated` in tracking/motion_noise.py: running means and sums. */
-#include "kernels.h"
+#include "camera_record.h"
 
 #define TWIN "quat_ici_ros.tracking.camera_record"
-
-/* Python's `min` and `max`, which keep their first argument beside a NaN. */
-static double lesser(double a, double b) { return b < a ? b : a; }
-static double greater(double a, double b) { return b > a ? b : a; }
 
 static int compare_numbers(const void *a, const void *b) {
   return (*(const double *)a > *(const double *)b) - (*(const double *)a < *(const double *)b);
@@ -44,20 +40,19 @@ static void learn(PyObject *camera, PyObject *residual, double rays, double wort
   }
 }
 
-static double age_s(PyObject *camera, long long now_ns) {
+double age_s(PyObject *camera, long long now_ns) {
   PyObject *heard_ns = GET(camera, heard_ns);
   return heard_ns == Py_None ? INFINITY : (double)(now_ns - integer_of(heard_ns)) * 1e-9;
 }
 
-PyObject *kernel_record_image(Pool *Py_UNUSED(pool), PyObject *args) {
-  PyObject **given = arguments(args, 5);
-  if (!given) return NULL;
-  PyObject *camera = given[0], *association = given[1], *end_ns = given[2], *compare = given[3];
+double freshness_of(double age_s) { return exp(-age_s / CONSTANT(FRESH_S)); }
+
+void record_image(PyObject *camera, PyObject *association, PyObject *end_ns, bool compare, double support) {
   PyObject *residual = GET(association, residual), *error = GET(association, error), *stamp_ns = GET(GET(association, view), stamp_ns);
   Py_ssize_t used = length_of(GET(association, chosen)), gated = INTEGER(association, rays) - used;
   double worth_s = lesser((double)llabs(integer_of(stamp_ns) - INTEGER(camera, image_ns)) * 1e-9, CONSTANT(IMAGE_WORTH_S));
   if (worth_s == 0) worth_s = CONSTANT(IMAGE_WORTH_S);
-  double freshness = exp(-age_s(camera, integer_of(end_ns)) / CONSTANT(FRESH_S));
+  double freshness = freshness_of(age_s(camera, integer_of(end_ns)));
   if (used) SET(camera, rays_used, PyLong_FromLongLong(INTEGER(camera, rays_used) + used));
   if (gated) SET(camera, rays_gated, PyLong_FromLongLong(INTEGER(camera, rays_gated) + gated));
   double gain = greater(gain_of(worth_s, CONSTANT(AGREEMENT_S)), 1 - freshness), agreement = NUMBER(camera, agreement);
@@ -76,23 +71,9 @@ PyObject *kernel_record_image(Pool *Py_UNUSED(pool), PyObject *args) {
       SET_NUMBER(camera, scatter, scatter + gain * (NUMBER(residual, scatter) - scatter));
       SET(camera, seen, Py_NewRef(residual));
     }
-    if (flag_of(compare)) learn(camera, residual, used ? used : 1, worth_s, noise + common, number_of(given[4]));
+    if (compare) learn(camera, residual, used ? used : 1, worth_s, noise + common, support);
   }
   SET_NUMBER(camera, weight, weight);
-  Py_RETURN_NONE;
-}
-
-PyObject *kernel_fresh_votes(Pool *pool, PyObject *args) {
-  PyObject **given = arguments(args, 2), *cameras = given ? tuple_from(pool, given[0]) : NULL;
-  if (!cameras) return NULL;
-  long long now_ns = integer_of(given[1]);
-  double sums[2] = {0, 0};
-  for (Py_ssize_t c = 0; c < PyTuple_GET_SIZE(cameras); c++) {
-    PyObject *camera = PyTuple_GET_ITEM(cameras, c);
-    double age = age_s(camera, now_ns);
-    if (age < CONSTANT(FORGOTTEN_S)) add_scaled(2, sums, exp(-age / CONSTANT(FRESH_S)), (double[]){NUMBER(camera, vote), 1});
-  }
-  return tuple_of(2, sums);
 }
 
 PyObject *kernel_median_bias_variance(Pool *pool, PyObject *args) {
@@ -110,7 +91,7 @@ PyObject *kernel_median_bias_variance(Pool *pool, PyObject *args) {
 
 static double recent_weight(PyObject *camera, long long now_ns) {
   double age = age_s(camera, now_ns);
-  return age < CONSTANT(FORGOTTEN_S) && GET(camera, seen) != Py_None ? exp(-age / CONSTANT(FRESH_S)) * NUMBER(camera, weight) : 0;
+  return age < CONSTANT(FORGOTTEN_S) && GET(camera, seen) != Py_None ? freshness_of(age) * NUMBER(camera, weight) : 0;
 }
 
 PyObject *kernel_calibration_error(Pool *pool, PyObject *args) {

@@ -41,6 +41,10 @@ PyObject **items_of(Pool *pool, PyObject *sequence, int count) {
   return tuple ? arguments(tuple, count) : NULL;
 }
 
+PyObject *item_at(Pool *pool, PyObject *sequence, Py_ssize_t index) {
+  return PyErr_Occurred() ? NULL : hold(pool, PySequence_GetItem(sequence, index));
+}
+
 static bool describe_by_layout(PyObject *object, Array *array) {
   const Layout *layout = (const Layout *)object;
   if (layout->dtype != float_dtype || layout->dimensions > MAX_DIMENSIONS || (uintptr_t)layout->data % sizeof(double)) return false;

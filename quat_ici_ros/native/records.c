@@ -80,15 +80,22 @@ PyObject *read_global(const char *module_name, const char *name, PyObject **kept
   return !PyErr_Occurred() && (*kept = import_from(module_name, name)) ? *kept : Py_None;
 }
 
-PyObject *kernel_duplicate(Pool *Py_UNUSED(pool), PyObject *args) {
-  PyObject **given = arguments(args, 1);
-  if (!given) return NULL;
-  PyTypeObject *type = Py_TYPE(given[0]);
+PyObject *new_slotted(PyObject *type) {
+  return PyErr_Occurred() ? NULL : ((PyTypeObject *)type)->tp_alloc((PyTypeObject *)type, 0);
+}
+
+PyObject *duplicate(PyObject *record) {
+  PyTypeObject *type = Py_TYPE(record);
   if (!PyType_HasFeature(type, Py_TPFLAGS_HEAPTYPE) || type->tp_base != &PyBaseObject_Type || type->tp_dictoffset)
     return PyErr_Format(PyExc_TypeError, "%s is not a plain class with slots", type->tp_name);
-  PyObject *twin = type->tp_alloc(type, 0);
+  PyObject *twin = new_slotted((PyObject *)type);
   for (const PyMemberDef *slot = type->tp_members; twin && slot && slot->name; slot++)
     if (slot->type == T_OBJECT_EX)
-      *(PyObject **)((char *)twin + slot->offset) = Py_XNewRef(*(PyObject **)((char *)given[0] + slot->offset));
+      *(PyObject **)((char *)twin + slot->offset) = Py_XNewRef(*(PyObject **)((char *)record + slot->offset));
   return twin;
+}
+
+PyObject *kernel_duplicate(Pool *Py_UNUSED(pool), PyObject *args) {
+  PyObject **given = arguments(args, 1);
+  return given ? duplicate(given[0]) : NULL;
 }

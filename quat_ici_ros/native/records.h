@@ -52,6 +52,10 @@ PyObject *tuple_of(int count, const double *numbers);
 /* A named tuple, or with no class a plain one. Takes over the references, of which any may be NULL for a failure. */
 PyObject *new_record(PyObject *type, int count, PyObject *const *fields);
 
+/* Of a class with slots: one with none of them set yet, and a shallow copy. NULL for a failure. */
+PyObject *new_slotted(PyObject *type);
+PyObject *duplicate(PyObject *record);
+
 /* A global of one of the package's modules, read once: a class, or a constant that so stands only in Python. */
 PyObject *read_global(const char *module, const char *name, PyObject **kept);
 

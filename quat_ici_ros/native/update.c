@@ -223,7 +223,7 @@ typedef struct {
 static bool read_image(Pool *pool, PyObject *view, PyObject *allowed, Update *u) {
   PyObject *pose = GET(view, pose_covariance);
   u->view.clock_variance = NUMBER(view, clock_variance), u->view.pose_covariance.data = NULL;
-  u->camera = (CameraError){NUMBER(allowed, ray_variance), NUMBER(allowed, image_variance), NUMBER(allowed, turn_persistence)};
+  u->camera = (CameraError){NUMBER(allowed, ray_variance), NUMBER(allowed, image_variance), CONSTANT(TURN_PERSISTENCE)};
   return borrow_shaped(pool, GET(view, origin), &u->view.origin, SHAPE(3)) &&
          borrow_shaped(pool, GET(view, rays), &u->view.rays, SHAPE(-1, RAY_COLUMNS)) &&
          (pose == Py_None || borrow_shaped(pool, pose, &u->view.pose_covariance, SHAPE(6, 6))) &&
@@ -316,8 +316,7 @@ static bool has_each_keypoint_once(const Array *rays, const Array *keypoints) {
 }
 
 static PyObject *whole_association(PyObject *source, PyObject *view, PyObject *allowed, State before, const Update *u) {
-  PyObject *type = GLOBAL(Association), *chosen = PyList_New(u->count);
-  PyObject *association = chosen && PyType_Check(type) ? PyType_GenericAlloc((PyTypeObject *)type, 0) : NULL;
+  PyObject *chosen = PyList_New(u->count), *association = new_slotted(GLOBAL(Association));
   if (!association) return Py_XDECREF(chosen), NULL;
   for (Py_ssize_t i = 0; i < u->count; i++) PyList_SET_ITEM(chosen, i, PyLong_FromSsize_t(i));
   SET(association, source, Py_NewRef(source));
@@ -337,14 +336,12 @@ bool update_with_whole_image(Pool *pool, State state, PyObject *associator, PyOb
   if (!borrow_shaped(pool, GET(associator, keypoints), &keypoints, SHAPE(-1, KEYPOINT_COLUMNS)) ||
       !borrow_shaped(pool, GET(view, rays), &rays, SHAPE(-1, RAY_COLUMNS)) || !has_each_keypoint_once(&rays, &keypoints))
     return false;
-  PyObject *allowed = hold(pool, PyObject_CallOneArg(GET(associator, error_of), source));
+  PyObject *allowed = item_at(pool, GET(associator, errors), integer_of(source));
   double wide_covariance[(state.size + 3) * (state.size + 3)], error[state.size + 3];
   Update u;
   u.wide.covariance = wide_covariance, u.wide.error = error;
   if (!allowed || !read_image(pool, view, allowed, &u) || !weigh(state, &u, &keypoints, NULL, u.count, NULL)) return false;
-  PyObject *figures[] = {associator, hold(pool, PyFloat_FromDouble(u.furthest)), hold(pool, PyFloat_FromDouble(u.stride))};
-  PyObject *verdict = PyErr_Occurred() ? NULL : hold(pool, PyObject_VectorcallMethod(NAME(takes_whole), figures, 3, NULL));
-  if (!verdict || !flag_of(verdict)) return false;
+  if (!(u.furthest <= NUMBER(associator, gate) && u.stride <= CONSTANT(LINEAR_STRIDE))) return false;
   PyObject *association = hold(pool, whole_association(source, view, allowed, state, &u));
   if (!association || PyErr_Occurred() || PyList_Append(GET(associator, associations), association)) return false;
   SET_NUMBER(associator, log_likelihood, NUMBER(associator, log_likelihood) - u.cost / 2);

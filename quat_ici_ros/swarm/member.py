@@ -94,7 +94,7 @@ class Member(Estimator):
             turn_variance = total_variance(covariance, ATTITUDE_ERROR) / 2
             shared, variances = geometry.pivot_covariance(belief), [turn_variance * each for each in variances]
             places = rotations.rotate(mean[ORIENTATION], places)
-        error = track.trust.error_of(source)
+        error = track.trust.errors()[source]
         camera_variance = min(error.image_variance + error.ray_variance, most_error)
         if view.pose_covariance is not None or view.clock_variance:
             camera_variance += declared_shift(mean, view).trace() / 3 / np.sum((mean[POSITION] - view.origin) ** 2)

@@ -1,7 +1,7 @@
 """Decides which rays of an image are a target's keypoints. All gating of measurements stands here."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..core.arrays import Vector3
@@ -40,11 +40,11 @@ class Association:
 class Associator:
     """Applies an epoch's measurements to one belief, and keeps the record of how they fitted."""
 
-    __slots__ = ("_gate", "associations", "error_of", "keypoints", "log_likelihood", "observations_used")
+    __slots__ = ("associations", "errors", "gate", "keypoints", "log_likelihood", "observations_used")
 
-    def __init__(self, geometry: TargetGeometry, gate: float, error_of: Callable[[int], CameraError]) -> None:
-        """`gate` bounds a ray's squared Mahalanobis distance. `error_of` gives a source's undeclared error."""
-        self.keypoints, self._gate, self.error_of = geometry.keypoints, gate, error_of
+    def __init__(self, geometry: TargetGeometry, gate: float, errors: Sequence[CameraError]) -> None:
+        """`gate` bounds a ray's squared Mahalanobis distance. `errors` are the undeclared ones, by source."""
+        self.keypoints, self.gate, self.errors = geometry.keypoints, gate, errors
         self.associations: list[Association] = []
         self.observations_used = 0
         self.log_likelihood = 0.0  # of the rays, up to a constant
@@ -55,12 +55,12 @@ class Associator:
         own, keypoints = candidates(measurement, self.keypoints)  # the rest are another target's
         if not own:
             return belief
-        error, rays = self.error_of(source), len(own)
+        error, rays = self.errors[source], len(own)
         chosen = own if rays == keypoints else []
         result, missed = update_with_rays(belief, measurement, self.keypoints, error, chosen, None), 0.0
-        if not (chosen and self.takes_whole(result.furthest, result.stride)):
+        if not (chosen and result.furthest <= self.gate and result.stride <= LINEAR_STRIDE):
             result = iterated(result, belief, measurement, self.keypoints, error, chosen)
-            if not chosen or result.furthest > self._gate:
+            if not chosen or result.furthest > self.gate:
                 chosen, result = self._choose(belief, measurement, error, own, result.innovations)
                 missed = _cost_of_missed(measurement, result, own, chosen)
         self.associations.append(
@@ -69,21 +69,17 @@ class Associator:
         self.log_likelihood -= (result.cost + missed) / 2
         return result.belief if chosen else belief
 
-    def takes_whole(self, furthest: float, stride: float) -> bool:
-        """Whether one update with all rays settles an image that holds each keypoint once, as most do."""
-        return furthest <= self._gate and stride <= LINEAR_STRIDE
-
     def _choose(
         self, belief: Belief, view: View, error: CameraError, own: list[int], innovations: list[float]
     ) -> tuple[list[int], RayUpdate]:
         """Each keypoint's likeliest candidate within the gate, less those that the other keypoints' contradict."""
         ids = view.rays[:, RAY_KEYPOINT].tolist()
-        within = sorted((i for i in own if innovations[i] <= self._gate), key=innovations.__getitem__, reverse=True)
+        within = sorted((i for i in own if innovations[i] <= self.gate), key=innovations.__getitem__, reverse=True)
         while True:
             chosen = sorted({ids[index]: index for index in within}.values())
             image = belief, view, self.keypoints, error, chosen
             result = iterated(update_with_rays(*image, None), *image)
-            if result.furthest <= self._gate:
+            if result.furthest <= self.gate:
                 return chosen, result
             within.remove(max(chosen, key=result.distances.__getitem__))
 
@@ -92,8 +88,8 @@ class Associator:
         if not len(residual):
             return belief
         distance, error, covariance = kalman(belief.covariance, residual, jacobian, noise)
-        gate = self._gate + 2 * (len(residual) - 2)  # about the same tail of χ² as a ray's two degrees of freedom
-        if not distance <= max(gate, self._gate / 2):
+        gate = self.gate + 2 * (len(residual) - 2)  # about the same tail of χ² as a ray's two degrees of freedom
+        if not distance <= max(gate, self.gate / 2):
             return belief
         self.observations_used += 1
         return Belief(*correct(belief.mean, covariance, error))

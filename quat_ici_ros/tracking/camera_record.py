@@ -64,8 +64,7 @@ class CameraTrust:
         return 0.0 if self.heard_ns is None else math.exp((self.heard_ns - now_ns) / (1e9 * FRESH_S))
 
 
-@compiled
-def record_image(camera: CameraTrust, association: Association, end_ns: int, compare: bool, support: float, /) -> None:
+def record_image(camera: CameraTrust, association: Association, end_ns: int, compare: bool, support: float) -> None:
     """Adds an image to the record. Its residual counts only if it is to `compare` with a track of that `support`."""
     used, residual, stamp_ns = len(association.chosen), association.residual, association.view.stamp_ns
     error = association.error
@@ -111,13 +110,6 @@ def _learn(
     if not camera.suspect:
         bounded = min(excess * _hidden(support), SUSPECT_RATIO * (expected + max(camera.calibration_variance, 0)))
         camera.calibration_variance += worth_s / camera.compared_s * (bounded - camera.calibration_variance)
-
-
-@compiled
-def fresh_votes(cameras: Sequence[CameraTrust], now_ns: int, /) -> tuple[float, float]:
-    """The sum of the votes, and the number of cameras, in which each counts by its freshness."""
-    heard = [(camera.freshness(now_ns), camera.vote) for camera in cameras if camera.age_s(now_ns) < FORGOTTEN_S]
-    return sum((freshness * vote for freshness, vote in heard), 0.0), sum((freshness for freshness, _ in heard), 0.0)
 
 
 @compiled

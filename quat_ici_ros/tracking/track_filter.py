@@ -19,7 +19,7 @@ from .hypotheses import tilts
 from .hypotheses.review import Reviewer
 from .motion_noise import NoiseLearner, evidence_for
 from .track import OPPOSED, SEVERAL, Track, support_at
-from .trust import MAX_USUAL_VARIANCE
+from .votes import MAX_USUAL_VARIANCE
 
 # The position sigma at which a track is lost, as a share of the distance to the cameras, beyond the target's own size.
 # Past it the rays' linearisation fails: soonest for one bearing, whose depth nothing holds.
@@ -45,7 +45,7 @@ class TrackFilter:
         self, track: Track, belief: Belief, from_ns: int, inputs: Inputs, priors: Priors | None = None
     ) -> tuple[Belief, Associator]:
         """One belief through an epoch, under what the track has learnt, and the record of how the rays fitted."""
-        record, dynamics = Associator(self._geometry, self._gate, track.trust.error_of), track.dynamics
+        record, dynamics = Associator(self._geometry, self._gate, track.trust.errors()), track.dynamics
         propagator = self._propagator(dynamics.translation_noise, dynamics.rotation_noise)
         inputs = inputs if dynamics.imu_used else inputs._replace(samples=())
         return step(belief, priors, inputs, from_ns, self._rule, propagator, record), record

@@ -278,7 +278,7 @@ def test_through_epoch(model, is_users):
         views.insert(8, (-1, height := Height(400_000)))
         height.size, results = model.size, []
         for function in (NATIVE.through_epoch, READABLE["through_epoch"]):
-            record = Associator(SimpleNamespace(keypoints=KEYPOINTS), gate, lambda source: CameraError(1e-6 * source))
+            record = Associator(SimpleNamespace(keypoints=KEYPOINTS), gate, [CameraError(1e-6 * i) for i in range(3)])
             after = function(belief, views, inputs, 0, Propagator(motion), record)
             fits = tuple(astuple(replace(each, view=each.view.stamp_ns)) for each in record.associations)
             results.append((after, fits, record.log_likelihood, record.observations_used))
@@ -423,19 +423,29 @@ def random_associations(random, count):
 
 
 @seeds
-def test_record_image_and_calibration_error(seed):
-    random, cameras = np.random.default_rng(seed), [CameraTrust() for _ in range(3)]
+def test_the_records_and_votes_of_cameras(seed):
+    random, cameras, doubt, dissents = np.random.default_rng(seed), [CameraTrust()] * 3, 0.0, set()
     assert both("calibration_error", cameras, 0, 0.0, 0.0) is None
-    for association in random_associations(random, 40):
-        camera, end_ns = cameras[association.source], association.view.stamp_ns + 1000
-        camera.suspect, support = random.random() < 0.2, random.uniform(0, 5)
-        twin, compare = replace(camera), random.random() < 0.8
-        NATIVE.record_image(camera, association, end_ns, compare, support)
-        READABLE["record_image"](twin, association, end_ns, compare, support)
-        assert_same(astuple(camera), astuple(twin))
-        assert (camera.image_ns, camera.heard_ns) == (twin.image_ns, twin.heard_ns)
+    associations = list(random_associations(random, 90))
+    for epoch in map(associations.__getitem__, map(slice, range(0, 90, 3), range(3, 93, 3))):
+        end_ns, support = epoch[-1].view.stamp_ns + 1000, random.uniform(0, 3)
+        cameras = [replace(each, suspect=random.random() < 0.2, outvoted=random.random() < 0.3) for each in cameras]
+        usual, several, given, results = random.choice([0, 1e-5]), random.random() < 0.7, cameras, []
+        before = tuple(map(astuple, given))
+        for kernels in (SimpleNamespace(**READABLE), NATIVE):
+            cameras = list(given)
+            heard, after = kernels.record_images(cameras, epoch, end_ns - 10**8, end_ns, support, doubt)
+            errors = kernels.allowed_errors(cameras, usual, several)
+            kernels.cast_votes(cameras, heard, errors)
+            results.append((heard, after, tuple(map(astuple, errors)), tuple(map(astuple, cameras))))
+        assert_same(*results)
+        assert [each[3:5] for each in results[0][3]] == [each[3:5] for each in results[1][3]]  # stamps, to the digit
+        assert tuple(map(astuple, given)) == before
         for age_ns in (0, 2 * 10**9, 7 * 10**9):
-            both("calibration_error", cameras, end_ns + age_ns, support, random.choice([0, 1e-5]))
+            both("calibration_error", cameras, end_ns + age_ns, support, usual)
+            dissents.add(both("count_votes", cameras, end_ns + age_ns)[2] > 0)
+        doubt = after
+    assert dissents == {True, False}
 
 
 @seeds
@@ -451,7 +461,7 @@ def test_correlated(seed):
 
 
 @pytest.mark.parametrize("count", range(7))
-def test_fresh_votes_and_median_bias_variance(count):
+def test_count_votes_and_median_bias_variance(count):
     random = np.random.default_rng(count)
     for _ in range(20):
         cameras = [
@@ -459,7 +469,7 @@ def test_fresh_votes_and_median_bias_variance(count):
             for vote, share, variance in random.random((count, 3)).tolist()
             for heard_ns in [[None, 0, 8 * 10**9, 10**10][random.integers(4)]]
         ]
-        both("fresh_votes", cameras, 10**10)
+        both("count_votes", cameras, 10**10)
         both("median_bias_variance", cameras, 0.6)
 
 
@@ -579,9 +589,11 @@ def test_records_are_read_by_name_and_wrong_ones_refused():
             NATIVE.candidates(record, KEYPOINTS)
     association = next(random_associations(np.random.default_rng(0), 1))
     with pytest.raises(TypeError):
-        NATIVE.record_image(CameraTrust(weight="heavy"), association, 0, True, 2.0)
-    with pytest.raises(TypeError, match="5 values"):
-        NATIVE.record_image(CameraTrust(), association)
+        NATIVE.record_images([CameraTrust(weight="heavy")] * 3, [association], 0, 1, 2.0, 0.0)
+    with pytest.raises(IndexError):
+        NATIVE.record_images([], [association], 0, 1, 2.0, 0.0)
+    with pytest.raises(TypeError, match="6 values"):
+        NATIVE.record_images([CameraTrust()], [association])
 
 
 def test_checks_give_the_same_verdict_on_any_spoilt_number():

@@ -34,7 +34,7 @@ def view_of(rows, stamp_ns=0):
 
 
 def chosen(rows, sigma):
-    associator = Associator(TargetGeometry(TARGET, motion_of(TARGET)), 16.0, lambda _: CameraError())
+    associator = Associator(TargetGeometry(TARGET, motion_of(TARGET)), 16.0, [CameraError()])
     covariance = np.diag([sigma**2] * 3 + [1e-6] * 9)
     associator.update(Belief(np.r_[PLACE, rotations.IDENTITY, np.zeros(6)], covariance), 0, view_of(rows))
     return associator.associations[0].chosen

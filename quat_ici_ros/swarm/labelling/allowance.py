@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from ...diagnosis.fits.agreement import LENS_FLOOR
 from ...tracking.camera_record import CALIBRATION_S, PRIOR_VARIANCE
 from ...tracking.track import SEVERAL
-from ...tracking.trust import MAX_USUAL_VARIANCE, PERSISTENCE
+from ...tracking.votes import MAX_USUAL_VARIANCE, PERSISTENCE
 from ..member import Member
 
 LEAST_S = 0.5  # of tracking, before it replaces what is assumed

@@ -1,0 +1,15 @@
+/* What the twins of tracking/camera_record.py and tracking/votes.py share. */
+#ifndef QUAT_ICI_CAMERA_RECORD_H
+#define QUAT_ICI_CAMERA_RECORD_H
+
+#include "kernels.h"
+
+/* Python's `min` and `max`, which keep their first argument beside a NaN. */
+static inline double lesser(double a, double b) { return b < a ? b : a; }
+static inline double greater(double a, double b) { return b > a ? b : a; }
+
+double age_s(PyObject *camera, long long now_ns);
+double freshness_of(double age_s);
+void record_image(PyObject *camera, PyObject *association, PyObject *end_ns, bool compare, double support);
+
+#endif

@@ -37,6 +37,11 @@ UNIT_WITHIN, TYPED_UNIT_WITHIN = 1e-3, 0.1  # of a squared length: sent in 32 bi
 SEMIDEFINITE_WITHIN = 1e-5  # of the diagonal: what rounding to 32 bits can do
 
 
+def explained(verdict: int, what: str) -> tuple[Rejection, str]:
+    reason, fault = VERDICTS[verdict]
+    return reason, f"{what} has {fault}"
+
+
 @compiled
 def check_belief(mean: Floats, covariance: Floats, length: int, size: int, /) -> int:
     mean, covariance = np.asarray(mean, dtype=float), np.asarray(covariance, dtype=float)

@@ -27,7 +27,7 @@ def notice(message: str) -> None:
 
 @contextmanager
 def collected_notices() -> Iterator[list[str]]:
-    """Gathers what the readers in this folder would have said meanwhile."""
+    """Gathers what the readers would have said meanwhile."""
     messages: list[str] = []
 
     class Collector(logging.Handler):

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core import rotations
 from ..core.arrays import Floats, Ints
-from ..core.checks import VERDICTS, check_belief
+from ..core.checks import check_belief, explained
 from ..core.corrections import Corrections
 from ..core.findings import distinct
 from ..core.lens import Lens
@@ -91,9 +91,8 @@ class Estimator:
     def add_imu(self, stamp_ns: int, angular_rate: Numbers, specific_force: Numbers) -> Rejection | None:
         """One sample of the target's IMU, as its driver reports it: in its own frame, units and clock."""
         stamp_ns = int(stamp_ns) + self._intake.imu_mount.offset_ns
-        return (self._intake if self._anchored else self._intake_at(stamp_ns)).add_imu(
-            stamp_ns, angular_rate, specific_force
-        )
+        intake = self._intake if self._anchored else self._intake_at(stamp_ns)
+        return intake.add_imu(stamp_ns, angular_rate, specific_force)
 
     def add_detections(
         self,
@@ -160,7 +159,7 @@ class Estimator:
         if stamp_ns % self._period_ns:
             raise ValueError(f"a start must be on an epoch's boundary, a multiple of {self._period_ns} ns")
         if verdict := check_belief(*belief, geometry.length, geometry.size):
-            raise ValueError(f"the start has {VERDICTS[verdict][1]}")
+            raise ValueError(explained(verdict, "the start")[1])
         trust = self._history.state.trust
         self._begin(
             stamp_ns, Track(trust, TrackState.TRACKING, belief, support_ns=stamp_ns, last_seen_ns=stamp_ns), fixed=True
@@ -223,13 +222,9 @@ class Estimator:
     @property
     def state(self) -> TrackState:
         track = self._history.state
-        return (
-            TrackState.LOST
-            if track.withheld
-            else TrackState.SEARCHING
-            if track.unproven or track.on_copy
-            else track.state
-        )
+        if track.withheld:
+            return TrackState.LOST
+        return TrackState.SEARCHING if track.unproven or track.on_copy else track.state
 
     @property
     def belief(self) -> Belief | None:

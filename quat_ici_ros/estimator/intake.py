@@ -13,16 +13,7 @@ from ..core import checks, rotations
 from ..core.arrays import Floats
 from ..core.findings import Finding
 from ..core.network import UNLABELLED, Network
-from ..core.values import (
-    MAX_RAYS_PER_VIEW,
-    MAX_VIEWS_PER_PRIOR,
-    Compensation,
-    Dynamics,
-    Observation,
-    Prior,
-    Rejection,
-    View,
-)
+from ..core.values import MAX_RAYS_PER_VIEW, MAX_VIEWS_PER_PRIOR, Observation, Prior, Rejection, View
 from ..diagnosis.plausibility import robot_pose_vague
 from ..filtering.geometry import TargetGeometry
 from ..sensors.camera_model import MAX_WAITING_IMAGES, CameraModel, Image, RobotPose
@@ -31,13 +22,12 @@ from ..sensors.imu import Sample
 from ..sensors.imu_mount import ImuMount
 from .history import History
 from .observations import CheckedObservation
+from .prior_checks import fault_of
 
 Numbers = Sequence[float] | Floats
 
 MAX_SAMPLE_RATE_HZ, MAX_IMAGE_RATE_HZ = 8000, 1000  # the fastest IMUs and cameras: these bound memory
 MAX_ANGULAR_RATE, MAX_SPECIFIC_FORCE = 200.0, 4000.0  # rad/s and m/s², beyond any IMU's range
-MAX_DELAY_S, MAX_SCALE = 2.0, 1e4  # beyond what a diagnosis finds: millimetres for metres is 1e3
-MAX_SUPPORT = 1e5  # cameras, beyond any network
 
 _SOURCE = itemgetter(1)  # of a view's key
 
@@ -189,13 +179,13 @@ class Intake:
             point, quaternion = np.array(position, dtype=float).ravel(), np.array(orientation, dtype=float).ravel()
             spread = np.zeros(36) if covariance is None else np.array(covariance, dtype=float).ravel()
         except (TypeError, ValueError):
-            return self._reject_verdict(checks.MALFORMED, f"{name}: its robot's pose")
+            return self._reject_pose(name, checks.MALFORMED)
         if covariance is not None and len(spread) == 36 and (vague := robot_pose_vague(name, spread[::7])):
             self.vague_robots[name] = vague
             return self.reject(Rejection.BAD_COVARIANCE, f"{name}: its robot's pose has huge variances")
         self.vague_robots.pop(name, None)
         if verdict := checks.check_pose(point, quaternion, spread):
-            return self._reject_verdict(verdict, f"{name}: its robot's pose")
+            return self._reject_pose(name, verdict)
         if not self.history.takes(stamp_ns // self._period_ns):
             return self._reject_stamp(stamp_ns // self._period_ns, f"{name}'s robot")
         oldest_ns = (self.history.open - self.history.depth) * self._period_ns
@@ -247,7 +237,6 @@ class Intake:
         return None
 
     def add_prior(self, prior: Prior) -> Rejection | None:
-        """A prior is taken whole or not at all: a sender that gets one part wrong is not trusted with the rest."""
         name, index = prior.camera, prior.stamp_ns // self._period_ns
         if refused := self.screen_prior(name, prior.stamp_ns) or self.check_prior(prior):
             return refused
@@ -256,37 +245,17 @@ class Intake:
         self.priors_heard[name] += 1
         if prior.stamp_ns >= self.last_heard_ns.get(name, prior.stamp_ns):
             self.last_heard_ns[name] = prior.stamp_ns
-        self.late += self.history.touch(index)
+        if index < self.history.open:
+            self.late += self.history.touch(index)
         for view in prior.views:
-            self.add_view(name, view)
+            self._file_view(name, view)
         for observation in prior.observations:
             self.add_observation(observation, source)
         return None
 
     def check_prior(self, prior: Prior) -> Rejection | None:
-        name, geometry, end_ns = prior.camera, self._geometry, prior.stamp_ns + self._period_ns
-        if prior.fingerprint != self._fingerprint:
-            return self.reject(Rejection.OTHER_NETWORK, f"{name}: its target, rate or world frame differs from ours")
-        if len(prior.views) > MAX_VIEWS_PER_PRIOR:
-            return self.reject(Rejection.OVERSIZED, f"{name}: {len(prior.views)} images in one prior")
-        if prior.stamp_ns % self._period_ns:
-            return self.reject(Rejection.MALFORMED, f"{name}: its prior's stamp is not an epoch's start")
-        if prior.belief is not None:
-            if verdict := checks.check_belief(*prior.belief, geometry.length, geometry.size):
-                return self._reject_verdict(verdict, f"{name}: its prior")
-            if not (0 <= prior.support < MAX_SUPPORT and 0 <= prior.calibration_variance < checks.LARGEST):
-                finite = math.isfinite(prior.support + prior.calibration_variance)
-                return self._reject_verdict(checks.OUT_OF_RANGE if finite else checks.NOT_FINITE, f"{name}: its prior")
-            if prior.last_seen_ns > prior.stamp_ns or prior.support_ns > prior.stamp_ns:
-                return self.reject(Rejection.MALFORMED, f"{name}: its prior holds detections from after its stamp")
-        if not is_plausible(prior.dynamics, prior.compensation, end_ns):
-            return self.reject(Rejection.OUT_OF_RANGE, f"{name}: its prior has impossible dynamics or compensation")
-        for view in prior.views:
-            if verdict := checks.check_view(view, geometry.keypoints):
-                return self._reject_verdict(verdict, f"{name}: an image")
-            if view.stamp_ns >= end_ns:
-                return self.reject(Rejection.MALFORMED, f"{name}: an image is stamped after its prior's epoch")
-        return None
+        fault = fault_of(prior, self._fingerprint, self._geometry, self._period_ns)
+        return fault and self.reject(fault[0], f"{prior.camera}: {fault[1]}")
 
     def _make_view(self, model: CameraModel, image: Image) -> Rejection | None:
         name, view = model.camera.name, model.view(image)
@@ -301,9 +270,7 @@ class Intake:
             refused = self.reject(Rejection.OUT_OF_RANGE, f"{name}: a pixel lies beyond what its lens model covers")
         if len(view.rays):
             if model.camera.robot is not None and (verdict := checks.check_view(view, self._geometry.keypoints)):
-                return self._reject_verdict(
-                    verdict, f"{name}: its robot's pose"
-                )  # or neighbours would refuse the prior
+                return self._reject_pose(name, verdict)  # or neighbours would refuse the prior
             return self._add_own_view(name, view, image) or refused
         return refused
 
@@ -363,14 +330,5 @@ class Intake:
             return self.reject(Rejection.TOO_OLD, f"{source}: a stamp {-seconds:.4g} s in the past")
         return self.reject(Rejection.FUTURE, f"{source}: a stamp {seconds:.4g} s in the future")
 
-    def _reject_verdict(self, verdict: int, what: str) -> Rejection:
-        reason, fault = checks.VERDICTS[verdict]
-        return self.reject(reason, f"{what} has {fault}")
-
-
-def is_plausible(dynamics: Dynamics, compensation: Compensation, end_ns: int) -> bool:
-    delay_s, delay_sigma_s, scale, scale_sigma, fitted_ns = compensation
-    noises = 1 <= dynamics.translation_noise < checks.LARGEST**2 and 1 <= dynamics.rotation_noise < checks.LARGEST**2
-    delay = abs(delay_s) <= MAX_DELAY_S and 0 <= delay_sigma_s <= MAX_DELAY_S
-    sized = 1 / MAX_SCALE <= scale <= MAX_SCALE and 0 <= scale_sigma <= MAX_SCALE
-    return noises and delay and sized and dynamics.decided_ns <= end_ns and fitted_ns <= end_ns
+    def _reject_pose(self, camera: str, verdict: int) -> Rejection:
+        return self.reject(*checks.explained(verdict, f"{camera}: its robot's pose"))

@@ -21,6 +21,8 @@ from ..core.values import RAY_KEYPOINT, Belief, View
 from ..sensors.imu_mount import keypoints_from_imu
 from .motion import ConstantVelocity, MotionModel, size_of, spans_a_plane
 
+PIVOT_VELOCITY = slice(3, 6)  # in a belief of the pivot, which has no orientation
+
 
 class TargetGeometry:
     """The pivot is the keypoints' centre: the point that cameras can locate before they know the orientation.
@@ -37,7 +39,6 @@ class TargetGeometry:
         centre = points.mean(axis=0)
         scatter = np.sum((points - centre) ** 2, axis=1) / 3
         self.oriented, self.size = motion.oriented, size_of(motion)
-        self.velocity_error = VELOCITY_ERROR if self.oriented else ATTITUDE_ERROR  # in its place
         self.length = BASE_LENGTH + len(motion.extra_sigmas)
         self.inertial = target.motion == "imu" and motion.oriented
         self.has_turn_rate = isinstance(motion, ConstantVelocity) and motion.oriented
@@ -61,16 +62,14 @@ class TargetGeometry:
     def belief(self, pivot: Belief, attitude: Belief, extras: Belief) -> Belief:
         """Joins independent beliefs of the pivot's position and velocity, the orientation, and the other states."""
         lever = rotations.rotate(attitude.mean, self.pivot)
-        mean = np.concatenate([pivot.mean[POSITION] - lever, attitude.mean, pivot.mean[3:], extras.mean])
+        mean = np.concatenate([pivot.mean[POSITION] - lever, attitude.mean, pivot.mean[PIVOT_VELOCITY], extras.mean])
         covariance, jacobian = np.zeros((self.size, self.size)), np.eye(self.size)
         first_extra = self.size - len(extras.mean)
-        moving = np.r_[0:3, first_extra - 3 : first_extra]
+        moving = np.r_[POSITION_ERROR, first_extra - 3 : first_extra]
         covariance[np.ix_(moving, moving)], covariance[first_extra:, first_extra:] = pivot.covariance, extras.covariance
         if self.oriented:
-            covariance[ATTITUDE_ERROR, ATTITUDE_ERROR], jacobian[POSITION_ERROR, ATTITUDE_ERROR] = (
-                attitude.covariance,
-                rotations.skew(lever),
-            )
+            covariance[ATTITUDE_ERROR, ATTITUDE_ERROR] = attitude.covariance
+            jacobian[POSITION_ERROR, ATTITUDE_ERROR] = rotations.skew(lever)
         return Belief(mean, transformed(covariance, jacobian))
 
     def pivot_of(self, belief: Belief) -> Belief:

@@ -9,6 +9,7 @@ from ..core.arrays import Floats
 from ..native import compiled
 
 Sample = tuple[int, float, float, float, float, float, float]  # stamp_ns, angular rate, specific force
+ANGULAR_RATE, SPECIFIC_FORCE = slice(1, 4), slice(4, 7)  # of a sample
 
 HOLD_NS = 60_000_000  # how long the newest sample stands in for those to come: a little over one period at 20 Hz
 MAX_GAP_NS = 200_000_000  # the longest gap that is interpolated: a drone changes its motion in about this time
@@ -61,7 +62,8 @@ def steps_of(samples: Sequence[Sample], start_ns: int, end_ns: int) -> ImuSteps:
             hold_then_coast(sample[0])
         elif sample[0] > at_ns:
             share = 0.5 * gap_ns / (sample[0] - at_ns) if gap_ns <= HOLD_NS else 0.5
-            add(sample[0], [a + share * (b - a) for a, b in zip(previous[1:], sample[1:], strict=True)], _doubt(gap_ns))
+            pairs = zip(previous[1:], sample[1:], strict=True)
+            add(sample[0], [a + share * (b - a) for a, b in pairs], _doubt(gap_ns))
         previous = sample
     hold_then_coast(end_ns)
     table = np.array(rows).reshape(-1, 8)

@@ -67,11 +67,10 @@ class Runner:
     ) -> None:
         self.links, self._on_prior = links or Links(), on_prior
         self._network, self._period_ns = network, network.fusion.period_ns
-        names = [CENTRAL] if network.fusion.rule == "central" else list(network.cameras)
-        self._is_central = network.fusion.rule == "central"
-        diagnoses = None if self._is_central else SharedDiagnoses()
+        is_central = network.fusion.rule == "central"
+        names, diagnoses = ([CENTRAL], None) if is_central else (list(network.cameras), SharedDiagnoses())
         make_estimator = make_estimator or (
-            lambda name: Estimator(network, None if self._is_central else name, executor=diagnoses)
+            lambda name: Estimator(network, None if is_central else name, executor=diagnoses)
         )
         self.estimators = {name: make_estimator(name) for name in names}
         if onboard:

@@ -124,4 +124,6 @@ def _matches(
 
 def _sighted(spot: Spot, direction: Sequence[float], stamp_ns: int) -> Spot:
     mean = [old + (new - old) / (spot.sightings + 1) for old, new in zip(spot.direction, direction, strict=True)]
-    return Spot(spot.keypoint, mean, spot.sightings + 1, spot.first_ns, stamp_ns, *spot[-2:])
+    return Spot(
+        spot.keypoint, mean, spot.sightings + 1, spot.first_ns, stamp_ns, spot.target_offset, spot.is_background
+    )

@@ -118,11 +118,14 @@ class NoiseLearner:
 
 def evidence_for(dynamics: Dynamics, evidence: Evidence) -> Evidence:
     """For noises that were not learnt here, but found by a search or told by a neighbour."""
-    translation, rotation = (
-        old if _noise(old.level) == noise else old._replace(level=THRESHOLD + math.log(noise))
-        for old, noise in zip(evidence[:2], dynamics[:2], strict=True)
+
+    def at(noise: float, old: Correlation) -> Correlation:
+        return old if _noise(old.level) == noise else old._replace(level=THRESHOLD + math.log(noise))
+
+    return evidence._replace(
+        translation=at(dynamics.translation_noise, evidence.translation),
+        rotation=at(dynamics.rotation_noise, evidence.rotation),
     )
-    return Evidence(translation, rotation, *evidence[2:])
 
 
 def agreed(own: Dynamics, others: Sequence[Dynamics], is_blind: bool) -> Dynamics:

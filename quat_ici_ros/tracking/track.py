@@ -86,3 +86,8 @@ def support_at(holder: Track | Prior, now_ns: int) -> float:
     """A count keeps nearly its full worth over a few hops, then expires, so that echoes cannot keep it alive."""
     age = (now_ns - holder.support_ns) / SUPPORT_LIFE_NS
     return holder.support * (1 - age * age) if -1 < age < 1 else 0.0
+
+
+def most_opposition(support: float) -> float:
+    """How many cameras may stand against a track."""
+    return OPPOSED * support if support > 1 else OPPOSED

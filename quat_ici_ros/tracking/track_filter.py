@@ -18,7 +18,7 @@ from .association import Association, Associator
 from .hypotheses import tilts
 from .hypotheses.review import Reviewer
 from .motion_noise import NoiseLearner, evidence_for
-from .track import OPPOSED, SEVERAL, Track, support_at
+from .track import OPPOSED, SEVERAL, Track, most_opposition, support_at
 from .votes import MAX_USUAL_VARIANCE
 
 # The position sigma at which a track is lost, as a share of the distance to the cameras, beyond the target's own size.
@@ -86,12 +86,11 @@ class TrackFilter:
         support, doubted = support_at(track, end_ns), track.is_doubted
         if assessment.support >= support or doubted:
             support, track.support, track.support_ns = assessment.support, assessment.support, end_ns
-        contested = assessment.dissent > OPPOSED * (support if support > 1 else 1) or (
+        contested = assessment.dissent > most_opposition(support) or (
             trust.usual_variance >= MAX_USUAL_VARIANCE and not any(camera.outvoted for camera in trust.cameras)
         )
-        track.withheld = (
-            doubted or contested or (track.forsaken and not associations)
-        ) and self._fusion.lost_after < math.inf
+        forsaken = track.forsaken and not associations
+        track.withheld = (doubted or contested or forsaken) and self._fusion.lost_after < math.inf
         if record.observations_used or (assessment.opposition < support + 1 and trust.confirms(associations)):
             track.last_seen_ns = end_ns
         if track.resting is not None:

@@ -129,4 +129,5 @@ def recalibrated(before: Track, sources: Collection[int], position_variance: flo
 def _unlearn(track: Track) -> None:
     """What was learnt of the cameras and of the motion's noise was learnt from wrong rays."""
     track.trust = track.trust.unlearnt()
-    track.dynamics, track.noise_evidence = Dynamics(1.0, 1.0, *track.dynamics[2:]), NO_EVIDENCE
+    track.dynamics = track.dynamics._replace(translation_noise=1.0, rotation_noise=1.0)
+    track.noise_evidence = NO_EVIDENCE

@@ -37,7 +37,6 @@ def fusion_speed() -> list[Figure]:
     for ours, theirs in zip(calls["ci"](), calls["peer"](), strict=True):
         if not np.allclose(ours.ravel(), np.ravel(theirs), rtol=1e-6, atol=1e-12):
             raise NotMeasured("Stone Soup's covariance intersection gives another result than `ci`")
-    # In turns, so that a change in the machine's load falls on all alike.
     timers = [timeit.Timer(call, timer=time.process_time) for call in calls.values()]
     rounds = [[1e6 * timer.timeit(CALLS) / CALLS for timer in timers] for _ in range(ROUNDS)]
     microseconds = dict(zip(calls, map(statistics.median, zip(*rounds, strict=True)), strict=True))

@@ -82,6 +82,9 @@ def growth_with_cameras(
     per_second = NEIGHBOURS * rings[0].network.fusion.rate_hz / 1e3
     columns = {
         ("CPU of the median epoch", "µs"): [statistics.median(each.microseconds) for each in rings],
+        ("the same after a pause, with cold caches", "µs"): [
+            statistics.median(each.microseconds[::EPOCHS_PER_TURN]) for each in rings
+        ],
         ("mean CPU, with the first diagnoses", "µs"): [statistics.mean(each.microseconds) for each in rings],
         ("memory", "kB"): [each.kilobytes() for each in rings],
         ("the network's description", "kB"): [held_bytes(each.network) / 1e3 for each in rings],

@@ -9,7 +9,7 @@ from typing import Any
 from ...core.arrays import Floats
 from ...core.swarm import Swarm
 from ...core.values import Prior, Rejection
-from ...estimator.intake import is_plausible
+from ...estimator.prior_checks import is_plausible
 from ...files.messages import DetectionReader, Image, UnusableMessage
 from ..transport import wire
 from .adaptations import HeardAdaptations

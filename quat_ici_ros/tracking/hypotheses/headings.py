@@ -15,7 +15,7 @@ from ...core.state import ATTITUDE_ERROR, HEADING_ERROR, ORIENTATION, TILT_ERROR
 from ...core.values import Belief
 from ...filtering.geometry import TargetGeometry
 from ...filtering.propagation import Inputs
-from ...sensors.imu import MAX_GAP_NS, Sample
+from ...sensors.imu import MAX_GAP_NS, SPECIFIC_FORCE, Sample
 from ..association import Associator
 
 HEADINGS = 8  # 45° apart: one filter's linearisation holds over half of that
@@ -129,7 +129,7 @@ def widen(geometry: TargetGeometry, belief: Belief, samples: Sequence[Sample], s
 
 def level(samples: Sequence[Sample]) -> tuple[Floats, float]:
     """An orientation that points the mean specific force up, however the IMU is mounted, and its tilt's sigma."""
-    force = np.sum([sample[4:] for sample in samples], axis=0) if samples else np.zeros(3)
+    force = np.sum([sample[SPECIFIC_FORCE] for sample in samples], axis=0) if samples else np.zeros(3)
     if not np.linalg.norm(force) > 1e-6:
         return np.array(rotations.IDENTITY), UNKNOWN_TILT_SIGMA
     up = rotations.normalised(force)

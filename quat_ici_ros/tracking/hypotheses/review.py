@@ -27,7 +27,7 @@ class Reviewer:
         """Nothing can tell headings apart while the IMU is silent, so then the attitude's variance is only capped."""
         belief, bank, geometry = track.belief, track.bank, self._geometry
         assert belief is not None
-        if bank is None and not belief.covariance[HEADING_ERROR, HEADING_ERROR] > headings.VAGUE_SIGMA**2:
+        if bank is None and not belief.covariance.item(HEADING_ERROR, HEADING_ERROR) > headings.VAGUE_SIGMA**2:
             return
         samples = headings.live_samples(geometry, inputs) if track.dynamics.imu_used else ()
         best = bank.best if bank else belief

@@ -7,7 +7,16 @@ import numpy as np
 
 from ...core import rotations
 from ...core.arrays import Floats
-from ...core.state import ATTITUDE_ERROR, ORIENTATION, POSITION, TURN_RATE, TURN_RATE_ERROR, minus, transformed
+from ...core.state import (
+    ATTITUDE_ERROR,
+    ORIENTATION,
+    POSITION,
+    POSITION_ERROR,
+    TURN_RATE,
+    TURN_RATE_ERROR,
+    minus,
+    transformed,
+)
 from ...core.values import Belief
 from .headings import RIVAL_WEIGHT, TEMPER
 
@@ -57,10 +66,11 @@ def mirrored(belief: Belief, plane: Plane, origin: Floats, turn_rate: bool) -> B
     half_turn = 2 * np.outer(sight, sight) - np.eye(3)
     R_mirrored = half_turn @ R_world_body @ (2 * np.outer(plane.normal, plane.normal) - np.eye(3))
     mean[ORIENTATION] = rotations.from_matrix(R_mirrored)
-    mean[POSITION] += lever - R_mirrored @ plane.centre
+    new_lever = R_mirrored @ plane.centre
+    mean[POSITION] += lever - new_lever
     jacobian = np.eye(len(belief.covariance))
     jacobian[ATTITUDE_ERROR, ATTITUDE_ERROR] = half_turn
-    jacobian[POSITION, ATTITUDE_ERROR] = rotations.skew(R_mirrored @ plane.centre) @ half_turn - rotations.skew(lever)
+    jacobian[POSITION_ERROR, ATTITUDE_ERROR] = rotations.skew(new_lever) @ half_turn - rotations.skew(lever)
     if turn_rate:
         mean[TURN_RATE], jacobian[TURN_RATE_ERROR, TURN_RATE_ERROR] = half_turn @ mean[TURN_RATE], half_turn
     return Belief(mean, transformed(belief.covariance, jacobian))

@@ -8,7 +8,7 @@ from ...core.network import Fusion
 from ...core.values import Dynamics, View
 from ...filtering.geometry import TargetGeometry
 from ...filtering.propagation import Inputs
-from ..track import AS_DECLARED, DISPUTE_MARGIN, LONG_AGO_NS, OPPOSED, SEVERAL, TRACKING, Track, support_at
+from ..track import DISPUTE_MARGIN, LONG_AGO_NS, SEVERAL, TRACKING, Track, most_opposition, support_at
 from ..track_filter import TrackFilter
 from .look_alikes import copies_of, sole_mover, take_for_background
 from .seeds import Seed, seeds_of
@@ -26,8 +26,8 @@ class Initiator:
 
     def improve(self, track: Track, now_ns: int, recent: Recent) -> Track:
         """A new track, if there is none or many cameras oppose this one, and a better is found. Else the same."""
-        support, tracking = support_at(track, now_ns), track.state is TRACKING
-        assessment, limit = track.assessment, OPPOSED * (support if support > 1 else 1)
+        tracking, assessment = track.state is TRACKING, track.assessment
+        limit = most_opposition(support_at(track, now_ns))
         opposed = (assessment.opposition > limit or assessment.dissent > limit) and self._fusion.lost_after < math.inf
         is_crowded = track.resting is not None and (track.unproven or track.crowded_ns == now_ns)
         if now_ns < track.next_search_ns or (tracking and not opposed and not is_crowded):
@@ -41,8 +41,13 @@ class Initiator:
             return track
         if tracking and not opposed:
             return self._compare_copies(track, window, views)
-        images = Counter(source for source, _ in views)
+        return self._search(track, epochs[0][0], window, views)
+
+    def _search(self, track: Track, past: Track, window: list[Inputs], views: list[tuple[int, View]]) -> Track:
+        """`past` is the track at the window's start."""
+        now_ns, tracking, images = window[-1].end_ns, track.state is TRACKING, Counter(source for source, _ in views)
         suspects = [source for source in images if track.trust.cameras[source].suspect]
+        support = support_at(track, now_ns)
         to_beat = support + DISPUTE_MARGIN
         # A suspect may have been mended meanwhile, so it is tried again where no track can do without it.
         needed = len(suspects) > 1 or (bool(suspects) and len(images) == 2 and not self._geometry.shows_orientation)
@@ -52,11 +57,11 @@ class Initiator:
         blank.trust = track.trust.for_new_track(refuted=tracking or needed)
 
         # Two wrong cameras can agree by chance, so those already outvoted cannot overthrow a track that is still seen.
-        is_seen = tracking and assessment.support >= DISPUTE_MARGIN
+        is_seen = tracking and track.assessment.support >= DISPUTE_MARGIN
         voters = {source for source in images if not (is_seen and track.trust.cameras[source].outvoted)}
 
         plausible = False
-        for trials in self._attempts(blank, epochs[0][0], window, views):
+        for trials in self._attempts(blank, past, window, views):
             plausible = True
             if better := [trial for trial in startable(trials) if trial.support_among(voters) > to_beat]:
                 if (winner := self._choose(track, better, now_ns)) is None:
@@ -95,7 +100,7 @@ class Initiator:
 
     def _choose(self, incumbent: Track, trials: list[Trial], now_ns: int) -> Track | None:
         """The likeliest, unless that is a second of the target, beside the one that is followed."""
-        best = max(trials, key=lambda trial: trial[:2])
+        best = max(trials, key=Trial.rank)
         is_followed = incumbent.state is TRACKING
         if is_followed and copies_of(self._geometry, incumbent, _vouchers(incumbent, now_ns), [best]):
             if best.track.resting is not None:
@@ -111,11 +116,8 @@ class Initiator:
         blank.trust, vouchers = track.trust.for_new_track(refuted=True), _vouchers(track, now_ns)
         seeds = seeds_of(geometry, views, geometry.shows_orientation)
         # An IMU that was given up for not matching a copy may well match the target.
-        dynamics = (
-            Dynamics(decided_ns=now_ns)
-            if geometry.inertial and not track.dynamics.imu_used
-            else Dynamics(*AS_DECLARED[:3], track.dynamics.decided_ns)
-        )
+        retries_imu = geometry.inertial and not track.dynamics.imu_used
+        dynamics = Dynamics(decided_ns=now_ns if retries_imu else track.dynamics.decided_ns)
         trials = startable(self._trials.from_seed(blank, seed, dynamics, window) for seed in seeds)
         copies = [
             each for each in copies_of(geometry, track, vouchers, trials) if len(each.vouchers) >= min(len(vouchers), 2)

@@ -28,7 +28,7 @@ def sole_mover(geometry: TargetGeometry, trials: Sequence[Trial]) -> Trial | Non
     moving = [trial for trial in trials if trial.track.resting is None]
     if not moving or any(_are_apart(geometry, trial.track, moving[0].track) for trial in moving):
         return None
-    return max(moving, key=lambda trial: trial[:2])
+    return max(moving, key=Trial.rank)
 
 
 def take_for_background(track: Track, associations: Sequence[Association]) -> None:

@@ -14,8 +14,10 @@ from ...filtering.geometry import TargetGeometry
 
 SIMULTANEOUS_NS = 260_000_000  # images this close may be solved together: a period of a 4 Hz camera
 MAX_GROUPS = 4  # sets of images that give guesses: one is likely to be free of false rays
+MAX_PARTNERS = 11  # later images among which one from another camera is looked for
 MAX_READINGS = 3  # of one image: the target, a copy and one made of clutter
 POSE_STEPS = 10  # enough to descend from the nearest of 24 starts
+DISTINCT_TRACE = 2.9  # of the rotation between two poses: about 18°
 MIN_PARALLAX = 0.05  # the sine of the angle between two rays that may be crossed
 MAX_MISS = 0.03  # how far a ray may pass its point, as a share of the distance
 
@@ -46,7 +48,7 @@ def _groups(views: Sequence[tuple[int, View]], alone: bool) -> Iterator[list[Vie
     pairs: list[tuple[int, list[View]]] = []
     taken: dict[frozenset[int], int] = {}
     for index, (source, view) in enumerate(views):
-        partner = next((pair for pair in views[index + 1 : index + 12] if pair[0] != source), None)
+        partner = next((pair for pair in views[index + 1 : index + 1 + MAX_PARTNERS] if pair[0] != source), None)
         groups = [({source}, [view])] if alone and len(view.rays) >= 4 else []
         if partner is not None and partner[1].stamp_ns - view.stamp_ns <= SIMULTANEOUS_NS:
             groups.append(({source, partner[0]}, [view, partner[1]]))
@@ -59,7 +61,7 @@ def _groups(views: Sequence[tuple[int, View]], alone: bool) -> Iterator[list[Vie
 def _readings(view: View) -> list[View]:
     """An image with several candidates for a keypoint, as a few with one each: the most compact sets of them."""
     ids = view.rays[:, RAY_KEYPOINT]
-    kinds = np.unique(ids)
+    kinds = sorted(set(ids.tolist()))
     if len(kinds) == len(ids):
         return [view]
     directions = view.rays[:, RAY_DIRECTION]
@@ -124,7 +126,7 @@ def _solve_pose(geometry: TargetGeometry, group: list[View]) -> list[Seed]:
     seeds: list[Seed] = []
     kept: list[int] = []
     for index in sorted(np.flatnonzero(plausible).tolist(), key=lambda i: costs[i]):
-        distinct = all(np.sum(matrices[index] * matrices[other]) < 2.9 for other in kept)
+        distinct = all(np.sum(matrices[index] * matrices[other]) < DISTINCT_TRACE for other in kept)
         if distinct and len(kept) < 2 and (not kept or costs[index] < 3 * costs[kept[0]] + 1e-3 * distances[index]):
             kept.append(index)
             position, orientation = group[0].origin + pivot @ entries[index], rotations.from_matrix(matrices[index])

@@ -32,6 +32,9 @@ class Trial(NamedTuple):
     track: Track
     is_vague: bool = False  # too much so to start a track, but a rival to the others all the same
 
+    def rank(self) -> tuple[int, float]:
+        return self.rays, self.log_likelihood
+
     def support_among(self, voters: set[int]) -> float:
         return min(len(self.vouchers & voters), self.track.assessment.support)
 
@@ -106,5 +109,5 @@ class Trials:
 
 def startable(trials: Iterable[Trial | None]) -> list[Trial]:
     """None if the likeliest is too vague: a sharper one that fits worse is sure of itself only because it is wrong."""
-    ranked = sorted(filter(None, trials), key=lambda trial: trial[:2], reverse=True)
+    ranked = sorted(filter(None, trials), key=Trial.rank, reverse=True)
     return [] if ranked and ranked[0].is_vague else [trial for trial in ranked if not trial.is_vague]

@@ -46,7 +46,7 @@ class RayUpdate(NamedTuple):
     belief: Belief
     innovations: list[float]  # each ray's distance from the belief before the image
     distances: list[float]  # and from that belief updated with the other chosen rays
-    furthest: float  # the largest of those among the chosen rays
+    furthest: float  # the largest of both kinds among the chosen rays
     cost: float  # −2 log likelihood of the chosen rays, with zero for exact rays of an exactly known target
     residual: ImageResidual | None  # of the chosen rays or, with none chosen, of the nearest
     correction: tuple[Vector3, Vector3]  # of the position and of the attitude, each over its expected length
@@ -122,7 +122,7 @@ def update_with_rays(
     moved = np.linalg.norm(error[POSITION_ERROR]) / max(float(np.linalg.norm(mean[POSITION] - view.origin)), 1e-9)
     stride = math.hypot(moved, float(np.linalg.norm(error[ATTITUDE_ERROR])) * is_oriented(mean, size))
     after = Belief(*correct(mean, covariance[:size, :size], error[:size]))
-    furthest = max([0.0, *(distances[index] for index in chosen)])
+    furthest = max([0.0, *(max(innovations[index], distances[index]) for index in chosen)])
     return RayUpdate(after, innovations, distances, furthest, cost, residual, (shift, turn), stride)
 
 

@@ -230,7 +230,7 @@ static bool read_image(Pool *pool, PyObject *view, PyObject *allowed, Update *u)
          (u->rays = scratch(pool, u->count = u->view.rays.shape[0], sizeof(LinearisedRay)));
 }
 
-/* `chosen` is NULL for all rays, whose innovations then are of no use. False if the covariance is not definite. */
+/* `chosen` is NULL for all rays. False if the covariance is not definite. */
 static bool weigh_sized(int n, bool oriented, State state, Update *u, const Array *keypoints, const double *offset,
                         Py_ssize_t chosen_count, const Py_ssize_t *chosen) {
   Widened wide = {n + 3, oriented ? 6 : 3, u->wide.covariance, u->wide.error, {0}};
@@ -243,7 +243,7 @@ static bool weigh_sized(int n, bool oriented, State state, Update *u, const Arra
     rays[i] = (LinearisedRay){.innovation = INFINITY, .distance = INFINITY};
     if (!(rays[i].facing = keypoint && linearise_ray(state.mean, &u->view, ray, keypoint, rays + i))) continue;
     compare(&wide, &u->camera, rays + i);
-    if (chosen) rays[i].innovation = squared_distance(&wide, rays + i, 1);
+    rays[i].innovation = squared_distance(&wide, rays + i, 1);
   }
   for (Py_ssize_t j = 0; j < chosen_count; j++) {
     LinearisedRay *seen = rays + (chosen ? chosen[j] : j);
@@ -252,7 +252,7 @@ static bool weigh_sized(int n, bool oriented, State state, Update *u, const Arra
   }
   for (LinearisedRay *seen = rays; seen < rays + u->count; seen++) {
     if (seen->facing) seen->distance = squared_distance(&wide, seen, seen->applied ? -1 : 1);
-    if (seen->chosen && seen->distance > u->furthest) u->furthest = seen->distance;
+    if (seen->chosen) u->furthest = fmax(u->furthest, fmax(seen->innovation, seen->distance));
   }
   double sight[3] = {state.mean[0], state.mean[1], state.mean[2]}, *error = wide.error;
   add_scaled(3, sight, -1, u->view.origin.data);

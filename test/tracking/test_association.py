@@ -57,6 +57,12 @@ def test_a_false_ray_inside_a_wide_gate_is_told_by_the_other_keypoints(false):
     assert chosen(rows, 0.2) == [index for index in range(4) if index != false]
 
 
+@pytest.mark.parametrize(("sigmas", "expected"), [(2, [0, 1, 2, 3]), (8, [])])
+def test_rays_that_agree_with_each_other_must_also_fit_the_track(sigmas, expected):
+    """As from a knocked camera. The track is vaguer than the pixels, so any three would vouch for the fourth."""
+    assert chosen(detections(TARGET, PLACE + np.array([sigmas * 0.02, 0, 0])), 0.02) == expected
+
+
 def test_two_targets_in_the_same_images_are_each_tracked_as_if_alone():
     other = replace(TARGET, keypoints={10 + key: point for key, point in TARGET.keypoints.items()})
     places = [(TARGET, PLACE), (other, PLACE + 0.5)]

@@ -248,7 +248,7 @@ class Intake:
         if index < self.history.open:
             self.late += self.history.touch(index)
         for view in prior.views:
-            self._file_view(name, view)
+            self.add_view(name, view)
         for observation in prior.observations:
             self.add_observation(observation, source)
         return None

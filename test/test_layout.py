@@ -9,6 +9,8 @@ from xml.etree import ElementTree
 
 import pytest
 
+from quat_ici_ros.cli.main import COMMANDS
+
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "quat_ici_ros"
 NUMERICAL = ["native", "core", "sensors", "filtering", "batch", "tracking", "calibration", "diagnosis", "estimator"]
@@ -89,6 +91,10 @@ def test_a_folder_can_be_taken_in_at_a_glance():
     folders = {path.parent for path in PACKAGE.rglob("__init__.py")} - {PACKAGE / "msg"}
     folders.remove(PACKAGE / "cli")  # one file a command: `quat-ici --help` is its table of contents
     assert [folder for folder in folders if len(list(folder.glob("[!_]*.py"))) > MOST_FILES] == []
+
+
+def test_cli_holds_one_file_a_command():
+    assert {path.stem for path in (PACKAGE / "cli").glob("[!_]*.py")} == {*COMMANDS, "main"}
 
 
 def test_the_dependency_lists_name_every_import():

@@ -16,7 +16,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from ..core.errors import InputError
+from ..core.errors import InputError, printable
 from ..evaluation.benchmark import endurance, models, peers, replays, scale
 from ..evaluation.benchmark.figures import Figure, NotMeasured
 from ..evaluation.errors import SETTLING_S
@@ -27,8 +27,7 @@ from ..nodes.running import require_ros
 from ..nodes.transport.wire import encode_prior
 from ..simulation.layouts import DRONE, ring
 from ..simulation.scene import simulate
-from .options import number
-from .terminal.health import printable
+from .terminal.options import number
 
 PARTS = {
     "fusion": "ci and ici beside Stone Soup's covariance intersection",

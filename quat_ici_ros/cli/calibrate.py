@@ -2,8 +2,6 @@
 
 import argparse
 import contextlib
-import sys
-import textwrap
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -24,9 +22,9 @@ from ..reports import calibration_text
 from ..reports.calibration import calibration_page
 from ..simulation.swarm_runner import labelled
 from ..swarm.calibration import calibrate_swarm
-from .terminal.health import printable
+from .terminal.printing import say, warn
 
-LONGEST_MESSAGE = 10_000  # characters: room for a cure that names every camera
+TYPICAL_STEPS = 5  # of a stage, at which its share of the bar is half full
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,23 +47,15 @@ def run(args: argparse.Namespace) -> int:
     if calibration.fits:
         _print_table(calibration)
     for warning in calibration_text.finding_lines(calibration) + calibration_text.warning_lines(calibration):
-        _warn(warning)
-    undetermined = [_safe(line) for line in calibration_text.undetermined_lines(calibration)]
+        warn(warning)
+    undetermined = calibration_text.undetermined_lines(calibration)
     if undetermined and not (args.partial and calibration.fits):
         option = " With --partial, the other cameras are." if calibration.fits else ""
         raise InputError("\n".join([f"{args.recording}: nothing was written.{option}", *undetermined]))
     for line in undetermined:
-        _warn(line)
+        warn(line)
     _write(calibration, source, out, args.recording)
     return 0
-
-
-def _safe(text: str) -> str:
-    return printable(text, LONGEST_MESSAGE)
-
-
-def _warn(text: str) -> None:
-    print(f"quat-ici: warning: {_safe(text)}", file=sys.stderr)
 
 
 def _check_destination(out: Path, recording: Path) -> None:
@@ -104,7 +94,7 @@ def _progress() -> Iterator[Callable[[Stage], None]]:
         def report(stage: Stage) -> None:
             steps[stage] += 1
             is_first = not steps[Stage.PLACING]  # mistakes are looked for before the solve too
-            done = 0 if is_first else stages.index(stage) + steps[stage] / (steps[stage] + 5)
+            done = 0 if is_first else stages.index(stage) + steps[stage] / (steps[stage] + TYPICAL_STEPS)
             progress.update(task, description=f"{stage.value}, step {steps[stage]}", completed=done)
 
         yield report
@@ -117,29 +107,24 @@ def _print_table(calibration: Calibration) -> None:
     for name, *cells in calibration_text.table_rows(calibration):
         fit = calibration.fits.get(name)
         style = "red" if name in calibration.undetermined else "yellow" if fit and fit.doubts else ""
-        table.add_row(Text(_safe(name)), *map(Text, cells), style=style)
-    console = Console(highlight=False)
-    console.print(table)
-    console.print(calibration_text.LEGEND, style="dim")
+        table.add_row(Text(name), *map(Text, cells), style=style)
+    Console(highlight=False).print(table)
+    say(calibration_text.LEGEND, "dim")
     for line in calibration_text.frame_lines(calibration):
-        console.print(Text(_safe(line)), soft_wrap=True)
+        say(line)
 
 
 def _write(calibration: Calibration, source: Path, out: Path, recording: Path) -> None:
     if out.is_file() and out.samefile(source):
         backup = out.with_name(f"{out.name}.bak")
         write_atomically(backup, source.read_bytes().decode("utf-8", "surrogateescape"))
-        print(_safe(f"Kept the file as it was in {backup}"))
-    left = [name for name in calibration.given.cameras if name not in calibration.fits]
-    facts = [f"Flight: {recording.resolve().name}.", *calibration_text.frame_lines(calibration)]
-    facts += [f"Not calibrated: {', '.join(left)}."] if left else []
-    facts += calibration_text.finding_lines(calibration)
-    header = f"Written by quat-ici calibrate.\n{textwrap.fill(_safe(' '.join(facts)), 116)}\n\n"
+        say(f"Kept the file as it was in {backup}")
+    header = calibration_text.file_header(calibration, recording.resolve().name)
     write_updated_network(source, out, {name: fit.updates for name, fit in calibration.fits.items()}, header)
     if out.is_file():  # rather than a pipe or a device
         page = out.with_suffix(".report.html" if out.suffix == ".html" else ".html")
         calibration_page(calibration, f"{recording}, solved into {out}").write(page)
-        print(_safe(f"Wrote {out} and {page}"))
-    for name in left:
-        if not rig_of([calibration.given.cameras[name]]).placed[0]:
-            _warn(f"{name} still has no pose. Give it one in {out}, or remove it, before tracking.")
+        say(f"Wrote {out} and {page}")
+    for name, camera in calibration.network.cameras.items():
+        if not rig_of([camera]).placed[0]:
+            warn(f"{name} still has no pose. Give it one in {out}, or remove it, before tracking.")

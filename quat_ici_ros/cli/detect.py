@@ -3,16 +3,16 @@
 import argparse
 import math
 import os
-import sys
 import time
 from pathlib import Path
 
-from ..core.errors import InputError, printable
+from ..core.errors import InputError
 from ..core.findings import in_words
 from ..files.images.flight import Detected, detect_recording
 from ..files.output import staged_folder, write_findings
 from ..files.recording import read_truths, write_recording_files
-from .options import number, progress_bar
+from .terminal.options import available_cores, number
+from .terminal.printing import progress_bar, say, warn
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,10 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     started = time.monotonic()
     _check_destination(args)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with staged_folder(args.out) as stage:
         with progress_bar("Detecting", every_step=True) as progress:
-            detected = detect_recording(args.recording, args.network, args.jobs or cores, progress)
+            detected = detect_recording(args.recording, args.network, args.jobs or available_cores(), progress)
         recording, warnings = detected.recording, in_words(detected.findings)
         if not any(tally.sightings for tally in detected.tallies.values()):
             raise InputError("\n".join([f"{args.recording}: nothing was found, and nothing written.", *warnings]))
@@ -37,11 +36,11 @@ def run(args: argparse.Namespace) -> int:
         write_findings(stage, detected.findings)
     _print_table(detected)
     for warning in warnings:
-        print(printable(f"quat-ici: warning: {warning}"), file=sys.stderr)
+        warn(warning)
     is_posed = not any(math.isnan(c.position[0] + c.orientation_xyzw[0]) for c in recording.swarm.cameras.values())
     total = sum(each.images for each in detected.tallies.values())
     print(f"Searched {total} images in {time.monotonic() - started:.1f} s.")
-    print(printable(f"Wrote a recording to {args.out}, for `quat-ici {'replay' if is_posed else 'calibrate'}`."))
+    say(f"Wrote a recording to {args.out}, for `quat-ici {'replay' if is_posed else 'calibrate'}`.")
     return 0
 
 

@@ -1,7 +1,6 @@
 """`quat-ici gather`: what a running network has learnt, as a new network file. It only listens."""
 
 import argparse
-import sys
 from pathlib import Path
 
 from rich.console import Console
@@ -11,10 +10,12 @@ from ..core.errors import InputError, listed
 from ..files.network.learnt import learnt_network, to_keep
 from ..files.network.reader import read_swarm
 from ..files.output import write_atomically
+from ..nodes.listening import checked_namespace, hear_all, listening
 from ..reports.flight.corrections import swarm_correction_notes
 from ..swarm.corrections import best_informed
-from .listening import add_listening_arguments, hear_all, listening, nothing_heard
-from .terminal.health import printable
+from .terminal.health import nothing_heard
+from .terminal.options import add_listening_options, checked_timeout
+from .terminal.printing import say, warn
 
 NOTHING_HEARD = 1
 
@@ -22,14 +23,15 @@ NOTHING_HEARD = 1
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("network", type=Path, metavar="NETWORK", help="the network file that the estimators run on")
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the network file to write")
-    add_listening_arguments(parser)
+    add_listening_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     swarm = read_swarm(args.network)
     _check_destination(args.out, args.network)
-    with listening(args, swarm.scopes) as (executor, monitor, namespace):
-        reports = hear_all(executor, monitor, args.timeout)
+    timeout_s, namespace = checked_timeout(args), checked_namespace(args.namespace)
+    with listening(namespace, swarm.scopes) as (executor, monitor):
+        reports = hear_all(executor, monitor, timeout_s)
         healths = {name: report.health for name, report in reports.items() if report.health}
         if not healths:
             Console(stderr=True, highlight=False).print(nothing_heard(monitor, namespace))
@@ -43,19 +45,19 @@ def run(args: argparse.Namespace) -> int:
     strangers = [name for name in healths if name not in swarm.scopes]
     strangers += [name for name, each in known.items() if name not in cameras or not fits_file(cameras[name], each)]
     if strangers:
-        names = printable(listed(dict.fromkeys(strangers)))
+        names = listed(dict.fromkeys(strangers))
         raise InputError(
             f"{args.network}: the running estimators have {names} elsewhere, so their corrections do not fit this "
             "file. Give the file that they were started with, and cure any finding of swapped cameras first."
         )
     if unknown := [name for name in cameras if name not in known]:
-        print(f"quat-ici: warning: nothing is known yet of {listed(unknown)}: left as in the file", file=sys.stderr)
+        warn(f"nothing is known yet of {listed(unknown)}: left as in the file")
     findings = {name: [each for status in own for each in status.findings] for name, own in by_target.items()}
     write_atomically(args.out, learnt_network(args.network, args.out, swarm, learnt, findings))
     notes = swarm_correction_notes(to_keep(learnt, findings))
     for line in [f"{name}: {note}" for name, note in notes] or ["Nothing was found to be off."]:
-        print(line)
-    print(printable(f"Wrote {args.out}"))
+        say(line)
+    say(f"Wrote {args.out}")
     return 0
 
 

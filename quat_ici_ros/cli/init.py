@@ -8,7 +8,7 @@ from pathlib import Path
 from ..core.errors import InputError, printable
 from ..files.network.template import METRES_PER_UNIT, NO_POSE, NO_POSE_YET, network_template
 from ..files.output import write_atomically
-from .options import add_tag_options, checked_tag, number
+from .terminal.options import add_tag_options, checked_tag, number
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

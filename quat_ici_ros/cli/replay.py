@@ -4,7 +4,6 @@ import argparse
 import atexit
 import gc
 import os
-import sys
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -22,7 +21,8 @@ from ..simulation.links import Links
 from ..simulation.runner import epoch_spans
 from ..simulation.swarm_runner import run_swarm
 from ..swarm.findings import swarm_warnings
-from .options import ONBOARD_HELP, number, progress_bar
+from .terminal.options import ONBOARD_HELP, number
+from .terminal.printing import progress_bar, warn
 from .terminal.summary import print_results
 
 MAX_DELAY_S = 60  # the longest fusion.history
@@ -62,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{args.bag} exists already, and a bag is never overwritten. Give --bag another name.")
     slow = [links_late(swarm.pooled, args.link_delay)] if args.link_delay > swarm.fusion.history else []
     for warning in [*swarm_warnings(swarm, recording), *slow]:
-        print(f"quat-ici: warning: {warning}", file=sys.stderr)
+        warn(str(warning))
 
     with staged_folder(args.out) as stage:
         links = Links(args.link_rate, args.seed, args.link_delay)

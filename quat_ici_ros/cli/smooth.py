@@ -1,7 +1,6 @@
 """`quat-ici smooth`: the best path from a whole flight, with covariances."""
 
 import argparse
-import sys
 import time
 from pathlib import Path
 
@@ -11,11 +10,8 @@ from ..files.recording import read_swarm_recording, read_truths
 from ..reports.smoothing import NAME, cure_lines, smoothing_page
 from ..smoothing.swarm import smooth_swarm
 from ..swarm.findings import swarm_warnings
-from .options import progress_bar
-from .terminal.health import printable
+from .terminal.printing import progress_bar, say, warn
 from .terminal.summary import print_findings, print_paths
-
-LONGEST_MESSAGE = 10_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +27,7 @@ def run(args: argparse.Namespace) -> int:
     swarm = recording.swarm
     true_poses = read_truths(args.recording, swarm)  # for the summary and the report: read now to fail early
     for warning in swarm_warnings(swarm, recording):
-        print(f"quat-ici: warning: {warning}", file=sys.stderr)
+        warn(warning)
 
     with staged_folder(args.out) as stage:
         with progress_bar("Smoothing") as progress:
@@ -46,9 +42,9 @@ def run(args: argparse.Namespace) -> int:
     print_paths({labels[n]: each.poses for n, each in results.items()}, {labels[n]: truths[n] for n in results})
     print_findings(findings)
     for line in dict.fromkeys(line for result in results.values() for line in cure_lines(result)):
-        print(printable(line, LONGEST_MESSAGE))
+        say(line)
     path_s = sum(len(result.poses.stamps_ns) for result in results.values()) / swarm.fusion.rate_hz
     print(f"Smoothed {path_s:.1f} s of path in {time.monotonic() - started:.1f} s.")
     each = " for each target" * swarm.is_named
-    print(f"Wrote {NAME}.csv, {NAME}.tum{each}, findings.json and report.html to {args.out}")
+    say(f"Wrote {NAME}.csv, {NAME}.tum{each}, findings.json and report.html to {args.out}")
     return 0

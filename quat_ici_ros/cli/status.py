@@ -11,8 +11,10 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from .listening import add_listening_arguments, hear_all, listen, listening, nothing_heard
-from .terminal.health import health_view, is_tracking
+from ..files.network.reader import read_swarm
+from ..nodes.listening import checked_namespace, hear_all, listen, listening
+from .terminal.health import health_view, is_tracking, nothing_heard
+from .terminal.options import add_listening_options, checked_timeout
 
 if TYPE_CHECKING:
     from ..nodes.transport.monitor import Monitor
@@ -29,20 +31,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="print one table, and exit 0 if every camera tracks every target, else 1 (the default outside a terminal)",
     )
-    add_listening_arguments(parser)
+    add_listening_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    expected: list[str] = []
-    if args.network:
-        from ..files.network.reader import read_swarm
-
-        expected = read_swarm(args.network).scopes
+    expected = read_swarm(args.network).scopes if args.network else []
+    timeout_s, namespace = checked_timeout(args), checked_namespace(args.namespace)
     console = Console(highlight=False, width=None if sys.stdout.isatty() else PIPED_WIDTH)
-    with listening(args, expected) as (executor, monitor, namespace):
+    with listening(namespace, expected) as (executor, monitor):
         if args.once or not (sys.stdout.isatty() and console.is_interactive):
-            return _print_once(console, executor, monitor, namespace, args.timeout)
-        _show_live(console, executor, monitor, namespace, args.timeout)
+            return _print_once(console, executor, monitor, namespace, timeout_s)
+        _show_live(console, executor, monitor, namespace, timeout_s)
     return 0
 
 

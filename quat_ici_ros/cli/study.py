@@ -12,14 +12,15 @@ from rich.console import Console
 from rich.table import Table
 
 from ..core.errors import InputError
-from ..evaluation.study.monte_carlo import available_cores, run_study
+from ..evaluation.study.monte_carlo import run_study
 from ..evaluation.study.plan import LINK_RATES, PATH_SHAPES, RULES, Plan, scene_of, standard_scene
 from ..evaluation.study.results import Results, results_csv
 from ..files.network.reader import read_network
 from ..files.output import staged_folder
 from ..reports import study_tables
 from ..reports.study import write_report
-from .options import number, progress_bar
+from .terminal.options import available_cores, number
+from .terminal.printing import progress_bar
 
 MAX_CAMERA_EPOCHS = 250_000  # in one trial, each of which holds a few covariances
 

@@ -10,7 +10,7 @@ from ..detection.libraries import open_library
 from ..files.images.printing import PAPERS, fits, own_paper, tag_pdf
 from ..files.network.template import tag_line
 from ..files.output import write_atomically
-from .options import add_tag_options, checked_tag, number
+from .terminal.options import add_tag_options, checked_tag, number
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

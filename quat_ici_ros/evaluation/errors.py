@@ -53,6 +53,11 @@ def interpolate(poses: PoseTable, stamps_ns: Ints) -> tuple[Flags, Floats, Float
     return covered, positions, orientations
 
 
+def has_orientations(truth: PoseTable) -> bool:
+    """A TUM file of positions alone holds the identity throughout."""
+    return bool(truth.orientations_xyzw[:, :-1].any())
+
+
 def in_view(detections_ns: Iterable[Ints], stamps_ns: Ints) -> Flags:
     """Whether two cameras, or the only one, see the target at each stamp, given their sorted detection stamps."""
     counts, cameras = np.zeros(len(stamps_ns), dtype=np.int64), list(detections_ns)

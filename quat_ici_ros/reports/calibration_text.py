@@ -1,15 +1,18 @@
 """A calibration in words and table cells, for the terminal, the page and the written file alike."""
 
+import textwrap
 from collections.abc import Iterable
 
 from ..calibration.doubts import Doubt
 from ..calibration.outcome import Calibration
+from ..core.errors import printable
 from ..core.findings import in_words
 from .page import quantity
 from .page.text import MISSING
 
 HEADERS = ("Camera", "Before px", "After px", "Moved", "Turned", "Clock ms", "Position σ", "Angle σ", "Clock σ ms")
 LEGEND = "Before and after: median reprojection error. σ: against the other cameras."
+HEADER_WIDTH = 116  # characters
 MENDED = "The cameras were solved as if these changes had been made. Make them in the written file before tracking."
 
 
@@ -59,6 +62,15 @@ def finding_lines(calibration: Calibration) -> list[str]:
 def warning_lines(calibration: Calibration) -> list[str]:
     doubts = [(name, doubt) for name, fit in calibration.fits.items() for doubt in fit.doubts]
     return _grouped(doubts, "") + calibration.warnings
+
+
+def file_header(calibration: Calibration, flight: str) -> str:
+    """The comment at the top of the written network file."""
+    left = [name for name in calibration.given.cameras if name not in calibration.fits]
+    facts = [f"Flight: {flight}.", *frame_lines(calibration)]
+    facts += [f"Not calibrated: {', '.join(left)}."] if left else []
+    facts += finding_lines(calibration)
+    return f"Written by quat-ici calibrate.\n{textwrap.fill(printable(' '.join(facts)), HEADER_WIDTH)}\n\n"
 
 
 def _grouped(doubts: Iterable[tuple[str, Doubt]], opening: str) -> list[str]:

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from quat_ici_ros.cli.main import main
-from quat_ici_ros.evaluation.study.monte_carlo import available_cores
+from quat_ici_ros.cli.terminal.options import available_cores
 from quat_ici_ros.files.locations import config_dir
 
 QUICK = ["--runs", "2", "--duration", "0.5"]

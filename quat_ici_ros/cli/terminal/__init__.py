@@ -1,1 +1,1 @@
-"""Tables and summaries that several commands print."""
+"""What several commands share: their options, and what they print."""

@@ -14,8 +14,9 @@ SPELLINGS = {
     "³": "^3",
     "√": "sqrt ",
     "…": "...",
+    "°": "deg",
+    **dict.fromkeys("·–−─", "-"),
 }
-SPELLINGS |= {"°": "deg"} | dict.fromkeys("·–−─", "-")
 
 
 def spell_out_what_cannot_be_shown() -> None:

@@ -1,5 +1,7 @@
 """A network's health as a table with notes under it, for `status` and `sim`."""
 
+import os
+import shlex
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -12,15 +14,16 @@ from ...calibration.online.gathering import gathered
 from ...core.network import ONBOARD
 from ...diagnosis.ranking import by_agreement, ranked
 from ...reports.flight.corrections import swarm_correction_notes
-from ...reports.page.text import MISSING, quantity, shortened
+from ...reports.page.text import MISSING, counted, quantity, shortened
 
 if TYPE_CHECKING:  # these import ROS
     from ...nodes.transport.diagnostics import Health
-    from ...nodes.transport.monitor import Report
+    from ...nodes.transport.monitor import Monitor, Report
 
 STATE_STYLES = {"tracking": "green", "searching": "yellow", "lost": "bold red", "silent": "bold red"}
 DROPPED_FIRST = ("Lag", "Rejected", "IMU", "Links", "Images", "Residual")  # when the terminal is narrow
 MAX_NAMES = 6  # before a note, so that they take less than a line
+LONGEST_NAME = 24  # characters
 FRAME_LINES = 3  # the headline, and the table's header and rule
 
 
@@ -47,6 +50,33 @@ def health_view(
     return Group(_headline(reports), *above, _table(rows, width), *notes)
 
 
+def nothing_heard(monitor: "Monitor", namespace: str) -> Group:
+    domain = _sanitised(os.environ.get("ROS_DOMAIN_ID") or "0")
+    found = monitor.namespaces()
+    if namespace in found:
+        hints = [
+            "Estimators were discovered here, but no diagnostics arrive.",
+            "Is their `diagnostics` topic remapped, or does a firewall drop UDP to this computer?",
+        ]
+    elif found:
+        hints = [
+            f"There are estimators in {other}: quat-ici status --namespace {shlex.quote(other)}" for other in found
+        ]
+    else:
+        hints = [
+            "Is one running? `quat-ici sim` starts a simulated network.",
+            "ROS_DOMAIN_ID and RMW_IMPLEMENTATION must be the same here as there.",
+        ]
+        for name, value in (("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST"), ("ROS_LOCALHOST_ONLY", "1")):
+            if os.environ.get(name) == value:
+                hints.append(f"{name}={value} hides other computers from this one.")
+        if os.environ.get("ROS_DISTRO") == "humble" and os.environ.get("ROS_LOCALHOST_ONLY") != "1":
+            hints.append("A simulation runs with ROS_LOCALHOST_ONLY=1: set that here too, to watch one.")
+        hints.append("Wi-Fi often blocks the multicast that discovery needs: see docs/deployment.md.")
+    headline = Text(f"No estimator heard in the namespace {namespace} of ROS domain {domain}.", "bold red")
+    return Group(headline, *(Text(f"- {_sanitised(hint)}") for hint in hints))
+
+
 def is_tracking(report: "Report") -> bool:
     return _state(report) == "tracking"
 
@@ -65,7 +95,7 @@ def _target_rows(reports: Mapping[str, "Report"], errors: Mapping[str, float] | 
         healths = [report.current for report in own.values() if report.current]
         tracking = sum(map(is_tracking, own.values()))
         style = "green" if tracking == len(own) else "yellow" if tracking else "bold red"
-        row = {"Target": Text(printable(target, 24)), "Tracked by": Text(f"{tracking}/{len(own)}", style)}
+        row = {"Target": Text(_sanitised(target, LONGEST_NAME)), "Tracked by": Text(f"{tracking}/{len(own)}", style)}
         if errors is not None:
             row["Error"] = Text(quantity(max((errors[scope] for scope in own if scope in errors), default=None), "m"))
         sigmas = [health.position_sigma_m for health in healths if health.position_sigma_m]
@@ -110,10 +140,10 @@ def _notes(reports: Mapping[str, "Report"]) -> list[Text]:
     learnt = {t: gathered(each.status.corrections for each in healths.values() if each.target == t) for t in targets}
     for name, note in swarm_correction_notes(learnt):
         groups.setdefault(("dim", note), []).append(name)
-    return [Text.assemble((_listed(names), style), ": ", printable(text)) for (style, text), names in groups.items()]
+    return [Text.assemble((_listed(names), style), ": ", _sanitised(text)) for (style, text), names in groups.items()]
 
 
-def printable(text: str, length: int = 1000) -> str:
+def _sanitised(text: str, length: int = 1000) -> str:
     """Text from the network may hold escape sequences."""
     return "".join(character if character.isprintable() else "?" for character in shortened(text, length))
 
@@ -129,13 +159,13 @@ def _wellness(report: "Report") -> tuple[bool, bool]:
 def _headline(reports: Mapping[str, "Report"]) -> Text:
     states = [_state(report) for name, report in reports.items() if name != ONBOARD]
     counts = [Text(f"{states.count(state)} {state}", style) for state, style in STATE_STYLES.items() if state in states]
-    return Text(f"{len(states)} camera{'s' * (len(states) != 1)}: ", "bold") + Text(", ").join(counts)
+    return Text(f"{counted(len(states), 'camera')}: ", "bold") + Text(", ").join(counts)
 
 
 def _row(name: str, report: "Report", errors: Mapping[str, float] | None) -> dict[str, Text]:
     state = _state(report)
     since = f" {report.age_s:.0f} s" if report.health and not report.current else ""
-    row = {"Camera": Text(printable(name, 24)), "State": Text(state + since, STATE_STYLES[state])}
+    row = {"Camera": Text(_sanitised(name, LONGEST_NAME)), "State": Text(state + since, STATE_STYLES[state])}
     figures = _figures(report.current) if report.current else {}
     row["Hears"] = figures.pop("Hears", Text(MISSING))
     if errors is not None:
@@ -149,16 +179,14 @@ def _figures(health: "Health") -> dict[str, Text]:
     status, rates = health.status, list(health.link_rates.values())
     own = status.sources.get(health.camera)
     seeing = own is not None and own.rays_used + own.rays_gated > 0 and health.images_hz > 0
-    rejected = sum(status.rejections.values())
+    rejected, lag_s = sum(status.rejections.values()), health.detections_lag_s
     return {
         "Hears": Text(f"{health.neighbours_heard}/{len(rates)}", "yellow" if 0 in rates else ""),
         "Own σ": Text(quantity(health.position_sigma_m, "m")),
         "Links": Text(f"{sum(rates) / len(rates):.0%}" if rates else MISSING),
         "Images": Text(f"{health.images_hz:.0f} Hz"),
         "IMU": Text(f"{health.imu_hz:.0f} Hz" if status.imu_samples else MISSING, "red" if status.imu_silent else ""),
-        "Lag": Text(
-            MISSING if health.detections_lag_s is None else f"{round(1000 * health.detections_lag_s, 0) + 0:.0f} ms"
-        ),
+        "Lag": Text(MISSING if lag_s is None else f"{round(1000 * lag_s, 0) + 0:.0f} ms"),
         "Residual": Text(f"{own.reprojection_px:.2f} px", "red" * own.suspect) if own and seeing else Text(MISSING),
         "Rejected": Text(f"{rejected:,}"),
     }
@@ -181,7 +209,7 @@ def _table(rows: list[dict[str, Text]], width: int) -> Table:
 
 def _listed(scopes: list[str]) -> str:
     names = list(dict.fromkeys(_split(scope)[0] for scope in scopes))
-    shown = ", ".join(printable(name, 24) for name in names[:MAX_NAMES])
+    shown = ", ".join(_sanitised(name, LONGEST_NAME) for name in names[:MAX_NAMES])
     return shown if len(names) <= MAX_NAMES else f"{shown} and {len(names) - MAX_NAMES} more"
 
 

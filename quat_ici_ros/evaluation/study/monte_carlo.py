@@ -17,10 +17,6 @@ from .trial import Flight, Trial, fly, run_case
 QUEUED_PER_WORKER = 8  # enough that a slow trial starves no worker, and few enough to keep memory flat
 
 
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def run_study(plan: Plan, jobs: int = 1, progress: Callable[[int, int], None] | None = None) -> Results:
     """`progress` is told the trials done and in all."""
     tasks = [(case, run) for run in range(plan.runs) for case in plan.cases]

@@ -10,7 +10,7 @@ import numpy as np
 from ...core.arrays import Floats, Ints
 from ...core.tables import PoseTable, Recording
 from ...core.values import Status
-from ...evaluation.errors import SETTLING_S, PoseErrors, Score, pose_errors, score
+from ...evaluation.errors import SETTLING_S, PoseErrors, Score, has_orientations, pose_errors, score
 from ...filtering.motion import motion_of
 from ..page import GREY, Plot
 
@@ -52,8 +52,7 @@ class Flight:
 
     @cached_property
     def has_true_orientation(self) -> bool:
-        """A TUM file of positions alone holds the identity throughout."""
-        return self.oriented and self.truth is not None and bool(self.truth.orientations_xyzw[:, :3].any())
+        return self.oriented and self.truth is not None and has_orientations(self.truth)
 
     @cached_property
     def span_ns(self) -> tuple[int, int]:

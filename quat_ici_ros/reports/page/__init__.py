@@ -12,6 +12,6 @@ because importing a plotting library takes longer than a replay can spare for it
 from .document import Page
 from .plot import Plot
 from .scene import Scene
-from .text import BLUE, GREEN, GREY, INK, ORANGE, RED, colour_of, quantity
+from .text import BLUE, GREEN, GREY, INK, ORANGE, RED, colour_of, counted, quantity
 
-__all__ = ["BLUE", "GREEN", "GREY", "INK", "ORANGE", "RED", "Page", "Plot", "Scene", "colour_of", "quantity"]
+__all__ = ["BLUE", "GREEN", "GREY", "INK", "ORANGE", "RED", "Page", "Plot", "Scene", "colour_of", "counted", "quantity"]

@@ -27,6 +27,10 @@ def quantity(value: float | None, unit: str = "") -> str:
     return digits + (unit if unit in ("", "°") else f" {unit}")
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def shortened(text: str, length: int) -> str:
     return text if len(text) <= length else f"{text[: length - 1]}…"
 

@@ -1,16 +1,15 @@
-"""What several commands share: checked numbers and tags on the command line, and the progress bar."""
+"""The command-line options of several commands, and their checks."""
 
 import argparse
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable
 from typing import Any
 
-from rich.console import Console
-
-from ..core.errors import InputError
-from ..core.network import Tag
-from ..detection.families import FAMILIES, family_name
+from ...core.errors import InputError
+from ...core.network import Tag
+from ...detection.families import FAMILIES, family_name
 
 DEFAULT_TAG_SIZE = 0.15  # m: with its margin, it fits on A4 and on Letter
 ONBOARD_HELP = "add the vehicle's own estimator, whose links are as lossy as the others, and write onboard.csv too"
@@ -44,26 +43,18 @@ def checked_tag(args: argparse.Namespace) -> tuple[int, float, str]:
     return args.tag, args.size or DEFAULT_TAG_SIZE, family
 
 
-@contextlib.contextmanager
-def progress_bar(label: str, every_step: bool = False) -> Iterator[Callable[[int, int], None]]:
-    """Gives a function that takes the steps done and in all. The bar is on a terminal's stderr, and leaves no trace."""
-    console = Console(stderr=True)
-    if not console.is_terminal:
-        yield lambda done, total: None
-        return
-    from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn  # only now, to start quickly
-
-    columns = (
-        TextColumn(label, markup=False),
-        BarColumn(),
-        TextColumn("{task.percentage:>3.0f}%"),
-        TimeRemainingColumn(),
+def add_listening_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--namespace", default="/", metavar="NS", help="the network's ROS namespace (default: /)")
+    parser.add_argument(
+        "--timeout", type=float, default=5.0, metavar="S", help="how long to wait for silent cameras (default: 5)"
     )
-    with Progress(*columns, console=console, transient=True) as progress:
-        task = progress.add_task(label, total=1)
 
-        def report(done: int, total: int) -> None:
-            if every_step or done % (1 + total // 500) == 0:
-                progress.update(task, completed=done, total=total)
 
-        yield report
+def checked_timeout(args: argparse.Namespace) -> float:
+    if not 0 < args.timeout < math.inf:
+        raise InputError(f"--timeout is {args.timeout:g}: give a number of seconds above 0")
+    return float(args.timeout)
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

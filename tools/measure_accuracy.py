@@ -62,9 +62,8 @@ def cases(folder: Path) -> Iterator[Case]:
     yield Case("no IMU for 2 s", faults.with_silent_imu(four, 30, 32), truth, 0.5)
     for label, fault, skip_s in miscalibrations(four):
         yield Case(label, fault, truth, 0.5, skip_s=skip_s)
-        yield Case(
-            f"{label}, no self-calibration", faults.with_fusion(fault, self_calibrate=False), truth, 0.5, 0, skip_s
-        )
+        as_filed = faults.with_fusion(fault, self_calibrate=False)
+        yield Case(f"{label}, no self-calibration", as_filed, truth, 0.5, skip_s=skip_s)
     for name, skip_s in (("euroc_one_point", 15.0), ("outdoor_drone", 5.0)):
         for rate in (None, 0.3):
             yield Case(f"`{name}`", *load(folder / name), rate, skip_s=skip_s)
@@ -107,7 +106,7 @@ def row(case: Case, seed: int) -> str:
     if figures is None:
         return f"| {case.label} | {case.rate or 'central'} | 0 |"
     cells = [case.label, str(case.rate or "central"), f"{coverage:.3f}"]
-    distances = figures[0], aligned_rmse(pooled, case.truth), *figures[1:3]
+    distances = figures.rmse_m, aligned_rmse(pooled, case.truth), figures.median_m, figures.p99_m
     cells += [f"{1000 * metres:.{int(metres < 0.1)}f} mm" for metres in distances] + [f"{figures.nees_position:.2f}"]
     cells += ["", ""] if figures.rmse_deg is None else [f"{figures.rmse_deg:.2f}°", f"{figures.nees_orientation:.2f}"]
     return f"| {' | '.join(cells)} |"

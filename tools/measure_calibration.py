@@ -16,12 +16,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from quat_ici_ros.batch.unknowns import Similarity
+from quat_ici_ros.batch.unknowns import CLOCK, POSE, UNMOVED, Similarity
 from quat_ici_ros.calibration.stages import rig_of
 from quat_ici_ros.core import rotations
 from quat_ici_ros.core.arrays import Floats
 from quat_ici_ros.core.network import Network
-from quat_ici_ros.core.tables import DetectionTable, PoseTable, Recording
+from quat_ici_ros.core.state import POSITION_ERROR
+from quat_ici_ros.core.tables import PoseTable, Recording
 from quat_ici_ros.evaluation.errors import in_view, nees, pose_errors
 from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.files.recording import read_ground_truth, read_recording, write_recording
@@ -30,7 +31,6 @@ from quat_ici_ros.simulation.runner import run_network
 
 LINK_RATE = 0.3
 SETTLING_S = {"euroc_one_point": 15.0}  # others: 5 s
-UNMOVED = Similarity(np.array(rotations.IDENTITY), np.zeros(3))
 
 
 @dataclass(frozen=True)
@@ -73,10 +73,8 @@ def spoiled(network: Network, case: Case, seed: int) -> Network:
 
 def half(recording: Recording, second: bool) -> Recording:
     stamps_ns = np.concatenate([table.stamps_ns for table in recording.detections.values()])
-    middle_ns, tables = stamps_ns.min() + np.ptp(stamps_ns) // 2, {}
-    for name, table in recording.detections.items():
-        rows = (table.stamps_ns >= middle_ns) == second
-        tables[name] = DetectionTable(table.stamps_ns[rows], table.keypoints[rows], table.pixels[rows])
+    middle_ns = stamps_ns.min() + np.ptp(stamps_ns) // 2
+    tables = {name: each.take((each.stamps_ns >= middle_ns) == second) for name, each in recording.detections.items()}
     return replace(recording, detections=tables)
 
 
@@ -104,14 +102,14 @@ def track(recording: Recording, truth: PoseTable, move: Similarity, skip_s: floa
         seen = in_view((own.stamps_ns for own in recording.detections.values()), errors.stamps_ns)
         rows = seen & (errors.stamps_ns > truth.stamps_ns[0] + round(skip_s * 1e9))
         distances += np.linalg.norm(errors.position[rows], axis=1).tolist()
-        squares += nees(errors.position[rows], errors.covariances[rows, :3, :3]).tolist()
+        squares += nees(errors.position[rows], errors.covariances[rows, POSITION_ERROR, POSITION_ERROR]).tolist()
     return float(np.sqrt(np.mean(np.square(distances)))), float(np.median(distances)), float(np.mean(squares))
 
 
 def lengths(errors: Floats) -> Floats:
     """Each camera's error in metres, degrees and seconds."""
-    metres, radians = np.linalg.norm(errors[:, :6].reshape(-1, 2, 3), axis=2).T
-    return np.asarray(np.c_[metres, np.degrees(radians), np.abs(errors[:, 6])])
+    metres, radians = np.linalg.norm(errors[:, POSE].reshape(-1, 2, 3), axis=2).T
+    return np.asarray(np.c_[metres, np.degrees(radians), np.abs(errors[:, CLOCK])])
 
 
 def measure(name: str, case: Case, folder: Path, seeds: range) -> None:

@@ -1,8 +1,9 @@
-"""The benchmark's part `detection` on a recording's own images: python tools/measure_detection.py RECORDING"""
+"""The benchmark's part `detection` on a recording's own images."""
 
-import sys
+import argparse
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from quat_ici_ros.core.network import TAG_LIBRARIES
 from quat_ici_ros.evaluation.benchmark.detection import compare
@@ -11,12 +12,15 @@ from quat_ici_ros.files.network.reader import read_swarm
 from quat_ici_ros.files.recording import read_beside_images
 
 
-def main(path):
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("recording", type=Path, metavar="RECORDING", help="a folder with network.yaml and images/")
+    path = parser.parse_args().recording
     swarm = read_swarm(path / "network.yaml")
     recording, frames = read_beside_images(path, swarm, path), list(footage_in(path, swarm.filming).frames)
     first, *_, last = sorted(frame.stamp_ns // swarm.fusion.period_ns for frame in frames)
 
-    def images(camera, start_ns, end_ns):
+    def images(camera: str, start_ns: int, end_ns: int) -> list[tuple[int, Any]]:
         due = (frame for frame in frames if frame.camera == camera and start_ns <= frame.stamp_ns < end_ns)
         return [(frame.stamp_ns, frame.load().values) for frame in due]
 
@@ -31,4 +35,4 @@ def main(path):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main()

@@ -10,6 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 from quat_ici_ros import Links, run_swarm
+from quat_ici_ros.core.state import POSITION_ERROR
 from quat_ici_ros.core.tables import PoseTable
 from quat_ici_ros.evaluation.errors import nees, pose_errors
 from quat_ici_ros.evaluation.identity import followed, nearest_truth, swaps
@@ -36,16 +37,15 @@ def measure(pair: str, scene: str, seed: int, link_rate: float) -> dict[str, lis
             for key, since in [("first", 0.0), *(("again", end) for _, end in absences)]:
                 found[key].append(min((each for each in seconds if each > since), default=np.inf) - since)
             present = [each for each in set(seconds) if not any(start < each <= end for start, end in absences)]
-            found["share"].append(
-                len(present) / swarm.fusion.rate_hz / (DURATION_S - np.ptp(absences or [[0]], 1).sum())
-            )
+            present_s = DURATION_S - sum(end - start for start, end in absences)
+            found["share"].append(len(present) / swarm.fusion.rate_hz / present_s)
     return found
 
 
 def _nees(table: PoseTable, truth: PoseTable | None) -> list[float]:
     if truth is None or (errors := pose_errors(table, truth)).covariances is None:
         return []
-    return list(nees(errors.position, errors.covariances[:, :3, :3]))
+    return list(nees(errors.position, errors.covariances[:, POSITION_ERROR, POSITION_ERROR]))
 
 
 def main() -> None:

@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -38,10 +39,8 @@ def all_off(recording: Recording, seed: int) -> Recording:
 
 def flown(scene: Scene, filed: Network, chunks: int) -> Iterator[str]:
     """By one central filter, which calibrates as each camera does, at a fraction of the cost."""
-    runner, epochs = (
-        Runner(replace(filed, fusion=replace(filed.fusion, rule="central"))),
-        round(CHUNK_S * filed.fusion.rate_hz),
-    )
+    runner = Runner(replace(filed, fusion=replace(filed.fusion, rule="central")))
+    epochs = round(CHUNK_S * filed.fusion.rate_hz)
     for chunk in range(chunks):
         recording, truth = scene.next(CHUNK_S)
         spans = [range(chunk * epochs, (chunk + 1) * epochs)]
@@ -53,16 +52,18 @@ def flown(scene: Scene, filed: Network, chunks: int) -> Iterator[str]:
         yield f"to {(chunk + 1) * CHUNK_S} s: {in_words(table, truth)}; {learnt}"
 
 
-def hour(seed: int) -> Iterator[str]:
+def sound_and_all_off(seed: int, chunks: int, **settings: Any) -> Iterator[str]:
     network = ring(6)
     for label, filed in ("sound", network), ("all off", all_off(Recording(network, {}), seed).network):
-        yield from (f"{label}, {line}" for line in flown(Scene(network, seed, imu_rate_hz=100), filed, 6))
+        yield from (f"{label}, {line}" for line in flown(Scene(network, seed, **settings), filed, chunks))
+
+
+def hour(seed: int) -> Iterator[str]:
+    return sound_and_all_off(seed, 6, imu_rate_hz=100)
 
 
 def still(seed: int) -> Iterator[str]:
-    network = ring(6)
-    for label, filed in ("sound", network), ("all off", all_off(Recording(network, {}), seed).network):
-        yield from (f"{label}, {line}" for line in flown(Scene(network, seed, hover_s=CHUNK_S), filed, 1))
+    return sound_and_all_off(seed, 1, hover_s=CHUNK_S)
 
 
 def rovers(seed: int) -> Iterator[str]:

@@ -16,11 +16,13 @@ import time
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 os.environ.update(OPENBLAS_NUM_THREADS="1", ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_LOCALHOST_ONLY="1")
 
 from playwright.sync_api import sync_playwright
 
+from quat_ici_ros import Estimate, Network, Prior
 from quat_ici_ros.core.swarm import Swarm
 from quat_ici_ros.files.recording import write_swarm_recording
 from quat_ici_ros.nodes.running import ros_session
@@ -28,6 +30,7 @@ from quat_ici_ros.nodes.transport import diagnostics, topics, wire
 from quat_ici_ros.nodes.transport.twist import odometry_of
 from quat_ici_ros.nodes.viewer.source import LiveSource
 from quat_ici_ros.reports.results import Results
+from quat_ici_ros.reports.view.moment import Moment
 from quat_ici_ros.reports.view.page import Page
 from quat_ici_ros.reports.view.playback import Playback
 from quat_ici_ros.reports.view.record import Origin
@@ -39,10 +42,11 @@ from quat_ici_ros.simulation.runner import run_network
 from quat_ici_ros.simulation.swarm import SwarmScene
 
 FLIGHT_S, WATCHED_S = 2.0, 15.0
+Epochs = list[list[tuple[str, bytes]]]
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 
 
-def fly(folder, cameras, targets):
+def fly(folder: Path, cameras: int, targets: int) -> tuple[Swarm, Epochs]:
     """Writes a result. Returns the swarm, and each epoch's messages as their topic and bytes."""
     drones = [
         replace(DRONE, name=f"drone{n}", keypoints={10 * n + key: point for key, point in DRONE.keypoints.items()})
@@ -54,12 +58,12 @@ def fly(folder, cameras, targets):
     parts, runs, epochs = {name: recording.part(name) for name in swarm.networks}, {}, defaultdict(list)
     for name, network in swarm.networks.items():
 
-        def on_prior(prior):
+        def on_prior(prior: Prior) -> None:
             epochs[prior.stamp_ns // swarm.fusion.period_ns].append(
                 (topics.prior(prior.camera), wire.encode_prior(prior, "map"))
             )
 
-        def on_epoch(camera, estimate, network=network):
+        def on_epoch(camera: str, estimate: Estimate, network: Network = network) -> None:
             data = wire.encode_odometry(odometry_of(estimate, network.target, None), "map", "")
             epochs[estimate.stamp_ns // swarm.fusion.period_ns - 1].append(
                 (topics.epoch_odometry(network.scope(camera)), data)
@@ -77,14 +81,14 @@ def fly(folder, cameras, targets):
     return swarm, [epochs[index] for index in sorted(epochs)]
 
 
-def publish(epochs, period_s, sent):
+def publish(epochs: Epochs, period_s: float, sent: Any) -> None:
     from diagnostic_msgs.msg import DiagnosticArray
     from nav_msgs.msg import Odometry
     from rclpy.node import Node
 
-    from quat_ici_ros.msg import Prior
+    from quat_ici_ros import msg
 
-    kinds = {"prior": Prior, "epoch_odometry": Odometry, "diagnostics": DiagnosticArray}
+    kinds = {"prior": msg.Prior, "epoch_odometry": Odometry, "diagnostics": DiagnosticArray}
     with ros_session([]):
         node, names = Node("network"), {topic for epoch in epochs for topic, _ in epoch}
         publishers = {name: node.create_publisher(kinds[name.split("/")[-1]], name, 100) for name in names}
@@ -99,10 +103,16 @@ def publish(epochs, period_s, sent):
                 time.sleep(max(due_s - time.monotonic(), 0))
 
 
-def watch(source, screenshot, sent=None):
+def watch(source: Any, screenshot: Path | None, sent: Any = None) -> None:
     """Prints the figures of one browser's visit."""
     shown, moment = [], source.moment
-    source.moment = lambda *given: (now := moment(*given), shown.append(len(now.tracks)))[0]
+
+    def counted_moment(camera: str, time_s: float) -> Moment:
+        now = moment(camera, time_s)
+        shown.append(len(now.tracks))
+        return now
+
+    source.moment = counted_moment
     with serving(LOOPBACK, 0) as server, sync_playwright() as playwright:
         stop = threading.Event()
         (thread := threading.Thread(target=Page(server, source).run, args=[stop])).start()
@@ -130,7 +140,7 @@ def watch(source, screenshot, sent=None):
     )
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cameras", type=int, default=32)
     parser.add_argument("--targets", type=int, default=16)

@@ -21,7 +21,7 @@ from .residuals import (
 )
 from .sightings import Sightings
 from .solver import Result, Termination, minimise
-from .unknowns import CAMERA_SIZE, CLOCK, SIMILARITY_SIZE, TURN, Unknowns
+from .unknowns import CAMERA_SIZE, CLOCK, SHIFT, SIMILARITY_SIZE, TURN, Unknowns
 
 NOISE_QUANTILE = 0.35  # low, so that even a majority of false detections does not pass for noise
 STEPS_PER_ROUND = 4  # few, since the next round changes the weights anyway
@@ -49,7 +49,7 @@ class Places:
     scale_weights: Floats | None
 
     def residuals(self, unknowns: Unknowns) -> list[Residuals]:
-        columns = unknowns.path_size + CAMERA_SIZE * self.cameras[:, None] + np.arange(3)
+        columns = unknowns.camera_columns(self.cameras)[:, SHIFT]
         misses = unknowns.rig.positions[self.cameras] - self.positions
         blocks = [Residuals.of(misses, self.sigmas[:, None], [(np.eye(3), columns)])]
         if (weights := self.scale_weights) is not None:

@@ -46,9 +46,7 @@ class NormalEquations:
         return NormalEquations(band, cross.T, corner + np.tril(corner, -1).T, gradient)
 
     def without_path(self, damping: float) -> "Reduced":
-        band = self.band.copy()
-        band[0] = band[0] * (1 + 1e-14) + damping
-        factor = linalg.cholesky_banded(band, lower=True, overwrite_ab=True, check_finite=False)
+        factor = damped_factor(self.band, damping)
         own, shared = np.split(self.gradient, [len(self.cross)])
         cross, own = (linalg.lapack.dtbtrs(factor, part, uplo="L")[0] for part in (self.cross, own[:, None]))
         return Reduced(self.corner - cross.T @ cross, shared - cross.T @ own[:, 0], factor, cross, own[:, 0])
@@ -83,6 +81,13 @@ class Reduced:
         return np.asarray(linalg.lapack.dtbtrs(self.factor, whitened, uplo="L", trans="T")[0])
 
 
+def damped_factor(band: Floats, damping: float) -> Floats:
+    """The lower diagonals of the Cholesky factor, from those of an information."""
+    band = band.copy()
+    band[0] = band[0] * (1 + 1e-14) + damping  # the share is for where `damping` would be lost in rounding
+    return np.asarray(linalg.cholesky_banded(band, lower=True, overwrite_ab=True, check_finite=False))
+
+
 def _reach(columns: Ints, path_size: int) -> int:
     """How far apart two of the path's unknowns in one residual are, at most."""
     by_column = columns.T.copy()  # long rows reduce far quicker
@@ -90,7 +95,7 @@ def _reach(columns: Ints, path_size: int) -> int:
 
 
 @compiled
-def add_products(lower: Floats, row_starts: Ints, columns: Ints, jacobians: Floats, weights: Floats) -> Floats:
+def add_products(lower: Floats, row_starts: Ints, columns: Ints, jacobians: Floats, weights: Floats, /) -> Floats:
     """Adds to `lower`, in place, the lower triangle of `Jᵀ W J` with half of its diagonal."""
     left, right = np.tril_indices(columns.shape[1])
     for rows in np.array_split(np.arange(len(columns)), 1 + len(columns) * len(left) // CHUNK_ENTRIES):

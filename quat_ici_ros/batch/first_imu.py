@@ -9,11 +9,10 @@ from scipy.optimize import least_squares
 from ..core import rotations
 from ..core.arrays import Floats
 from ..core.tables import ImuTable
-from .first_path import interpolate
 from .residuals import ImuSamples
 from .sightings import is_near, sum_by
-from .spline import Path, Timeline, continuous
-from .unknowns import ImuTerms, Similarity, Unknowns
+from .spline import Path, Timeline, continuous, interpolate
+from .unknowns import ACCELEROMETER, GYROSCOPE, UNMOVED, ImuTerms, Unknowns
 
 SPACING_S = 0.05  # of the knots: an IMU shows faster motion than pixels do
 SAMPLE_PERIOD_S = SPACING_S / 4  # several samples for each knot, or they would not determine it
@@ -25,16 +24,17 @@ DELAY, BIAS, DOWN = 0, slice(1, 4), slice(4, 7)  # of a guess: clock, gyroscope 
 
 def read_samples(table: ImuTable, origin_ns: int) -> ImuSamples | None:
     """Averages the samples in short slots, which bounds the work at any rate and keeps vibration from aliasing."""
-    readings = np.c_[table.angular_rates, table.specific_forces]
-    finite = np.isfinite(readings).all(axis=1)
+    finite = np.isfinite(np.c_[table.angular_rates, table.specific_forces]).all(axis=1)
     stamps_ns, rows = np.unique(table.stamps_ns[finite], return_index=True)
-    if len(rows) < 2:
-        return None
     times = (stamps_ns - origin_ns) * 1e-9
     _, slots, counts = np.unique(np.floor(times / SAMPLE_PERIOD_S), return_inverse=True, return_counts=True)
-    means = sum_by(slots, np.c_[times, readings[finite][rows]], len(counts)) / counts[:, None]
-    period = np.median(np.diff(means[:, 0])) / counts.mean()
-    return ImuSamples(means[:, 0], counts * period, means[:, 1:4], means[:, 4:])
+    if len(counts) < 2:
+        return None
+    times, rates, forces = (
+        (sum_by(slots, column, len(counts)).T / counts).T
+        for column in (times, table.angular_rates[finite][rows], table.specific_forces[finite][rows])
+    )
+    return ImuSamples(times, counts * (np.median(np.diff(times)) / counts.mean()), rates, forces)
 
 
 def samples_within(samples: ImuSamples, timeline: Timeline) -> ImuSamples:
@@ -55,12 +55,10 @@ def add_imu(unknowns: Unknowns, samples: ImuSamples, keypoints: Floats, gravity:
             path = Path(path.timeline, path.positions + rotations.rotate(path.orientations, keypoints.mean(axis=0)))
         delay, bias, down, orientations, shortfall = _match_forces(path, samples, gravity)
         if unknowns.path.orientations is None:
-            growth = Similarity(np.array(rotations.IDENTITY), np.zeros(3), shortfall)
+            growth = replace(UNMOVED, scale=shortfall)
             unknowns, path = unknowns.moved(growth), Path(path.timeline, growth(path.positions))
-        path = Path(
-            path.timeline, path.positions - rotations.rotate(orientations, keypoints.mean(axis=0)), orientations
-        )
-    timeline = Timeline(path.timeline.starts + delay, path.timeline.ends + delay, SPACING_S)
+        path = path.of_body(orientations, keypoints.mean(axis=0))
+    timeline = path.timeline.delayed(delay)
     biases = np.tile(np.r_[bias, np.zeros(3)], (len(timeline.knot_times), 1))
     imu = ImuTerms(biases, gravity * down / (np.linalg.norm(down) + 1e-12) + 1e-12, np.zeros((2, 3, 3)), gravity > 0)
     return Unknowns(replace(unknowns.rig, offsets=unknowns.rig.offsets + delay), path.resampled(timeline, delay), imu)
@@ -71,7 +69,7 @@ def at_knots(samples: ImuSamples, timeline: Timeline, delay: float) -> tuple[Flo
     shares = (np.arange(4) - 1.5) * SAMPLE_PERIOD_S
     times = (timeline.knot_times[:, None] + delay + shares).ravel()
     means = interpolate(times, samples.times, np.c_[samples.rates, samples.forces]).reshape(-1, 4, 6).mean(axis=1)
-    return means[:, :3], means[:, 3:]
+    return means[:, GYROSCOPE], means[:, ACCELEROMETER]
 
 
 def _match_rates(path: Path, samples: ImuSamples) -> tuple[float, Floats, Floats]:
@@ -128,18 +126,9 @@ def _match_forces(path: Path, samples: ImuSamples, gravity: float) -> tuple[floa
     def residuals(guess: Floats, window_s: float) -> Floats:
         return np.asarray(np.r_[compare(guess, window_s)[0].ravel(), (guess - start) / prior_sigmas])
 
-    guess = start
+    guess, settings = start, {"x_scale": prior_sigmas, "loss": "soft_l1", "f_scale": 0.5, "ftol": 1e-3, "max_nfev": 10}
     for window_s in WINDOWS_S:
-        guess = least_squares(
-            residuals,
-            guess,
-            x_scale=prior_sigmas,
-            loss="soft_l1",
-            f_scale=0.5,
-            ftol=1e-3,
-            max_nfev=10,
-            args=(window_s,),
-        ).x
+        guess = least_squares(residuals, guess, args=(window_s,), **settings).x
     _, orientations, scale = compare(guess, WINDOWS_S[-1])
     return float(guess[DELAY]), guess[BIAS], guess[DOWN], continuous(orientations), 1 / scale
 

@@ -8,7 +8,7 @@ from ..core.arrays import Floats, Ints
 from .resection import across, grid_terms, rotation_grid
 from .residuals import by_matrix
 from .sightings import Sightings, sum_by
-from .spline import Path, Timeline, continuous
+from .spline import Path, Timeline, continuous, interpolate
 from .unknowns import Rig
 
 REWEIGHTINGS = 5  # enough to discount false rays: the adjustment does the rest
@@ -64,11 +64,7 @@ def orient(path: Path, sightings: Sightings, rig: Rig, keypoints: Floats) -> Pat
         previous = entries[:, chosen[-1]] if chosen else 0.0
         chosen.append(int(np.argmin(form.ravel() @ products - (2 * linear + CONTINUITY_WEIGHT * previous) @ entries)))
     orientations = rotations.normalised(timeline.smooth(continuous(rotation_grid()[chosen]), timeline.spacing))
-    return Path(timeline, path.positions - rotations.rotate(orientations, middle), orientations)
-
-
-def interpolate(times: Floats, known_times: Floats, values: Floats) -> Floats:
-    return np.stack([np.interp(times, known_times, column) for column in values.T], axis=1)
+    return path.of_body(orientations, middle)
 
 
 def _nearest_knots(timeline: Timeline, times: Floats) -> Ints:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from ..core.arrays import Floats, Ints
+from .equations import damped_factor
 from .residuals import Residuals
 
 MIN_BLOCK = 48  # unknowns: with fewer, the loop's own cost outweighs the algebra
@@ -27,8 +28,7 @@ class Marginals:
         width = max(depth, MIN_BLOCK)
         padded = np.zeros((depth, -(-size // width) * width))
         padded[:, :size] = information
-        padded[0] = padded[0] * (1 + 1e-14) + damping
-        factor = linalg.cholesky_banded(padded, lower=True, check_finite=False)
+        factor = damped_factor(padded, damping)
         columns = np.arange(width)
         rows = np.arange(depth)[:, None] + columns
         pair, later = np.zeros((2 * width, width)), np.zeros((width, width))

@@ -16,7 +16,6 @@ from .unknowns import (
     ACCELEROMETER_BIAS,
     ACCELEROMETER_GAIN,
     BIASES,
-    CAMERA_SIZE,
     GAINS,
     GRAVITY,
     GYROSCOPE,
@@ -118,7 +117,7 @@ class Projection:
             by_time += _apply(by_turn, _apply(attitude.R_world_body, attitude.body_rates)[image])
             parts.append((by_turn @ attitude.turn_by_knots[image], unknowns.knot_columns(knots, TURN)[image]))
         by_camera = np.concatenate([-by_sight, by_sight @ rotations.skew(sight), by_time[:, :, None]], axis=2)
-        parts.append((by_camera, unknowns.path_size + CAMERA_SIZE * cameras[:, None] + np.arange(CAMERA_SIZE)))
+        parts.append((by_camera, unknowns.camera_columns(cameras)))
         return Residuals.of(self.errors, sigmas[cameras, None], parts, self.times, PIXEL_LOSS_SCALE)
 
 
@@ -160,13 +159,11 @@ def imu_residuals(unknowns: Unknowns, samples: ImuSamples, noise: ImuNoise) -> l
         (-by_force, unknowns.imu_columns(GRAVITY)),
         (by_matrix(body_force), unknowns.imu_columns(ACCELEROMETER_GAIN)),
     ]
+    rate_sigmas = noise.gyroscope_noise_density / root_spans
+    force_sigmas = noise.accelerometer_noise_density / root_spans
     return [
-        Residuals.of(
-            rate_errors, noise.gyroscope_noise_density / root_spans, rate_parts, samples.times, MOTION_LOSS_SCALE
-        ),
-        Residuals.of(
-            force_errors, noise.accelerometer_noise_density / root_spans, force_parts, samples.times, MOTION_LOSS_SCALE
-        ),
+        Residuals.of(rate_errors, rate_sigmas, rate_parts, samples.times, MOTION_LOSS_SCALE),
+        Residuals.of(force_errors, force_sigmas, force_parts, samples.times, MOTION_LOSS_SCALE),
     ]
 
 

@@ -119,9 +119,14 @@ def covisibility(centres: Sightings, offsets: Floats) -> Flags:
     return np.stack([is_near(times, times[centres.cameras == other]) for other in range(len(offsets))], axis=1)
 
 
+def shared_images(centres: Sightings, offsets: Floats) -> Floats:
+    """In how many of each camera's images (rows) each camera (columns) saw the target too."""
+    return sum_by(centres.cameras, covisibility(centres, offsets).astype(float), len(offsets))
+
+
 def largest_group(centres: Sightings, offsets: Floats) -> Flags:
     """The most cameras that are linked, directly or through others, by seeing the target together."""
-    shared = sum_by(centres.cameras, covisibility(centres, offsets).astype(float), len(offsets))
+    shared = shared_images(centres, offsets)
     labels = connected_components(np.minimum(shared, shared.T) >= MIN_SHARED_IMAGES, directed=False)[1]
     group = np.asarray(labels == np.argmax(np.bincount(labels)))
     return group if group.sum() > 1 else np.zeros_like(group)

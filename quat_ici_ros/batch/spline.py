@@ -59,6 +59,9 @@ class Timeline:
     def duration(self) -> float:
         return float(np.sum(self.ends - self.starts))
 
+    def delayed(self, seconds: float) -> "Timeline":
+        return Timeline(self.starts + seconds, self.ends + seconds, self.spacing)
+
     def stretch_of(self, times: Floats) -> Ints:
         return np.searchsorted((self.ends[:-1] + self.starts[1:]) / 2, times)
 
@@ -134,6 +137,10 @@ class Path:
         turn_by_knots = gain * _tangents(s, -1) @ s_by_knots
         return Attitude(rotations.to_matrix(rotations.normalised(s)), rates, turn_by_knots, rate_by_knots)
 
+    def of_body(self, orientations: Floats, point_body: Floats) -> "Path":
+        """From the path of a point on a body, given the body's orientations at the knots."""
+        return Path(self.timeline, self.positions - rotations.rotate(orientations, point_body), orientations)
+
     def resampled(self, timeline: Timeline, delay: float = 0.0) -> "Path":
         """Nearly the same path on other knots, `delay` seconds later."""
         times = timeline.knot_times - delay
@@ -151,6 +158,11 @@ class Path:
 
 def blend(weights: Floats, controls: Floats) -> Floats:
     return (weights[:, None, :] @ controls)[:, 0]
+
+
+def interpolate(times: Floats, known_times: Floats, values: Floats) -> Floats:
+    """Each column of `values`, along straight lines."""
+    return np.stack([np.interp(times, known_times, column) for column in values.T], axis=1)
 
 
 def continuous(orientations: Floats) -> Floats:

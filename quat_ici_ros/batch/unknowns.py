@@ -47,6 +47,9 @@ class Similarity:
         return self.scale * rotations.rotate(self.rotation, points) + self.shift
 
 
+UNMOVED = Similarity(np.array(rotations.IDENTITY), np.zeros(3))
+
+
 @dataclass(frozen=True)
 class Rig:
     """The cameras. NaN stands for a position or an orientation that is not known."""
@@ -89,11 +92,8 @@ class Rig:
 
     def with_rows(self, rows: Flags | Ints, other: "Rig") -> "Rig":
         rig = Rig(self.positions.copy(), self.orientations.copy(), self.offsets.copy())
-        rig.positions[rows], rig.orientations[rows], rig.offsets[rows] = (
-            other.positions,
-            other.orientations,
-            other.offsets,
-        )
+        rig.positions[rows], rig.orientations[rows] = other.positions, other.orientations
+        rig.offsets[rows] = other.offsets
         return rig
 
     def without_poses(self, rows: Flags) -> "Rig":
@@ -148,6 +148,10 @@ class Unknowns:
         """How many motions of the whole frame change no measurement. A bare point gives no measure of length."""
         return SIMILARITY_SIZE if self.path.orientations is None else POSE.stop
 
+    def camera_columns(self, cameras: Ints) -> Ints:
+        """(n, 7), for rows of the rig."""
+        return self.path_size + CAMERA_SIZE * cameras[:, None] + np.arange(CAMERA_SIZE)
+
     def imu_columns(self, part: slice) -> Ints:
         return self.path_size + self.rig_size + np.arange(part.start, part.stop)
 
@@ -163,9 +167,7 @@ class Unknowns:
         orientations = None if path.orientations is None else _turned(path.orientations, knots)
         if imu:
             gains = imu.gains + imu_step[GAINS].reshape(2, 3, 3)
-            imu = replace(
-                imu, biases=imu.biases + knots[:, BIASES], gravity=imu.gravity + imu_step[GRAVITY], gains=gains
-            )
+            imu = ImuTerms(imu.biases + knots[:, BIASES], imu.gravity + imu_step[GRAVITY], gains, imu.senses_gravity)
         return Unknowns(rig, Path(path.timeline, path.positions + knots[:, SHIFT], orientations), imu)
 
     def moved(self, move: Similarity) -> "Unknowns":

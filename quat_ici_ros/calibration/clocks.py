@@ -23,8 +23,5 @@ def without_loose_clocks(unknowns: Unknowns, given: Rig, sigmas: Floats) -> tupl
     is_loose = (spreads > WEAK_SIGMAS[CLOCK_SIGMA]) & (np.abs(changes - usual) < CLEAR_SIGMAS * spreads)
     delay = usual if is_loose[0] else 0.0  # the first camera's clock stays as given
     offsets = np.where(is_loose, given.offsets + usual, unknowns.rig.offsets) - delay
-    timeline = unknowns.path.timeline
-    path = replace(
-        unknowns.path, timeline=replace(timeline, starts=timeline.starts - delay, ends=timeline.ends - delay)
-    )
+    path = replace(unknowns.path, timeline=unknowns.path.timeline.delayed(-delay))
     return Unknowns(replace(unknowns.rig, offsets=offsets), path), np.flatnonzero(is_loose)

@@ -12,6 +12,7 @@ from ..core.arrays import Flags, Floats
 
 MIN_SPREAD = 10.0  # times the pixel noise, across a line or from a point: less could be that noise and a wobble
 MAX_NOISE_RATIO = 8.0  # times the camera's `pixel_sigma`: more than a misjudged noise or a rough lens explains
+NOISE_WARNING_RATIO = 2.0  # times `pixel_sigma`: from here on, the tracker's gate drops many good detections
 MAX_BLUR_RATIO = 2.5  # by which blurring the path may widen a sigma: a varied flight loses little by it
 NEAR_WORST = 0.7  # of the worst camera's figure: cameras that are about as bad are left out with it
 # Sigmas of position over the distance to the target, of orientation, and of the clock in seconds.
@@ -60,6 +61,13 @@ WEAKLY_DETERMINED = Doubt("its pose or clock is only weakly determined", FLY_MOR
 def seldom_seen(images: int) -> Doubt:
     reason = f"it saw the target in only {images} image{'s' * (images > 1)}, and needs {MIN_SHARED_IMAGES} or more"
     return Doubt(reason, UNSEEN.advice)
+
+
+def excess_scatter(scatter_px: float, pixel_sigma: float) -> Doubt | None:
+    if scatter_px <= NOISE_WARNING_RATIO * pixel_sigma:
+        return None
+    reason = f"its pixels scatter by {scatter_px:.1f}, but its `pixel_sigma` is {pixel_sigma:g}"
+    return Doubt(reason, "Check its lens file and the keypoints, or raise `pixel_sigma`.")
 
 
 class Undetermined(Exception):

@@ -7,12 +7,11 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ..batch.adjustment import Adjustment
-from ..batch.first_path import interpolate, triangulate
+from ..batch.first_path import triangulate
 from ..batch.resection import resect, solve_poses
 from ..batch.sightings import MIN_SHARED_IMAGES, Sightings, covisibility, is_near, largest_group
-from ..batch.spline import Timeline
-from ..batch.unknowns import Rig, Similarity, Unknowns
-from ..core import rotations
+from ..batch.spline import Timeline, interpolate
+from ..batch.unknowns import UNMOVED, Rig, Similarity, Unknowns
 from ..core.arrays import Flags, Floats
 from ..core.network import Target
 from ..sensors.imu_mount import keypoints_from_imu
@@ -128,7 +127,7 @@ def _from_target_shape(sightings: Sightings, given: Rig, target: Target) -> Rig:
     cameras, times = rows.cameras[first], rows.shared_times(given.offsets)[first]
     for camera in np.unique(cameras):
         points[cameras == camera] = median_filter(points[cameras == camera], size=(3, 1), mode="nearest")
-    camera, move = np.argmax(np.bincount(cameras)), Similarity(np.array(rotations.IDENTITY), np.zeros(3))
+    camera, move = np.argmax(np.bincount(cameras)), UNMOVED
     while True:
         rig.positions[camera], rig.orientations[camera] = move.shift, move.rotation
         points[cameras == camera] = move(points[cameras == camera])

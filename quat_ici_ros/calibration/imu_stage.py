@@ -9,6 +9,7 @@ from ..batch.first_imu import add_imu, samples_within
 from ..batch.residuals import ImuSamples
 from ..batch.sightings import is_near
 from ..batch.solver import Result
+from ..batch.spline import Timeline
 from ..batch.unknowns import ACCELEROMETER, ImuTerms
 from ..core.arrays import Floats
 from ..core.network import ImuNoise
@@ -30,22 +31,35 @@ def fit_imu(
     target, unknowns = pixels_only.target, by_pixels.unknowns
     if target.motion != "imu" or target.imu is None:
         return pixels_only, by_pixels, []
-    if not samples or is_near(unknowns.path.timeline.knot_times, samples.times).mean() < MIN_COVERAGE:
+    if not (samples and covers_enough(samples, unknowns.path.timeline)):
         return pixels_only, by_pixels, [f"The IMU is silent for most of the flight, or on another clock, {LEFT_OUT}"]
     pixels_only.on_step()
     start, noise = add_imu(unknowns, samples, keypoints, target.sensed_gravity), pixels_only.noise(unknowns)
     samples = samples_within(samples, start.path.timeline)
-    for imu in dict.fromkeys(noisier(target.imu, factor) for factor in NOISE_INFLATIONS):
+    for imu in noises_to_try(target.imu):
         adjustment = replace(pixels_only, target=replace(target, imu=imu), samples=samples)
         solved, termination = adjustment.solve(start, rounds=TRIAL_ROUNDS)
         if is_plausible(solved.imu, imu) and np.mean(adjustment.noise(solved) / noise) < MAX_RESIDUAL_GROWTH:
-            warning = (
-                f"The IMU fits the flight only with noise densities of {imu.gyroscope_noise_density:.2g} rad/s/√Hz and "
-                f"{imu.accelerometer_noise_density:.2g} m/s²/√Hz. Raise those in the network file, and check the "
-                "IMU's `position` and orientation there."
+            cure = "Raise those in the network file, and check the IMU's `position` and orientation there."
+            return (
+                adjustment,
+                Result(solved, termination),
+                [] if imu == target.imu else [f"{fits_only_with(imu)}. {cure}"],
             )
-            return adjustment, Result(solved, termination), [] if imu == target.imu else [warning]
     return pixels_only, by_pixels, [f"The IMU contradicts the pixels (check its units, axes and stamps), {LEFT_OUT}"]
+
+
+def covers_enough(samples: ImuSamples, timeline: Timeline) -> bool:
+    return bool(is_near(timeline.knot_times, samples.times).mean() >= MIN_COVERAGE)
+
+
+def noises_to_try(stated: ImuNoise) -> list[ImuNoise]:
+    return list(dict.fromkeys(_noisier(stated, factor) for factor in NOISE_INFLATIONS))
+
+
+def fits_only_with(imu: ImuNoise) -> str:
+    densities = f"{imu.gyroscope_noise_density:.2g} rad/s/√Hz and {imu.accelerometer_noise_density:.2g} m/s²/√Hz"
+    return f"The IMU fits the flight only with noise densities of {densities}"
 
 
 def is_plausible(terms: ImuTerms | None, imu: ImuNoise) -> bool:
@@ -54,7 +68,7 @@ def is_plausible(terms: ImuTerms | None, imu: ImuNoise) -> bool:
     return bool(np.abs(terms.gains).max() < MAX_GAIN_ERROR and np.abs(terms.biases[:, ACCELEROMETER]).max() < most_bias)
 
 
-def noisier(imu: ImuNoise, factor: float) -> ImuNoise:
+def _noisier(imu: ImuNoise, factor: float) -> ImuNoise:
     keys = [
         f"{sensor}_{kind}" for sensor in ("gyroscope", "accelerometer") for kind in ("noise_density", "random_walk")
     ]

@@ -7,11 +7,10 @@ from scipy.optimize import least_squares
 from scipy.signal import savgol_filter
 
 from ..batch.adjustment import noise_of
-from ..batch.first_path import interpolate
 from ..batch.resection import resect
 from ..batch.residuals import PIXEL_LOSS_SCALE, pixel_errors
 from ..batch.sightings import MIN_SHARED_IMAGES, Sightings, is_near
-from ..batch.spline import Path, continuous
+from ..batch.spline import Path, continuous, interpolate
 from ..batch.uncertainty import covariance_estimates, sigmas_of, split_in_time
 from ..batch.unknowns import CAMERA_SIZE, Rig, Unknowns
 from ..core import rotations

@@ -15,7 +15,6 @@ from ..core.network import Camera, Network
 from . import doubts
 from .stages import angular_noise
 
-NOISE_WARNING_RATIO = 2.0  # times `pixel_sigma`: from here on, the tracker's gate drops many good detections
 MAX_SIGMAS = np.array([1000.0, 180.0, 10.0])  # metres, degrees and seconds: the most that a network file may hold
 
 
@@ -100,9 +99,8 @@ def fit_of(
             f"it misses by {pixels:.0f} px from {reprojections.times[start]:.0f} s on, so it may have been moved then"
         )
         found.append(doubts.Doubt(reason, "Fasten it and fly again."))
-    if noise > NOISE_WARNING_RATIO * given.pixel_sigma:
-        reason = f"its pixels scatter by {noise:.1f}, but its `pixel_sigma` is {given.pixel_sigma:g}"
-        found.append(doubts.Doubt(reason, "Check its lens file and the keypoints, or raise `pixel_sigma`."))
+    if doubt := doubts.excess_scatter(noise, given.pixel_sigma):
+        found.append(doubt)
     error_before = None if before is None else _median_length(before)
     return CameraFit(given, _solved(given, pose, sigmas), reprojections, float(1 - missed.mean()), error_before, found)
 

@@ -42,11 +42,11 @@ def weighed_places(free: Unknowns, own: Floats, cameras: Sequence[Camera], frame
     misfit = _Misfit(given - rig.positions, motions, gravity, surveyed, stated, own, scatter)
     others = ~surveyed & np.isfinite(given).all(axis=1) & (not is_line)
     sigmas = misfit.sigmas(others)
-    if others.any() and np.mean(sigmas[others] ** 2) / others.sum() > AGREEING_SIGMAS**2 * misfit.frame_variance(
-        others
-    ):
-        others = np.zeros_like(others)
-        sigmas = misfit.sigmas(others)
+    if others.any():
+        usual_variance = np.mean(sigmas[others] ** 2) / others.sum()
+        if usual_variance > AGREEING_SIGMAS**2 * misfit.frame_variance(others):  # they disagree with the survey
+            others = np.zeros_like(others)
+            sigmas = misfit.sigmas(others)
     used, weights = surveyed | others, 1 / (sigmas**2 + own**2)
     scale_sigma = np.sum(weights[surveyed, None] * motions[surveyed, :, SCALE] ** 2) ** -0.5
     give_scale = free.path.orientations is None or abs(np.log(frame.move.scale)) > AGREEING_SIGMAS * scale_sigma

@@ -8,7 +8,7 @@ import numpy as np
 from ..batch.first_imu import read_samples
 from ..batch.residuals import pixel_errors
 from ..batch.sightings import MIN_SHARED_IMAGES, read_sightings
-from ..core.network import Camera
+from ..core.network import Camera, Network
 from ..core.tables import Recording
 from ..sensors.imu_mount import converted_imu
 from . import doubts
@@ -33,35 +33,18 @@ def calibrate(recording: Recording, progress: Callable[[Stage], None] = lambda s
     stamps_ns = np.sort(np.concatenate([[0], *(recording.detections[camera.name].stamps_ns for camera in fixed)]))
     origin_ns = int(stamps_ns[len(stamps_ns) // 2])  # unlike the first, never a wild stamp
     solution = _solve_fixed(recording, fixed, origin_ns, progress, verdicts)
-    result = Calibration(network, {}, {})
     if solution is None:
+        result = Calibration(network, {}, {})
         verdicts |= {camera.name: doubts.NO_FIXED_CAMERAS for camera in riding}
     else:
+        result = _overall(network, solution, riding)
         verdicts |= {fit.given.name: fit for fit in _fits(solution)}
-        path, warnings = solution.unknowns.path, list(solution.warnings)
-        if riding and not solution.frame.is_surveyed:
-            warnings.append(
-                f"{', '.join(camera.name for camera in riding)} ride on robots and are left as given. Nothing ties the "
-                "solved frame to the one that the robots localise in: survey three fixed cameras in that frame."
-            )
+        path, min_sigmas = solution.unknowns.path, solution.sigmas_in_frame.max(axis=0)
         for camera in riding if solution.frame.is_surveyed else []:
             progress(Stage.MOUNTS)
-            sightings, poses = (
-                read_sightings(recording, [camera.name], origin_ns),
-                recording.robot_poses.get(camera.name),
-            )
-            verdicts[camera.name] = solve_mount(
-                camera, sightings, poses, origin_ns, path, solution.sigmas_in_frame.max(axis=0)
-            )
-        clock = "the IMU" if solution.unknowns.imu else f"{solution.cameras[0].name}, as given"
-        flown = np.where(path.timeline.covers(path.timeline.knot_times)[:, None], path.positions, np.nan)
-        sources = {**solution.frame.sources, "clock": clock}
-        result = replace(result, sources=sources, warnings=warnings, path=flown, duration=path.timeline.duration)
-        if track := GivenTrack.of(solution.unknowns, solution.sightings, rig_of(solution.cameras)):
-            result = replace(result, track_moved=track.distance)
-        result = replace(result, assumed_survey_sigma=_assumed_survey_sigma(solution))
-        metres, radians, _ = solution.sigmas_in_frame.max(axis=0).tolist()
-        result = replace(result, position_sigma_in_frame=metres, orientation_sigma_in_frame_deg=np.degrees(radians))
+            sightings = read_sightings(recording, [camera.name], origin_ns)
+            poses = recording.robot_poses.get(camera.name)
+            verdicts[camera.name] = solve_mount(camera, sightings, poses, origin_ns, path, min_sigmas)
     ordered = [(name, verdicts.get(name)) for name in network.cameras]
     fits = {name: verdict for name, verdict in ordered if isinstance(verdict, CameraFit)}
     undetermined = {name: verdict for name, verdict in ordered if isinstance(verdict, doubts.Doubt)}
@@ -89,6 +72,32 @@ def _solve_fixed(
             sightings = sightings.of_cameras(np.array([camera.name not in verdicts for camera in cameras]))
             cameras = [camera for camera in cameras if camera.name not in verdicts]
     return None
+
+
+def _overall(network: Network, solution: Solution, riding: list[Camera]) -> Calibration:
+    """All but each camera's own verdict."""
+    path, warnings = solution.unknowns.path, list(solution.warnings)
+    if riding and not solution.frame.is_surveyed:
+        warnings.append(
+            f"{', '.join(camera.name for camera in riding)} ride on robots and are left as given. Nothing ties the "
+            "solved frame to the one that the robots localise in: survey three fixed cameras in that frame."
+        )
+    clock = "the IMU" if solution.unknowns.imu else f"{solution.cameras[0].name}, as given"
+    track = GivenTrack.of(solution.unknowns, solution.sightings, rig_of(solution.cameras))
+    metres, radians, _ = solution.sigmas_in_frame.max(axis=0).tolist()
+    return Calibration(
+        network,
+        fits={},
+        undetermined={},
+        sources={**solution.frame.sources, "clock": clock},
+        warnings=warnings,
+        path=np.where(path.timeline.covers(path.timeline.knot_times)[:, None], path.positions, np.nan),
+        duration=path.timeline.duration,
+        position_sigma_in_frame=metres,
+        orientation_sigma_in_frame_deg=np.degrees(radians),
+        track_moved=track.distance if track else None,
+        assumed_survey_sigma=_assumed_survey_sigma(solution),
+    )
 
 
 def _assumed_survey_sigma(solution: Solution) -> float | None:

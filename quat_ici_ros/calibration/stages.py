@@ -106,18 +106,8 @@ class Stages:
 
     def solve(self) -> Solution:
         """The pixels alone must determine each camera against the others. The IMU and the survey then add the frame."""
-        noise = np.array([angular_noise(camera) for camera in self.cameras])
-        tracked = np.bincount(self.centres.cameras, minlength=len(self.cameras))
-        doubts.refuse(tracked < MIN_SHARED_IMAGES, doubts.NO_TRACK)
-        doubts.refuse(~largest_group(self.centres, self.given.offsets), doubts.NOT_COVISIBLE)
-        doubts.check_image_spread(self.centres, noise)
-        adjustment, result = self._fit_pixels(self._place())
+        adjustment, result, own, distances = self._by_pixels()
         by_pixels = result.unknowns
-        doubts.check_path_spread(by_pixels, adjustment.sightings.centres(), noise)
-        doubts.check_fit(adjustment.noise(by_pixels), self.pixel_sigmas)
-        sharp, own = (camera_sigmas(adjustment, by_pixels, blur_s) for blur_s in BLURS_S)
-        distances = doubts.distances(by_pixels, adjustment.sightings)
-        doubts.check_sigmas(own, sharp, distances)
 
         adjustment = replace(adjustment, on_step=partial(self.progress, Stage.IMU))
         adjustment, (unknowns, termination), warnings = fit_imu(adjustment, result, self.samples, self.keypoints)
@@ -155,11 +145,26 @@ class Stages:
         if termination is not Termination.CONVERGED:  # only of the last adjustment: the others were just its start
             warnings.insert(0, NOT_CONVERGED[termination])
         warnings += _frame_warnings(frame, in_frame, own, solved.imu is not None)
-        sigmas = np.c_[
-            np.maximum(own[:, POSE_SIGMAS], deformation(by_pixels.rig, solved.rig)), in_frame[:, CLOCK_SIGMA]
-        ]
+        pose_sigmas = np.maximum(own[:, POSE_SIGMAS], deformation(by_pixels.rig, solved.rig))
+        sigmas = np.c_[pose_sigmas, in_frame[:, CLOCK_SIGMA]]
         in_frame = np.maximum(in_frame, sigmas)
         return Solution(self.cameras, adjustment.sightings, solved, frame, sigmas, in_frame, weak, warnings, places)
+
+    def _by_pixels(self) -> tuple[Adjustment, Result, Floats, Floats]:
+        """Also gives the cameras' sigmas against each other, and their distances to the target."""
+        noise = np.array([angular_noise(camera) for camera in self.cameras])
+        tracked = np.bincount(self.centres.cameras, minlength=len(self.cameras))
+        doubts.refuse(tracked < MIN_SHARED_IMAGES, doubts.NO_TRACK)
+        doubts.refuse(~largest_group(self.centres, self.given.offsets), doubts.NOT_COVISIBLE)
+        doubts.check_image_spread(self.centres, noise)
+        adjustment, result = self._fit_pixels(self._place())
+        by_pixels = result.unknowns
+        doubts.check_path_spread(by_pixels, adjustment.sightings.centres(), noise)
+        doubts.check_fit(adjustment.noise(by_pixels), self.pixel_sigmas)
+        sharp, sigmas = (camera_sigmas(adjustment, by_pixels, blur_s) for blur_s in BLURS_S)
+        distances = doubts.distances(by_pixels, adjustment.sightings)
+        doubts.check_sigmas(sigmas, sharp, distances)
+        return adjustment, result, sigmas, distances
 
     def _place(self) -> Unknowns:
         on_step = partial(self.progress, Stage.PLACING)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..batch.first_path import interpolate
-from ..batch.sightings import MIN_SHARED_IMAGES, Sightings, covisibility, is_near, sum_by
+from ..batch.sightings import MIN_SHARED_IMAGES, Sightings, is_near, shared_images
+from ..batch.spline import interpolate
 from ..batch.unknowns import Rig
 from ..core import rotations
 from ..core.arrays import Floats
@@ -17,7 +17,7 @@ USUAL_DISTANCE = 4.0  # m to the point, where nothing measures length yet: the p
 def from_two_views(centres: Sightings, given: Rig) -> Rig:
     """Of the pairs that see most together, the one whose rays leave the least doubt. The others have no pose."""
     rig, times = given.without_poses(np.ones(len(given), dtype=bool)), centres.shared_times(given.offsets)
-    shared = np.triu(sum_by(centres.cameras, covisibility(centres, given.offsets).astype(float), len(given)), 1)
+    shared = np.triu(shared_images(centres, given.offsets), 1)
     solutions = []
     for first, second in zip(*np.unravel_index(np.argsort(-shared.ravel())[:MOST_PAIRS], shared.shape), strict=True):
         own, other = centres.cameras == first, centres.cameras == second

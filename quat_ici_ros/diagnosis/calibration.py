@@ -11,8 +11,9 @@ import numpy as np
 
 from ..batch.unknowns import Similarity
 from ..calibration import doubts
+from ..calibration.doubts import NOISE_WARNING_RATIO
 from ..calibration.frame import rough_scale
-from ..calibration.outcome import NOISE_WARNING_RATIO, Calibration, CameraFit
+from ..calibration.outcome import Calibration, CameraFit
 from ..calibration.procedure import calibrate
 from ..calibration.stages import Stage, rig_of
 from ..core import rotations

@@ -26,7 +26,7 @@ from ..simulation.scene import Scene
 from ..simulation.sensors import camera_poses
 
 STEPS_PER_SECOND = 100  # of the integration along the true path, which turns little in 10 ms
-FULL_SIZE = ACCELEROMETER_BIAS_ERROR.stop
+FULL_SIZE, POINT_SIZE = ACCELEROMETER_BIAS_ERROR.stop, 6  # of an error: with biases, and of position and velocity alone
 
 
 class LinearModel(NamedTuple):
@@ -38,8 +38,8 @@ class LinearModel(NamedTuple):
 
 
 def error_axes(size: int) -> Ints:
-    """Which axes of the fullest error state one of this size has: that of 6 has no attitude."""
-    return np.r_[POSITION_ERROR, VELOCITY_ERROR] if size == 6 else np.arange(size)
+    """Which axes of the fullest error state one of this size has: a point's has no attitude."""
+    return np.r_[POSITION_ERROR, VELOCITY_ERROR] if size == POINT_SIZE else np.arange(size)
 
 
 def linearise(scene: Scene, recording: Recording, epochs: int) -> LinearModel:
@@ -118,9 +118,8 @@ def _dynamics(scene: Scene, stamps_ns: Ints) -> tuple[Floats, Floats]:
     motion = scene.motion(stamps_ns)
     if target.motion == "imu" and target.imu:
         R_world_body = rotations.to_matrix(motion.orientations_xyzw)
-        rates[:, VELOCITY_ERROR, ATTITUDE_ERROR] = -rotations.skew(
-            (R_world_body @ motion.specific_forces[..., None])[..., 0]
-        )
+        forces_world = (R_world_body @ motion.specific_forces[..., None])[..., 0]
+        rates[:, VELOCITY_ERROR, ATTITUDE_ERROR] = -rotations.skew(forces_world)
         rates[:, ATTITUDE_ERROR, GYROSCOPE_BIAS_ERROR] = -R_world_body
         rates[:, VELOCITY_ERROR, ACCELEROMETER_BIAS_ERROR] = -R_world_body
         densities[ATTITUDE_ERROR] = target.imu.gyroscope_noise_density
@@ -128,9 +127,8 @@ def _dynamics(scene: Scene, stamps_ns: Ints) -> tuple[Floats, Floats]:
         densities[GYROSCOPE_BIAS_ERROR] = target.imu.gyroscope_random_walk
         densities[ACCELEROMETER_BIAS_ERROR] = target.imu.accelerometer_random_walk
     else:
-        rates[:, ATTITUDE_ERROR, ATTITUDE_ERROR] = rotations.skew(
-            rotations.rotate(motion.orientations_xyzw, motion.angular_rates)
-        )
+        turn_rates_world = rotations.rotate(motion.orientations_xyzw, motion.angular_rates)
+        rates[:, ATTITUDE_ERROR, ATTITUDE_ERROR] = rotations.skew(turn_rates_world)
         rates[:, ATTITUDE_ERROR, TURN_RATE_ERROR] = np.eye(3)
         densities[VELOCITY_ERROR] = target.acceleration_noise_density
         densities[TURN_RATE_ERROR] = target.angular_acceleration_noise_density

@@ -91,7 +91,11 @@ def nees(errors: Floats, covariances: Floats) -> Floats:
 
 def score(estimates: PoseTable, truth: PoseTable, oriented: bool, skip_s: float = 0.0) -> Score | None:
     """The figures from `skip_s` after the truth's start, or None if no estimate there has truth."""
-    errors = pose_errors(estimates, truth)
+    return score_of(pose_errors(estimates, truth), truth, oriented, skip_s)
+
+
+def score_of(errors: PoseErrors, truth: PoseTable, oriented: bool, skip_s: float) -> Score | None:
+    """The same from errors that are at hand."""
     if not len(errors.rows):
         return None
     kept = errors.stamps_ns >= truth.stamps_ns[0] + round(skip_s * 1e9)

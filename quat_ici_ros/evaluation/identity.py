@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..core.arrays import Ints
+from ..core.state import POSITION_ERROR
 from ..core.swarm import Swarm
 from ..core.tables import PoseTable
 from .errors import GAP_IN_PERIODS, interpolate, nees, pose_errors
@@ -52,11 +53,12 @@ def swaps(estimates: PoseTable, truths: Sequence[PoseTable], own: int | None, pe
     fits = np.zeros((len(truths), len(estimates.stamps_ns)), dtype=bool)
     for row, truth in zip(fits, truths, strict=True):
         errors = pose_errors(estimates, truth)
-        row[errors.rows] = nees(errors.position, estimates.covariances[errors.rows, :3, :3]) < FAR_NEES
+        row[errors.rows] = (
+            nees(errors.position, estimates.covariances[errors.rows, POSITION_ERROR, POSITION_ERROR]) < FAR_NEES
+        )
     count, last, last_ns = 0, own, 0
-    for stamp_ns, nearest, fitting in zip(
-        estimates.stamps_ns.tolist(), followed(estimates, truths), fits.T, strict=True
-    ):
+    poses = zip(estimates.stamps_ns.tolist(), followed(estimates, truths), fits.T, strict=True)
+    for stamp_ns, nearest, fitting in poses:
         if own is None and stamp_ns - last_ns > GAP_IN_PERIODS * period_ns:
             last = None
         if nearest >= 0 and (last is None or not fitting[last]):

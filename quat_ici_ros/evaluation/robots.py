@@ -32,12 +32,12 @@ def robot_errors(
 
 def _error(reported: PoseTable, truth: PoseTable, series: Sequence[tuple[int, CameraCorrection]]) -> RobotError | None:
     stamps_ns = np.array([stamp_ns for stamp_ns, _ in series], dtype=np.int64)
-    covered, positions, orientations = interpolate(reported, stamps_ns)
+    covered = interpolate(reported, stamps_ns)[0] & interpolate(truth, stamps_ns)[0]
     if not covered.any():
         return None
-    _, true_positions, true_orientations = interpolate(truth, stamps_ns)
-    transforms = np.array([np.concatenate(correction.transform) for _, correction in series])[covered]
-    shifts, turns = transforms[:, :3], transforms[:, 3:]
+    _, positions, orientations = interpolate(reported, stamps_ns[covered])
+    _, true_positions, true_orientations = interpolate(truth, stamps_ns[covered])
+    shifts, turns = (np.array(each)[covered] for each in zip(*(known.transform for _, known in series), strict=True))
 
     def rms(places: Floats, attitudes: Floats) -> tuple[float, float]:
         errors = places - true_positions, np.degrees(rotations.difference(attitudes, true_orientations))

@@ -22,10 +22,8 @@ def calibration_page(calibration: Calibration, subtitle: str) -> Page:
             "Worst angle σ": f"{max(fit.solved.orientation_sigma_deg for fit in fits):.3f}°",
         }
     )
-    for line in calibration_text.finding_lines(calibration):
-        page.warning(line)
-    for line in calibration_text.undetermined_lines(calibration) + calibration_text.warning_lines(calibration):
-        page.warning(line)
+    page.warning(*calibration_text.finding_lines(calibration))
+    page.warning(*calibration_text.undetermined_lines(calibration), *calibration_text.warning_lines(calibration))
     page.paragraph(" ".join(calibration_text.frame_lines(calibration)))
     doubted = {*calibration.undetermined, *(fit.given.name for fit in fits if fit.doubts)}
     rows = [[*row, *_usage(calibration.fits.get(row[0]))] for row in calibration_text.table_rows(calibration)]

@@ -7,6 +7,7 @@ from ..core.lens import Lens
 from ..core.rotations import normalised
 
 WIDEST_HALF_ANGLE = np.radians(65)  # a fisheye's true pyramid would be flat, or inside out
+ROOF_HEIGHT = 0.14  # of twice the image's height
 UNKNOWN_HALF_WIDTHS = (0.6, 0.45)  # tangents: an ordinary 4:3 lens, drawn while the real one is unknown
 
 
@@ -21,3 +22,9 @@ def frustum_corners(lens: Lens | None) -> Floats:
         edges = np.tan(np.clip(edges if lens.is_fisheye else np.arctan(edges), -WIDEST_HALF_ANGLE, WIDEST_HALF_ANGLE))
     left, top, right, bottom = edges
     return normalised(np.array([[left, top, 1], [right, top, 1], [right, bottom, 1], [left, bottom, 1]]))
+
+
+def roof_of(corners: Floats) -> Floats:
+    """The peak of a triangle over the image's top edge, which shows which way is up."""
+    a, b, c, d = corners
+    return np.asarray((a + b) / 2 + ROOF_HEIGHT * (a + b - c - d))

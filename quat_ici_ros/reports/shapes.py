@@ -8,7 +8,9 @@ import numpy as np
 from ..core import rotations
 from ..core.arrays import Floats
 from ..core.network import Fusion
+from ..core.state import ATTITUDE_ERROR, ORIENTATION, POSITION, POSITION_ERROR
 from ..core.values import TrackState
+from .frustum import roof_of
 from .page.text import GREEN, ORANGE, RED
 
 STATE_COLOURS = {TrackState.TRACKING: GREEN, TrackState.SEARCHING: ORANGE, TrackState.LOST: RED}
@@ -37,8 +39,7 @@ def camera_size(scene: float, cameras: int) -> float:
 
 def frustum_edges(corners: Floats) -> Floats:
     """Pairs of points: the pyramid from the origin to its four corners, and a roof over the image's top edge."""
-    (a, b, c, d), apex = corners, np.zeros(3)
-    roof = (a + b) / 2 + 0.14 * (a + b - c - d)
+    (a, b, c, d), apex, roof = corners, np.zeros(3), roof_of(corners)
     return np.array([apex, a, apex, b, apex, c, apex, d, a, b, b, c, c, d, d, a, a, roof, roof, b])
 
 
@@ -48,12 +49,18 @@ def ellipsoids(pose: Floats, covariance: Floats, sigmas: float, axis_length: flo
     A turn `δθ` about the world's axes moves the tip `a` of a body axis by `δθ × a`. So the disc at that tip has the
     covariance `[a]× Σθθ [a]×ᵀ`, with `a` in the world, and neither block is ever rotated by the body's orientation.
     """
-    centres, spreads, longest = pose[None, :3], covariance[None, :3, :3], np.array([[np.inf]])
+    centres, spreads, longest = (
+        pose[None, POSITION],
+        covariance[None, POSITION_ERROR, POSITION_ERROR],
+        np.array([[np.inf]]),
+    )
     if axis_length is not None:
-        tips = axis_length * rotations.to_matrix(pose[3:]).T
+        tips = axis_length * rotations.to_matrix(pose[ORIENTATION]).T
         cross = rotations.skew(tips)
-        centres = np.concatenate([centres, pose[:3] + tips])
-        spreads = np.concatenate([spreads, cross @ covariance[3:, 3:] @ cross.transpose(0, 2, 1)])
+        centres = np.concatenate([centres, pose[POSITION] + tips])
+        spreads = np.concatenate(
+            [spreads, cross @ covariance[ATTITUDE_ERROR, ATTITUDE_ERROR] @ cross.transpose(0, 2, 1)]
+        )
         longest = np.array([[np.inf], *[[WIDEST_ANGLE * axis_length]] * 3])
     variances, axes = np.linalg.eigh(spreads)
     axes[:, :, 0] *= np.linalg.det(axes)[:, None]  # a reflection has no quaternion

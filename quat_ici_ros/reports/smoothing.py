@@ -39,8 +39,7 @@ def smoothing_page(
         page = overview("Smoothed paths", swarm, flights, findings)
     else:
         page = Page(f"Smoothed path: {swarm.pooled.target.name}", subtitle)
-        for line in in_words(findings):
-            page.warning(line)
+        page.warning(*in_words(findings))
     for name, smoothing in results.items():
         if swarm.is_named:
             page.part(name, subtitle)
@@ -50,13 +49,12 @@ def smoothing_page(
 
 def _add_smoothing(page: Page, smoothing: Smoothing, flight: Flight) -> None:
     cameras = smoothing.recording.network.cameras
-    suspects = [name for name in cameras if any(finding.name == name for finding in smoothing.findings)]
-    for line in cure_lines(smoothing):
-        page.warning(line)
+    suspects = flight.suspects(smoothing.findings)
+    page.warning(*cure_lines(smoothing))
     add_summary(page, flight, suspects)
     add_scene(page, flight, suspects)
     add_accuracy(page, flight)
-    if rows := correction_rows(smoothing):
+    if rows := _correction_rows(smoothing):
         page.heading("Calibration")
         page.table(HEADERS, rows, [index for index, row in enumerate(rows) if row[0] in suspects])
         page.paragraph(LEGEND)
@@ -68,7 +66,7 @@ def cure_lines(smoothing: Smoothing) -> list[str]:
     return [CURED + " ".join(cures)] if cures else []
 
 
-def correction_rows(smoothing: Smoothing) -> list[list[str]]:
+def _correction_rows(smoothing: Smoothing) -> list[list[str]]:
     rows = []
     for name in smoothing.recording.network.cameras:
         if own := _summaries(smoothing, name):

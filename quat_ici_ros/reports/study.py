@@ -39,8 +39,8 @@ class _Report:
         self.page = Page("Monte-Carlo study", f"{scene_name}: {study_tables.describe(plan)}")
         self.flights = {path: fly(plan, path, 0) for path in plan.paths}
         self.seconds = np.arange(1, plan.epochs + 1) * plan.network.fusion.period_ns / 1e9
-        self.size = motion_of(plan.network.target).size
-        self.quantities = QUANTITIES if self.size > 6 else QUANTITIES[:1]
+        motion = motion_of(plan.network.target)
+        self.size, self.quantities = motion.size, QUANTITIES if motion.oriented else QUANTITIES[:1]
         self.low, self.high = (
             min(plan.link_rates, key=lambda rate: (round(abs(rate - wanted), 9), rate))
             for wanted in (LOW_RATE, HIGH_RATE)
@@ -211,4 +211,5 @@ def _named(rule: str, rate: float) -> str:
 def _sightings(flight: Flight) -> Flags:
     """(epochs, cameras): whether each camera detected the target."""
     period_ns, epochs = flight.recording.network.fusion.period_ns, np.arange(len(flight.truth))
-    return np.array([np.isin(epochs, table.stamps_ns // period_ns) for table in flight.recording.detections.values()]).T
+    tables = map(flight.recording.detections.get, flight.recording.network.cameras)
+    return np.array([np.isin(epochs, table.stamps_ns // period_ns if table else []) for table in tables]).T

@@ -4,7 +4,8 @@ import math
 
 from ..evaluation.study.plan import Case, Plan
 from ..evaluation.study.results import Results, over_bound
-from .page import quantity
+from .page import counted, quantity
+from .page.text import MISSING
 
 HEADERS = ("Path", "Rule", "Link rate", "Position (m)", "Orientation (°)", "NEES", "Over the bound", "Worst run")
 OVERCONFIDENT_NEES = 2.0  # per degree of freedom: the covariance claims half of the true variance
@@ -15,9 +16,9 @@ def rows(results: Results) -> list[list[str]]:
     table = []
     for case in in_order(results):
         overall, worst = over_bound(results, case) or (math.nan, math.nan)
-        rate = quantity(None) if case.rule == "central" else f"{case.link_rate:g}"
-        excess = f"{100 * (overall - 1):+.1f} %" if math.isfinite(overall) else quantity(None)
-        times = f"{worst:.2f}×" if math.isfinite(worst) else quantity(None)
+        rate = MISSING if case.rule == "central" else f"{case.link_rate:g}"
+        excess = f"{100 * (overall - 1):+.1f} %" if math.isfinite(overall) else MISSING
+        times = f"{worst:.2f}×" if math.isfinite(worst) else MISSING
         table.append([case.path, case.rule, rate, *map(quantity, results[case].figures), excess, times])
     return table
 
@@ -47,10 +48,6 @@ def paper_table(plan: Plan, results: Results) -> tuple[list[str], list[list[str]
 def describe(plan: Plan) -> str:
     fusion = plan.network.fusion
     return (
-        f"{_counted(len(plan.network.cameras), 'camera')}, {_counted(plan.runs, 'run')} of "
+        f"{counted(len(plan.network.cameras), 'camera')}, {counted(plan.runs, 'run')} of "
         f"{plan.epochs * fusion.period_ns / 1e9:g} s at {fusion.rate_hz:g} Hz, seed {plan.seed}"
     )
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"

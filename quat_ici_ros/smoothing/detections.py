@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..batch.adjustment import noise_of
-from ..batch.first_path import interpolate
 from ..batch.resection import across
 from ..batch.residuals import PIXEL_LOSS_SCALE, Projection, Residuals
 from ..batch.sightings import Sightings, read_sightings
-from ..batch.spline import continuous
+from ..batch.spline import continuous, interpolate
 from ..batch.unknowns import CAMERA_SIZE, CLOCK, SHIFT, TURN, Rig, Unknowns
 from ..core import rotations
 from ..core.arrays import Flags, Floats, Ints
@@ -42,6 +41,7 @@ FOR_THE_COVARIANCE = Weighting(2.0, PIXEL_LOSS_SCALE)
 class Noise:
     """Of each detection, per axis."""
 
+    stated: Floats  # pixels: from `pixel_sigma`, a robot's covariance, and keypoints that are taken for one point
     scatter: Floats  # pixels: which tells a false detection
     effective: Floats  # pixels: of independent errors that would average out as slowly as these do
     lasting: Floats  # radians: the part that outlasts a batch
@@ -79,7 +79,7 @@ class Detections:
     def residuals(self, unknowns: Unknowns, mounts: Ints, noise: Noise) -> Residuals:
         projection, count, is_camera = self._projection(unknowns, mounts), len(mounts), slice(-CAMERA_SIZE, None)
         block, in_world = projection.residuals(noise.effective), projection.unknowns.rig
-        block.columns[:, is_camera] = unknowns.path_size + CAMERA_SIZE * mounts[:, None] + np.arange(CAMERA_SIZE)
+        block.columns[:, is_camera] = unknowns.camera_columns(mounts)
         if any(camera.robot for camera in self.cameras):
             chain, rates = np.tile(np.eye(CAMERA_SIZE), (count, 1, 1)), self.robots[:, RATE]
             chain[:, SHIFT, SHIFT] = chain[:, TURN, TURN] = rotations.to_matrix(self.robots[:, ORIENTATION])
@@ -95,8 +95,9 @@ class Detections:
         squared_distances = np.sum(sight**2, axis=1) + 1e-12
         squared_focals = np.sum(sightings.to_pixels**2, axis=(1, 2)) / 2
         angles = robots[:, ANGLE_VARIANCE] + (robots[:, POSITION_VARIANCE] + radius**2 / 3) / squared_distances
-        stated = np.array([camera.pixel_sigma for camera in self.cameras])[cameras]
-        scatter = np.sqrt(stated**2 + angles * squared_focals)
+        pixel_sigmas = np.array([camera.pixel_sigma for camera in self.cameras])[cameras]
+        stated = np.sqrt(pixel_sigmas**2 + angles * squared_focals)
+        scatter = stated.copy()
         for camera in np.unique(cameras):
             own = cameras == camera
             scatter[own] *= max(noise_of(errors[own] / scatter[own, None]), 1.0)
@@ -104,7 +105,7 @@ class Detections:
         persistence = persistence_of(sightings, errors / scatter[:, None], holds, weighting.batch_s)
         angular = np.sqrt(np.bincount(cameras, scatter**2 / squared_focals) / np.maximum(np.bincount(cameras), 1))
         lasting = (angular * persistence.lasting)[cameras]
-        return Noise(scatter, scatter * persistence.slowness[cameras], lasting, weighting.loss_scale)
+        return Noise(stated, scatter, scatter * persistence.slowness[cameras], lasting, weighting.loss_scale)
 
     def _projection(self, unknowns: Unknowns, mounts: Ints) -> Projection:
         """Each detection is taken for a fixed camera of its own, whose derivatives then go to its row of the rig."""

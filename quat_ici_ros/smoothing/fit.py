@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..batch.adjustment import NOISE_TOLERANCE
 from ..batch.equations import NormalEquations
 from ..batch.marginals import Marginals
 from ..batch.residuals import (
@@ -26,7 +27,6 @@ from .detections import AT_REST, FOR_THE_COVARIANCE, FOR_THE_PATH, Detections, N
 from .mounts import Mounts
 
 STEPS_PER_ROUND = 3  # few, since the next round changes the weights anyway
-NOISE_TOLERANCE = 0.1  # relative: weights that change by less hardly move the solution
 MOTION_TAIL = 4.0  # sigmas at which the Cauchy loss halves an acceleration's weight, as for a bounce
 MIN_DENSITY_SHARE = 0.1  # of the file's motion noise: a target that mostly rests must still be able to move
 
@@ -68,7 +68,7 @@ class Fit:
             fit = replace(fit, unknowns=unknowns)
             changes = np.r_[fit.noise.effective / before.noise.effective, fit._densities / before._densities]
             if done and ending is not Termination.OUT_OF_STEPS and np.abs(np.log(changes)).max() < NOISE_TOLERANCE:
-                return replace(fit, converged=ending is Termination.CONVERGED)
+                break
         return replace(fit, converged=ending is Termination.CONVERGED)
 
     def residuals(self, unknowns: Unknowns) -> list[Residuals]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..batch.residuals import Residuals
 from ..batch.sightings import Sightings
+from ..batch.uncertainty import CLOCK_SIGMA, POSITION_SIGMA
 from ..batch.unknowns import CAMERA_SIZE, CLOCK, SHIFT, SIMILARITY_SIZE, Rig, Unknowns
 from ..calibration.places import BEST_SURVEY_SIGMA, survey_scatter
 from ..calibration.stages import rig_of
@@ -86,9 +87,9 @@ class Mounts:
     def common_delay(self, unknowns: Unknowns) -> Residuals:
         """With no IMU the cameras' clocks define the time, each as far as it is trusted. Only the knots would tell."""
         first = np.flatnonzero(self.causes == GIVEN)
-        weights = 1 / self.variances[first, -1]
-        weights, columns = weights[None] / weights.sum(), unknowns.path_size + CAMERA_SIZE * first + CLOCK
-        return Residuals.of(weights @ unknowns.rig.offsets[first, None], MIN_SIGMAS[-1], [(weights, columns)])
+        weights = 1 / self.variances[first, CLOCK_SIGMA]
+        weights, columns = weights[None] / weights.sum(), unknowns.camera_columns(first)[:, CLOCK]
+        return Residuals.of(weights @ unknowns.rig.offsets[first, None], MIN_SIGMAS[CLOCK_SIGMA], [(weights, columns)])
 
     def common_growth(self, unknowns: Unknowns, robots: Floats) -> Residuals:
         """A bare point gives no measure of length, and a smaller world would have a smoother path. So the size is held.
@@ -97,13 +98,13 @@ class Mounts:
         """
         turns = robots[:, ORIENTATION]
         places = robots[:, POSITION] + rotations.rotate(turns, self.given.positions)
-        weights = 1 / (self._earlier @ self.variances[:, 0])
+        weights = 1 / (self._earlier @ self.variances[:, POSITION_SIGMA])
         arms = rotations.rotate(rotations.inverse(turns), places - np.average(places, 0, weights))
         by_shifts = (weights[:, None] * arms).reshape(1, -1)
         by_shifts /= np.linalg.norm(by_shifts) + 1e-12
-        columns = unknowns.path_size + np.arange(unknowns.rig_size).reshape(-1, CAMERA_SIZE)[:, SHIFT].ravel()
+        columns = unknowns.camera_columns(np.arange(len(unknowns.rig)))[:, SHIFT].ravel()
         growth = by_shifts @ (unknowns.rig.positions - self.given.positions).reshape(-1, 1)
-        return Residuals.of(growth, MIN_SIGMAS[0], [(by_shifts, columns)])
+        return Residuals.of(growth, MIN_SIGMAS[POSITION_SIGMA], [(by_shifts, columns)])
 
     def learnt(self, rig: Rig, information: Floats, gradient: Floats) -> "Mounts":
         """With the variances under which the flight is likeliest, given its own normal equations for the rig.
@@ -157,15 +158,12 @@ class Mounts:
     def _bounded(self, variances: Floats) -> Floats:
         """A declared sigma is the least that a camera gets, and all that a surveyed position gets."""
         owners = [self.cameras[index] for index in self.owners]
-        declared = [
-            (
-                c.position_sigma or c.surveyed * self.survey_sigma,
-                np.radians(c.orientation_sigma_deg),
-                c.time_offset_sigma,
-            )
-            for c in owners
+        declared = np.c_[
+            [camera.position_sigma or camera.surveyed * self.survey_sigma for camera in owners],
+            np.radians([camera.orientation_sigma_deg for camera in owners]),
+            [camera.time_offset_sigma for camera in owners],
         ]
         is_first = self.causes == GIVEN
-        least = np.maximum(np.array(declared) * is_first[:, None], MIN_SIGMAS) ** 2
+        least = np.maximum(declared * is_first[:, None], MIN_SIGMAS) ** 2
         is_held = np.c_[is_first & [camera.surveyed for camera in owners], np.zeros_like(is_first), ~is_first]
         return np.asarray(np.where(is_held, least, np.maximum(variances, least)))

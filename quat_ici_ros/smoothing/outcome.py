@@ -8,7 +8,8 @@ import numpy as np
 from ..batch.adjustment import noise_of
 from ..batch.uncertainty import worst_axes
 from ..batch.unknowns import CAMERA_SIZE, CLOCK, SHIFT, TURN
-from ..calibration.outcome import NOISE_WARNING_RATIO
+from ..calibration.doubts import excess_scatter
+from ..calibration.imu_stage import fits_only_with
 from ..core.arrays import Floats, Ints
 from ..core.findings import Finding
 from ..core.network import Network, Target
@@ -25,7 +26,7 @@ class CameraSummary:
     correction: Floats  # the largest in the window: metres, radians and seconds
     sigmas: Floats  # of that
     knocks_ns: list[int]
-    scatter_px: float
+    scatter_px: float  # what its `pixel_sigma` should be
     stamps_ns: Ints  # of its detections
     errors: Floats  # of those: detected less predicted, in pixels
 
@@ -62,8 +63,9 @@ def summary_of(
         knocks = mounts.starts[(mounts.owners == index) & (mounts.causes == KNOCK)]
         knocks_ns = [origin_ns + round(time * 1e9) for time in knocks.tolist() if span[0] <= time < span[1]]
         errors = -fit.errors[own]
+        scatter_px = camera.pixel_sigma * noise_of(errors / fit.noise.stated[own, None])
         cameras[camera.name] = CameraSummary(
-            lengths[largest], sigmas[largest], knocks_ns, noise_of(errors), stamps_ns[own], errors
+            lengths[largest], sigmas[largest], knocks_ns, scatter_px, stamps_ns[own], errors
         )
     span_ns = origin_ns + round(span[0] * 1e9), origin_ns + round(span[1] * 1e9)
     return WindowSummary(span_ns, cameras, fit.target, fit.samples is not None, fit.converged, withheld_s)
@@ -79,8 +81,7 @@ def findings_of(
         found.append(Finding("imu", name, "imu_left_out", message, "Check its units, axes and stamps."))
     elif noisy := [window.target.imu for window in windows if window.target.imu != network.target.imu]:
         assert noisy[0] is not None
-        densities = f"{noisy[0].gyroscope_noise_density:.2g} rad/s/√Hz and {noisy[0].accelerometer_noise_density:.2g}"
-        message = f"The IMU fits the flight only with noise densities of {densities} m/s²/√Hz, which were used."
+        message = f"{fits_only_with(noisy[0])}, which were used."
         found.append(Finding("imu", name, "imu_noisier", message, "Raise those in the network file."))
     told = {"imu" if finding.part == "imu" else finding.name for finding in known}
     found = [
@@ -117,7 +118,5 @@ def _of_cameras(network: Network, windows: Sequence[WindowSummary]) -> Iterator[
             message = f"{name}: it had to be corrected by {size}."
             yield Finding("robot" if camera.robot else "camera", name, "camera_corrected", message, cure)
         scatter = float(np.median([each.scatter_px for each in own]))
-        if not camera.robot and scatter > NOISE_WARNING_RATIO * camera.pixel_sigma:
-            message = f"{name}: its pixels scatter by {scatter:.1f}, but its `pixel_sigma` is {camera.pixel_sigma:g}."
-            cure = "Check its lens file and the keypoints, or raise `pixel_sigma`."
-            yield Finding("lens", name, "pixel_noise", message, cure)
+        if not camera.robot and (doubt := excess_scatter(scatter, camera.pixel_sigma)):
+            yield Finding("lens", name, "pixel_noise", f"{name}: {doubt.reason}.", doubt.advice)

@@ -118,7 +118,8 @@ def _back_to_the_file(fit: Fit, positions: Floats) -> tuple[Floats, Floats, Floa
         return np.zeros(3), np.zeros((3, fit.unknowns.rig_size)), np.zeros((3, 3))
     middle = fit.unknowns.path.positions.mean(axis=0)
     shifts, holds = rig.sighting_shifts(middle)
-    variances = mounts.variances[:, 0] + mounts.variances[:, 1] * np.sum((middle - rig.positions) ** 2, axis=1)
+    shift_variances, turn_variances, _ = mounts.variances.T
+    variances = shift_variances + turn_variances * np.sum((middle - rig.positions) ** 2, axis=1)
     holds = holds * (used / variances)[:, None, None]
     spread, corrections = np.linalg.inv(holds.sum(axis=0)), rig.minus(mounts.given)
     by_rig = -np.concatenate(spread @ holds @ shifts, axis=1)

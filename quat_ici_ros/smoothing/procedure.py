@@ -83,17 +83,13 @@ def _windows(
     samples = read_samples(imu, origin_ns) if imu else None
     has_shape = spans_a_plane(np.array(list(target.keypoints.values()), dtype=float))
     detections = detections.take(is_followed(detections.sightings, track_times, has_shape, samples is not None))
-    seams, spacing = (
-        _seams(detections.times, WINDOW_WITH_IMU_S if samples else WINDOW_S),
-        _spacing(detections.sightings),
-    )
+    seams = _seams(detections.times, WINDOW_WITH_IMU_S if samples else WINDOW_S)
+    spacing = _spacing(detections.sightings)
     for index, (start, end) in enumerate(pairwise(seams)):
         on_step = _stepper(report, index, len(seams) - 1)
         smoother = Smoother(target, track, track_times, samples, spacing, on_step)
-        fit = smoother.fit(
-            detections.take((detections.times > start - OVERLAP_S) & (detections.times < end + OVERLAP_S))
-        )
-        if fit is None:
+        within = (detections.times > start - OVERLAP_S) & (detections.times < end + OVERLAP_S)
+        if (fit := smoother.fit(detections.take(within))) is None:
             continue
         timeline = fit.unknowns.path.timeline
         spans = np.clip(np.c_[timeline.starts, timeline.ends], start - OVERLAP_S / 2, end + OVERLAP_S / 2)
@@ -110,9 +106,8 @@ def _seams(times: Floats, longest_s: float) -> list[float]:
     seconds = np.unique(np.floor(times))
     if not len(seconds):
         return []
-    count = int(
-        np.ceil(max(len(seconds) / longest_s, min(len(times) / WINDOW_DETECTIONS, len(seconds) / OVERLAP_S / 4)))
-    )
+    for_memory = min(len(times) / WINDOW_DETECTIONS, len(seconds) / OVERLAP_S / 4)  # but none mostly overlap
+    count = int(np.ceil(max(len(seconds) / longest_s, for_memory)))
     return [*(float(part[0]) for part in np.array_split(seconds, count)), float(seconds[-1]) + 1]
 
 

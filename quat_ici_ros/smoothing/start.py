@@ -3,10 +3,9 @@
 import numpy as np
 
 from ..batch.first_imu import at_knots, integrate
-from ..batch.first_path import interpolate
 from ..batch.residuals import ImuSamples
 from ..batch.sightings import SIMULTANEOUS_S, Sightings, is_near
-from ..batch.spline import LONGEST_GAP_S, Path, Timeline, continuous
+from ..batch.spline import LONGEST_GAP_S, Path, Timeline, continuous, interpolate
 from ..core import rotations
 from ..core.arrays import Flags, Floats, Ints
 from ..core.state import ATTITUDE_ERROR

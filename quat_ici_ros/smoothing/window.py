@@ -7,16 +7,16 @@ import numpy as np
 
 from ..batch.first_imu import SPACING_S, samples_within
 from ..batch.residuals import ImuSamples
-from ..batch.sightings import is_near
-from ..batch.spline import Path, Timeline
+from ..batch.spline import Timeline
+from ..batch.uncertainty import POSITION_SIGMA
 from ..batch.unknowns import ImuTerms, Unknowns
-from ..calibration.imu_stage import MIN_COVERAGE, NOISE_INFLATIONS, is_plausible, noisier
+from ..calibration.imu_stage import covers_enough, is_plausible, noises_to_try
 from ..core import rotations
 from ..core.arrays import Floats
 from ..core.network import Target
 from ..core.state import ATTITUDE_ERROR, POSITION_ERROR
 from ..core.tables import PoseTable
-from ..filtering.motion import spans_a_plane
+from ..filtering.motion import motion_of, spans_a_plane
 from ..sensors.imu_mount import keypoints_from_imu
 from ..tracking.hypotheses.tilts import plane_of
 from .detections import Detections
@@ -63,10 +63,11 @@ class Smoother:
         """Cameras that are free to move could follow a wrong path. The filter's stay where the file puts them."""
         path, track = fit.unknowns.path, self.track
         assert track.covariances is not None
-        rows = path.timeline.covers(self.track_times)
-        points = track.positions[rows] + rotations.rotate(track.orientations_xyzw[rows], self.lever(fit))
+        rows, lever = path.timeline.covers(self.track_times), self._from_track(self.lever(fit))
+        points = track.positions[rows] + rotations.rotate(track.orientations_xyzw[rows], lever)
         changes = path.position(self.track_times[rows]) - points
-        spreads = track.covariances[rows, POSITION_ERROR, POSITION_ERROR] + ROUGH_SIGMAS[0] ** 2 * np.eye(3)
+        slack = ROUGH_SIGMAS[POSITION_SIGMA] ** 2 * np.eye(3)
+        spreads = track.covariances[rows, POSITION_ERROR, POSITION_ERROR] + slack
         return not rows.any() or _is_within(changes, spreads)
 
     def with_rivals(self, fit: Fit, poses: PoseTable, times: Floats) -> PoseTable:
@@ -97,9 +98,13 @@ class Smoother:
         imu = np.array(self.target.imu.position if self.target.imu else np.zeros(3), dtype=float)
         return imu if oriented else imu + self.keypoints.mean(axis=0)
 
+    def _from_track(self, lever: Floats) -> Floats:
+        """A filter with no orientation tracks the keypoints' middle already."""
+        return lever if motion_of(self.target).oriented else np.zeros(3)
+
     def _by_pixels(self, detections: Detections, timeline: Timeline) -> Fit:
         oriented, radius = spans_a_plane(self.keypoints), 0.0
-        path = first_path(timeline, self.track, self.track_times, self._lever(oriented), oriented)
+        path = first_path(timeline, self.track, self.track_times, self._from_track(self._lever(oriented)), oriented)
         if not oriented:
             sightings, radius = detections.sightings, float(np.sqrt(np.var(self.keypoints, axis=0).sum()))
             detections = replace(detections, sightings=replace(sightings, points=0 * sightings.points))
@@ -112,20 +117,20 @@ class Smoother:
         if not (self.samples and target.imu):
             return None
         timeline = replace(path.timeline, spacing=SPACING_S)
-        if is_near(timeline.knot_times, self.samples.times).mean() < MIN_COVERAGE:
+        if not covers_enough(self.samples, timeline):
             return None
         samples, path = samples_within(self.samples, timeline), path.resampled(timeline)
         if path.orientations is None:
             guess = first_path(timeline, self.track, self.track_times, np.zeros(3), oriented=True)
             turns = with_gyroscope(guess, knows_attitude(timeline, self.track, self.track_times), samples).orientations
             assert turns is not None
-            path = Path(timeline, path.positions - rotations.rotate(turns, self.keypoints.mean(axis=0)), turns)
+            path = path.of_body(turns, self.keypoints.mean(axis=0))
         gravity = np.array([0.0, 0.0, -target.sensed_gravity])
         terms = ImuTerms(np.zeros((len(path.positions), 6)), gravity, np.zeros((2, 3, 3)), target.sensed_gravity > 0)
         unknowns = Unknowns(by_pixels.unknowns.rig, path, terms)
         times = timeline.knot_times[timeline.covers(timeline.knot_times)][::COMPARED_EVERY]
         witness = self._poses(by_pixels, times)
-        for imu in dict.fromkeys(noisier(target.imu, factor) for factor in NOISE_INFLATIONS):
+        for imu in noises_to_try(target.imu):
             start = Fit(replace(target, imu=imu), detections, by_pixels.mounts, unknowns, samples=samples)
             fit = start.solved(ROUNDS, self.on_step)
             if is_plausible(fit.unknowns.imu, imu) and _agrees(witness, self._poses(fit, times)):

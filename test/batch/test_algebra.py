@@ -9,12 +9,14 @@ from scipy.interpolate import BSpline
 from quat_ici_ros.batch import residuals, spline
 from quat_ici_ros.batch.adjustment import Adjustment, Gauge, noise_of
 from quat_ici_ros.batch.equations import NormalEquations
+from quat_ici_ros.batch.first_imu import read_samples
 from quat_ici_ros.batch.resection import resect, solve_poses
 from quat_ici_ros.batch.sightings import Sightings
 from quat_ici_ros.batch.spline import Path, Timeline, continuous
 from quat_ici_ros.batch.uncertainty import stack
 from quat_ici_ros.batch.unknowns import ImuTerms, Rig, Similarity, Unknowns
 from quat_ici_ros.core import rotations
+from quat_ici_ros.core.tables import ImuTable
 from quat_ici_ros.simulation.layouts import DRONE, PLAIN_LENS
 
 TIMELINE = Timeline(np.array([0.0, 5.0]), np.array([0.3, 5.2]), 0.1)
@@ -134,3 +136,8 @@ def test_noise_is_told_from_false_detections():
     errors = 2 * rng.normal(size=(5000, 2))
     assert noise_of(errors) == pytest.approx(2, rel=0.05)
     assert noise_of(np.r_[errors, rng.uniform(-500, 500, (5000, 2))]) < 4
+
+
+@pytest.mark.filterwarnings("error")
+def test_imu_samples_of_one_instant_are_no_samples():
+    assert read_samples(ImuTable(np.array([0, 1000]), np.zeros((2, 3)), np.zeros((2, 3))), 0) is None

@@ -8,6 +8,7 @@ from dataclasses import replace
 import pytest
 
 from quat_ici_ros.cli.main import main
+from quat_ici_ros.core.rotations import IDENTITY
 from quat_ici_ros.files.output import read_estimates
 from quat_ici_ros.files.recording import write_recording
 from quat_ici_ros.simulation import faults
@@ -70,6 +71,16 @@ def test_the_summary_names_a_bumped_camera(tmp_path, capsys):
     words = f"{finding['message']} {finding['cure']}"
     assert f"1. {words}" in capsys.readouterr().out
     assert html.escape(words) in (tmp_path / "out" / "report.html").read_text("utf-8").partition("<figure")[0]
+
+
+@pytest.mark.parametrize("has_angles", [True, False])
+def test_the_summary_scores_an_angle_only_against_a_truth_that_has_one(tmp_path, capsys, has_angles):
+    recording, truth = flight(seconds=2)
+    positions_only = replace(truth, orientations_xyzw=0 * truth.orientations_xyzw + IDENTITY)
+    write_recording(tmp_path / "flight", recording, truth if has_angles else positions_only)
+    replay(tmp_path / "flight", tmp_path / "out")
+    headers = capsys.readouterr().out.splitlines()[0].split()
+    assert ("Error" in headers, "Angle" in headers) == (True, has_angles)
 
 
 def test_an_imu_on_its_boot_clock_is_named_and_the_cure_ends_the_finding(tmp_path):

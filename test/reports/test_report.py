@@ -14,6 +14,7 @@ from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.reports.flight import write_report
 from quat_ici_ros.reports.flight.residuals import residuals_of
 from quat_ici_ros.simulation.layouts import ring
+from quat_ici_ros.simulation.runner import run_network
 from quat_ici_ros.simulation.scene import simulate
 from support.health import source, status
 from support.pages import figures, parse, pieces, series, tables, text_of
@@ -172,6 +173,12 @@ def test_residuals_of_the_true_path_are_the_pixel_noise(network):
     recording, truth = simulate(network, 10.0, seed=2)
     track = estimated(truth, slice(None, None, round(200 / network.fusion.rate_hz)))
     assert residuals_of(recording, "cam1", [track]).spread_px == pytest.approx(0.5, rel=0.1)
+
+
+def test_a_point_off_the_targets_origin_leaves_only_the_pixel_noise():
+    recording, _ = simulate(ring(4, target=Target("ball", "constant_velocity", {0: (0.0, 0.0, 0.1)})), 3.0, seed=1)
+    track = run_network(recording).estimates["cam0"]
+    assert residuals_of(recording, "cam1", [track]).spread_px == pytest.approx(1, rel=0.3)
 
 
 def test_moving_cameras_have_residuals_and_paths(report):

@@ -17,6 +17,7 @@ from quat_ici_ros.simulation.layouts import DRONE, ring
 from quat_ici_ros.simulation.runner import run_network
 from quat_ici_ros.simulation.scene import simulate
 from quat_ici_ros.smoothing import procedure, smooth
+from quat_ici_ros.smoothing.outcome import findings_of
 from quat_ici_ros.smoothing.persistence import persistence_of
 from support.calibration import START_NS, seconds_of, with_cameras, with_pixels
 
@@ -75,6 +76,24 @@ def test_a_long_gap_is_left_empty(undiagnosed):
 def test_a_bare_point_does_not_shrink_the_world_to_smooth_its_path(undiagnosed):
     recording, truth = fly(ring(3, target=POINT, position_sigma=1.0, pixel_sigma=3.0), 8)
     assert score(smooth(recording).poses, truth, False).rmse_m < 0.1
+
+
+@pytest.mark.parametrize(("noise_px", "blamed"), [(0.0, []), (40.0, [("pixel_noise", "cam1")])])
+def test_keypoints_that_are_taken_for_one_point_do_not_pass_for_a_bad_lens(undiagnosed, noise_px, blamed):
+    recording, _ = fly(ring(4, target=replace(BODY, keypoints={0: (0.0, 0.0, -0.05), 1: (0.0, 0.0, 0.05)})), 4)
+    rng = np.random.default_rng(0)
+    recording = with_pixels(recording, "cam1", lambda _, pixels: pixels + rng.normal(0, noise_px, pixels.shape))
+    result = smooth(recording)
+    assert [each.key for each in findings_of(recording.network, result.windows, [], True)] == blamed
+
+
+def test_a_point_far_from_the_targets_origin_is_smoothed_as_one_at_it(undiagnosed):
+    recording, truth = fly(ring(4, target=POINT), 4)
+    far = replace(recording.network, target=replace(POINT, keypoints={0: (3.0, 0.0, 4.0)}))
+    result = smooth(replace(recording, network=far))
+    assert result.findings == []
+    assert result.poses.positions == pytest.approx(smooth(recording).poses.positions, abs=1e-3)
+    assert score(result.poses, truth, False).rmse_m < 0.01
 
 
 def test_windows_join_without_a_hole_or_a_step(undiagnosed, monkeypatch):

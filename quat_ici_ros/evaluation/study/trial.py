@@ -9,15 +9,16 @@ import numpy as np
 
 from ...core import rotations
 from ...core.arrays import Floats
-from ...core.state import ATTITUDE_ERROR, EXTRAS, POSITION, POSITION_ERROR, TURN_RATE_ERROR, VELOCITY_ERROR, minus, plus
+from ...core.state import ATTITUDE_ERROR, EXTRAS, POSITION, POSITION_ERROR, TURN_RATE_ERROR, minus, plus
 from ...core.tables import Recording
 from ...core.values import Belief, Estimate
 from ...estimator.estimator import Estimator
 from ...filtering.motion import motion_of
+from ...simulation.feeds import CENTRAL
 from ...simulation.links import Links
 from ...simulation.runner import run_network
 from ...simulation.scene import Scene
-from ..bound import FULL_SIZE, causal_variances, error_axes, linearise, vector_clocks
+from ..bound import FULL_SIZE, POINT_SIZE, causal_variances, error_axes, linearise, vector_clocks
 from ..errors import nees
 from .plan import Case, Plan
 
@@ -76,7 +77,7 @@ def track(flight: Flight, rule: str, links: Links, make_estimator: Callable[[str
     """The errors of the estimators that the nodes run, at each epoch's end."""
     network = flight.recording.network
     network = replace(network, fusion=replace(network.fusion, rule=rule))
-    columns = {name: column for column, name in enumerate(["central"] if rule == "central" else network.cameras)}
+    columns = {name: column for column, name in enumerate([CENTRAL] if rule == "central" else network.cameras)}
     shape, size = (len(flight.truth), len(columns)), len(flight.start.covariance)
     means, covariances = np.full((*shape, flight.truth.shape[1]), np.nan), np.tile(np.eye(size), (*shape, 1, 1))
 
@@ -101,5 +102,5 @@ def bound(flight: Flight, links: Links) -> Trial:
 
 def _sums_by_part(squares: Floats) -> tuple[Floats, Floats]:
     position = squares[..., POSITION_ERROR].sum(axis=-1)
-    is_oriented = squares.shape[-1] >= VELOCITY_ERROR.stop
+    is_oriented = squares.shape[-1] > POINT_SIZE
     return position, squares[..., ATTITUDE_ERROR].sum(axis=-1) if is_oriented else np.full_like(position, np.nan)

@@ -8,7 +8,7 @@ from ...core.findings import Finding, in_words
 from ...core.tables import PoseTable, Recording
 from ...core.values import Status
 from ...evaluation.robots import RobotError
-from ..page import Page, quantity
+from ..page import Page, counted, quantity
 from .accuracy import add_accuracy, add_estimators, add_summary
 from .cameras import add_residuals, add_scene
 from .corrections import add_corrections, add_robots
@@ -31,8 +31,7 @@ def write_report(
     """`estimates` and `statuses` are by estimator: a camera's name, or `central`."""
     flight = Flight(recording, estimates, truth, statuses or {})
     page = Page(f"Flight report: {recording.network.target.name}", subtitle(flight))
-    for line in in_words(findings):
-        page.warning(line)
+    page.warning(*in_words(findings))
     add_flight(page, flight, findings, corrections, robots)
     page.write(Path(path))
 
@@ -46,7 +45,7 @@ def add_flight(
 ) -> None:
     recording = flight.recording
     residuals = {name: residuals_of(recording, name, flight.tracks_for(name)) for name in recording.network.cameras}
-    suspects = [name for name in recording.network.cameras if any(finding.name == name for finding in findings)]
+    suspects = flight.suspects(findings)
     add_summary(page, flight, suspects)
     add_scene(page, flight, suspects)
     add_accuracy(page, flight)
@@ -58,11 +57,10 @@ def add_flight(
 
 def subtitle(flight: Flight) -> str:
     network = flight.recording.network
-    cameras, keypoints = len(network.cameras), len(network.target.keypoints)
     facts = [
         quantity(flight.duration_s, "s"),
-        f"{cameras} camera{'s' * (cameras != 1)}",
-        f"{keypoints} keypoint{'s' * (keypoints != 1)}",
+        counted(len(network.cameras), "camera"),
+        counted(len(network.target.keypoints), "keypoint"),
         "IMU" if network.target.motion == "imu" else "no IMU",
         f"rule {network.fusion.rule} at {network.fusion.rate_hz:g} Hz",
         "no ground truth" if flight.truth is None else "with ground truth",

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Floats, Ints, distinct_stamps
+from ...core.state import ATTITUDE_ERROR, POSITION_ERROR
 from ..page import BLUE, GREY, ORANGE, Page, Plot, quantity
+from ..page.text import MISSING
 from .facts import Flight, rejection_notes, settling_s
 
 
@@ -21,30 +23,31 @@ class _Part(NamedTuple):
 
 
 def add_summary(page: Page, flight: Flight, suspects: Collection[str]) -> None:
-    if flight.shown is not None:
-        scores = list(flight.scores.values())
-        tiles = {"Time tracked": f"{np.mean([flight.tracked_share(name) for name in flight.estimates]):.1%}"}
-        if scores:
-            tiles["Position RMSE"] = quantity(float(np.mean([found.rmse_m for found in scores])), "m")
-            if flight.has_true_orientation:
-                angles = [found.rmse_deg or 0.0 for found in scores]
-                tiles["Orientation RMSE"] = quantity(float(np.mean(angles)), "°")
-            tiles["Position NEES (1 is honest)"] = quantity(float(np.mean([found.nees_position for found in scores])))
-        else:
-            sigmas = [sigma for name in flight.estimates if (sigma := _median_sigma(flight, name)) is not None]
-            tiles["Position σ"] = quantity(float(np.mean(sigmas)) if sigmas else None, "m")
-        tiles["Suspect cameras"] = str(len(suspects))
-        page.tiles(tiles)
-        if flight.truth is not None and not flight.errors:
-            page.warning("The ground truth covers none of the estimates: are both on one clock?")
+    if flight.shown is None:
+        return
+    scores = list(flight.scores.values())
+    tiles = {"Time tracked": f"{np.mean([flight.tracked_share(name) for name in flight.estimates]):.1%}"}
+    if scores:
+        tiles["Position RMSE"] = quantity(float(np.mean([found.rmse_m for found in scores])), "m")
+        if flight.has_true_orientation:
+            angles = [found.rmse_deg or 0.0 for found in scores]
+            tiles["Orientation RMSE"] = quantity(float(np.mean(angles)), "°")
+        tiles["Position NEES (1 is honest)"] = quantity(float(np.mean([found.nees_position for found in scores])))
+    else:
+        sigmas = [sigma for name in flight.estimates if (sigma := _median_sigma(flight, name)) is not None]
+        tiles["Position σ"] = quantity(float(np.mean(sigmas)) if sigmas else None, "m")
+    tiles["Suspect cameras"] = str(len(suspects))
+    page.tiles(tiles)
+    if flight.truth is not None and not flight.errors:
+        page.warning("The ground truth covers none of the estimates: are both on one clock?")
 
 
 def add_accuracy(page: Page, flight: Flight) -> None:
     if flight.shown is None:
         return
     small = (_median_sigma(flight, flight.shown) or 1.0) < 0.1
-    position = _Part("Position", slice(0, 3), "along", *(("mm", 1000.0) if small else ("m", 1.0)))
-    parts = [position, _Part("Orientation", slice(3, 6), "about", "degrees", float(np.degrees(1)))]
+    position = _Part("Position", POSITION_ERROR, "along", *(("mm", 1000.0) if small else ("m", 1.0)))
+    parts = [position, _Part("Orientation", ATTITUDE_ERROR, "about", "degrees", float(np.degrees(1)))]
     parts = parts[: 1 + flight.oriented]
     scored = parts[: 1 + flight.has_true_orientation] if flight.shown in flight.errors else []
     if scored:
@@ -79,8 +82,8 @@ def _row(flight: Flight, name: str) -> dict[str, str]:
     row = {"Estimator": name, "Tracked": f"{flight.tracked_share(name):.1%}"}
     status = flight.statuses.get(name)
     if flight.statuses:
-        row["Times lost"] = str(status.losses) if status else quantity(None)
-        row["Inputs rejected"] = f"{sum(status.rejections.values()):,}" if status else quantity(None)
+        row["Times lost"] = str(status.losses) if status else MISSING
+        row["Inputs rejected"] = f"{sum(status.rejections.values()):,}" if status else MISSING
     row["Own σ, median"] = quantity(_median_sigma(flight, name), "m")
     if found := flight.scores.get(name):
         row["RMSE"] = quantity(found.rmse_m, "m")
@@ -102,7 +105,7 @@ def _sigmas(flight: Flight, name: str, axes: slice) -> Floats:
 
 def _median_sigma(flight: Flight, name: str) -> float | None:
     """The root of the position covariance's trace: what the RMSE should be."""
-    lengths = np.linalg.norm(_sigmas(flight, name, slice(0, 3)), axis=1)
+    lengths = np.linalg.norm(_sigmas(flight, name, POSITION_ERROR), axis=1)
     return float(np.median(lengths)) if np.isfinite(lengths).any() else None
 
 

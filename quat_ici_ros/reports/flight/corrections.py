@@ -26,21 +26,19 @@ Correction = CameraCorrection | ImuCorrection
 def corrected(corrections: Corrections) -> dict[str, Correction]:
     """Those that are not zero."""
     parts = {**dict(sorted(corrections.cameras.items())), IMU: corrections.imu}
-    return {name: each for name, each in parts.items() if each and any(size for size, _ in _sizes(each))}
+    return {name: each for name, each in parts.items() if each and _is_nonzero(each)}
 
 
-def cells(correction: Correction) -> list[str]:
-    """Under `HEADERS`, but for the name."""
-    forms = "{:.1f} ± {:.1f} mm", "{:.2f} ± {:.2f}°", "{:+.1f} ± {:.1f} ms"
-    texts = [form.format(*pair) if pair[0] else MISSING for form, pair in zip(forms, _sizes(correction), strict=True)]
-    return [*texts, f"{1e6 * correction.drift:+.0f} ppm" if correction.drift else MISSING]
+def correction_words(correction: Correction) -> str:
+    """Its parts that are not zero."""
+    parts = zip(HEADERS[1:], _cells(correction), strict=True)
+    return ", ".join(f"{header.lower()} {text}" for header, text in parts if text != MISSING)
 
 
 def correction_notes(corrections: Corrections) -> Iterator[tuple[str, str]]:
     """A name, and a line about it."""
     for name, correction in corrected(corrections).items():
-        parts = zip(HEADERS[1:], cells(correction), strict=True)
-        yield name, "corrected by " + ", ".join(f"{header.lower()} {text}" for header, text in parts if text != MISSING)
+        yield name, f"corrected by {correction_words(correction)}"
 
 
 def swarm_correction_notes(learnt: Mapping[str, Corrections]) -> Iterator[tuple[str, str]]:
@@ -68,8 +66,8 @@ def add_corrections(page: Page, flight: Flight, log: CorrectionLog | None) -> No
     page.heading("Self-calibration")
     final = corrected(gathered(status.corrections for status in flight.statuses.values()))
     series: dict[str, Sequence[tuple[int, Correction]]] = {**dict(sorted(log.cameras.items())), IMU: log.imu}
-    sizes = {name: np.array([_sizes(each) for _, each in rows]) for name, rows in series.items() if rows}
-    sizes = {name: table for name, table in sizes.items() if table[..., 0].any()}
+    series = {name: rows for name, rows in series.items() if any(_is_nonzero(each) for _, each in rows)}
+    sizes = {name: np.array([_sizes(each) for _, each in rows]) for name, rows in series.items()}
     if not (final or sizes):
         page.paragraph("No pose or clock was found to be off, so the network file was used as it is.")
         return
@@ -78,7 +76,7 @@ def add_corrections(page: Page, flight: Flight, log: CorrectionLog | None) -> No
         "The table has the end of the flight. The plots have what was in use, with the sigma as a band."
     )
     if final:
-        page.table(HEADERS, [[name, *cells(correction)] for name, correction in final.items()])
+        page.table(HEADERS, [[name, *_cells(correction)] for name, correction in final.items()])
     largest = sorted(sizes, key=lambda name: -np.abs(sizes[name][..., 0] / np.maximum(sizes[name][..., 1], 1e-9)).max())
     if len(largest) > MOST_PLOTTED:
         page.paragraph(f"These are the {MOST_PLOTTED} that are furthest off, of {len(largest)}.")
@@ -97,6 +95,17 @@ def add_corrections(page: Page, flight: Flight, log: CorrectionLog | None) -> No
         plots += [plot] * bool(drawn)
     if plots:
         page.figures(*plots, columns=2)
+
+
+def _is_nonzero(correction: Correction) -> bool:
+    return any(correction.shift) or any(correction.turn) or bool(correction.clock_s)
+
+
+def _cells(correction: Correction) -> list[str]:
+    """Under `HEADERS`, but for the name."""
+    forms = "{:.1f} ± {:.1f} mm", "{:.2f} ± {:.2f}°", "{:+.1f} ± {:.1f} ms"
+    texts = [form.format(*pair) if pair[0] else MISSING for form, pair in zip(forms, _sizes(correction), strict=True)]
+    return [*texts, f"{1e6 * correction.drift:+.0f} ppm" if correction.drift else MISSING]
 
 
 def _sizes(correction: Correction) -> list[tuple[float, float]]:

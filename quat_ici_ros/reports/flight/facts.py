@@ -1,16 +1,17 @@
 """What a report is made from, and the facts that its sections share."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Floats, Ints
+from ...core.findings import Finding
 from ...core.tables import PoseTable, Recording
 from ...core.values import Status
-from ...evaluation.errors import SETTLING_S, PoseErrors, Score, has_orientations, pose_errors, score
+from ...evaluation.errors import SETTLING_S, PoseErrors, Score, has_orientations, pose_errors, score_of
 from ...filtering.motion import motion_of
 from ..page import GREY, Plot
 
@@ -26,9 +27,8 @@ def settling_s(truth: PoseTable | None) -> float:
 def rejection_notes(statuses: Mapping[str, Status]) -> Iterator[str]:
     """All that was refused, be it enough for a finding or not."""
     examples = {reason: text for status in statuses.values() for reason, text in status.last_rejections.items()}
-    for reason, count in sum(
-        (Counter(status.rejections) for status in statuses.values()), Counter[str]()
-    ).most_common():
+    counts = sum((Counter(status.rejections) for status in statuses.values()), Counter[str]())
+    for reason, count in counts.most_common():
         example = f", such as {examples[reason]}" if reason in examples else ""
         yield f"Rejected as {reason}: {count:,} in all{example}."
 
@@ -83,7 +83,7 @@ class Flight:
         if self.truth is None:
             return {}
         oriented, skip_s = self.has_true_orientation, settling_s(self.truth)
-        scores = {name: score(table, self.truth, oriented, skip_s) for name, table in self.estimates.items()}
+        scores = {name: score_of(errors, self.truth, oriented, skip_s) for name, errors in self.errors.items()}
         return {name: found for name, found in scores.items() if found}
 
     @cached_property
@@ -96,6 +96,10 @@ class Flight:
         period_ns = self.recording.network.fusion.period_ns
         epochs = self.span_ns[1] // period_ns - (self.span_ns[0] - 1) // period_ns  # that end within the span
         return min(len(self.estimates[name].stamps_ns) / max(epochs, 1), 1.0)
+
+    def suspects(self, findings: Sequence[Finding]) -> list[str]:
+        """The cameras that a finding names."""
+        return [name for name in self.recording.network.cameras if any(each.name == name for each in findings)]
 
     def tracks_for(self, camera: str) -> list[PoseTable]:
         """What a camera's detections are compared with: its own estimate, and the shown one where it has none."""

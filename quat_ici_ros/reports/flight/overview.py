@@ -2,20 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from ...core.findings import Finding, in_words
 from ...core.swarm import Swarm
-from ..page import INK, Page, Scene, colour_of, quantity
+from ..page import Page, Scene, colour_of, counted, quantity
 from .facts import Flight
 
 HEADERS = ("Target", "Estimate of", "Tracked for", "Position RMSE", "Position NEES")
 
 
 def overview(title: str, swarm: Swarm, flights: Mapping[str, Flight], findings: Sequence[Finding]) -> Page:
-    page = Page(f"{title}: {len(flights)} target{'s' * (len(flights) != 1)}", ", ".join(swarm.networks))
-    for line in in_words(findings):
-        page.warning(line)
+    page = Page(f"{title}: {counted(len(flights), 'target')}", ", ".join(swarm.networks))
+    page.warning(*in_words(findings))
     rows, scene = [], Scene("The flights and the fixed cameras", aspect=0.44)
     for index, (name, flight) in enumerate(flights.items()):
         score, seconds = flight.scores.get(flight.shown or ""), 0.0
@@ -27,7 +24,7 @@ def overview(title: str, swarm: Swarm, flights: Mapping[str, Flight], findings: 
         rows.append((name, flight.shown, f"{seconds:.1f} s", *errors))
     for name, camera in swarm.cameras.items():
         if not camera.robot:
-            scene.camera(name, np.array(camera.position), np.array(camera.orientation_xyzw), camera.lens, INK, "")
+            scene.camera(name, camera.position, camera.orientation_xyzw, camera.lens)
     named = {finding.name for finding in findings}
     page.table(HEADERS, rows, [index for index, name in enumerate(flights) if name in named])
     page.figures(scene)

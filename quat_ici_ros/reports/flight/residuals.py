@@ -1,7 +1,8 @@
 """How far each detection lies from where the estimated pose puts its keypoint."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,19 +11,21 @@ from ...core.arrays import Flags, Floats, Ints
 from ...core.network import Camera
 from ...core.tables import PoseTable, Recording
 from ...evaluation.errors import interpolate
+from ...filtering.motion import motion_of
 
 ROWS_AT_ONCE = 20_000  # bounds the memory that projecting takes
 MEDIAN_LENGTH_IN_SIGMAS = float(np.sqrt(2 * np.log(2)))  # of a two-dimensional Gaussian
 
 
-class Residuals(NamedTuple):
+@dataclass(frozen=True)
+class Residuals:
     """Detected minus predicted, for the detections made while there was an estimate."""
 
     detections: int  # in all
     stamps_ns: Ints  # on the shared clock
     pixels: Floats  # (n, 2)
 
-    @property
+    @cached_property
     def spread_px(self) -> float | None:
         """The RMS per axis that the median length implies, so that false detections do not count."""
         lengths = np.linalg.norm(self.pixels, axis=1)
@@ -35,9 +38,10 @@ def residuals_of(recording: Recording, name: str, tracks: Sequence[PoseTable]) -
     if table is None:
         return Residuals(0, np.zeros(0, dtype=np.int64), np.zeros((0, 2)))
     stamps_ns = table.stamps_ns + camera.time_offset_ns
-    p_body = np.full((len(stamps_ns), 3), np.nan)
-    for keypoint, position in recording.network.target.keypoints.items():
-        p_body[table.keypoints == keypoint] = position
+    p_body, target = np.full((len(stamps_ns), 3), np.nan), recording.network.target
+    is_oriented = motion_of(target).oriented  # else a track is of the keypoints' centre, and not of the origin
+    for keypoint, position in target.keypoints.items():
+        p_body[table.keypoints == keypoint] = position if is_oriented else 0.0
     pixels = np.full((len(stamps_ns), 2), np.nan)
     for track in tracks:
         pending = np.flatnonzero(np.isnan(pixels[:, 0]))

@@ -33,8 +33,9 @@ class Page:
     def paragraph(self, text: str) -> None:
         self._body.append(f"<p>{escape(text)}</p>")
 
-    def warning(self, text: str) -> None:
-        self._body.append(f'<p class="warning">{escape(text)}</p>')
+    def warning(self, *texts: str) -> None:
+        """A box for each."""
+        self._body += [f'<p class="warning">{escape(text)}</p>' for text in texts]
 
     def code(self, text: str) -> None:
         self._body.append(f"<pre>{escape(text)}</pre>")

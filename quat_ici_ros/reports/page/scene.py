@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ...core.arrays import Floats
 from ...core.lens import Lens
 from ...core.rotations import rotate
-from ..frustum import frustum_corners
+from ..frustum import frustum_corners, roof_of
 from .axis import round_step
 from .text import GREY, INK, colour_of, figure_html, pairs, shortened
 from .thinning import strokes
@@ -95,13 +95,7 @@ class Scene:
         if len(positions) <= MAX_NAMES:
             curves.append(_Curve("post", [np.array([[*p[0, :2], floor], p[0]]) for p in positions], "", GREY))
         curves += self._curves
-        for camera in self._cameras:
-            a, b, c, d = camera.position + depth * camera.corners
-            roof = (a + b) / 2 + 0.14 * (a + b - c - d)  # over the image's top edge
-            apex = camera.position
-            edges = [apex, a, b, apex, c, d, apex, a, roof, b]
-            curves.append(_Curve("band", [np.array([a, b, c, d, a])], "", camera.colour))
-            curves.append(_Curve("edges", [np.array(edges), np.array([b, c]), np.array([a, d])], "", camera.colour))
+        curves += [curve for camera in self._cameras for curve in _frustum(camera, depth)]
         origin = grid[0][0]
         curves.append(_Curve("edges", [np.array([origin, origin + step * axis]) for axis in np.eye(3)], "", GREY))
         names = [(name, origin + 1.15 * step * axis, GREY, 4) for name, axis in zip("xyz", np.eye(3), strict=True)]
@@ -156,12 +150,17 @@ class _View:
     def _project(self, stored: Floats) -> Floats:
         x, y, z = stored.T
         towards, right = x * np.cos(AZIMUTH) + y * np.sin(AZIMUTH), y * np.cos(AZIMUTH) - x * np.sin(AZIMUTH)
-        near, up = (
-            towards * np.cos(ELEVATION) + z * np.sin(ELEVATION),
-            z * np.cos(ELEVATION) - towards * np.sin(ELEVATION),
-        )
+        near = towards * np.cos(ELEVATION) + z * np.sin(ELEVATION)
+        up = z * np.cos(ELEVATION) - towards * np.sin(ELEVATION)
         scale = self.zoom / (1 - near / (EYE_DISTANCE * RADIUS))
         return np.column_stack([right * scale, -up * scale])
+
+
+def _frustum(camera: _Camera, depth: float) -> list[_Curve]:
+    apex, corners = camera.position, camera.position + depth * camera.corners
+    a, b, c, d = corners
+    edges = [np.array([apex, a, b, apex, c, d, apex, a, roof_of(corners), b]), np.array([b, c]), np.array([a, d])]
+    return [_Curve("band", [np.array([a, b, c, d, a])], "", camera.colour), _Curve("edges", edges, "", camera.colour)]
 
 
 def _grid(low: Floats, high: Floats, floor: float, step: float) -> list[Floats]:

@@ -9,6 +9,7 @@ from ...core.arrays import Flags, Floats, Ints
 from ...core.errors import listed
 from ...core.lens import Lens
 from ...core.network import UNLABELLED
+from ...core.state import ORIENTATION, POSITION
 from .gate import REJECTED, UNTESTED, USED, Gate, Predicted
 from .markup import VERDICT_COLOURS, VERDICT_WORDS, coloured, target_colour, text
 from .moment import Image, Member, Moment
@@ -29,7 +30,7 @@ def camera_view(moment: Moment, name: str, gate: Gate | None, zoom: bool) -> str
     kinds, nearest = np.full(len(pixels), UNTESTED), np.full(len(pixels), -1)
     pose = rig.corrected_pose_at(image.stamp_ns) if image else member.pose
     (predicted,) = gate.predict(moment.tracks, [rig.true_stamp_ns(image.stamp_ns) if image else None])
-    if image and (made := rig.view(*image[:3])):
+    if image and (made := rig.view(image.stamp_ns, image.keypoints, image.pixels)):
         view, rows = made
         kinds[:] = REJECTED  # for a pixel that the lens cannot have made
         kinds[rows], nearest[rows] = gate.judge(view, predicted)
@@ -49,7 +50,7 @@ def _projected(predicted: Predicted, lens: Lens | None, pose: Floats | None) -> 
     """NaN for what the camera cannot see."""
     if lens is None or pose is None or not len(predicted.ids):
         return np.full((len(predicted.ids), 2), np.nan)
-    points = (predicted.points - pose[:3]) @ rotations.to_matrix(pose[3:])
+    points = (predicted.points - pose[POSITION]) @ rotations.to_matrix(pose[ORIENTATION])
     with np.errstate(all="ignore"):
         return np.where(lens.sees(points)[:, None], lens.project(points), np.nan)
 

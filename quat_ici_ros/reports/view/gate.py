@@ -8,6 +8,7 @@ import numpy as np
 from ...core import rotations
 from ...core.arrays import Flags, Floats, Ints
 from ...core.network import UNLABELLED
+from ...core.state import ORIENTATION, POSITION, POSITION_ERROR
 from ...core.swarm import Swarm
 from ...core.values import RAY_COVARIANCE, RAY_DIRECTION, RAY_KEYPOINT, View
 from ...filtering.motion import motion_of
@@ -97,17 +98,19 @@ class Gate:
         is_timely, positions, orientations = between_epochs(poses, stamps)
         at[is_timely] = np.c_[positions, orientations]
         if self.oriented[name]:
-            levers = body @ rotations.to_matrix(at[:, 3:]).transpose(0, 2, 1)
+            levers = body @ rotations.to_matrix(at[:, ORIENTATION]).transpose(0, 2, 1)
             covariances = _moved(track.covariance, levers)
         else:  # the pose is the keypoints' centre, and their offsets from it count as noise
             levers = np.zeros((count, len(ids), 3))
             scatter = np.sum((body - body.mean(axis=0)) ** 2, axis=1) / 3
-            covariances = np.tile(track.covariance[:3, :3] + scatter[:, None, None] * np.eye(3), (count, 1, 1, 1))
+            covariances = np.tile(
+                track.covariance[POSITION_ERROR, POSITION_ERROR] + scatter[:, None, None] * np.eye(3), (count, 1, 1, 1)
+            )
         shape, velocity = levers.shape[:2], 0.0 if poses.velocities is None else poses.velocities[-1]
         return Predicted(
             np.broadcast_to(ids, shape),
             np.full(shape, index),
-            at[:, None, :3] + levers,
+            at[:, None, POSITION] + levers,
             covariances,
             np.broadcast_to(velocity, levers.shape),
             np.broadcast_to(is_timely[:, None], shape),

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 
 from ...core.errors import listed
 from ...core.findings import Finding
-from ..flight.corrections import HEADERS, cells
+from ...core.state import POSITION, POSITION_ERROR
+from ..flight.corrections import correction_words
 from ..page.text import MISSING, RED, quantity
 from ..shapes import LINK_COLOUR
 from .markup import VERDICT_COLOURS, VERDICT_WORDS, coloured, state_colour, target_colour, text
@@ -44,8 +45,8 @@ def targets(moment: Moment, names: Sequence[str]) -> str:
     for index, name in enumerate(names):
         label = f"{coloured('●', target_colour(index))} {text(name, 24)}"
         if track := moment.tracks.get(name):
-            place = " ".join(f"{value:.2f}" for value in track.pose[:3])
-            sigma = math.sqrt(max(track.covariance[:3, :3].trace(), 0))
+            place = " ".join(f"{value:.2f}" for value in track.pose[POSITION])
+            sigma = math.sqrt(max(track.covariance[POSITION_ERROR, POSITION_ERROR].trace(), 0))
             rows.append([label, place, quantity(sigma or None, "m"), text(track.estimator, 24)])
         elif name in moment.missing:
             rows.append([label, coloured("no pose", RED), MISSING, MISSING])
@@ -57,11 +58,7 @@ def cameras(moment: Moment, is_live: bool) -> str:
     body = _table(("", "State", "Hears", "Used", "Residual"), [_row(*each) for each in members])
     if not is_live and any(member.used is not None for _, member in members):
         body += '<p class="qi-dim">Used: whole flight. Residual: at its end.</p>'
-    corrected = [(name, cells(member.correction)) for name, member in members if member.correction]
-    notes = [
-        (name, ", ".join(f"{a.lower()} {b}" for a, b in zip(HEADERS[1:], parts, strict=True) if b != MISSING))
-        for name, parts in corrected
-    ]
+    notes = [(name, correction_words(member.correction)) for name, member in members if member.correction]
     lines = [f"<p><b>{text(name, 40)}</b> {text(note)}</p>" for name, note in [*notes, *moment.imu_notes] if note]
     corrections = _section("Corrections", "".join(lines), "corrections") if lines else ""
     return _section("Cameras", body, "cameras") + corrections

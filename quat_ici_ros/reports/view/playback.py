@@ -12,14 +12,14 @@ from ...core.network import ONBOARD, Camera, Fusion
 from ...core.tables import PoseTable
 from ...core.values import MAX_RAYS_PER_VIEW, TrackState
 from ...sensors.camera_model import MAX_POSE_GAP_NS
+from ...simulation.feeds import CENTRAL
 from ..shapes import fresh_ns
 from .moment import TRAIL_NS, UNKNOWN, Image, Member, Moment, Track, best_state
+from .record import LARGEST
 from .result import Result
 from .rig import Rig
 
-LONGEST_GAP_NS = (
-    300_000_000_000  # a longer one in all the data is skipped, so that a wild stamp cannot stretch the slider
-)
+LONGEST_GAP_NS = 300 * 10**9  # a longer one in all the data is skipped, so that a wild stamp cannot stretch the slider
 ACCUSED_PARTS = "camera", "lens", "clock", "robot"
 
 
@@ -41,7 +41,7 @@ class Playback:
     @property
     def landmarks(self) -> Floats:
         result = self._result
-        tables = [*(max(own.values(), key=lambda each: len(each.stamps_ns)) for own in result.estimates.values())]
+        tables = [max(own.values(), key=lambda each: len(each.stamps_ns)) for own in result.estimates.values()]
         tables += result.recording.robot_poses.values() if result.recording else []
         paths = [np.percentile(table.positions, [2, 98], axis=0) for table in tables if len(table.positions)]
         fixed = np.array([camera.position for camera in self._cameras.values() if not camera.robot]).reshape(-1, 3)
@@ -66,7 +66,7 @@ class Playback:
         members: dict[str, Member] = {}
         chosen: Image | str = "Not available: give --network and --recording."
         for name in self._estimators:
-            members[name] = Member(best_state(states.get(name) or states.get("central", ())) or UNKNOWN)
+            members[name] = Member(best_state(states.get(name) or states.get(CENTRAL, ())) or UNKNOWN)
             if name in self._cameras:
                 rig = self._rig(self._cameras[name], now_ns)
                 image = self._image(rig, now_ns)
@@ -114,19 +114,18 @@ class Playback:
         if table and (end := int(table.stamps_ns.searchsorted(until_ns, "right"))):
             stamp_ns = int(table.stamps_ns[end - 1])
             # A recording has no rows for an empty image, so one stands only until the next would have come.
-            usual_ns = np.diff(
-                np.unique(table.stamps_ns[max(end - 2 * MAX_RAYS_PER_VIEW, 0) : end + MAX_RAYS_PER_VIEW])
-            )
+            nearby = slice(max(end - 2 * MAX_RAYS_PER_VIEW, 0), end + MAX_RAYS_PER_VIEW)
+            usual_ns = np.diff(np.unique(table.stamps_ns[nearby]))
             lasts_ns = min(2 * int(np.sort(usual_ns)[len(usual_ns) // 2]), self._fresh_ns) if len(usual_ns) else 0
             if until_ns - stamp_ns < max(lasts_ns, self._period_ns):
                 rows = np.arange(table.stamps_ns.searchsorted(stamp_ns), end)[:MAX_RAYS_PER_VIEW]
-                rows = rows[(np.abs(table.pixels[rows]) < 1e9).all(axis=1)]
+                rows = rows[(np.abs(table.pixels[rows]) < LARGEST).all(axis=1)]
                 return Image(stamp_ns + offset_ns, table.keypoints[rows], table.pixels[rows])
         return "It detects nothing at this time."
 
     def _with_camera(self, member: Member, rig: Rig, image: Image | str, now_ns: int) -> Member:
         name, record = rig.camera.name, self._result.record
-        made = rig.view(*image[:3]) if isinstance(image, Image) else None
+        made = rig.view(image.stamp_ns, image.keypoints, image.pixels) if isinstance(image, Image) else None
         used, residual_px = record.figures.get(name, (None, None)) if record else (None, None)
         return replace(
             member,

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...calibration.online.gathering import CorrectionLog
+from ...core.arrays import Floats
 from ...core.corrections import CameraCorrection
 from ...core.errors import InputError
 from ...core.swarm import Swarm, SwarmRecording
@@ -22,12 +23,13 @@ from ...core.values import SourceStatus, Status
 from ...files.network.update import relative_path
 from ...files.network.writer import write_network
 from ...files.text import read_text
+from ...simulation.feeds import CENTRAL
 from ...simulation.links import Links
 
 FILE_NAME = "playback.json"
 VERSION = 1
 MAX_BYTES = 64 << 20
-LARGEST = 1e9  # of a correction, in any unit
+LARGEST = 1e9  # of a correction or a pixel, in any unit
 
 
 class Origin(NamedTuple):
@@ -127,7 +129,7 @@ def read_record(folder: Path) -> Record | None:
 def _record(folder: Path, entries: Any) -> Record:
     files, links, seed = dict(entries["network"]), entries["links"], entries["simulation_seed"]
     for name, text in files.items():
-        is_lens = name.startswith("lenses/") and name.endswith(".yaml") and name[7:-5].isidentifier()
+        is_lens = name == f"lenses/{Path(name).stem}.yaml" and Path(name).stem.isidentifier()
         if not (isinstance(text, str) and (is_lens or name == "network.yaml") and len(name) < 250):
             raise ValueError(f"{name[:60]!r} is no part of a network")
     if links is not None:
@@ -159,7 +161,7 @@ def ray_figures(sources: Iterable[SourceStatus]) -> tuple[float, float] | None:
 
 def _figures(camera: str, statuses: list[Mapping[str, Status]]) -> tuple[float, float] | None:
     """As its own estimators tell it, or the central one."""
-    own = [status for each in statuses if (status := each.get(camera) or each.get("central"))]
+    own = [status for each in statuses if (status := each.get(camera) or each.get(CENTRAL))]
     return ray_figures([status.sources[camera] for status in own if camera in status.sources])
 
 
@@ -175,7 +177,7 @@ def _correction(stamp_ns: Any, origin: Any, shift: Any, turn: Any, *rest: Any) -
     return _stamp(stamp_ns), CameraCorrection._make(fields)
 
 
-def _total(pixels: Any) -> float:
+def _total(pixels: Floats) -> float:
     return float(pixels[abs(pixels) < LARGEST].sum())
 
 

@@ -18,6 +18,7 @@ from ...files.network.reader import read_swarm
 from ...files.output import read_estimates
 from ...files.recording import network_path_of, read_swarm_recording
 from ...files.text import read_text
+from ...simulation.feeds import CENTRAL
 from ...simulation.swarm import SwarmScene
 from .record import FILE_NAME, MAX_BYTES, Record, read_record
 
@@ -150,7 +151,7 @@ def _named(folder: Path, estimates: Estimates, swarm: Swarm) -> Estimates:
             )
         estimates = {name: tables for name, tables in estimates.items() if name not in unknown}
     estimators = {name for tables in estimates.values() for name in tables}
-    if estimators and estimators.isdisjoint([*swarm.cameras, "central", "smoothed"]):
+    if estimators and estimators.isdisjoint([*swarm.cameras, CENTRAL, "smoothed"]):
         raise InputError(
             f"{folder}: it has poses from {listed(sorted(estimators))}, but the network's cameras are "
             f"{listed(swarm.cameras)}. Give --network the file that it was made with."

@@ -9,6 +9,7 @@ from ...core import rotations
 from ...core.arrays import Floats, Ints
 from ...core.corrections import CameraCorrection
 from ...core.network import Camera
+from ...core.state import ORIENTATION, POSITION
 from ...core.tables import PoseTable
 from ...core.values import RAY_COLUMNS, RAY_DIRECTION, RAY_KEYPOINT, View
 from ...evaluation.errors import interpolate
@@ -56,20 +57,22 @@ class Rig:
         numbered = [(row, u, v) for row, (u, v) in enumerate(pixels.tolist())]
         rays = np.zeros((0, RAY_COLUMNS))
         if numbered:
-            rays = np.array(make_rays(camera.pixel_lens, rotations.to_matrix(pose[3:]), camera.pixel_sigma, numbered))
+            rays = np.array(
+                make_rays(camera.pixel_lens, rotations.to_matrix(pose[ORIENTATION]), camera.pixel_sigma, numbered)
+            )
         rows = rays[:, RAY_KEYPOINT].astype(np.int64)
         rays[:, RAY_KEYPOINT] = keypoints[rows]
         covariance = np.diag(np.repeat([camera.position_sigma, np.radians(camera.orientation_sigma_deg)], 3) ** 2)
         if self.robot and self.robot.covariances is not None:
             covariance = covariance + self.robot.covariances[self._robot_row(stamp_ns)]
-        return self.corrected(View(stamp_ns, pose[:3], rays, covariance, camera.time_offset_sigma**2)), rows
+        return self.corrected(View(stamp_ns, pose[POSITION], rays, covariance, camera.time_offset_sigma**2)), rows
 
     def pixels(self, view: View) -> Floats | None:
         """Of rays as the camera sends them, before the correction."""
         lens, pose = self.camera.pixel_lens, self.pose_at(view.stamp_ns)
         if lens is None or pose is None:
             return None
-        return lens.project(view.rays[:, RAY_DIRECTION] @ rotations.to_matrix(pose[3:]))
+        return lens.project(view.rays[:, RAY_DIRECTION] @ rotations.to_matrix(pose[ORIENTATION]))
 
     @cached_property
     def _corrector(self) -> ViewCorrector | None:
@@ -87,5 +90,5 @@ class Rig:
 
 def composed(position: Floats, orientation: Floats, pose: Floats) -> Floats:
     """A pose that is given in the frame at `position` and `orientation`."""
-    origin = position + rotations.rotate(orientation, pose[:3])
-    return np.concatenate([origin, rotations.multiply(orientation, pose[3:])])
+    origin = position + rotations.rotate(orientation, pose[POSITION])
+    return np.concatenate([origin, rotations.multiply(orientation, pose[ORIENTATION])])

@@ -9,6 +9,7 @@ import numpy as np
 from ...core import rotations
 from ...core.arrays import Floats
 from ...core.lens import Lens
+from ...core.state import ORIENTATION, POSITION
 from ...core.values import RAY_DIRECTION
 from .. import shapes
 from ..frustum import frustum_corners
@@ -70,12 +71,13 @@ class Scene:
         """`names` are those of all targets."""
         shown, sigmas, camera, crowds = options
         only = dict.fromkeys(crowds, camera).get
-        places = {name: member.pose[:3] for name, member in moment.members.items() if member.pose is not None}
+        places = {name: member.pose[POSITION] for name, member in moment.members.items() if member.pose is not None}
         if not self._size:
-            self._frame(np.array([*places.values(), *(track.pose[:3] for track in moment.tracks.values())]))
+            self._frame(np.array([*places.values(), *(track.pose[POSITION] for track in moment.tracks.values())]))
         inks = {name: _rgb(target_colour(index)) for index, name in enumerate(names)}
         oriented = {
-            name: gate.oriented[name] if gate else track.pose[3:6].any() for name, track in moment.tracks.items()
+            name: gate.oriented[name] if gate else track.pose[ORIENTATION][:-1].any()
+            for name, track in moment.tracks.items()
         }
         self._set_lines("cameras", self._frustums(moment))
         self._set_lines("bodies", self._bodies(moment, inks, oriented))
@@ -116,8 +118,8 @@ class Scene:
         size, lines = shapes.camera_size(self._size, self._cameras), []
         for member in moment.members.values():
             if member.rig and member.pose is not None:
-                ends = size * _outline(member.rig.camera.lens) @ rotations.to_matrix(member.pose[3:]).T
-                lines.append((member.pose[:3] + ends, _rgb(member_colour(member))))
+                ends = size * _outline(member.rig.camera.lens) @ rotations.to_matrix(member.pose[ORIENTATION]).T
+                lines.append((member.pose[POSITION] + ends, _rgb(member_colour(member))))
         return lines
 
     def _bodies(self, moment: Moment, inks: dict[str, Floats], oriented: dict[str, Any]) -> Lines:
@@ -126,10 +128,10 @@ class Scene:
         axes = self._axis_length * np.eye(3)
         for name, track in moment.tracks.items():
             if oriented[name]:
-                ends = np.stack([0 * axes, axes @ rotations.to_matrix(track.pose[3:]).T], axis=1)
-                lines.append((track.pose[:3] + ends, np.array([[_rgb(each)] for each in shapes.AXIS_COLOURS])))
+                ends = np.stack([0 * axes, axes @ rotations.to_matrix(track.pose[ORIENTATION]).T], axis=1)
+                lines.append((track.pose[POSITION] + ends, np.array([[_rgb(each)] for each in shapes.AXIS_COLOURS])))
             else:
-                lines.append((track.pose[:3] + 0.25 * np.stack([-axes, axes], axis=1), inks[name]))
+                lines.append((track.pose[POSITION] + 0.25 * np.stack([-axes, axes], axis=1), inks[name]))
         return lines
 
     def _trails(self, moment: Moment, inks: dict[str, Floats]) -> Lines:
@@ -146,7 +148,7 @@ class Scene:
     def _rays(self, moment: Moment, gate: Gate, only: str | None) -> Lines:
         """A rejected ray is drawn whoever's it is."""
         seeing = [(each.rig.camera, each.view) for each in moment.members.values() if each.rig and each.view]
-        targets = [track.pose[:3] for track in moment.tracks.values()]
+        targets = [track.pose[POSITION] for track in moment.tracks.values()]
         inks = np.array([_faded(_rgb(VERDICT_COLOURS[kind]), RAY_STRENGTHS[kind]) for kind in range(3)])
         predictions, lines = gate.predict(moment.tracks, [view.stamp_ns for _, view in seeing]), []
         for (camera, view), predicted in zip(seeing, predictions, strict=True):
@@ -179,8 +181,8 @@ class Scene:
         handle.visible = bool(drawn)
         if drawn:
             poses, diameters = map(np.concatenate, zip(*drawn.values(), strict=True))
-            handle.batched_positions = (poses[:, :3] - self._centre).astype(np.float32)
-            handle.batched_wxyzs = poses[:, [6, 3, 4, 5]].astype(np.float32)
+            handle.batched_positions = (poses[:, POSITION] - self._centre).astype(np.float32)
+            handle.batched_wxyzs = np.roll(poses[:, ORIENTATION], 1, axis=1).astype(np.float32)
             handle.batched_scales = (diameters / 2).astype(np.float32)
             handle.batched_colors = np.array([inks[name] for name in drawn for _ in drawn[name][0]], dtype=np.uint8)
 
@@ -191,7 +193,7 @@ class Scene:
             troubles = [member.state] * (member.state in ("silent", "lost")) + ["suspect"] * member.suspect
             wanted[f"camera {name}"] = " ".join([name, *(f"({word})" for word in troubles)]), place, lift
         for name, track in moment.tracks.items():
-            wanted[f"target {name}"] = name, track.pose[:3], 1.3 * self._axis_length
+            wanted[f"target {name}"] = name, track.pose[POSITION], 1.3 * self._axis_length
         for key, (words, place, height) in wanted.items():
             if key not in self._labels:
                 self._labels[key] = self._scene.add_label(

@@ -63,6 +63,9 @@ void record_image(PyObject *camera, PyObject *association, PyObject *end_ns, boo
   if (residual != Py_None) {
     SET(camera, noise, Py_NewRef(GET(residual, noise)));
     SET(camera, declared, Py_NewRef(GET(residual, declared)));
+    double miss[3];
+    numbers_of(GET(residual, error), 3, miss);
+    SET_NUMBER(camera, miss, dot(3, miss, miss) / 2);
     double noise = NUMBER(residual, noise), common = NUMBER(residual, declared) + NUMBER(error, image_variance);
     if (used) {
       weight += used / ((noise + NUMBER(error, ray_variance) + used * common) * square(NUMBER(residual, distance)));

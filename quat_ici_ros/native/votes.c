@@ -35,7 +35,8 @@ PyObject *kernel_allowed_errors(Pool *pool, PyObject *args) {
     numbers_of(GET(camera, bias), 3, bias);
     double sudden = dot(3, bias, bias) / 2 - CONSTANT(SUDDEN_RATIO) * NUMBER(camera, chance_variance);
     double level = greater(NUMBER(camera, bias_variance), sudden);
-    if (FLAG(camera, outvoted) && sudden > allowed + NUMBER(camera, noise) + declared) level = greater(level, CONSTANT(WORST_VARIANCE));
+    double shown = greater(sudden, NUMBER(camera, miss) / CONSTANT(SUDDEN_RATIO));
+    if (FLAG(camera, outvoted) && shown > allowed + NUMBER(camera, noise) + declared) level = greater(level, CONSTANT(WORST_VARIANCE));
     SET(error, ray_variance, PyFloat_FromDouble(greater(0, CONSTANT(PERSISTENCE) * (level - allowed - declared))));
     SET(error, image_variance, PyFloat_FromDouble(greater(0, allowed - declared)));
   }

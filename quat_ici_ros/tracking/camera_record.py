@@ -45,6 +45,7 @@ class CameraTrust:
     weight: float = 0.0  # its recent information on the position, in 1/m², as of `heard_ns`
     noise: float = 0.0  # these two variances are those of its newest image
     declared: float = 0.0
+    miss: float = 0.0  # and its squared residual per axis, whether it passed the gate or not
     seen: ImageResidual | None = None  # its newest image that was used
     scatter: float = 0.0  # its mean squared residual, over the pixel noise's variance
     bias: Vector3 = (0.0, 0.0, 0.0)
@@ -79,6 +80,7 @@ def record_image(camera: CameraTrust, association: Association, end_ns: int, com
     if residual is None:
         return
     camera.noise, camera.declared = residual.noise, residual.declared
+    camera.miss = math.hypot(*residual.error) ** 2 / 2
     if used:
         variance = residual.noise + error.ray_variance + used * (residual.declared + error.image_variance)
         camera.weight += used / (variance * residual.distance**2)

@@ -26,8 +26,8 @@ def allowed_errors(cameras: Sequence[CameraTrust], usual_variance: float, severa
         allowed = max(PERSISTENCE * usual_variance, camera.prior_variance if several else 0.0)
         sudden = (x * x + y * y + z * z) / 2 - SUDDEN_RATIO * camera.chance_variance
         level = max(camera.bias_variance, sudden)
-        # Its bias grows by clipped steps. Half way there, its rays would pass the gate with far too much weight.
-        if camera.outvoted and sudden > allowed + camera.noise + camera.declared:
+        # Its bias grows by clipped steps. Until then its rays would pass a vague track's gate with all their weight.
+        if camera.outvoted and max(sudden, camera.miss / SUDDEN_RATIO) > allowed + camera.noise + camera.declared:
             level = max(level, WORST_VARIANCE)
         unusual, common = PERSISTENCE * (level - allowed - camera.declared), allowed - camera.declared
         errors.append(CameraError(max(0.0, unusual), max(0.0, common)))

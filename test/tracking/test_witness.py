@@ -9,6 +9,7 @@ from quat_ici_ros import Links, read_recording, run_network
 from quat_ici_ros.evaluation import errors
 from quat_ici_ros.files.recording import read_ground_truth
 from quat_ici_ros.simulation import faults
+from quat_ici_ros.simulation.layouts import DRONE, ring
 from quat_ici_ros.simulation.scene import simulate
 from quat_ici_ros.tracking.search.trials import Trial, startable
 from support import mistakes
@@ -151,3 +152,15 @@ def test_a_camera_that_was_outvoted_does_not_help_the_next_to_overthrow_the_trac
     score = judged(run, truth, 3, 5)[1]
     assert score.p99_m < 0.1  # the two agree on a place 0.3 m away
     assert score.nees_position < 2
+
+
+@pytest.mark.parametrize(("cameras", "link_rate", "seed"), [(6, 0.2, 3), (4, 0.2, 5), (3, 0.3, 3), (3, 0.3, 0)])
+def test_with_no_imu_and_poor_links_a_knock_is_not_taken_for_the_targets_motion(cameras, link_rate, seed):
+    """The track is then often vague enough to zigzag between the knocked camera and the rest."""
+    recording, truth = simulate(ring(cameras, target=replace(DRONE, motion="constant_velocity", imu=None)), 9, seed)
+    knocked = faults.knocked(recording, "cam1", 6, (0, 2, 0) if seed % 2 else (2, 0, 0))
+    tables = run_network(knocked, Links(link_rate, seed)).estimates.values()
+    misses = [errors.pose_errors(table, truth) for table in tables]
+    nees = np.concatenate([errors.nees(each.position, each.covariances[:, :3, :3]) for each in misses])
+    assert len(nees) > 0.95 * cameras * 9 * 20
+    assert np.sum(nees > 10) <= 1  # of the knocked camera, if it has heard no other since

@@ -82,8 +82,10 @@ class Initiator:
         ladder = self._track_filter.noise.ladder(track.dynamics, now_ns) if self._fusion.adaptive else []
         alone = len({source for source, _ in views}) == 1
         # While some cameras agree with the track, loose dynamics would only let it zigzag to the others.
+        # And a jolt shows in all that see it: one camera by itself may as well have been knocked.
         if track.state is TRACKING and track.assessment.support >= DISPUTE_MARGIN:
-            ladder = _gently(track.dynamics, ladder)
+            doubters = sum(camera.doubt > 0 and not camera.outvoted for camera in track.trust.cameras)
+            ladder = _gently(track.dynamics, ladder) if doubters > 1 else []
         if track.state is past.state is TRACKING and track.assessment.dissent:
             for dynamics in ladder:
                 if (trial := self._trials.from_past(track, past, dynamics, window)) and not trial.is_vague:

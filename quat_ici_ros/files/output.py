@@ -3,7 +3,6 @@
 import errno
 import json
 import os
-import secrets
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
@@ -14,7 +13,7 @@ from ..core.errors import InputError, quoted
 from ..core.findings import Finding
 from ..core.network import Network
 from ..core.tables import PoseTable
-from .tables.poses import ESTIMATE_HEADER, estimate_lines, read_pose_csv
+from .tables.poses import ESTIMATE_HEADER, estimate_blocks, read_pose_csv
 
 MANIFEST = ".quat-ici-files"  # what the last result consists of, so that the next one removes that and nothing else
 _RECORDING_PARTS = (
@@ -68,7 +67,7 @@ def write_atomically(path: Path | str, text: str) -> None:
             return
         path = Path(os.path.realpath(path))
         path.parent.mkdir(parents=True, exist_ok=True)
-        temporary = path.with_name(f".quat-ici-unfinished-{secrets.token_hex(6)}")
+        temporary = path.with_name(f".quat-ici-unfinished-{os.urandom(6).hex()}")
         try:
             with temporary.open("xb") as file:
                 file.write(data)
@@ -85,13 +84,13 @@ def write_estimates(folder: Path | str, estimates: Mapping[str, PoseTable]) -> N
     """`<name>.csv` and `<name>.tum` for each table, straight into a folder: stage it with `staged_folder`."""
     for name, poses in estimates.items():
         with (
-            Path(folder, file_name(name, ".csv")).open("w", encoding="ascii") as csv,
-            Path(folder, file_name(name, ".tum")).open("w", encoding="ascii") as tum,
+            Path(folder, file_name(name, ".csv")).open("wb") as csv,
+            Path(folder, file_name(name, ".tum")).open("wb") as tum,
         ):
-            csv.write(ESTIMATE_HEADER + "\n")
-            for csv_line, tum_line in estimate_lines(poses):
-                csv.write(csv_line)
-                tum.write(tum_line)
+            csv.write(f"{ESTIMATE_HEADER}\n".encode())
+            for csv_lines, tum_lines in estimate_blocks(poses):
+                csv.write(csv_lines)
+                tum.write(tum_lines)
 
 
 def folder_of(stage: Path, network: Network) -> Path:

@@ -12,13 +12,13 @@ from ..core.network import UNLABELLED, Network
 from ..core.swarm import Swarm, SwarmRecording
 from ..core.tables import DetectionTable, ImuTable, PoseTable, Recording
 from . import bags
-from .bags.reader import only_images
+from .bags.parts import only_images
 from .network.reader import only_network, read_swarm
 from .network.writer import write_network
 from .output import file_name, staged_folder
 from .tables.layout import Column
 from .tables.ordering import detection_table, imu_table, restart_in
-from .tables.poses import STAMP, exact_csv_lines, exact_tum_lines, read_pose_csv, read_tum
+from .tables.poses import STAMP, exact_csv_lines, exact_lines, exact_tum_lines, read_pose_csv, read_tum
 from .tables.reader import Table, read_table
 
 IMU_HEADER = "#timestamp [ns]," + ",".join(
@@ -252,5 +252,4 @@ def _detection_lines(detections: Mapping[str, DetectionTable]) -> Iterator[str]:
 
 def _imu_lines(imu: ImuTable) -> Iterator[str]:
     yield IMU_HEADER + "\n"
-    for stamp_ns, row in zip(imu.stamps_ns.tolist(), np.c_[imu.angular_rates, imu.specific_forces], strict=True):
-        yield f"{stamp_ns},{','.join(map(repr, row.tolist()))}\n"
+    yield from exact_lines(imu.stamps_ns, np.c_[imu.angular_rates, imu.specific_forces])

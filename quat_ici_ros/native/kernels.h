@@ -65,7 +65,7 @@ const double *find_keypoint(const Array *keypoints, double id);
 #define KERNELS(X) \
   X(packed_factor) X(packed_rays) X(sound_prior_body) \
   X(allowed_errors) X(cast_votes) \
-  X(difference) X(exp) X(log) X(multiply) X(plain_columns) X(rotate) X(skew) X(to_matrix) \
+  X(difference) X(exp) X(log) X(multiply) X(plain_columns) X(rotate) X(skew) X(to_matrix) X(stamped_text) \
   X(align) X(check_belief) X(check_view) X(ci) X(correct) X(ici) X(make_rays) X(propagate) X(update_with_rays) \
   X(calibration_rows) X(transition) X(turned_samples) X(carry_errors) X(shear_position) X(stack_rows) \
   X(calibration_error) X(candidates) X(correlated) X(duplicate) X(inflated) X(record_images) X(total_variance) \

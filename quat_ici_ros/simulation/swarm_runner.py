@@ -3,21 +3,22 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..core.network import ONBOARD, Network
-from ..core.swarm import SwarmRecording
+from ..core.swarm import Swarm, SwarmRecording
 from ..core.tables import DetectionTable, Recording
 from ..core.values import RAY_KEYPOINT
-from ..swarm.estimator import Message, SwarmEstimator
-from ..swarm.member import Member
-from ..swarm.pool import Blobs
-from ..vehicle.estimator import Vehicles, vehicle_names
 from .feeds import CENTRAL, camera_feeds, imu_feeds
 from .links import Links, Post
 from .runner import Logbook, Run, epoch_spans, require_priors, run_network
+
+if TYPE_CHECKING:  # loaded only where detections need labels
+    from ..swarm.estimator import Message, SwarmEstimator
+    from ..swarm.member import Member
+    from ..swarm.pool import Blobs
 
 Progress = Callable[[int, int], None]
 
@@ -77,34 +78,42 @@ class _Labels:
         self.named: dict[str, list[Blobs]] = {}
         self._waiting: dict[Member, list[Blobs]] = {}
 
-    def add(self, member: Member, blobs: Blobs) -> None:
+    def add(self, member: "Member", blobs: "Blobs") -> None:
         self._waiting.setdefault(member, []).append(blobs)
 
-    def file(self, published: Mapping[str, Member]) -> None:
+    def file(self, published: Mapping[str, "Member"]) -> None:
         for name, member in published.items():
             kept = [each for each in self._waiting.pop(member, ()) if each.view.stamp_ns >= member.forgotten_ns]
             self.named.setdefault(name, []).extend(kept)
 
 
+def _estimators(swarm: Swarm, labels: Mapping[str, _Labels], onboard: bool) -> dict[str, "SwarmEstimator"]:
+    """One for each of `labels`, and the vehicles' if `onboard`."""
+    from ..swarm.estimator import SwarmEstimator
+    from ..vehicle.estimator import Vehicles, vehicle_names
+
+    is_central = swarm.fusion.rule == "central"
+    estimators = {
+        name: SwarmEstimator(swarm, None if is_central else name, on_labels=own.add) for name, own in labels.items()
+    }
+    if onboard:
+        require_priors(swarm.fusion)
+        estimators[ONBOARD] = Vehicles(swarm, vehicle_names(swarm))
+    return estimators
+
+
 def _run_together(
     recording: SwarmRecording, links: Links, progress: Progress | None, onboard: bool = False
 ) -> SwarmRun:
-    swarm, spans, labels = recording.swarm, epoch_spans(recording), {}
-    cameras: dict[str, str | None] = {name: name for name in swarm.cameras}
-    estimators = {}
-    for name, camera in ({CENTRAL: None} if swarm.fusion.rule == "central" else cameras).items():
-        labels[name] = _Labels()
-        estimators[name] = SwarmEstimator(swarm, camera, on_labels=labels[name].add)
-    watching = list(estimators)
-    if onboard:
-        require_priors(swarm.fusion)
-        estimators[ONBOARD], labels[ONBOARD] = Vehicles(swarm, vehicle_names(swarm)), _Labels()
-    post = Post[Message](swarm.cameras, links, {name: each.add_prior for name, each in estimators.items()})
+    swarm, spans = recording.swarm, epoch_spans(recording)
+    labels = {name: _Labels() for name in ([CENTRAL] if swarm.fusion.rule == "central" else swarm.cameras)}
+    estimators = _estimators(swarm, labels, onboard)
+    post: Post[Message] = Post(swarm.cameras, links, {name: each.add_prior for name, each in estimators.items()})
     feeds = camera_feeds(swarm.cameras, recording, estimators)
     for name, table in recording.imus.items():
         feeds += imu_feeds(swarm.networks[name].target, table, [each.named[name] for each in estimators.values()])
     logbooks = {
-        name: Logbook(watching) if each.target.count else Logbook(estimators, onboard)
+        name: Logbook(labels) if each.target.count else Logbook(estimators, onboard)
         for name, each in swarm.tracked.items()
     }
     period_ns, done, total = swarm.fusion.period_ns, 0, sum(map(len, spans))
@@ -122,7 +131,8 @@ def _run_together(
             post.land(end_ns)
             for name, estimator in estimators.items():
                 closed, published = estimator.close(end_ns), estimator.published()
-                labels[name].file(published)
+                if name in labels:
+                    labels[name].file(published)
                 for target, estimates in closed.items():
                     for estimate in estimates:
                         logbooks[target].add(name, estimate, published[target])
@@ -139,7 +149,7 @@ def _run_together(
     return SwarmRun(runs, {name: recording.part(name, _tables(recording, blobs)) for name, blobs in taken.items()})
 
 
-def _tables(recording: SwarmRecording, images: list[Blobs]) -> dict[str, DetectionTable]:
+def _tables(recording: SwarmRecording, images: list["Blobs"]) -> dict[str, DetectionTable]:
     """By camera, on its own clock."""
     tables: dict[str, list[DetectionTable]] = {}
     for camera, view, pixels in images:

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from dataclasses import astuple, dataclass, replace
+from decimal import ROUND_DOWN, ROUND_UP, Context, Decimal
 from types import SimpleNamespace
 
 import numpy as np
@@ -520,6 +521,28 @@ def test_printed_refuses_what_it_has_no_room_for():
             NATIVE.printed([[1.0]], [cell], ",")
 
 
+@pytest.mark.parametrize("in_seconds", [False, True])
+def test_stamped_text(in_seconds):
+    sizes = [0, 1, 9, 10, 10**9 - 1, 10**9, 1_403_715_524_907_143_168, 2**63 - 1]
+    stamps = [*sizes, *(-size for size in sizes), -(2**63)]
+    table, cells = np.random.default_rng(0).normal(size=(len(stamps), 2)), [(1, 9, "f"), (0, 14, "g")]
+    for count in (0, len(stamps)):
+        arguments = stamps[:count], in_seconds, table[:count], cells, " "
+        assert NATIVE.stamped_text(*arguments) == READABLE["stamped_text"](*arguments)
+    with pytest.raises(ValueError, match="one stamp"):
+        NATIVE.stamped_text(stamps[1:], in_seconds, table, cells, " ")
+
+
+def test_plain_columns_round_long_numbers_as_python_does():
+    """Beside a tie between two doubles, the last of 19 digits decides."""
+    random, cells = np.random.default_rng(0), []
+    for low in (random.uniform(1, 10, 5000) * 10.0 ** random.integers(-11, 19, 5000)).tolist():
+        tie = (Decimal(low) + Decimal(np.nextafter(low, np.inf))) / 2
+        cells += [f"{Context(digits, way).plus(tie):f}" for digits in (17, 19, 20) for way in (ROUND_DOWN, ROUND_UP)]
+    (column,) = NATIVE.plain_columns(cells, ",", "d")
+    assert np.frombuffer(column).tolist() == list(map(float, cells))
+
+
 def test_plain_columns_to_the_last_bit():
     random = np.random.default_rng(0)
     numbers = (random.normal(size=20_000) * 10.0 ** random.integers(-8, 12, 20_000)).tolist()
@@ -532,17 +555,19 @@ def test_plain_columns_to_the_last_bit():
     assert np.frombuffer(columns[1]).tolist() == numbers
 
 
-@pytest.mark.parametrize("kind", "dqs")
+@pytest.mark.parametrize("kind", "dqts")
 @pytest.mark.parametrize("separator", ",. ")
 def test_plain_columns_of_odd_cells(kind, separator):
     cells = ["", " ", "-", ".", "-.", "-0", "-0.0", ".5", "5.", "1.2.3", "+1", " 1", "1 ", "1_0", "1e3", "1e", "--1"]
     cells += ["0x1", "nan", "-inf", "1e999", "é", "\u0661", '"1"', "1#", "1,2", "1\0"]
-    cells += ["0" * 30 + "7", "9" * 400, "0." + "1" * 30]
+    cells += ["0" * 30 + "7", "9" * 400, "0." + "1" * 30, "0." + "0" * 25, "0." + "0" * 25 + "1"]
+    cells += ["1.5", "0.000000001", "1.0000000001", "9223372036.854775807", "9223372036.854775808", "18446744074.0"]
     cells += [str(each) for each in (2**63 - 1, 2**63, -(2**63), -(2**63) - 1, 2**64 + 1)]
     for cell in cells:
         for lines in ([f"1{separator}{cell}"], [f"{cell}{separator}1"], [f"1{separator}1", cell], []):
-            arguments = lines, separator, 2 * kind
-            assert NATIVE.plain_columns(*arguments) == READABLE["plain_columns"](*arguments), lines
+            for kinds in (f"s{kind}", f"{kind}s"):
+                arguments = lines, separator, kinds
+                assert NATIVE.plain_columns(*arguments) == READABLE["plain_columns"](*arguments), lines
 
 
 @pytest.mark.parametrize("count", [0, 1, 9])

@@ -1,4 +1,4 @@
-"""Bags as recordings and as results, with no ROS. `rosbags` is imported only once a bag is really opened."""
+"""Bags as recordings and as results, with no ROS. What reads them is imported only once one is really opened."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
@@ -10,7 +10,6 @@ from ...core.network import Network
 from ...core.swarm import Swarm, SwarmRecording
 from ...core.tables import PoseTable, Recording
 from .parts import METADATA, name_parts, parts_of, storage_files
-from .reader import recording_in, truth_in
 
 if TYPE_CHECKING:
     from ..images.folders import Footage
@@ -31,6 +30,8 @@ def read_bag(path: Path | str, network: Network) -> Recording:
 
 
 def read_swarm_bag(path: Path | str, swarm: Swarm, beside_images: bool = False) -> SwarmRecording:
+    from .reader import recording_in
+
     with _open(Path(path)) as bag:
         return recording_in(bag, swarm, beside_images)
 
@@ -46,6 +47,8 @@ def footage_in_bag(path: Path, swarm: Swarm) -> Iterator["Footage"]:
 
 def read_bag_truth(path: Path | str, network: Network) -> PoseTable | None:
     """The poses on `<target>/ground_truth`, if the bag has any."""
+    from .reader import truth_in
+
     with _open(Path(path), is_quiet=True) as bag:
         return truth_in(bag, network)
 

@@ -5,7 +5,7 @@ from pathlib import Path, PurePath
 
 import yaml
 
-from ...core.errors import listed, notice
+from ...core.errors import InputError, listed, notice
 
 METADATA = "metadata.yaml"
 # Its storage, then what its recorder or an archiver may have added.
@@ -41,6 +41,12 @@ def parts_of(folder: Path, is_quiet: bool = False) -> tuple[list[Path], list[str
         return present, []
     kept = [path for path in present if any(name.startswith(path.name) for name in names)]
     return kept, [name for name in names if not any(name.startswith(path.name) for path in kept)]
+
+
+def only_images(path: Path) -> InputError:
+    return InputError(
+        f"{path}: it holds images, but no detections. Run `quat-ici detect` on it, and use what that writes."
+    )
 
 
 def _natural_order(path: Path) -> str:

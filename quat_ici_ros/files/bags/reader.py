@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from array import array
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,23 +12,20 @@ import numpy as np
 from ...core.arrays import Floats, Ints
 from ...core.errors import InputError, listed, notice
 from ...core.lens import Lens
-from ...core.network import UNLABELLED, Network
+from ...core.network import UNLABELLED, Camera, Network
+from ...core.state import ORIENTATION, POSE, POSITION
 from ...core.swarm import Swarm, SwarmRecording
 from ...core.tables import DetectionTable, ImuTable, PoseTable
 from ...core.values import Rejection
 from .. import messages
 from ..messages import UnusableMessage
 from ..tables.ordering import detection_table, imu_table, pose_table, restart_in
+from ..tables.poses import UNIT_WITHIN, are_covariances
+from .parts import only_images
 from .topics import Input, find_inputs, find_truth, no_imu, with_found_detections
 
 if TYPE_CHECKING:
     from .storage import Bag
-
-
-def only_images(path: Path) -> InputError:
-    return InputError(
-        f"{path}: it holds images, but no detections. Run `quat-ici detect` on it, and use what that writes."
-    )
 
 
 def recording_in(bag: "Bag", swarm: Swarm, beside_images: bool = False) -> SwarmRecording:
@@ -62,14 +58,10 @@ def recording_in(bag: "Bag", swarm: Swarm, beside_images: bool = False) -> Swarm
         raise InputError(
             f"{bag.path}: no camera ever detects the target: {next(iter(refusals), 'every image is empty')}."
         )
-    cameras = dict(network.cameras)
-    for name, collector in lenses.items():
-        if len(collector.lenses) > 1:
-            raise InputError(
-                f"{bag.path}: {name}'s CameraInfo changes during the bag, but a recording has one lens per camera. "
-                "Split the bag there, or give a calibration file in place of camera_info_topic."
-            )
-        cameras[name] = replace(cameras[name], lens=next(iter(collector.lenses), cameras[name].lens))
+    cameras = {
+        name: _with_lens(bag, camera, lenses[name].lenses) if name in lenses else camera
+        for name, camera in network.cameras.items()
+    }
     robot_poses = {name: collector.table() for name, collector in robots.items()}
     samples = {name: collector.table() for name, collector in imus.items()}
     recording = SwarmRecording(swarm.changed(cameras=cameras), detections, samples, robot_poses)
@@ -77,6 +69,15 @@ def recording_in(bag: "Bag", swarm: Swarm, beside_images: bool = False) -> Swarm
         if name not in samples and recording.needs_imu(name):
             raise no_imu(bag, swarm, swarm.networks[name])
     return recording
+
+
+def _with_lens(bag: "Bag", camera: Camera, lenses: set[Lens]) -> Camera:
+    if len(lenses) > 1:
+        raise InputError(
+            f"{bag.path}: {camera.name}'s CameraInfo changes during the bag, but a recording has one lens per camera. "
+            "Split the bag there, or give a calibration file in place of camera_info_topic."
+        )
+    return replace(camera, lens=next(iter(lenses), camera.lens))
 
 
 def truth_in(bag: "Bag", network: Network) -> PoseTable | None:
@@ -176,20 +177,18 @@ class _Images(_Collector):
 class _Poses(_Collector):
     def add(self, message: Any) -> None:
         position, orientation, covariance = messages.pose_of(message)
-        if not abs(math.hypot(*orientation) - 1) < 0.1:
+        if not abs(math.hypot(*orientation) - 1) <= UNIT_WITHIN:
             raise UnusableMessage(Rejection.BAD_QUATERNION, "its orientation is not a unit quaternion")
-        if covariance is not None and not _is_covariance(covariance):
+        if covariance is not None and not (np.isfinite(covariance).all() and are_covariances(covariance)):
             raise UnusableMessage(Rejection.BAD_COVARIANCE, "its covariance is not symmetric and positive")
         entries = [0.0] * 36 if covariance is None else covariance.ravel().tolist()
         self.append([messages.stamp_of(message)], [*position, *orientation, *entries])
 
     def table(self) -> PoseTable:
         stamps_ns, values = self.columns()
-        covariances = values[:, 7:].reshape(-1, 6, 6) if values[:, 7:].any() else None
-        # What is of unit length already keeps every bit, as it does from a CSV file.
-        lengths = np.linalg.norm(values[:, 3:7], axis=1, keepdims=True)
-        orientations = values[:, 3:7] / np.where(np.abs(lengths - 1) < 1e-14, 1, lengths)
-        return pose_table(stamps_ns, values[:, :3], orientations, covariances)
+        entries = values[:, POSE.stop :]
+        covariances = entries.reshape(-1, 6, 6) if entries.any() else None
+        return pose_table(stamps_ns, values[:, POSITION], values[:, ORIENTATION], covariances)
 
 
 class _Lenses(_Collector):
@@ -210,11 +209,3 @@ def _collect(bag: "Bag", collectors: Mapping[Input, _Collector]) -> None:
             collector.take(message)
     for source, collector in collectors.items():
         collector.account(f"{bag.path}: {source.topic}")
-
-
-def _is_covariance(matrix: Floats) -> bool:
-    largest = np.abs(matrix).max()
-    if not math.isfinite(largest):
-        return False
-    scaled = matrix / largest
-    return bool(np.abs(scaled - scaled.T).max() < 1e-4 and np.linalg.eigvalsh(scaled)[0] > -1e-4)

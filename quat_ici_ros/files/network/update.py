@@ -78,9 +78,14 @@ def flow_text(value: Any) -> str:
         return "[" + ", ".join(map(flow_text, value)) + "]"
     if isinstance(value, float):
         return re.sub(r"^(-?\d+)e", r"\1.0e", repr(value))
-    if isinstance(value, str) and re.fullmatch(r"[A-Za-z_./][\w./-]*", value) and yaml.safe_load(value) == value:
-        return value
-    return json.dumps(value, ensure_ascii=False)
+    return value if isinstance(value, str) and _needs_no_quotes(value) else json.dumps(value, ensure_ascii=False)
+
+
+def _needs_no_quotes(text: str) -> bool:
+    """Not `no`, `null` or `.5`, which YAML 1.1 takes for other types."""
+    other_types = yaml.SafeLoader.yaml_implicit_resolvers.get(text[:1], ())
+    is_word = re.fullmatch(r"(?!\.\.\.$)[A-Za-z_./][\w./-]*", text) is not None
+    return is_word and not any(pattern.match(text) for _, pattern in other_types)
 
 
 def relative_path(path: Path, folder: Path) -> str:

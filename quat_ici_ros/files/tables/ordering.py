@@ -32,6 +32,8 @@ def pose_table(
     velocities: Floats | None = None,
 ) -> PoseTable:
     """A thing is in one place at a time: of several rows with one stamp, the one that sorts first is kept."""
+    lengths = np.linalg.norm(orientations_xyzw, axis=1, keepdims=True)
+    orientations_xyzw = orientations_xyzw / np.where(np.abs(lengths - 1) < 1e-14, 1, lengths)  # a unit keeps every bit
     parts = (positions, orientations_xyzw, None if covariances is None else covariances.reshape(-1, 36), velocities)
     keep = _order(stamps_ns, *(column for part in parts if part is not None for column in part.T))
     keep = keep[np.unique(stamps_ns[keep], return_index=True)[1]]
@@ -58,7 +60,8 @@ def restart_in(stamps_ns: Ints, values: Floats) -> int | None:
 
 def _order(stamps_ns: Ints, *others: NDArray[Any]) -> Ints:
     """The rows to keep, sorted by stamp and then by each other column."""
-    if np.all(stamps_ns[1:] > stamps_ns[:-1]):
+    is_later, second = stamps_ns[1:] > stamps_ns[:-1], others[0]
+    if np.all(is_later | ((stamps_ns[1:] == stamps_ns[:-1]) & (second[1:] > second[:-1]))):
         return np.arange(len(stamps_ns))
     keys = (stamps_ns, *others)
     order = np.lexsort(keys[::-1])

@@ -2,7 +2,6 @@
 
 import csv
 import math
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal, InvalidOperation
@@ -16,7 +15,7 @@ from numpy.typing import NDArray
 from ...core.arrays import Floats, Ints, distinct_stamps
 from ...core.errors import InputError, notice, quoted
 from ..text import may_be_thousands, open_text, plain_number, to_float
-from .cells import plain_columns
+from .cells import plain_columns, plain_seconds
 from .layout import SPACES, Column, Layout, find_layout, is_comment, split, trimmed
 
 MAX_TABLE_BYTES = 4 << 30  # about a day of an IMU at 500 Hz
@@ -28,7 +27,7 @@ _BLOCK_LENGTH = 1 << 18  # read at a time, which keeps memory flat
 _FASTEST_SENSOR_HZ = 5000
 _ROWS_COMPARED = 50  # with the last, to tell whether it was cut
 _MISSING = ("", "nan", "-nan", "na", "n/a", "none", "null")
-_TYPE_CODES = {"number": "d", "nanoseconds": "q", "id": "q"}
+_TYPE_CODES = {"number": "d", "nanoseconds": "q", "id": "q", "seconds": "t"}
 _ROUNDED = "Export the file again from its source. In a spreadsheet, import the stamps as text."
 
 Block = tuple[Ints, dict[Column, NDArray[Any]]]  # the rows' line numbers, and their values
@@ -214,7 +213,7 @@ class _Cells:
                     self._note_point(column, cells, lines)
                     return numbers
             else:
-                return np.array(list(map(_plain_seconds if column.kind == "seconds" else int, cells)), np.int64)
+                return np.array(list(map(plain_seconds if column.kind == "seconds" else int, cells)), np.int64)
         except (ValueError, OverflowError):
             pass
         parse = self._number if column.kind == "number" else self._integer
@@ -279,13 +278,6 @@ class _Cells:
         if not cell.strip():
             return InputError(f"{self.path}:{line}: {column.name} is empty. Fill it in, or remove the row.")
         return InputError(f"{self._place(column, cell, line)} is not a number. Mend or remove the row.")
-
-
-def _plain_seconds(cell: str) -> int:
-    match = re.fullmatch(r"(\d+)\.(\d{0,9})", cell)
-    if not match:
-        raise ValueError(cell)
-    return int(match[1] + match[2].ljust(9, "0"))
 
 
 def _check_not_truncated(table: Table, stamps_ns: Ints) -> None:

@@ -15,7 +15,8 @@ from ..calibration import Calibration
 from ..calibration.stages import Stage, rig_of
 from ..core.errors import InputError
 from ..files.lenses import LensFile
-from ..files.network.reader import read_swarm, write_updated_network
+from ..files.network.reader import read_swarm
+from ..files.network.update import write_updated_network
 from ..files.output import write_atomically
 from ..files.recording import network_path_of, read_swarm_recording
 from ..reports import calibration_text

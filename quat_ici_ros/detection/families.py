@@ -3,6 +3,8 @@
 import re
 from typing import NamedTuple
 
+APRILTAG_PIXEL_OFFSET = 0.5  # the library measures from the first pixel's corner, and lenses from its centre
+
 
 class Family(NamedTuple):
     cells: int  # along the edge between two detected corners

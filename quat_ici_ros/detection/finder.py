@@ -45,7 +45,7 @@ class Finder:
     def __init__(self, swarm: Swarm, camera: str) -> None:
         self.camera = own = swarm.cameras[camera]
         self._tags = swarm.pooled.target.tags
-        self._ids_by_target = {name: set(n.target.tags) for name, n in swarm.tracked.items() if n.target.tags}
+        self._tagged = [name for name, each in swarm.tracked.items() if each.target.tags]
         self._has_look_alikes = any(each.target.count and each.target.tags for each in swarm.networks.values())
         self._wants_spots = any(each.is_unlabelled(own.detections) for each in swarm.networks.values())
         ids: dict[str, set[int]] = {}
@@ -65,8 +65,8 @@ class Finder:
     def find(self, picture: Picture, outlook: Outlook | None = None) -> tuple[list[int], Floats]:
         """Keypoint ids and their pixels. With no `outlook` nothing may be missed, whatever that costs."""
         lens = self.camera.pixel_lens
-        if lens and picture.box[2:] != (lens.width, lens.height):
-            finding = wrong_size(self.camera, *picture.box[2:])
+        if lens and picture.box.stop != (lens.width, lens.height):
+            finding = wrong_size(self.camera, *picture.box.stop)
             raise UnusableImage(Rejection.OUT_OF_RANGE, "an image of another size than its lens", finding)
         sightings = self._find_tags(picture, lens, outlook) if self._tags else []
         keypoints = [key for each in sightings for key in self._tags[each.tag_id].keypoints]
@@ -103,7 +103,7 @@ class Finder:
     def _must_sweep(self, found: set[int], outlook: Outlook | None) -> bool:
         if outlook is None:
             return len(found) < len(self._tags) or self._has_look_alikes
-        known = [name in outlook.tracked for name in self._ids_by_target]
+        known = [name in outlook.tracked for name in self._tagged]
         if not found and not any(known):
             return True
         return self._since_sweep >= (SWEEP_WHILE_TRACKING if all(known) else SWEEP_WHILE_SOME_MISSING)
@@ -113,7 +113,7 @@ class Finder:
         return window_round(*sighting, self._tags[sighting.tag_id].family, SLACK + move)
 
     def _search(self, picture: Picture, window: Window, lens: Lens | None) -> list[Sighting]:
-        grey, origin = picture.grey(window.box), window.box[:2]
+        grey, origin = picture.grey(window.box), window.box.start
         step = max(int(window.cell / AMPLE_CELL), 1)
         sightings = []
         for thinning in dict.fromkeys((step, 1)):  # in full if thinning hid it
@@ -132,14 +132,13 @@ class Finder:
         try:
             spots = find_spots(picture.grey(picture.box), threshold, MAX_RAYS_PER_VIEW)
         except TooManySpots as error:
-            cure = f"Shorten its exposure, or raise cameras.{self.camera.name}.detections.threshold from {threshold:g}."
-            finding = Finding(
-                "detector", self.camera.name, "image_too_bright", f"{self.camera.name} has {error}.", cure
-            )
+            name = self.camera.name
+            cure = f"Shorten its exposure, or raise cameras.{name}.detections.threshold from {threshold:g}."
+            finding = Finding("detector", name, "image_too_bright", f"{name} has {error}.", cure)
             raise UnusableImage(Rejection.OVERSIZED, str(error), finding) from None
         for each in sightings:  # a tag's white cells are no lights
             box = window_round(*each, self._tags[each.tag_id].family, 0).box
-            spots = spots[np.any((spots < box[:2]) | (spots >= box[2:]), axis=1)]
+            spots = spots[np.any((spots < box.start) | (spots >= box.stop), axis=1)]
         return spots
 
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.errors import InputError
-from .families import FAMILIES
+from ..core.network import TAG_LIBRARIES
+from .families import APRILTAG_PIXEL_OFFSET, FAMILIES
 
-APRILTAG_PIXEL_OFFSET = 0.5  # the AprilTag library measures from the first pixel's corner
 SMALLEST_IMAGE = 12  # pixels a side. No tag fits in less, and the AprilTag library crashes on a sliver
 ARUCO_SIZES = (50, 100, 250, 1000)
 _VENV = "`pip install {}` in a venv, as docs/installing.md shows under Optional libraries"
@@ -35,16 +35,20 @@ class TagLibrary(Protocol):
 
 def opencv(purpose: str) -> Any:
     try:
-        module = importlib.import_module("cv2")
+        return _import_opencv()
     except ImportError as error:
         raise InputError(f"{purpose} needs OpenCV ({error}). Install it with {_GET_OPENCV}.") from None
+
+
+def _import_opencv() -> Any:
+    module = importlib.import_module("cv2")
     module.setNumThreads(1)  # its threads would spin on the cores that the estimators need
     return module
 
 
 def open_library(family: str, ids: Collection[int], wanted: str | None = None) -> TagLibrary:
     """The `wanted` one of `apriltag` and `opencv`, or else the first that is installed and knows the family."""
-    able = [name for name in ("apriltag", "opencv") if getattr(FAMILIES[family], name)]
+    able = [name for name in TAG_LIBRARIES if getattr(FAMILIES[family], name)]
     if wanted and wanted not in able:
         raise InputError(f"the library {wanted} does not know the family {family}. Leave detections.library out.")
     problems, cures = [], {"apriltag": _VENV.format("pyapriltags"), "opencv": _GET_OPENCV}
@@ -96,8 +100,7 @@ class _OpenCv:
     name = "opencv"
 
     def __init__(self, family: str, highest_id: int) -> None:
-        module = importlib.import_module("cv2")
-        module.setNumThreads(1)
+        module = _import_opencv()
         if not hasattr(module, "aruco"):
             raise ImportError(f"this OpenCV {module.__version__} was built without its aruco module")
         self._aruco = aruco = module.aruco

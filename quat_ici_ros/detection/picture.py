@@ -16,14 +16,22 @@ class Box(NamedTuple):
     bottom: int
 
     @property
+    def start(self) -> tuple[int, int]:
+        return self.left, self.top
+
+    @property
+    def stop(self) -> tuple[int, int]:
+        return self.right, self.bottom
+
+    @property
     def area(self) -> int:
         return max(self.right - self.left, 0) * max(self.bottom - self.top, 0)
 
     def within(self, other: "Box") -> "Box":
-        return Box(*map(max, self[:2], other[:2]), *map(min, self[2:], other[2:]))
+        return Box(*map(max, self.start, other.start), *map(min, self.stop, other.stop))
 
     def joined(self, other: "Box") -> "Box":
-        return Box(*map(min, self[:2], other[:2]), *map(max, self[2:], other[2:]))
+        return Box(*map(min, self.start, other.start), *map(max, self.stop, other.stop))
 
     def grown(self, pixels: int) -> "Box":
         return Box(self.left - pixels, self.top - pixels, self.right + pixels, self.bottom + pixels)

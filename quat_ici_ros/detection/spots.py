@@ -47,6 +47,5 @@ def _centroid(values: Ints, labels: Ints, label: int) -> Floats | None:
     if not (total := weights.sum()):
         return None
     height, width = values.shape
-    return np.asarray(
-        np.array([weights.sum(axis=0) @ np.arange(width), weights.sum(axis=1) @ np.arange(height)]) / total
-    )
+    u, v = weights.sum(axis=0) @ np.arange(width), weights.sum(axis=1) @ np.arange(height)
+    return np.array([u / total, v / total])

@@ -10,6 +10,7 @@ from ..core import rotations
 from ..core.arrays import Floats
 from ..core.lens import Lens
 from ..core.network import Camera, Target
+from ..core.state import ATTITUDE_ERROR, ORIENTATION, POSITION, POSITION_ERROR, total_variance
 from ..core.values import Estimate
 from ..swarm.estimator import SwarmEstimator
 from .families import FAMILIES
@@ -40,7 +41,7 @@ class Outlook(NamedTuple):
 
 def window_round(tag_id: int, corners: Floats, family: str, margin: float) -> Window:
     """Holds the whole printed tag, and `margin` pixels more."""
-    cells, total_cells = FAMILIES[family][:2]
+    cells, total_cells = FAMILIES[family].cells, FAMILIES[family].total_cells
     us, vs = corners.T.tolist()
     width, height = max(us) - min(us), max(vs) - min(vs)
     margin += max(width, height) * (total_cells / cells - 1) / 2
@@ -77,10 +78,9 @@ class Lookout:
 
     def note_robot_pose(self, stamp_ns: int, position: Iterable[float], orientation_xyzw: Iterable[float]) -> None:
         pose = np.array([*position, *orientation_xyzw], dtype=float)
-        if (np.abs(pose) < _FARTHEST).all() and abs(
-            np.linalg.norm(pose[3:]) - 1
-        ) < 0.1:  # else the estimator refuses it
-            self._robot = stamp_ns, pose[:3], rotations.to_matrix(rotations.normalised(pose[3:]))
+        # Any other pose is refused by the estimator.
+        if (np.abs(pose) < _FARTHEST).all() and abs(np.linalg.norm(pose[ORIENTATION]) - 1) < 0.1:
+            self._robot = stamp_ns, pose[POSITION], rotations.to_matrix(rotations.normalised(pose[ORIENTATION]))
 
     def outlook(self, stamp_ns: int, lens: Lens | None) -> Outlook:
         """For an image with this stamp, on the camera's own clock."""
@@ -97,10 +97,8 @@ class Lookout:
             stamp_ns += round(correction.clock_s * 1e9)
             if correction.moves:
                 shift, turn = correction.transform
-                origin, R_world_camera = (
-                    shift + rotations.rotate(turn, origin),
-                    rotations.to_matrix(turn) @ R_world_camera,
-                )
+                origin = shift + rotations.rotate(turn, origin)
+                R_world_camera = rotations.to_matrix(turn) @ R_world_camera
         estimates = {name: found for name in self._targets if (found := self._estimator.predict(name, stamp_ns))}
         windows: list[Window] = []
         for name, estimate in estimates.items():
@@ -108,7 +106,7 @@ class Lookout:
             levers = self._corners[name] @ rotations.to_matrix(estimate.orientation_xyzw).T
             points = (estimate.position + ahead_s * estimate.velocity - origin + levers) @ R_world_camera
             doubt = self._doubt(estimate, self._corners[name]) + ACCELERATION * ahead_s**2 / 2
-            is_oriented = estimate.pose_covariance[3:, 3:].trace() < _ORIENTED
+            is_oriented = total_variance(estimate.pose_covariance, ATTITUDE_ERROR) < _ORIENTED
             windows += _windows(self._targets[name], points, doubt, is_oriented, lens, slack)
         return Outlook(tuple(windows), frozenset(estimates))
 
@@ -116,7 +114,8 @@ class Lookout:
         """How far, in metres, a corner may be from its prediction."""
         variances = estimate.pose_covariance.diagonal().tolist()
         lever = float(np.abs(corners).max())
-        return SIGMAS * math.sqrt(max(variances[:3]) + lever**2 * sum(variances[3:]) + self._camera.position_sigma**2)
+        variance = max(variances[POSITION_ERROR]) + lever**2 * sum(variances[ATTITUDE_ERROR])
+        return SIGMAS * math.sqrt(variance + self._camera.position_sigma**2)
 
 
 def _windows(target: Target, points: Floats, doubt: float, is_oriented: bool, lens: Lens, slack: float) -> list[Window]:

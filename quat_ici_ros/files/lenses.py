@@ -78,8 +78,9 @@ class LensFile:
 
     def poses(self) -> dict[str, Floats]:
         """`T_frame_optical` (4, 4) of each camera that has one, in the file's own frame and unit of length."""
-        found = {"kalibr": _kalibr_poses, "anipose": _anipose_poses}[self.tool] if self.tool != "single" else None
-        poses = found(self.cameras) if found else {}
+        if self.tool == "single":
+            return {}
+        poses = (_kalibr_poses if self.tool == "kalibr" else _anipose_poses)(self.cameras)
         # Before its extrinsic step, a tool writes the identity for every camera.
         return {} if all(np.allclose(pose, np.eye(4)) for pose in poses.values()) else poses
 
@@ -260,5 +261,7 @@ def _transform(value: Value) -> Floats:
     return matrix
 
 
-def is_rotation(matrix: Floats) -> bool:
-    return bool(np.allclose(matrix @ matrix.T, np.eye(3), atol=0.01) and np.linalg.det(matrix) > 0)
+def is_rotation(matrix: Floats, tolerance: float = 0.01) -> bool:
+    if np.abs(matrix).max() > 2:  # whose products might overflow
+        return False
+    return bool(np.abs(matrix @ matrix.T - np.eye(3)).max() < tolerance and np.linalg.det(matrix) > 0)

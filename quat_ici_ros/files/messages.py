@@ -10,6 +10,8 @@ from ..core.arrays import Floats, Quaternion, Vector3
 from ..core.lens import COEFFICIENT_COUNTS, Lens
 from ..core.network import UNLABELLED, Camera, Network
 from ..core.values import MAX_RAYS_PER_VIEW, Rejection
+from ..detection.families import APRILTAG_PIXEL_OFFSET
+from .lenses import is_rotation
 
 # The network file's name for each kind of topic, and the message that it carries.
 DETECTION_MESSAGES = {
@@ -25,10 +27,8 @@ POSE_MESSAGES = {
     "pose_with_covariance": "geometry_msgs/msg/PoseWithCovarianceStamped",
     "odometry": "nav_msgs/msg/Odometry",
 }
-CAMERA_INFO_MESSAGE = "sensor_msgs/msg/CameraInfo"
+CAMERA_INFO_MESSAGE, IMU_MESSAGE = "sensor_msgs/msg/CameraInfo", "sensor_msgs/msg/Imu"
 
-# AprilTag measures from the top-left pixel's corner; lenses are calibrated from that pixel's centre.
-APRILTAG_PIXEL_OFFSET = 0.5
 MAX_OBJECTS = 4096  # tags or boxes in one message, the target's or not
 ROTATION_TOLERANCE = 1e-3  # of a matrix that was written with four decimals
 
@@ -51,9 +51,8 @@ class Pose(NamedTuple):
 
 
 def detections_topic(camera: Camera) -> str:
-    return (
-        camera.detections.topic or f"{camera.name}/{'image_raw' if camera.detections.type == 'image' else 'detections'}"
-    )
+    source = camera.detections
+    return source.topic or f"{camera.name}/{'image_raw' if source.type == 'image' else 'detections'}"
 
 
 def stamp_of(message: Any) -> int:
@@ -84,7 +83,7 @@ def lens_of(info: Any) -> Lens:
         raise UnusableMessage(Rejection.MALFORMED, "CameraInfo says that the camera is uncalibrated (K[0] is 0)")
     if min(k[0], k[4]) <= 0 or (p.any() and min(p[0], p[5]) <= 0):
         raise UnusableMessage(Rejection.OUT_OF_RANGE, "CameraInfo's K or P has a focal length that is not positive")
-    if r.any() and not _is_rotation(r.reshape(3, 3)):
+    if r.any() and not is_rotation(r.reshape(3, 3), ROTATION_TOLERANCE):
         raise UnusableMessage(Rejection.MALFORMED, "CameraInfo's R is not a rotation")
     model, distortion = _distortion(info.distortion_model, d)
     roi, bin_x, bin_y = info.roi, info.binning_x or 1, info.binning_y or 1
@@ -199,9 +198,3 @@ def _distortion(model: str, coefficients: Floats) -> tuple[str, tuple[float, ...
         detail = f"CameraInfo has {len(coefficients)} distortion coefficients, but {model} has {count}"
         raise UnusableMessage(Rejection.MALFORMED, detail)
     return model, tuple(coefficients[:count].tolist())
-
-
-def _is_rotation(matrix: Floats) -> bool:
-    if np.abs(matrix).max() > 2:
-        return False
-    return bool(np.abs(matrix @ matrix.T - np.eye(3)).max() < ROTATION_TOLERANCE and np.linalg.det(matrix) > 0)

@@ -1,7 +1,7 @@
 """Reads and writes a recording: a folder with a network file, detections, and an IMU's or robots' data."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -68,29 +68,27 @@ def _checked_network_path(path: Path, network_path: Path | str | None) -> Path:
 
 def read_beside_images(path: Path, swarm: Swarm, network_path: Path) -> SwarmRecording:
     """All of a recording but what the cameras of the type `image` saw."""
-    if not os.path.lexists(path / "images"):
+    from .images.folders import FOLDER, sources_in  # with the detectors, which a replay never loads
+
+    if not os.path.isdir(path / FOLDER):  # noqa: PTH112
         return bags.read_swarm_bag(path, swarm, beside_images=True)
     has_others = len(swarm.filming) < len(swarm.cameras) and os.path.lexists(path / "detections.csv")
     tables = _read_detections(path, swarm.pooled, network_path) if has_others else {}
     others = {name: table for name, table in tables.items() if name not in swarm.filming}
-    filmed = [name for name in swarm.filming if any((path / "images").glob(f"{name}*"))]
-    return _with_sensors(path, swarm, network_path, others, filmed)
+    _require_lenses(swarm, swarm.filming, network_path)
+    return _with_sensors(path, swarm, network_path, others, sources_in(path, swarm.filming))
 
 
 def _read(path: Path, swarm: Swarm, network_path: Path) -> SwarmRecording:
     if not os.path.lexists(path / "detections.csv"):
         return bags.read_swarm_bag(path, swarm)
-    return _with_sensors(path, swarm, network_path, _read_detections(path, swarm.pooled, network_path), [])
+    return _with_sensors(path, swarm, network_path, _read_detections(path, swarm.pooled, network_path))
 
 
 def _with_sensors(
-    path: Path, swarm: Swarm, network_path: Path, detections: dict[str, DetectionTable], filmed: list[str]
+    path: Path, swarm: Swarm, network_path: Path, detections: dict[str, DetectionTable], filmed: Iterable[str] = ()
 ) -> SwarmRecording:
-    for name in detections:
-        if swarm.cameras[name].lens is None:
-            raise InputError(
-                f"{network_path}: cameras.{name}: a folder holds no CameraInfo. Give this camera a 'calibration' file."
-            )
+    _require_lenses(swarm, detections, network_path)
     imus, seen = {}, SwarmRecording(swarm, detections)
     for name, network in swarm.networks.items():
         file = path / _imu_file(network)
@@ -100,14 +98,22 @@ def _with_sensors(
     return SwarmRecording(swarm, detections, imus, robots)
 
 
+def _require_lenses(swarm: Swarm, cameras: Iterable[str], network_path: Path) -> None:
+    for name in cameras:
+        if swarm.cameras[name].lens is None:
+            raise InputError(
+                f"{network_path}: cameras.{name}: a folder holds no CameraInfo. Give this camera a 'calibration' file."
+            )
+
+
 def _imu_file(network: Network) -> str:
     return f"imu/{file_name(network.target.name, '.csv')}" if network.in_swarm else "imu.csv"
 
 
 def _truth_file(network: Network | None) -> str:
-    return (
-        f"groundtruth/{file_name(network.target.name, '.tum')}" if network and network.in_swarm else "groundtruth.tum"
-    )
+    if network and network.in_swarm:
+        return f"groundtruth/{file_name(network.target.name, '.tum')}"
+    return "groundtruth.tum"
 
 
 def network_path_of(path: Path | str, network_path: Path | str | None = None) -> Path:

@@ -11,7 +11,7 @@ from ..core.network import UNLABELLED, DetectionSource, Target
 from ..core.swarm import Swarm, SwarmRecording
 from ..core.tables import PoseTable, Recording
 from .layouts import DRONE, ring
-from .paths import FlightPath, Wave
+from .paths import QUARTER_TURN, FlightPath, Wave
 from .swarm import SwarmScene
 
 Absences = Mapping[int, Sequence[tuple[float, float]]]  # by the target's place in the file: from when to when, in s
@@ -50,7 +50,7 @@ def _swinging(offset: float, sign: float, harmonic: int, rate: float = 1.0) -> F
 def _orbiting(sign: float) -> FlightPath:
     """About a point that wanders, 14 cm from the other, so that each passes before the other in every camera."""
     shared = Wave((0.8, 0, 0), 0.7), Wave((0, 0.8, 0), 0.5, 1.0)
-    own = Wave((0.07 * sign, 0, 0), 3.0), Wave((0, 0.07 * sign, 0), 3.0, np.pi / 2), Wave((0, 0, 0.03), 2.5 + sign)
+    own = Wave((0.07 * sign, 0, 0), 3.0), Wave((0, 0.07 * sign, 0), 3.0, QUARTER_TURN), Wave((0, 0, 0.03), 2.5 + sign)
     return FlightPath((0.0, 0.0, 1.5), (*shared, *own), heading=sign, heading_rate=0.3)
 
 

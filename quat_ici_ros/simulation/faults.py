@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..core import rotations
-from ..core.arrays import Flags, Ints, Vector3
+from ..core.arrays import Flags, Ints, Vector3, vector3
 from ..core.network import PoseSource
 from ..core.tables import DetectionTable, ImuTable, PoseTable, Recording
 
@@ -40,15 +40,14 @@ def miscalibrated(recording: Recording, seed: int, metres: float, degrees: float
     random = np.random.default_rng(seed)
     sigmas = {"position_sigma": metres, "orientation_sigma_deg": degrees} if declared else {}
     for name, camera in recording.network.cameras.items():
-        position = tuple(random.normal(camera.position, metres).tolist())
-        x, y, z = random.normal(0, degrees, 3).tolist()
-        recording = turned(with_camera(recording, name, position=position, **sigmas), name, (x, y, z))
+        position, turn_deg = vector3(random.normal(camera.position, metres)), vector3(random.normal(0, degrees, 3))
+        recording = turned(with_camera(recording, name, position=position, **sigmas), name, turn_deg)
     return recording
 
 
 def knocked(recording: Recording, name: str, at_s: float, rotation_vector_deg: Vector3) -> Recording:
     """From then on the camera is turned about its own axes. What leaves its image is dropped."""
-    table, lens = recording.detections[name], recording.network.cameras[name].lens
+    table, lens = recording.detections[name], recording.network.cameras[name].pixel_lens
     assert lens is not None
     after = during(recording, table.stamps_ns, at_s, np.inf)
     directions, _, valid = lens.unproject(table.pixels)

@@ -10,6 +10,7 @@ from ..core import rotations
 from ..core.arrays import Floats, Quaternion, Vector3, vector3
 
 UP = np.array([0.0, 0.0, 1.0])
+QUARTER_TURN = np.pi / 2
 RAMP_S = 4.0  # from a hover to full speed: gentle, as a pilot takes off
 # The path's own time during that ramp. Its slope goes from 0 to 1 with two continuous derivatives, as the jerk needs.
 RAMP = np.polyint([6.0, -15.0, 10.0, 0.0, 0.0, 0.0])
@@ -92,7 +93,7 @@ class FlightPath:
     def _derivative(self, own_time: Floats, order: int) -> Floats:
         total = np.zeros((len(own_time), 3))
         for amplitude, frequency, phase in self.waves:
-            total += np.outer(frequency**order * np.sin(frequency * own_time + phase + order * np.pi / 2), amplitude)
+            total += np.outer(frequency**order * np.sin(frequency * own_time + phase + order * QUARTER_TURN), amplitude)
         return total
 
     def _own_time(self, times_s: Floats) -> list[Floats]:
@@ -113,7 +114,6 @@ class Volume(NamedTuple):
 
 
 # Each shape's waves in a unit volume, with frequencies as multiples of the lap's.
-QUARTER_TURN = np.pi / 2
 SHAPES: dict[str, tuple[Wave, ...]] = {
     # Its frequencies have no short common period, and the changing acceleration makes heading observable.
     "tour": (

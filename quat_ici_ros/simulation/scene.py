@@ -10,6 +10,7 @@ import numpy as np
 from ..core import rotations
 from ..core.arrays import Floats, Ints, Quaternion
 from ..core.network import UNLABELLED, Network
+from ..core.swarm import Swarm
 from ..core.tables import DetectionTable, PoseTable, Recording
 from ..core.values import MAX_RAYS_PER_VIEW
 from .coverage import fitted_path, robot_paths
@@ -144,7 +145,7 @@ class Scene:
     def next(self, duration_s: float) -> tuple[Recording, PoseTable]:
         """All that happens in the next `duration_s`, and the truth. Each sensor reports on its own clock."""
         recording, truth = self.next_labelled(duration_s)
-        return replace(recording, detections=as_reported(self.network, recording.detections)), truth
+        return replace(recording, detections=as_reported(Swarm.of(self.network), recording.detections)), truth
 
     def next_labelled(self, duration_s: float) -> tuple[Recording, PoseTable]:
         """As `next`, with each detection's true id, even where the detector gives none."""
@@ -189,13 +190,18 @@ def simulate(
     return Scene(network, seed, start_ns, settings, **options).next(duration_s)
 
 
-def as_reported(network: Network, detections: Mapping[str, DetectionTable]) -> dict[str, DetectionTable]:
+def gives_no_labels(swarm: Swarm, camera: str) -> bool:
+    """A camera that reads images looks for lights if any one target needs that, though others carry tags."""
+    return any(each.is_unlabelled(swarm.cameras[camera].detections) for each in swarm.networks.values())
+
+
+def as_reported(swarm: Swarm, detections: Mapping[str, DetectionTable]) -> dict[str, DetectionTable]:
     """Without the ids of the cameras whose detectors give none, and in an order that does not give them away."""
     tables = dict(detections)
     for name, table in detections.items():
-        if network.is_unlabelled(network.cameras[name].detections):
+        if gives_no_labels(swarm, name):
             mixed = table.take(np.lexsort((table.pixels[:, 0], table.stamps_ns)))
-            named = network.target.tag_corners if network.cameras[name].detections.type == "image" else ()
+            named = swarm.pooled.target.tag_corners if name in swarm.filming else ()
             keypoints = np.where(np.isin(mixed.keypoints, list(named)), mixed.keypoints, UNLABELLED)
             tables[name] = replace(mixed, keypoints=keypoints)
     return tables

@@ -11,7 +11,7 @@ from ..core.state import ATTITUDE_ERROR, POSITION_ERROR
 from ..core.tables import DetectionTable, ImuTable, PoseTable
 from ..sensors.imu_mount import ImuMount
 from .coverage import sees
-from .paths import Kinematics
+from .paths import UP, Kinematics
 
 # Columns of a detector's uniform draws for one image.
 IS_FALSE, FALSE_KEYPOINT, FALSE_PIXEL, MISSES = 0, 1, slice(2, 4), slice(4, None)
@@ -87,7 +87,8 @@ class Detector:
             return DetectionTable(stamps_ns[:0], self._ids, np.zeros((0, 2)))
         shape = len(stamps_ns), len(self._ids)
         origins, R_world_camera = camera_poses(camera, robot)
-        points = target.positions[:, None] + self._points_body @ _transposed(target.orientations_xyzw)
+        R_world_body = rotations.to_matrix(target.orientations_xyzw)
+        points = target.positions[:, None] + self._points_body @ R_world_body.transpose(0, 2, 1)
         points_camera = ((points - origins[:, None]) @ R_world_camera).reshape(-1, 3)
         in_view = sees(camera, points_camera)
         pixels = self._noise.standard_normal((*shape, 2)) * camera.pixel_sigma
@@ -111,11 +112,8 @@ class Detector:
         pixels = pixels[found]
         if self._clutter_rate:
             more_images, more_columns, places = self._clutter(len(stamps_ns))
-            images, columns, pixels = (
-                np.r_[images, more_images],
-                np.r_[columns, more_columns],
-                np.r_[pixels, places * (size - 1)],
-            )
+            images, columns = np.r_[images, more_images], np.r_[columns, more_columns]
+            pixels = np.r_[pixels, places * (size - 1)]
             order = np.lexsort((pixels[:, 0], columns, images))  # so that the order does not give the true one away
             images, columns, pixels = images[order], columns[order], pixels[order]
         return DetectionTable(stamps_ns[images] - camera.time_offset_ns, self._ids[columns], pixels)
@@ -141,10 +139,8 @@ class Localiser:
         seed: np.random.SeedSequence,
     ) -> None:
         self._sigmas = np.repeat([position_sigma, np.radians(orientation_sigma_deg)], 3)
-        self._walk = (
-            np.array([source.position_drift, source.position_drift, np.radians(source.heading_drift_deg)])
-            / rate_hz**0.5
-        )
+        drifts = source.position_drift, source.position_drift, np.radians(source.heading_drift_deg)
+        self._walk = np.array(drifts) / rate_hz**0.5
         self._random, self._slips = np.random.default_rng(seed), np.random.default_rng(seed.spawn(1)[0])
         self._last: tuple[Floats, Floats, float] | None = None  # the true position, its error, and the heading's
 
@@ -164,10 +160,8 @@ class Localiser:
         position, error, heading = self._last or (motion.positions[0], np.zeros(3), 0.0)
         slips = self._slips.standard_normal(motion.positions.shape) * self._walk
         headings = heading + np.cumsum(slips[:, 2])
-        turns, steps = (
-            rotations.exp(np.outer(headings, (0, 0, 1))),
-            np.diff(motion.positions, axis=0, prepend=[position]),
-        )
+        turns = rotations.exp(np.outer(headings, UP))
+        steps = np.diff(motion.positions, axis=0, prepend=[position])
         errors = error + np.cumsum(rotations.rotate(turns, steps) - steps + slips * (1, 1, 0), axis=0)
         self._last = motion.positions[-1], errors[-1], headings[-1]
         orientations = rotations.multiply(turns, motion.orientations_xyzw)
@@ -186,15 +180,9 @@ def detectable_keypoints(network: Network, source: DetectionSource) -> list[int]
 
 def camera_poses(camera: Camera, robot: Kinematics | None) -> tuple[Floats, Floats]:
     """The optical frame's origins (n, 3) and rotations (n, 3, 3) in the world; n is 1 for a fixed camera."""
-    origin, rotation = (
-        np.array([camera.position], dtype=float),
-        rotations.to_matrix(np.array([camera.orientation_xyzw])),
-    )
+    origin = np.array([camera.position], dtype=float)
+    rotation = rotations.to_matrix(np.array([camera.orientation_xyzw]))
     if robot is None:
         return origin, rotation
     R_world_robot = rotations.to_matrix(robot.orientations_xyzw)
     return robot.positions + R_world_robot @ origin[0], R_world_robot @ rotation
-
-
-def _transposed(orientations_xyzw: Floats) -> Floats:
-    return rotations.to_matrix(orientations_xyzw).transpose(0, 2, 1)

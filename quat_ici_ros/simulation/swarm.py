@@ -8,11 +8,11 @@ import numpy as np
 
 from ..core import rotations
 from ..core.arrays import Vector3
-from ..core.network import Network, Target
+from ..core.network import UNLABELLED, Network, Target
 from ..core.swarm import Swarm, SwarmRecording
 from ..core.tables import DetectionTable, PoseTable, Recording
 from .paths import FlightPath
-from .scene import Scene, as_reported, with_lenses
+from .scene import Scene, as_reported, gives_no_labels, with_lenses
 from .sensors import camera_poses
 
 LEAD_S = 17.0  # of each target over the one before it: no small multiple of any path's period
@@ -59,13 +59,13 @@ class SwarmScene:
         return parts, {name: truth for name, (_, truth) in flights.items()}
 
     def joined(self, parts: Mapping[str, Recording], duration_s: float) -> SwarmRecording:
-        network, seen = self.swarm.pooled, [part.detections for part in parts.values()]
+        swarm, seen = self.swarm, [part.detections for part in parts.values()]
         if self._lamps:
             lit = self._lamps.next_labelled(duration_s)[0].detections
-            seen.append({name: lit[name] for name in lit if network.is_unlabelled(network.cameras[name].detections)})
-        merged = {name: DetectionTable.merged([own[name] for own in seen if name in own]) for name in network.cameras}
+            seen.append({name: _without_ids(lit[name]) for name in lit if gives_no_labels(swarm, name)})
+        merged = {name: DetectionTable.merged([own[name] for own in seen if name in own]) for name in swarm.cameras}
         imus = {name: part.imu for name, part in parts.items() if part.imu}
-        return SwarmRecording(self.swarm, as_reported(network, merged), imus, next(iter(parts.values())).robot_poses)
+        return SwarmRecording(swarm, as_reported(swarm, merged), imus, next(iter(parts.values())).robot_poses)
 
     def _unhidden(self, name: str, recording: Recording) -> Mapping[str, DetectionTable]:
         """Without the detections whose keypoints lie behind another target's hull."""
@@ -104,6 +104,10 @@ def simulate_swarm(
 def _ahead(path: FlightPath, seconds: float) -> FlightPath:
     waves = tuple(wave._replace(phase=wave.phase + wave.frequency * seconds) for wave in path.waves)
     return replace(path, waves=waves, heading=path.heading + path.heading_rate * seconds)
+
+
+def _without_ids(table: DetectionTable) -> DetectionTable:
+    return replace(table, keypoints=np.full_like(table.keypoints, UNLABELLED))
 
 
 def _lamps_in(network: Network, places: Sequence[Vector3]) -> Network:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from quat_ici_ros.cli.main import main
-from quat_ici_ros.core.network import DetectionSource
+from quat_ici_ros.core.network import DetectionSource, PoseSource
 from quat_ici_ros.detection import batch
 from quat_ici_ros.files.messages import COMPRESSED_IMAGE_MESSAGE, IMAGE_MESSAGE
 from quat_ici_ros.files.network.writer import write_network
@@ -90,6 +90,17 @@ def test_what_cannot_be_searched_exits_2_with_its_cause(flight, capsys, spoil, w
     assert detect(flight) == 2
     assert words in capsys.readouterr().err
     assert not (flight.parent / "found").exists()
+
+
+def test_a_robots_poses_come_along_with_its_own_cameras_images_whatever_their_letter_case(flight):
+    riding = replace(SWARM.cameras["cam0"], robot=PoseSource("odom"))
+    write_network(flight, SWARM.changed(cameras={"cam0": riding, "cam": replace(riding, name="cam")}))
+    (flight / "robots").mkdir()
+    (flight / "robots/cam0.tum").write_text("1700000000.0 1 2 3 0 0 0 1\n")
+    for folder in ("cam0", "Cam0"):
+        next((flight / "images").iterdir()).rename(flight / "images" / folder)
+        assert detect(flight) == 0
+        assert read_recording(flight.parent / "found").robot_poses["cam0"].positions.tolist() == [[1, 2, 3]]
 
 
 def test_the_users_network_file_is_not_written_over(flight, capsys):

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import yaml
 
-from quat_ici_ros.files.network.reader import read_network, write_updated_network
+from quat_ici_ros.files.network.reader import read_network
+from quat_ici_ros.files.network.update import flow_text, write_updated_network
 from support.sample_files import copy_sample, edit
 
 UPDATE = {"position": (3.5, 0.25, 2.0), "orientation_xyzw": (0.0, 0.6, 0.0, 0.8), "time_offset": 1e-05, "range": 9.0}
@@ -78,3 +79,11 @@ def test_every_style_of_yaml_keeps_its_meaning_and_comments(path, cameras, in_pl
     assert repr(read_network(path, poses_required=False)) == repr(updated(before, "a"))
     assert "# kept" in path.read_text()
     assert path.read_text().startswith(START) == in_place
+
+
+def test_a_word_is_quoted_only_if_yaml_would_take_it_for_something_else():
+    plain, quoted = (
+        ["cam0", "y", "../lenses/é.yaml"],
+        ["no", "On", "null", ".5", ".inf", "...", "7", "", "a b"],
+    )
+    assert [flow_text(word) for word in plain + quoted] == plain + [f'"{word}"' for word in quoted]

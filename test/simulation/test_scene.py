@@ -7,10 +7,12 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 from scipy.spatial.transform import Rotation
 
+from quat_ici_ros import Swarm, simulate_swarm
 from quat_ici_ros.core.network import DetectionSource, ImuNoise, PoseSource, Tag
 from quat_ici_ros.files.locations import config_dir
 from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.simulation.layouts import DRONE, PLAIN_LENS, ring
+from quat_ici_ros.simulation.paths import FlightPath
 from quat_ici_ros.simulation.scene import Scene, SceneSettings, simulate
 from support.mounts import POSITION, as_reported, assert_same_samples, mounted
 
@@ -128,6 +130,16 @@ def test_a_tag_is_whole_and_a_point_detector_gives_one_keypoint():
     assert all(list(keypoints) == [0, 1, 2, 3] for _, keypoints, _ in images)
     network = ring(2, detections=DetectionSource("point", keypoint=2))
     assert set(simulate(network, 2)[0].detections["cam0"].keypoints) == {2}
+
+
+def test_a_camera_that_reads_images_names_one_targets_tag_but_no_light_of_another_and_no_lamp():
+    tagged = replace(DRONE, tags={5: Tag(0.2, (0, 1, 2, 3))})
+    lit = replace(DRONE, name="lit", keypoints={10: (0.0, 0.0, 0.0)})
+    swarm = Swarm.among(ring(2, detections=DetectionSource("image")), (tagged, lit))
+    paths = {"drone": FlightPath((0.0, -0.5, 1.5)), "lit": FlightPath((0.0, 0.5, 1.5))}
+    recording, _ = simulate_swarm(swarm, 0.5, paths=paths, lamps=[(0.0, 0.0, 1.0)], miss_rate=0, false_rate=0)
+    images = [sorted(keypoints) for _, keypoints, _ in recording.detections["cam0"].images()]
+    assert images == [[-1, -1, 0, 1, 2, 3]] * 10
 
 
 def test_robots_state_the_covariance_of_their_errors():

@@ -1,6 +1,6 @@
 """A bag's images. They stay as bytes until a worker needs them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from ...detection.picture import Picture
 from .. import messages
 from ..images.decoding import compressed_picture, raw_picture
 from ..images.folders import Footage
+from .reader import ZERO_STAMPS
 from .topics import Input, find_inputs
 
 if TYPE_CHECKING:
@@ -25,20 +26,21 @@ def footage_in(bag: "Bag", swarm: Swarm) -> Footage:
 
 
 def _frames(bag: "Bag", inputs: list[Input]) -> Iterator[Frame]:
-    stamped = {each.topic: False for each in inputs if bag.counts[each.topic] > 1}
+    unstamped = {each.topic for each in inputs if bag.counts[each.topic] > 1}
     for topic, kind, message in bag.messages({(each.topic, each.message) for each in inputs}):
         stamp_ns, size = (0, 0) if message is None else (messages.stamp_of(message), len(message.data))
-        stamped[topic] = stamped.get(topic, True) or message is None or stamp_ns != 0
+        if message is None or stamp_ns:
+            unstamped.discard(topic)
         for each in inputs:
             if each.topic == topic:
                 yield Frame(each.camera, stamp_ns, f"{topic} at {stamp_ns}", _loader(kind, message), size)
-    for topic in (topic for topic, is_stamped in stamped.items() if not is_stamped):
-        raise InputError(f"{bag.path}: {topic}: every header.stamp is zero. Its publisher must stamp each message.")
+    if unstamped:
+        raise InputError(f"{bag.path}: {min(unstamped)}: {ZERO_STAMPS}")
 
 
-def _loader(kind: str, message: Any) -> "partial[Picture]":
+def _loader(kind: str, message: Any) -> Callable[[], Picture]:
     if message is None:
-        return partial(_undecodable)
+        return _undecodable
     if kind == messages.COMPRESSED_IMAGE_MESSAGE:
         return partial(compressed_picture, message.data.tobytes(), message.format)
     fields = message.height, message.width, message.encoding, message.is_bigendian, message.step

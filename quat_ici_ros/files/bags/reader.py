@@ -27,6 +27,8 @@ from .topics import Input, find_inputs, find_truth, no_imu, with_found_detection
 if TYPE_CHECKING:
     from .storage import Bag
 
+ZERO_STAMPS = "every header.stamp is zero. Its publisher must stamp each message."
+
 
 def recording_in(bag: "Bag", swarm: Swarm, beside_images: bool = False) -> SwarmRecording:
     """Images are not read. With `beside_images`, the caller sees to them."""
@@ -125,7 +127,7 @@ class _Collector(ABC):
         if self.needed and self.refused == self.taken and not self.stamps_ns:
             raise InputError(f"{place}: no message can be used: {self.first_refusal or 'it has none after all'}.")
         if self.taken > 1 and self.stamps_ns and not any(self.stamps_ns):
-            raise InputError(f"{place}: every header.stamp is zero. Its publisher must stamp each message.")
+            raise InputError(f"{place}: {ZERO_STAMPS}")
         if self.stamps_ns and (row := restart_in(*self.columns())) is not None:
             before, after = (self.stamps_ns[each] / 1e9 for each in (row - 1, row))
             raise InputError(

@@ -7,11 +7,11 @@ from ...core.errors import InputError, notice
 from ...core.network import DetectionSource, Network
 from ...core.swarm import Swarm
 from .. import messages
+from ..network.target import imu_topic
 
 if TYPE_CHECKING:
     from .storage import Bag
 
-IMU_MESSAGE = "sensor_msgs/msg/Imu"
 KEYS_BY_MESSAGE = {
     message: f"{key}: {name}"
     for key, table in (("detections.type", messages.DETECTION_MESSAGES), ("robot.type", messages.POSE_MESSAGES))
@@ -70,7 +70,7 @@ def _as_recorded(bag: "Bag", images: Input) -> Input:
 
 
 def no_imu(bag: "Bag", swarm: Swarm, network: Network) -> InputError:
-    topic, key = _resolve(_namespace(bag, swarm), _imu_topic(network)), network.target_key
+    topic, key = _resolve(_namespace(bag, swarm), imu_topic(network.target)), network.target_key
     cure = f"Name the IMU's topic in {key}.imu_topic, or set {key}.motion: constant_velocity."
     return bag.error(f"there are no messages on {topic}. {cure}")
 
@@ -115,13 +115,9 @@ def _resolve(namespace: str, topic: str) -> str:
     return topic if topic.startswith("/") else f"{namespace}/{topic}"
 
 
-def _imu_topic(network: Network) -> str:
-    return network.target.imu_topic or f"{network.target.name}/imu"
-
-
 def _named_inputs(swarm: Swarm) -> list[Input]:
-    inertial = {name: network for name, network in swarm.networks.items() if network.target.motion == "imu"}
-    inputs = [Input("imu", "", _imu_topic(network), IMU_MESSAGE, name) for name, network in inertial.items()]
+    inertial = {name: network.target for name, network in swarm.networks.items() if network.target.motion == "imu"}
+    inputs = [Input("imu", "", imu_topic(target), messages.IMU_MESSAGE, name) for name, target in inertial.items()]
     for name, camera in swarm.cameras.items():
         kind, topic = camera.detections.type, messages.detections_topic(camera)
         if kind == "image":

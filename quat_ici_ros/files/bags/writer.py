@@ -46,12 +46,11 @@ def _write(folder: Path, tracks: Sequence[Track]) -> None:
         for network, name, table in tracks:
             poses = writer.add_connection(f"/{network.scope(name)}/pose", POSE, typestore=store)
             odometries = writer.add_connection(f"/{network.scope(name)}/odometry", ODOMETRY, typestore=store)
-            for row, (stamp_ns, velocity) in enumerate(
-                zip(table.stamps_ns.tolist(), _body_velocities(table), strict=True)
-            ):
+            velocities = _body_velocities(table)
+            for row, stamp_ns in enumerate(table.stamps_ns.tolist()):
                 stamp = _new("builtin_interfaces/msg/Time", *divmod(stamp_ns, 10**9))
                 header, pose = _new("std_msgs/msg/Header", stamp, network.world_frame), _pose(table, row)
-                odometry = _new(ODOMETRY, header, f"{name}/{network.target.name}", pose, _twist(velocity))
+                odometry = _new(ODOMETRY, header, f"{name}/{network.target.name}", pose, _twist(velocities[row]))
                 writer.write(poses, stamp_ns, store.serialize_cdr(_new(POSE, header, pose), POSE))
                 writer.write(odometries, stamp_ns, store.serialize_cdr(odometry, ODOMETRY))
 

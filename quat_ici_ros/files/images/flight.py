@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -37,7 +37,7 @@ def detect_recording(
     for name in filming:
         Finder(swarm, name)  # a missing library is told before any waiting
     rest = read_beside_images(path, swarm, network_path)
-    with _footage(path, rest.swarm, network_path) as (total, frames):
+    with _footage(path, rest.swarm) as (total, frames):
         found = detect_frames(rest.swarm, frames, jobs, progress and (lambda done: progress(done, max(total, done))))
     tallies = {name: found.get(name, Tally()) for name in filming}
     tables = {**rest.detections, **{name: tally.table() for name, tally in tallies.items() if tally.sightings}}
@@ -45,16 +45,9 @@ def detect_recording(
     return Detected(replace(rest, detections=tables), tallies, findings)
 
 
-@contextmanager
-def _footage(path: Path, swarm: Swarm, network_path: Path) -> Iterator[Footage]:
-    if not os.path.isdir(path / FOLDER):  # noqa: PTH112
-        with bags.footage_in_bag(path, swarm) as footage:
-            yield footage
-        return
-    for name in swarm.filming:
-        if swarm.cameras[name].lens is None:
-            raise InputError(f"{network_path}: cameras.{name}: a folder holds no CameraInfo. Give it a 'calibration'.")
-    yield footage_in(path, swarm.filming)
+def _footage(path: Path, swarm: Swarm) -> AbstractContextManager[Footage]:
+    is_folder = os.path.isdir(path / FOLDER)  # noqa: PTH112
+    return nullcontext(footage_in(path, swarm.filming)) if is_folder else bags.footage_in_bag(path, swarm)
 
 
 def _findings(swarm: Swarm, name: str, tally: Tally) -> Iterator[Finding]:

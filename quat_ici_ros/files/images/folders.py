@@ -32,26 +32,28 @@ class Footage(NamedTuple):
 
 
 def footage_in(recording: Path, cameras: list[str]) -> Footage:
-    folder = recording / FOLDER
-    entries = _entries(folder)
-    parts = []
-    for camera in cameras:
-        sources = [
-            path
-            for path in entries
-            if (path.name if path.is_dir() else path.stem).lower() == camera.lower()
-            and (path.is_dir() or path.suffix.lower() in VIDEO_SUFFIXES)
-        ]
-        if len(sources) > 1:
-            raise InputError(f"{folder}: {listed(path.name for path in sources)} are all {camera}'s. Keep one.")
-        if sources:
-            parts.append((_stills if sources[0].is_dir() else _video)(camera, sources[0]))
-    if not parts:
+    folder, sources = recording / FOLDER, sources_in(recording, cameras)
+    if not sources:
+        held = listed(path.name for path in _entries(folder)) or "nothing"
         raise InputError(
-            f"{folder}: it holds {listed(path.name for path in entries) or 'nothing'}, but the cameras of the type "
-            f"image are {listed(cameras)}. Give each a folder of its name, or a video such as {cameras[0]}.mp4."
+            f"{folder}: it holds {held}, but the cameras of the type image are {listed(cameras)}. "
+            f"Give each a folder of its name, or a video such as {cameras[0]}.mp4."
         )
+    parts = [(_stills if path.is_dir() else _video)(camera, path) for camera, path in sources.items()]
     return Footage(sum(part.total for part in parts), chain.from_iterable(part.frames for part in parts))
+
+
+def sources_in(recording: Path, cameras: list[str]) -> dict[str, Path]:
+    """The folder or the video of each camera that has one, whatever its letter case."""
+    folder, sources = recording / FOLDER, {}
+    entries = [path for path in _entries(folder) if path.is_dir() or path.suffix.lower() in VIDEO_SUFFIXES]
+    for camera in cameras:
+        own = [path for path in entries if (path.name if path.is_dir() else path.stem).lower() == camera.lower()]
+        if len(own) > 1:
+            raise InputError(f"{folder}: {listed(path.name for path in own)} are all {camera}'s. Keep one.")
+        if own:
+            sources[camera] = own[0]
+    return sources
 
 
 def _entries(folder: Path) -> list[Path]:

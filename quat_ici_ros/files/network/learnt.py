@@ -15,7 +15,6 @@ from .update import updated_network
 FILE_NAME = "learnt_network.yaml"
 MENDED = ("camera_pose", "camera_clock", "cameras_delayed")
 
-
 Findings = Mapping[str, Sequence[Finding]]  # by target
 
 
@@ -53,7 +52,7 @@ def learnt_network(
 def write_learnt_network(
     stage: Path, out: Path, source: Path, swarm: Swarm, learnt: Mapping[str, Corrections], findings: Findings
 ) -> bool:
-    """Into the stage of the folder `out`. False if `source` is a pipe, which cannot be read again."""
+    """Into the stage of the folder `out`. False if `source` has gone meanwhile, which must not cost the result."""
     if not source.is_file():
         return False
     text = learnt_network(source, out / FILE_NAME, swarm, learnt, findings)

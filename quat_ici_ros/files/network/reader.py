@@ -32,7 +32,6 @@ from ..lenses import LensFile, is_rotation
 from ..syntax import MAX_DOCUMENT_BYTES, parse_yaml
 from ..text import read_text
 from .target import MAX_ID, read_target, read_targets
-from .update import write_updated_network
 from .values import (
     MAX_TIME_OFFSET,
     ORIENTATION_KEYS,
@@ -42,8 +41,6 @@ from .values import (
     read_position,
     read_topic,
 )
-
-__all__ = ["read_network", "read_swarm", "write_updated_network"]
 
 VERSION = 1
 MAX_CAMERAS = 2048  # far above real use: bounds what a file can cost
@@ -197,13 +194,14 @@ def _lens(camera: Section, files: dict[Path, LensFile], rectified: bool) -> Lens
     except InputError as error:
         raise InputError(f"{error} (Named at {calibration.place}.)") from None
     lens = file.lens(file.pick(camera.get("calibration_camera"), calibration))
-    if rectified and not (
-        is_rotation(lens.rectified().image_rotation) and min(lens.rectified().fx, lens.rectified().fy) >= 1
-    ):
+    if not rectified:
+        return lens
+    seen = lens.rectified()
+    if not is_rotation(seen.image_rotation) or min(seen.fx, seen.fy) < 1:
         raise calibration.error(
             f"rectified pixels need a valid rectification and projection matrix in {path}. Mend them."
         )
-    if rectified and not any(lens.distortion) and _has_own_rectification(lens):
+    if not any(lens.distortion) and _has_own_rectification(lens):
         notice(
             f"{path}: its distortion is zero, so image_proc passes the raw image on, and its rectification and "
             "projection matrices are not applied. If the driver does apply them, write the projection as camera_matrix."

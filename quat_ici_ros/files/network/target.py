@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...core import rotations
-from ...core.arrays import Vector3
+from ...core.arrays import Vector3, vector3
 from ...core.network import MOTIONS, BaseLink, ImuNoise, Tag, Target
 from ...detection.families import FAMILIES, family_name
 from ..document import Value
@@ -41,6 +41,10 @@ _LEAST_IMU_SCALE, _MOST_IMU_SCALE = 1e-9, 1e6  # room for a converter's raw coun
 _TARGET_KEYS = ("name", "motion", "imu", "imu_topic", "keypoints", "tags", "base_link", *_TARGET_NUMBERS)
 
 
+def imu_topic(target: Target) -> str:
+    return target.imu_topic or f"{target.name}/imu"
+
+
 def read_targets(value: Value, cameras: Collection[str]) -> list[Target]:
     entries = value.entries()
     if not 1 <= len(entries) <= MAX_TARGETS:
@@ -59,7 +63,7 @@ def read_targets(value: Value, cameras: Collection[str]) -> list[Target]:
             names[each.lower()] = f"is that of the target {name}"
         claims = [*(f"tag {key}" for key in target.tags), *(f"keypoint {key}" for key in target.keypoints)]
         if target.motion == "imu":
-            claims.append(f"the IMU topic {(target.imu_topic or f'{name}/imu').lstrip('/')}")
+            claims.append(f"the IMU topic {imu_topic(target).lstrip('/')}")
         for claim in claims:
             if owners.setdefault(claim, name) != name:
                 raise entry.error(f"{claim} is {owners[claim]}'s too. It must be unique across targets: change one.")
@@ -167,12 +171,12 @@ def _tag(number: int, value: Value, scale: float, keypoints: dict[int, Vector3])
         stated.numbers(4)
         ids = [item.integer(0, MAX_ID) for item in stated.items()]
     corners = rotations.rotate(np.array(orientation), size * TAG_CORNERS) + position
-    for keypoint, (x, y, z) in zip(ids, corners.tolist(), strict=True):
+    for keypoint, corner in zip(ids, corners, strict=True):
         if keypoint in keypoints or keypoint > MAX_ID:
             raise (stated or value).error(
                 f"keypoint id {keypoint} is taken or too large. Give this tag `keypoints:` with four free ids."
             )
-        keypoints[keypoint] = x, y, z
+        keypoints[keypoint] = vector3(corner)
     given = section.get("family")
     return Tag(size, (ids[0], ids[1], ids[2], ids[3]), position, orientation, _family(given) if given else Tag.family)
 

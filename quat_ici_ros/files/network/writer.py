@@ -56,7 +56,7 @@ def _target(target: Target, *but: str) -> dict[str, Any]:
         x, y, z = point
         return x / target.scale, y / target.scale, z / target.scale
 
-    corners = {keypoint for tag in target.tags.values() for keypoint in tag.keypoints}
+    corners = target.tag_corners
     parts = {
         "imu": target.imu and _changed(target.imu),
         "base_link": _changed(target.base_link),

@@ -41,17 +41,8 @@ def find_layout(path: Path, lines: Sequence[str], columns: Sequence[Column]) -> 
     first, sample = next(((number, line) for number, line in rows if _is_data(line, len(required))), (len(lines), ""))
     separator = _separator(sample, len(required))
     above = [(number, line) for number, line in content if number < first]
-    best: tuple[int, list[str], dict[Column, int]] = (-1, [], {})
-    for number, line in above:
-        for mark in dict.fromkeys([separator, *_SEPARATORS]):
-            cells = split(re.sub(r"(?<! ) +(?=[\[(])", "", line.lstrip("#% ")), mark)
-            places = _places(cells, columns)
-            if len(places) > max(len(best[2]), 1) or (
-                places and number == above[-1][0] and not best[2] and mark == separator
-            ):
-                best = number, cells, places
-                separator = separator if sample else mark
-    number, header, places = best
+    number, header, places, mark = _likeliest_header(above, columns, separator)
+    separator = separator if sample else mark
 
     # With spaces between values, a comment may name the columns amid other words.
     in_order = list(places.values()) == sorted(places.values())
@@ -71,6 +62,24 @@ def find_layout(path: Path, lines: Sequence[str], columns: Sequence[Column]) -> 
     # A broken first row must not pass for a title. Only a row of units may stand under a header.
     broken = (n for n, line in rows if number < n < first and _has_numbers(split(line, separator), bool(header)))
     return Layout(separator, places, max(_filled(header), len(places)), next(broken, first), header)
+
+
+def _likeliest_header(
+    lines: Sequence[tuple[int, str]], columns: Sequence[Column], separator: str
+) -> tuple[int, list[str], dict[Column, int], str]:
+    """The line that names the most columns: its number, its cells, their places and its own separator.
+
+    One name may be a title's word, so it counts only just above the rows, and with their separator.
+    """
+    best: tuple[int, list[str], dict[Column, int], str] = (-1, [], {}, separator)
+    most = 0
+    for number, line in lines:
+        for mark in dict.fromkeys([separator, *_SEPARATORS]):
+            cells = split(re.sub(r"(?<! ) +(?=[\[(])", "", line.lstrip("#% ")), mark)
+            places = _places(cells, columns)
+            if len(places) > most and (len(places) > 1 or (number == lines[-1][0] and mark == separator)):
+                best, most = (number, cells, places, mark), len(places)
+    return best
 
 
 def is_comment(line: str) -> bool:

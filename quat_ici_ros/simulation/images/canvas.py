@@ -32,7 +32,7 @@ class Canvas:
             room[rows, columns] = 0.1 + 0.6 * shade
         self._room = gaussian_filter(self._black + (self._white - self._black) * room, BLUR)
         self._noise = NOISE * random.standard_normal((lens.height + NOISE_ROWS, lens.width), np.float32)
-        nodes = np.meshgrid(*(np.arange(-GRID, size + 2 * GRID, GRID, dtype=float) for size in self._box[2:]))
+        nodes = np.meshgrid(*(np.arange(-GRID, size + 2 * GRID, GRID, dtype=float) for size in self._box.stop))
         directions, _, solved = lens.unproject(np.stack(nodes, axis=-1).reshape(-1, 2))
         self._rays = np.where(solved[:, None], directions, 0).T.reshape(3, *nodes[0].shape)
         self._image = self._room.copy()
@@ -65,9 +65,8 @@ class Canvas:
         for u, v in self._lens.project(points[self._lens.sees(points)]).tolist():
             box = Box(round(u), round(v), round(u) + 1, round(v) + 1).grown(6).within(self._box)
             squares = (np.arange(box.top, box.bottom)[:, None] - v) ** 2 + (np.arange(box.left, box.right) - u) ** 2
-            self._image[box.top : box.bottom, box.left : box.right] += LIGHT_PEAK * np.exp(
-                -squares / 2 / LIGHT_SIGMA**2
-            )
+            patch = self._image[box.top : box.bottom, box.left : box.right]
+            patch += LIGHT_PEAK * np.exp(-squares / 2 / LIGHT_SIGMA**2)
 
     def expose(self) -> Ints:
         """The image of all that was drawn, in 8 bits. The canvas is then blank again."""

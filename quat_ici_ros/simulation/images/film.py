@@ -17,6 +17,7 @@ from ...detection.families import FAMILIES
 from ...detection.libraries import open_library, opencv
 from ...detection.picture import Picture
 from ...files.images.folders import FOLDER
+from ..scene import gives_no_labels
 from ..sensors import camera_poses
 from ..swarm import SwarmScene
 from .canvas import Canvas
@@ -42,23 +43,15 @@ class Film:
 
     def images(self, camera: str, start_ns: int, end_ns: int) -> Iterator[tuple[int, Ints]]:
         """Each is drawn when it is asked for, and comes after its stamp on the camera's own clock."""
-        stamps_ns, own, canvas = (
-            self.stamps(camera, start_ns, end_ns),
-            self.swarm.cameras[camera],
-            self._canvases[camera],
-        )
+        own, canvas = self.swarm.cameras[camera], self._canvases[camera]
+        stamps_ns = self.stamps(camera, start_ns, end_ns)
         origins, R_world_camera = camera_poses(own, self._lead.robot_motion(camera, stamps_ns))
         poses = []  # of each target, in the optical frame
         for scene in self._scene.scenes.values():
             motion = scene.motion(stamps_ns)
             places = ((motion.positions - origins)[:, None] @ R_world_camera)[:, 0]
-            poses.append(
-                (
-                    scene.network,
-                    places,
-                    R_world_camera.transpose(0, 2, 1) @ rotations.to_matrix(motion.orientations_xyzw),
-                )
-            )
+            turns = R_world_camera.transpose(0, 2, 1) @ rotations.to_matrix(motion.orientations_xyzw)
+            poses.append((scene.network, places, turns))
         for row, stamp_ns in enumerate(stamps_ns.tolist()):
             papers: list[tuple[Floats, Floats, Floats, Floats]] = []
             lights = [np.empty((0, 3))]
@@ -69,9 +62,8 @@ class Film:
                     right, up, _ = axes.T * tag.size * FAMILIES[tag.family].total_cells / FAMILIES[tag.family].cells
                     papers.append((self._patterns[number], places[row] + turns[row] @ tag.position, right, up))
                 if network.is_unlabelled(own.detections):
-                    points = np.array(
-                        [target.keypoints[key] for key in sorted(target.keypoints.keys() - target.tag_corners)]
-                    )
+                    ids = sorted(target.keypoints.keys() - target.tag_corners)
+                    points = np.array([target.keypoints[key] for key in ids])
                     lights.append(places[row] + points @ turns[row].T)
             for paper in sorted(papers, key=lambda each: -float(each[1] @ each[1])):
                 canvas.draw_tag(*paper)
@@ -108,7 +100,5 @@ class Film:
     def _canvas(self, name: str) -> Canvas:
         camera = self.swarm.cameras[name]
         assert camera.pixel_lens is not None
-        has_lights = any(each.is_unlabelled(camera.detections) for each in self.swarm.networks.values())
-        return Canvas(
-            camera.pixel_lens, has_lights, np.random.default_rng([self._seed % 2**64, zlib.crc32(name.encode())])
-        )
+        random = np.random.default_rng([self._seed % 2**64, zlib.crc32(name.encode())])
+        return Canvas(camera.pixel_lens, gives_no_labels(self.swarm, name), random)

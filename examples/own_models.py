@@ -14,6 +14,8 @@ from quat_ici_ros import Estimator, ImuSteps, read_network, simulate
 
 Floats = NDArray[np.float64]
 AXES = np.eye(3)
+SETTLING_EPOCHS = 40
+POSITION, ORIENTATION, VELOCITY = slice(0, 3), slice(3, 7), slice(7, 10)  # of a mean
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Drag:
     def transition(self, mean: Floats, duration: float, imu: ImuSteps) -> tuple[Floats, Floats, Floats]:
         decay = math.exp(-duration / self.time_constant)
         reach = self.time_constant * (1 - decay)
-        moved = np.concatenate([mean[:3] + reach * mean[7:], mean[3:7], decay * mean[7:]])
+        moved = np.concatenate([mean[POSITION] + reach * mean[VELOCITY], mean[ORIENTATION], decay * mean[VELOCITY]])
         noise = self.noise_density**2 * np.array([[duration**3 / 3, duration**2 / 2], [duration**2 / 2, duration]])
         return moved, on_each_axis(np.array([[1, reach], [0, decay]])), on_each_axis(noise)
 
@@ -48,13 +50,13 @@ class Range:
     sigma: float = 0.003
 
     def linearise(self, mean: Floats) -> tuple[Floats, Floats, Floats]:
-        offset = mean[:3] - self.beacon
+        offset = mean[POSITION] - self.beacon
         predicted = np.linalg.norm(offset)
         return np.array([self.metres - predicted]), np.r_[offset / predicted, 0, 0, 0][None], np.eye(1) * self.sigma**2
 
 
 def track(with_beacon: bool) -> float:
-    """Two cameras follow one keypoint for six seconds. Returns the second one's RMS error."""
+    """Two cameras follow one keypoint for six seconds. Returns the second one's RMS error, once it has settled."""
     network = read_network(Path(__file__).parents[1] / "config" / "network.yaml")
     pair = {"cam0": "cam1", "cam1": "cam0"}
     network = replace(
@@ -83,7 +85,7 @@ def track(with_beacon: bool) -> float:
                 estimators[name].add_prior(prior)
         estimators["cam0"].close(now_ns)
         errors += [each.position - true_positions[each.stamp_ns] for each in estimators["cam1"].close(now_ns)]
-    return float(np.sqrt(np.mean(np.sum(np.square(errors[40:]), axis=1))))
+    return float(np.sqrt(np.mean(np.sum(np.square(errors[SETTLING_EPOCHS:]), axis=1))))
 
 
 if __name__ == "__main__":

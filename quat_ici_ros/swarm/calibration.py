@@ -12,6 +12,7 @@ from ..core.arrays import Floats, Vector3, vector3
 from ..core.errors import InputError
 from ..core.findings import Finding, distinct
 from ..core.network import UNLABELLED, Camera, Target
+from ..core.rotations import IDENTITY
 from ..core.swarm import SwarmRecording
 from ..core.tables import DetectionTable, Recording
 from ..diagnosis.calibration import MISTAKEN, calibrate_checked, mended
@@ -92,7 +93,7 @@ def _without_lamps(camera: Camera, table: DetectionTable, gate_sigmas: float) ->
     """A lamp is taken out from its first image on."""
     if camera.robot or camera.lens is None:
         return table
-    model = CameraModel(replace(camera, position=(0.0, 0.0, 0.0), orientation_xyzw=(0.0, 0.0, 0.0, 1.0)))
+    model = CameraModel(replace(camera, position=(0.0, 0.0, 0.0), orientation_xyzw=IDENTITY))
     assert model.lens is not None
     table = table.take(model.lens.unproject(table.pixels)[2])
     lamps, places = Lamps(gate_sigmas**2), dict[object, Floats]()
@@ -109,9 +110,11 @@ def _without_lamps(camera: Camera, table: DetectionTable, gate_sigmas: float) ->
 
 def _end_to_end(parts: Sequence[Recording]) -> Recording:
     """As the flight of one target that shows other keypoints in each stretch."""
-    stamps_ns = np.sort(np.concatenate([table.stamps_ns for part in parts for table in part.detections.values()]))
-    first_ns, last_ns = stamps_ns[[len(stamps_ns) // 1000, -1 - len(stamps_ns) // 1000]].tolist()
     keypoints, network = dict[int, Vector3](), parts[0].network
+    offsets_ns = {name: camera.time_offset_ns for name, camera in network.cameras.items()}  # they may be decades
+    columns = [table.stamps_ns + offsets_ns[name] for part in parts for name, table in part.detections.items()]
+    stamps_ns = np.sort(np.concatenate(columns))
+    first_ns, last_ns = stamps_ns[[len(stamps_ns) // 1000, -1 - len(stamps_ns) // 1000]].tolist()
     tables: dict[str, list[DetectionTable]] = {}
     for index, part in enumerate(parts):
         ids, shift_ns = sorted(part.network.target.keypoints), index * (last_ns - first_ns + APART_NS)
@@ -119,9 +122,10 @@ def _end_to_end(parts: Sequence[Recording]) -> Recording:
         keypoints |= dict(enumerate(map(vector3, places - places.mean(axis=0)), start=first))
         for name, table in part.detections.items():
             if not (index and network.cameras[name].robot):  # its robot's poses are on the first flight's time
-                own = table.take((table.stamps_ns >= first_ns) & (table.stamps_ns <= last_ns))
-                columns = own.stamps_ns + shift_ns, first + np.searchsorted(ids, own.keypoints), own.pixels
-                tables.setdefault(name, []).append(DetectionTable(*columns))
+                shared_ns = table.stamps_ns + offsets_ns[name]
+                own = table.take((shared_ns >= first_ns) & (shared_ns <= last_ns))
+                renamed = first + np.searchsorted(ids, own.keypoints)
+                tables.setdefault(name, []).append(DetectionTable(own.stamps_ns + shift_ns, renamed, own.pixels))
     agility = max(part.network.target.acceleration_noise_density for part in parts)
     target = Target("targets", "constant_velocity", keypoints, acceleration_noise_density=agility)
     detections = {name: DetectionTable.merged(each) for name, each in tables.items()}
@@ -136,18 +140,14 @@ def _joined(lead: Calibration, together: Calibration, findings: list[Finding]) -
     fits = {}
     for name, fit in together.fits.items():
         first, given = lead.fits.get(name), lead.given.cameras[name]
-        solved = (
-            replace(fit.solved, time_offset_sigma=max(fit.solved.time_offset_sigma, first.solved.time_offset_sigma))
-            if first
-            else fit.solved
-        )
+        clock_sigma = max(fit.solved.time_offset_sigma, first.solved.time_offset_sigma if first else 0.0)
+        solved = replace(fit.solved, time_offset_sigma=clock_sigma)
         fits[name] = replace(fit, given=given, solved=solved, error_before=first.error_before if first else None)
-    sources = lead.sources or together.sources
     return replace(
         together,
         given=lead.given,
         fits=fits,
-        sources=sources,
+        sources=lead.sources or together.sources,
         warnings=list(dict.fromkeys([*lead.warnings, *together.warnings])),
         findings=findings,
         track_moved=lead.track_moved,

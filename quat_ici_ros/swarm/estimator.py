@@ -13,7 +13,7 @@ from ..estimator.intake import Numbers
 from .corrections import best_informed
 from .labelling.troubles import Troubles
 from .member import Member
-from .pool import Blobs, Pool
+from .pool import OnLabels, Pool
 from .roster import Roster
 from .status import of_look_alikes, with_pool
 
@@ -41,7 +41,7 @@ class SwarmEstimator:
         camera: str | None,
         *,
         executor: Executor | None = None,
-        on_labels: Callable[[Member, Blobs], None] | None = None,
+        on_labels: OnLabels | None = None,
     ) -> None:
         self.swarm, self.camera, self._on_labels = swarm, camera, on_labels
         kinds = {
@@ -55,7 +55,7 @@ class SwarmEstimator:
         self._pool, self._troubles = Pool(swarm, camera), Troubles()
         takers: list[Member | Pool] = [*self.named.values(), self._pool]
         self._by_fingerprint = {each.network.fingerprint: each for each in takers}
-        self._rosters = {swarm.networks[name].fingerprint: roster for name, roster in self.rosters.items()}
+        self._kinds = {swarm.networks[name].fingerprint: name for name in self.rosters}
         self._labeller: Labeller | None = None  # once there is a detection for it
         self._resets = self._waiting = 0
         self.is_behind = False  # a live node sets it, to put off costly searches
@@ -74,15 +74,16 @@ class SwarmEstimator:
             is_anonymous = not self.swarm.anonymous_ids.isdisjoint(keypoints)
         except TypeError:
             is_anonymous = False
+        count = len(keypoints) if isinstance(keypoints, Sized) else 0  # anything else is refused further on
         if is_anonymous or not self.named:
             self._start_labelling()
-            if len(keypoints) > MAX_RAYS_PER_VIEW and (name := camera or self.camera):
-                self._troubles.note_glints(name, len(keypoints), MAX_RAYS_PER_VIEW, int(stamp_ns))
+            if count > MAX_RAYS_PER_VIEW and (name := camera or self.camera):
+                self._troubles.note_glints(name, count, MAX_RAYS_PER_VIEW, int(stamp_ns))
             return self._pool.add_detections(stamp_ns, keypoints, pixels, camera)
         if self.swarm.is_named:
             return self._add_labelled(stamp_ns, keypoints, pixels, camera)
         member = self._members[0]
-        self.sightings[member.target.name] += isinstance(keypoints, Sized) and len(keypoints) > 0
+        self.sightings[member.target.name] += count > 0
         return member.add_detections(stamp_ns, keypoints, pixels, camera)
 
     def add_robot_pose(
@@ -106,7 +107,7 @@ class SwarmEstimator:
         return self.reject(Rejection.OTHER_NETWORK, f"{message.camera[:64]}: a target of its differs from ours")
 
     def knows(self, fingerprint: int) -> bool:
-        return fingerprint in self._by_fingerprint or fingerprint in self._rosters
+        return fingerprint in self._by_fingerprint or fingerprint in self._kinds
 
     def wants(self, fingerprint: int, camera: str, stamp_ns: int) -> bool:
         """Whether a prior with this header is worth decoding. If not, it is counted as refused."""
@@ -201,7 +202,6 @@ class SwarmEstimator:
         if (resets := self._pool.follow_clock(now_ns)) != self._resets:
             self._resets, self._labeller = resets, None
             self.rosters.update({name: Roster(roster.members, self.camera) for name, roster in self.rosters.items()})
-            self._rosters = {self.swarm.networks[name].fingerprint: each for name, each in self.rosters.items()}
             self._start_labelling()
         assert self._labeller is not None
         for blobs in self._pool.take_unsorted(now_ns - now_ns % self.swarm.fusion.period_ns):
@@ -215,9 +215,8 @@ class SwarmEstimator:
         parts: dict[Member | None, tuple[list[int], list[Any]]] = {each: ([], []) for each in self.named.values()}
         name, refused = camera or self.camera, None
         try:
-            for keypoint, pixel in zip(
-                keypoints, pixels if isinstance(pixels, Sequence) else pixels.tolist(), strict=True
-            ):
+            rows = pixels if isinstance(pixels, Sequence) else pixels.tolist()
+            for keypoint, pixel in zip(keypoints, rows, strict=True):
                 ids, places = parts.setdefault(self._owners.get(keypoint), ([], []))
                 ids.append(keypoint)
                 places.append(pixel)
@@ -232,9 +231,10 @@ class SwarmEstimator:
         return refused
 
     def _add_look_alike(self, message: LookAlikePrior) -> Rejection | None:
-        prior, roster = message.prior, self._rosters.get(message.prior.fingerprint)
-        if roster is None:
+        prior = message.prior
+        if prior.fingerprint not in self._kinds:
             return self.reject(Rejection.OTHER_NETWORK, f"{prior.camera[:64]}: its look-alike differs from ours")
+        roster = self.rosters[self._kinds[prior.fingerprint]]
         if refused := roster.members[0].check_prior(prior):
             return refused
         end_ns = prior.stamp_ns + self.swarm.fusion.period_ns

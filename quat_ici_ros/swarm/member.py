@@ -19,7 +19,7 @@ from ..sensors.rays import declared_shift
 from ..tracking.search.initiator import Recent
 from ..tracking.track import LONG_AGO_NS, SEVERAL, TRACKING, Track, support_at
 from ..tracking.tracker import Tracker
-from .motions import coasted
+from .motions import BOTH, coasted
 
 TRACKED_LATELY_NS = 500_000_000  # a neighbour that shared a belief this recently is taken to label its own images
 
@@ -131,7 +131,7 @@ class Member(Estimator):
         """The pivot's position and velocity."""
         if self.geometry.oriented:
             return self.geometry.pivot_of(belief)
-        return Belief(np.concatenate([belief.mean[POSITION], belief.mean[VELOCITY]]), belief.covariance[:6, :6])
+        return Belief(np.concatenate([belief.mean[POSITION], belief.mean[VELOCITY]]), belief.covariance[BOTH, BOTH])
 
     def motion_at(self, stamp_ns: int) -> Belief | None:
         """From the last closed epoch, with no input. None unless it is followed."""

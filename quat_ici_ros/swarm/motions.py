@@ -5,7 +5,7 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.values import Belief
 
-PLACE, SPEED = slice(0, 3), slice(3, 6)
+PLACE, SPEED, BOTH = slice(0, 3), slice(3, 6), slice(0, 6)
 # χ² of six degrees of freedom. Two tracks of one thing stay under it 19 times in 20, and are asked every epoch.
 SAME_GATE = 12.6
 

@@ -1,5 +1,6 @@
 """Detections that belong to no target yet: their way in, and between cameras."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,13 +9,14 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..core.network import UNLABELLED, Network, Target
 from ..core.swarm import Swarm
-from ..core.values import MAX_RAYS_PER_VIEW, Prior, Rejection, View
+from ..core.values import MAX_RAYS_PER_VIEW, RAY_KEYPOINT, Prior, Rejection, View
 from ..estimator.estimator import Estimator
 from ..estimator.intake import Intake
 from ..filtering.propagation import Inputs
 from ..sensors.camera_model import Image
 from ..tracking.search.initiator import Recent
 from ..tracking.track import Track
+from .member import Member
 
 
 class Blobs(NamedTuple):
@@ -33,6 +35,9 @@ class Blobs(NamedTuple):
         )
 
 
+OnLabels = Callable[[Member, Blobs], None]
+
+
 class _Intake(Intake):
     unsorted: list[Blobs]
 
@@ -40,14 +45,15 @@ class _Intake(Intake):
         return self._queue(Blobs(name, view, None))
 
     def _add_own_view(self, name: str, view: View, image: Image) -> Rejection | None:
-        pixels, lens = np.array(image[1])[:, 1:], self.cameras[name].lens
+        pixels, lens = np.array([(u, v) for _, u, v in image[1]]), self.cameras[name].lens
         if lens and len(pixels) > len(view.rays):
             pixels = pixels[lens.unproject(pixels)[2]]
         for index, (camera, earlier, its_pixels) in enumerate(self.unsorted):
             # A detector that sends one point a message sends several with one stamp.
             if (camera, earlier.stamp_ns) == (name, view.stamp_ns) and its_pixels is not None:
                 rays, pixels = np.concatenate([earlier.rays, view.rays]), np.concatenate([its_pixels, pixels])
-                if len(rows := np.unique(np.c_[rays[:, :1], pixels], axis=0, return_index=True)[1]) > MAX_RAYS_PER_VIEW:
+                _, rows = np.unique(np.c_[rays[:, RAY_KEYPOINT], pixels], axis=0, return_index=True)
+                if len(rows) > MAX_RAYS_PER_VIEW:
                     return self.reject(Rejection.OVERSIZED, f"{name}: {len(rows)} detections in one image")
                 self.unsorted[index] = Blobs(name, view._replace(rays=rays), pixels).take(rows)
                 return None

@@ -18,9 +18,8 @@ from .member import Member
 from .motions import PLACE, SAME_GATE, coasted, separation
 
 VAGUEST = 0.015  # the position's sigma over its distance, from which on a track could be any look-alike's
-
 DOUBLE_GATE = SAME_GATE / 2  # between one camera's own tracks, which it has had reason to keep apart
-HEARING_NS = 500_000_000  # after which a number stands unconfirmed, since the neighbours may be down
+UNCONFIRMED_NS = 500_000_000  # after which a number stands unconfirmed, since the neighbours may be down
 
 
 class Identity(NamedTuple):
@@ -103,7 +102,7 @@ class Roster:
         self._echoes = {own: self._echoes[own] for own in self._identities.values() if own in self._echoes}
 
     def _is_agreed(self, own: Identity, now_ns: int) -> bool:
-        return len(self._echoes.get(own, ())) >= self._quorum or now_ns - own.numbered_ns >= HEARING_NS
+        return len(self._echoes.get(own, ())) >= self._quorum or now_ns - own.numbered_ns >= UNCONFIRMED_NS
 
     def _same_as(self, prior: Prior, taken: set[Member]) -> Member | None:
         if prior.belief is None:

@@ -12,6 +12,7 @@ from ..core.state import (
     ATTITUDE_ERROR,
     EXTRAS,
     GYROSCOPE_BIAS,
+    GYROSCOPE_BIAS_ERROR,
     ORIENTATION,
     POSE_ERROR,
     TURN_RATE,
@@ -25,6 +26,8 @@ from ..core.tables import PoseTable
 from ..core.values import Belief, Estimate
 from ..filtering.motion import START_TURN_RATE_SIGMA
 from ..sensors.imu_mount import moved
+
+_BIASES_ERROR = slice(GYROSCOPE_BIAS_ERROR.start, ACCELEROMETER_BIAS_ERROR.stop)
 
 
 def at_base_link(estimate: Estimate, base: BaseLink, gyroscope: tuple[Floats, float] | None) -> Estimate:
@@ -51,7 +54,7 @@ def at_base_link(estimate: Estimate, base: BaseLink, gyroscope: tuple[Floats, fl
     mean[ORIENTATION] = rotations.multiply(mean[ORIENTATION], q_target_base)
     if has_biases:
         jacobian, turn = np.eye(size), np.kron(np.eye(2), rotations.to_matrix(q_target_base).T)
-        mean[EXTRAS], jacobian[-6:, -6:] = turn @ mean[EXTRAS], turn
+        mean[EXTRAS], jacobian[_BIASES_ERROR, _BIASES_ERROR] = turn @ mean[EXTRAS], turn
         covariance = transformed(covariance, jacobian)
     # A turn by θ also shortens the lever by θ²/2 of it, which no Jacobian says.
     shift = squared_lever * min(total_variance(covariance, ATTITUDE_ERROR) / 2, 1) ** 2

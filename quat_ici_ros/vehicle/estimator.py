@@ -69,14 +69,16 @@ class VehicleEstimator(Member):
         return stamp_ns - max(self._vouching_ns.values(), default=LONG_AGO_NS) <= self._vouched_ns
 
     def _estimate(self, stamp_ns: int) -> Estimate | None:
-        estimate, base = super()._estimate(stamp_ns) if self._is_vouched(stamp_ns) else None, self.target.base_link
+        estimate = super()._estimate(stamp_ns) if self._is_vouched(stamp_ns) else None
+        base = self.target.base_link
         return at_base_link(estimate, base, self._gyroscope(stamp_ns)) if estimate and base != BaseLink() else estimate
 
     def _gyroscope(self, stamp_ns: int) -> tuple[Floats, float] | None:
         imu, samples = self.target.imu, self._history.samples_before(stamp_ns, HOLD_NS)
         if imu is None or not samples or not self.uses_imu:
             return None
-        return np.array(samples[-1][1:4]), imu.gyroscope_noise_density**2 * len(samples) / (HOLD_NS * 1e-9)
+        _, x, y, z, *_ = samples[-1]
+        return np.array([x, y, z]), imu.gyroscope_noise_density**2 * len(samples) / (HOLD_NS * 1e-9)
 
     def _begin(self, now_ns: int, track: Track, fixed: bool = False) -> None:
         self._newest_prior_ns.clear()

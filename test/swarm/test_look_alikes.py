@@ -103,6 +103,11 @@ def test_an_impossible_prior_of_one_is_refused(change, reason):
     assert SwarmEstimator(swarm, "cam0").add_prior(message._replace(**change)) is reason
 
 
+def test_what_is_no_list_of_detections_is_refused():
+    estimator = SwarmEstimator(unlabelled_swarm(PAIRS["look-alikes"], 2), "cam0")
+    assert estimator.add_detections(SECOND, None, None) is Rejection.MALFORMED
+
+
 def test_a_jump_of_the_clock_ends_every_track_and_they_are_found_again():
     recording, _ = encounter("look-alikes", seconds=1.5)
     twice = {

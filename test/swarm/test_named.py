@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from quat_ici_ros import Finding, Links, Rejection, Swarm, SwarmEstimator, run_swarm
+from quat_ici_ros import Finding, Links, Rejection, Swarm, SwarmEstimator, run_swarm, simulate
 from quat_ici_ros.core.tables import ImuTable
 from quat_ici_ros.diagnosis.timing import delay_finding
 from quat_ici_ros.simulation.layouts import ring
+from quat_ici_ros.swarm.calibration import APART_NS, _end_to_end
 from quat_ici_ros.swarm.findings import swarm_findings
 from support.swarms import ALPHA, BRAVO, judged, labelled_flight, with_more
 
@@ -27,6 +28,16 @@ def test_one_targets_fault_and_stray_lights_change_no_number_of_another():
     for name, run in alone.items():
         share, score = judged(run, truths[name], 1, 2.9)
         assert (share, score.rmse_m < 0.03, score.nees_position < 2) == (1, True, True)
+
+
+def test_flights_are_laid_end_to_end_on_the_shared_clock_though_a_camera_counts_from_boot():
+    network = ring(2)
+    cameras = {**network.cameras, "cam1": replace(network.cameras["cam1"], time_offset=1.7e9)}
+    flight, _ = simulate(replace(network, cameras=cameras), 1, start_ns=1_700_000_100 * 10**9)
+    joined = _end_to_end([flight] * 8)
+    for name, table in joined.detections.items():
+        assert len(table.stamps_ns) == 8 * len(flight.detections[name].stamps_ns)
+        assert np.ptp(table.stamps_ns) == pytest.approx(7 * APART_NS + 8e9, abs=1e9)
 
 
 def test_what_is_no_targets_is_counted_and_the_rest_of_the_image_is_used():

@@ -11,6 +11,7 @@ from ...core import rotations
 from ...core.arrays import Floats, Ints
 from ...core.values import RAY_DIRECTION
 from ...diagnosis.fits.poses import USUAL_RATE, rigid_fit
+from ..motions import PLACE, SPEED
 from .lights import Light, Sighting
 from .matching import noises_of
 
@@ -20,7 +21,8 @@ PATTERN_NS = 300_000_000  # over which a body turns at about one rate
 SHAPE_ERROR = 0.015  # of a keypoint's distance from the centre: a ruler's error, and a rough camera's
 LEAST_FREEDOM = 12  # what three images of four keypoints leave, after a turn and its rate
 WORST_MISFIT = 3.0  # the mean squared residual in sigmas, of a body that fits
-STEPS = 4
+OUTLIER_COST = 16.0  # four sigmas
+STEPS = 4  # of Gauss-Newton
 
 
 class Placement(NamedTuple):
@@ -31,6 +33,16 @@ class Placement(NamedTuple):
     @property
     def placed(self) -> int:
         return int(np.count_nonzero(self.points >= 0))
+
+
+class _Pattern(NamedTuple):
+    """A row for each ray."""
+
+    levers: Floats  # its keypoint, less the mean of its image's
+    seen: Floats  # its point in the world, likewise
+    axes: Floats  # its image's line of sight
+    ages: Floats  # (n, 1) s
+    sigmas: Floats  # (n, 1) m
 
 
 def enough_of(body: Floats) -> int:
@@ -87,12 +99,11 @@ def pattern_odds(places: Mapping[Light, Floats], R_world_body: Floats, now_ns: i
     for light in places:
         for sighting in light.recent:
             if now_ns - sighting.stamp_ns < PATTERN_NS:
-                images.setdefault(sighting.key[:2], {}).setdefault(sighting.row, (light, sighting))
+                images.setdefault(sighting.image, {}).setdefault(sighting.row, (light, sighting))
     patterns = [_pattern(list(image.values()), places, now_ns) for image in images.values() if len(image) > 1]
-    if (freedom := sum(2 * len(each) - 2 for each in patterns) - 6) < LEAST_FREEDOM:
+    if (freedom := sum(2 * len(each.levers) - 2 for each in patterns) - 6) < LEAST_FREEDOM:
         return None
-    rows = np.concatenate(patterns)
-    levers, seen, axes, ages, sigmas = rows[:, :3], rows[:, 3:6], rows[:, 6:9], rows[:, 9:10], rows[:, 10:]
+    levers, seen, axes, ages, sigmas = map(np.concatenate, zip(*patterns, strict=True))
     across = (np.eye(3) - axes[:, :, None] * axes[:, None]) / sigmas[..., None]
     R, rate, prior = R_world_body, np.zeros(3), np.diag([1.0] * 3 + [(3 * USUAL_RATE) ** -2] * 3)
     for _ in range(STEPS):
@@ -100,22 +111,22 @@ def pattern_odds(places: Mapping[Light, Floats], R_world_body: Floats, now_ns: i
         errors, by_turn = (across @ (seen - turned)[..., None]).ravel(), -across @ rotations.skew(turned)
         J = np.concatenate([by_turn, by_turn * ages[..., None]], axis=2).reshape(-1, 6)
         step = np.linalg.solve(J.T @ J + prior, J.T @ errors - prior @ np.r_[0, 0, 0, rate])
-        R, rate = rotations.to_matrix(rotations.exp(step[:3])) @ R, rate + step[3:]
+        turn, faster = step.reshape(2, 3)
+        R, rate = rotations.to_matrix(rotations.exp(turn)) @ R, rate + faster
     # A light takes its neighbour's ray now and then, so no ray counts for more than an outlier does.
-    cost = float(np.minimum(np.sum((errors - J @ step).reshape(-1, 3) ** 2, axis=1), 16.0).sum())
+    cost = float(np.minimum(np.sum((errors - J @ step).reshape(-1, 3) ** 2, axis=1), OUTLIER_COST).sum())
     if cost > WORST_MISFIT * freedom:
         return None
     return freedom * math.log(max(np.abs(levers).max() / np.median(sigmas), 1.0)) - cost / 2
 
 
-def _pattern(image: Sequence[tuple[Light, Sighting]], places: Mapping[Light, Floats], now_ns: int) -> Floats:
-    """For each ray: its keypoint and its point, each less their mean; the line of sight, its age and its sigma."""
+def _pattern(image: Sequence[tuple[Light, Sighting]], places: Mapping[Light, Floats], now_ns: int) -> _Pattern:
     view, rows = image[0][1].blobs.view, [sighting.row for _, sighting in image]
     age_s, directions = (view.stamp_ns - now_ns) * 1e-9, view.rays[rows, RAY_DIRECTION]
     motions = np.array([light.motion.mean for light, _ in image])
-    ranges = np.linalg.norm(motions[:, :3] + age_s * motions[:, 3:] - view.origin, axis=1, keepdims=True)
+    ranges = np.linalg.norm(motions[:, PLACE] + age_s * motions[:, SPEED] - view.origin, axis=1, keepdims=True)
     levers, points = np.array([places[light] for light, _ in image]), ranges * directions
     levers, axis = levers - levers.mean(axis=0), rotations.normalised(directions.mean(axis=0))
     variances = noises_of(view)[rows] * ranges[:, 0] ** 2 + SHAPE_ERROR**2 * np.sum(levers**2, axis=1)
-    shared = np.tile([*axis, age_s], (len(rows), 1))
-    return np.column_stack([levers, points - points.mean(axis=0), shared, np.sqrt(variances)])
+    axes, ages = np.tile(axis, (len(rows), 1)), np.full((len(rows), 1), age_s)
+    return _Pattern(levers, points - points.mean(axis=0), axes, ages, np.sqrt(variances)[:, None])

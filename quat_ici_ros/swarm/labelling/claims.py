@@ -54,11 +54,9 @@ class Claims:
         """Of what else each detection may be, per steradian. Infinite for one that is not open to bids."""
         strangers = math.log(max(self.is_lamp.count(False), 1))  # an image spans about a steradian
         return [
-            math.inf
-            if not is_free or is_lamp > with_lamps
-            else -math.log(2 * math.pi * LAMP_SIGMAS**2 * noise)
-            if is_lamp
-            else strangers
+            (-math.log(2 * math.pi * LAMP_SIGMAS**2 * noise) if is_lamp else strangers)
+            if is_free and (with_lamps or not is_lamp)
+            else math.inf
             for is_free, is_lamp, noise in zip(self.is_free, self.is_lamp, self.noises, strict=True)
         ]
 
@@ -145,12 +143,13 @@ class Claimant:
     def _is_refuted(self, claims: Claims, member: Member, expected: Expectation, labels: Sequence[Label]) -> bool:
         """Labels that a track has picked always fit it. What speaks against it are strays beside unseen keypoints."""
         passed = sum(label[0] is member for label in labels)
-        failed, view = len(member.ids) - passed - len(claims.keypoints.get(member, ())), claims.blobs.view
-        if rows := failed > 0 and list({*claims.strays} - {row for _, row, _ in labels}):
+        unseen, view = len(member.ids) - passed - len(claims.keypoints.get(member, ())), claims.blobs.view
+        near, rows = 0, list({*claims.strays} - {row for _, row, _ in labels})
+        if unseen > 0 and rows:
             centre = expected.points.mean(axis=0) - view.origin
             apart = np.linalg.norm(view.rays[rows, RAY_DIRECTION] * math.hypot(*centre) - centre, axis=1)
-            failed = min(failed, int(np.count_nonzero(apart < 2 * member.geometry.radius)))
-        self._doubts[member] = doubt = witness.doubt_after(self._doubts.get(member, 0.0), passed, failed if rows else 0)
+            near = min(unseen, int(np.count_nonzero(apart < 2 * member.geometry.radius)))
+        self._doubts[member] = doubt = witness.doubt_after(self._doubts.get(member, 0.0), passed, near)
         if doubt > witness.LIMIT:
             member.withhold(REPEAT_NS)  # since the neighbours may hand the same track back
             self._refuted.add(member)

@@ -11,6 +11,7 @@ from ...core.swarm import Swarm
 from ...diagnosis.fits.inertial import Readings
 from ...diagnosis.fits.poses import Poses
 from ..member import Member
+from ..motions import PLACE
 from . import bodies, signatures
 from .lamps import STILL_NS
 from .lights import MEMORY_NS, Light, accompanied_share
@@ -88,8 +89,8 @@ class Identifier:
 
     def _bodies(self, lights: Sequence[Light], members: Sequence[Member], now_ns: int) -> Iterator[Naming]:
         """Also a body of which too little is seen, since it may be what another is mistaken for."""
-        points = np.array([light.motion.mean[:3] for light in lights])
-        sigma = math.sqrt(np.median([light.motion.covariance[:3, :3].trace() for light in lights]))
+        points = np.array([light.motion.mean[PLACE] for light in lights])
+        sigma = math.sqrt(np.median([light.motion.covariance[PLACE, PLACE].trace() for light in lights]))
         shapes: dict[Member, Floats] = {member: body_of(member.target) for member in members}
         least = min(bodies.enough_of(shape) for shape in shapes.values())
         for member, shape in shapes.items():

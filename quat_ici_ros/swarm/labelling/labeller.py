@@ -2,14 +2,14 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from ...core.swarm import Swarm
 from ...core.values import RAY_KEYPOINT, View
 from ..member import Member
 from ..motions import PLACE, SAME_GATE, separation
-from ..pool import Blobs
+from ..pool import Blobs, OnLabels
 from .allowance import Allowance
 from .claims import Claimant, Claims, Risks
 from .identification import Identifier, Naming
@@ -23,8 +23,6 @@ MOST_STRAYS = 32  # in one image, beside the lamps and the keypoints of missing 
 BURST_NS, BURST_EVERY_NS = 1_000_000_000, 4_000_000_000
 HANDOVER_NS = 1_000_000_000  # that a named light's estimator has to start its track
 GUESSED_NS = 2_000_000_000  # for so long after its last label, a track rests on this labeller
-
-OnLabels = Callable[[Member, Blobs], None]
 
 
 class Handover(NamedTuple):
@@ -47,7 +45,7 @@ class Labeller:
         most = 2 * sum(len(member.ids) for member in self._members) + 3 * MOST_BIRTHS
         self._lights = LightTracker(agility, most, self._allowance)
         self._identifier = Identifier(swarm)
-        self._counts = any(target.count for target in targets)
+        self._has_look_alikes = any(target.count for target in targets)
         self._nameless: list[Light] = []
         self._strays: list[Blobs] = []
         self._handovers: dict[Member, Handover] = {}
@@ -120,7 +118,7 @@ class Labeller:
         if not rows:
             return None
         strays = claims.blobs.take(rows)
-        if missing or self._counts:
+        if missing or self._has_look_alikes:
             self._strays.append(strays)
         return strays.view
 
@@ -150,7 +148,7 @@ class Labeller:
         for light, keypoint in handover.keypoints.items():
             for sighting in light.recent:
                 if holders[sighting.key] == 1:  # one wrong label among a track's first rays can spoil it
-                    images.setdefault(sighting.key[:2], (sighting.blobs, {}))[1][sighting.row] = keypoint
+                    images.setdefault(sighting.image, (sighting.blobs, {}))[1][sighting.row] = keypoint
         span_ns = min(RECENT_NS, round(member.network.fusion.history * 1e9) // 2)
         for (camera, stamp_ns), (blobs, keypoints) in images.items():
             is_wanted = now_ns - stamp_ns < span_ns and stamp_ns >= member.forgotten_ns

@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Flags, Floats
-from ...core.values import RAY_DIRECTION, Belief, View
+from ...core.state import ATTITUDE_ERROR, POSITION_ERROR
+from ...core.values import RAY_DIRECTION, RAY_KEYPOINT, Belief, View
 from ...tracking.background import MOVED_GATES
 from ...tracking.search.seeds import MIN_PARALLAX, SIMULTANEOUS_NS
 from ...tracking.search.trials import MIN_RAYS
-from ..motions import coasted
+from ..motions import PLACE, coasted
 from ..pool import Blobs
 from .allowance import Allowance
 from .matching import noises_of
@@ -42,6 +43,10 @@ class Sighting(NamedTuple):
     @property
     def key(self) -> Key:
         return self.blobs.camera, self.blobs.view.stamp_ns, self.row
+
+    @property
+    def image(self) -> tuple[str, int]:
+        return self.blobs.camera, self.blobs.view.stamp_ns
 
     @property
     def stamp_ns(self) -> int:
@@ -74,7 +79,7 @@ class Light:
             # Its place as seen from where the camera is now, so that a robot's own motion does not count.
             direction, origin = view.rays[sighting.row, RAY_DIRECTION].tolist(), view.origin.tolist()
             if (first := self.first_places.get(camera)) is None:
-                reach = math.dist(self.motion.mean[:3], origin)
+                reach = math.dist(self.motion.mean[PLACE], origin)
                 first = self.first_places[camera] = [a + reach * b for a, b in zip(origin, direction, strict=True)]
             sight = [there - here for there, here in zip(first, origin, strict=True)]
             length = math.hypot(*sight) or 1.0
@@ -203,8 +208,8 @@ class LightTracker:
             # Along this image's ray the other's error counts, and across it this one's own.
             along = np.outer(a[i], a[i])
             covariance = np.diag([0.0] * 3 + [speeds[i, j] ** 2] * 3)
-            covariance[:3, :3] = variances[i, j] / sines[i, j] * along
-            covariance[:3, :3] += self._noise_of(here, near[i, j]) * near[i, j] ** 2 * (np.eye(3) - along)
+            covariance[PLACE, PLACE] = variances[i, j] / sines[i, j] * along
+            covariance[PLACE, PLACE] += self._noise_of(here, near[i, j]) * near[i, j] ** 2 * (np.eye(3) - along)
             age_s = (self.now_ns - here.stamp_ns) * 1e-9
             motion = coasted(np.r_[places[i, j], 0, 0, 0], covariance, age_s, self._density)
             light = Light(deque(maxlen=MOST_SIGHTINGS), here.stamp_ns, here.stamp_ns, motion)
@@ -220,7 +225,7 @@ class LightTracker:
         variance, shift = float(noises_of(view).mean()) + self._allowance.variance, view.clock_variance * SPEED_SIGMA**2
         if view.pose_covariance is not None:
             declared = view.pose_covariance.diagonal()
-            variance, shift = variance + declared[3:].mean(), shift + declared[:3].mean()
+            variance, shift = variance + declared[ATTITUDE_ERROR].mean(), shift + declared[POSITION_ERROR].mean()
         return np.asarray(variance + shift / (ranges**2 + 1e-12))
 
 
@@ -230,7 +235,8 @@ def _free(takers: list[set[Light]]) -> Flags:
 
 def _is_vague(light: Light) -> bool:
     mean, covariance = light.motion
-    return bool(covariance[:3, :3].trace() > (VAGUEST * math.dist(mean[:3], light.recent[-1].blobs.view.origin)) ** 2)
+    distance = math.dist(mean[PLACE], light.recent[-1].blobs.view.origin)
+    return bool(covariance[PLACE, PLACE].trace() > (VAGUEST * distance) ** 2)
 
 
 def accompanied_share(lights: Collection[Light], reach: float) -> float:
@@ -238,16 +244,18 @@ def accompanied_share(lights: Collection[Light], reach: float) -> float:
     own, accompanied = {each.key for light in lights for each in light.recent}, []
     for light in lights:
         for (camera, view, _), row, _ in light.recent:
-            directions = view.rays[:, RAY_DIRECTION]
-            apart = np.linalg.norm(directions - directions[row], axis=1) * math.dist(light.motion.mean[:3], view.origin)
+            directions, distance = view.rays[:, RAY_DIRECTION], math.dist(light.motion.mean[PLACE], view.origin)
+            apart = np.linalg.norm(directions - directions[row], axis=1) * distance
             near = np.flatnonzero(apart < reach).tolist()
             accompanied.append(any((camera, view.stamp_ns, other) not in own for other in near))
     return sum(accompanied) / max(len(accompanied), 1)
 
 
-def views_of(sightings: Collection[Sighting], keypoint: int) -> dict[str, list[View]]:
-    """By camera, with each ray as this keypoint's."""
+def views_of(sightings: Collection[Sighting]) -> dict[str, list[View]]:
+    """By camera, with each ray as the keypoint 0's."""
     views: dict[str, list[View]] = {}
     for (camera, view, _), row, _ in sorted(sightings, key=lambda each: each.stamp_ns):
-        views.setdefault(camera, []).append(view._replace(rays=np.r_[keypoint, view.rays[row, 1:]][None]))
+        rays = view.rays[[row]]
+        rays[:, RAY_KEYPOINT] = 0
+        views.setdefault(camera, []).append(view._replace(rays=rays))
     return views

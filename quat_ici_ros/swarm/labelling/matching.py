@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Floats
-from ...core.values import RAY_COVARIANCE, RAY_DIRECTION, View
+from ...core.values import RAY_COLUMNS, RAY_COVARIANCE, RAY_DIRECTION, View
 from ..member import Expectation
 
 SEEN_ODDS = 9.0  # that a keypoint before a camera is detected
@@ -19,6 +19,8 @@ MARGIN = math.log(100)  # by which a label must be likelier than its rival
 MOST_NEAR = 4096  # keypoints times the detections about them. With more, the prediction says nothing
 MOST_PROPOSALS = 32  # of a shift, the likeliest first
 WIDEST_COSINE = 0.5  # off the target's centre, beyond which the tangent plane is of no use
+_SEEN = math.log(SEEN_ODDS / (2 * math.pi))
+_HALF_TRACE: Floats = np.eye(RAY_COLUMNS)[RAY_COVARIANCE.diagonal()].sum(axis=0) / 2
 
 Odds = dict[tuple[int, int], float]  # by keypoint and detection: the logarithm, against a miss and a stranger
 
@@ -44,9 +46,6 @@ class Match(NamedTuple):
 def noises_of(view: View) -> Floats:
     """Each ray's variance from pixel noise, in rad² per axis."""
     return view.rays @ _HALF_TRACE
-
-
-_HALF_TRACE: Floats = np.eye(RAY_COVARIANCE.max() + 1)[RAY_COVARIANCE.diagonal()].sum(axis=0) / 2
 
 
 def match(
@@ -90,9 +89,6 @@ def match(
         return None
     odds, pattern = found
     return Match(odds, len(pattern), np.array([pattern[0].x, pattern[0].y]) @ frame[:2], frame[2], sigma)
-
-
-_SEEN = math.log(SEEN_ODDS / (2 * math.pi))
 
 
 def _best_pattern(pairs: Sequence[Pair], gate: float) -> tuple[Odds, list[Pair]] | None:

@@ -26,7 +26,7 @@ SMOOTH_DENSITIES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # of those, in SI
 
 def path_of(light: Light, now_ns: int) -> Poses | None:
     """In seconds from now. None if two cameras saw too little of it."""
-    tracks = list(read_tracks(views_of(light.sightings, 0), np.zeros(1, dtype=int), now_ns).values())
+    tracks = list(read_tracks(views_of(light.sightings), np.zeros(1, dtype=int), now_ns).values())
     if len(tracks) < 2:
         return None
     times, keypoints = common_instants(tracks, 1, INSTANTS, SHORTEST_STEP_S)

@@ -12,7 +12,7 @@ from ..core.findings import Finding
 from ..core.network import ONBOARD, BaseLink, Network
 from ..core.swarm import Swarm
 from ..core.values import Estimate, LookAlikePrior, Prior, Rejection, Status, TrackState
-from ..sensors.imu import HOLD_NS
+from ..sensors.imu import ANGULAR_RATE, HOLD_NS
 from ..swarm.estimator import Message, SwarmEstimator
 from ..swarm.member import Member
 from ..swarm.pool import pool_network
@@ -77,8 +77,8 @@ class VehicleEstimator(Member):
         imu, samples = self.target.imu, self._history.samples_before(stamp_ns, HOLD_NS)
         if imu is None or not samples or not self.uses_imu:
             return None
-        _, x, y, z, *_ = samples[-1]
-        return np.array([x, y, z]), imu.gyroscope_noise_density**2 * len(samples) / (HOLD_NS * 1e-9)
+        variance = imu.gyroscope_noise_density**2 * len(samples) / (HOLD_NS * 1e-9)
+        return np.array(samples[-1][ANGULAR_RATE]), variance
 
     def _begin(self, now_ns: int, track: Track, fixed: bool = False) -> None:
         self._newest_prior_ns.clear()

@@ -1,5 +1,6 @@
 """One target's estimator in a swarm: it also says where its keypoints should be, and can be made to start again."""
 
+from collections import Counter
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from ..core import rotations
 from ..core.arrays import Floats
 from ..core.network import Target
 from ..core.state import ATTITUDE_ERROR, ORIENTATION, POSITION, POSITION_ERROR, VELOCITY, total_variance
-from ..core.values import KEYPOINT_PLACE, Belief, Dynamics, Prior, Rejection, View
+from ..core.values import KEYPOINT_PLACE, RAY_KEYPOINT, Belief, Dynamics, Prior, Rejection, View
 from ..estimator.estimator import Estimator
 from ..filtering.geometry import TargetGeometry
 from ..filtering.propagation import Inputs
@@ -115,6 +116,12 @@ class Member(Estimator):
     def has_view(self, camera: str, stamp_ns: int) -> bool:
         epoch = self._history.peek(stamp_ns // self._period_ns)
         return epoch is not None and (stamp_ns, self._intake.sources[camera]) in epoch.raw_views
+
+    def sighting_counts(self, span_ns: int) -> Counter[int]:
+        """By keypoint: in how many of all cameras' images it was found lately."""
+        indices = range((self.now_ns - span_ns) // self._period_ns, self._history.open + 1)
+        views = (view for epoch in filter(None, map(self._history.peek, indices)) for _, view in epoch.views.values())
+        return Counter(int(keypoint) for view in views for keypoint in view.rays[:, RAY_KEYPOINT].tolist())
 
     def is_tracked_by(self, camera: str) -> bool:
         newest_ns = self._intake.last_heard_ns.get(camera, LONG_AGO_NS)

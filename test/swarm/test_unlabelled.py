@@ -171,8 +171,8 @@ def test_a_ray_that_two_of_a_bodys_lights_hold_does_not_spoil_its_start():
     assert (share > 0.5, score.p99_m < 0.04) == (True, True)
 
 
-@pytest.mark.parametrize("turn_deg", [0, 70])
-def test_a_track_that_fits_one_keypoint_to_anothers_light_does_not_keep_itself_alive(turn_deg):
+def errors_after_a_slip_m(turn_deg):
+    """Of a body at rest, whose track is turned and put with its first keypoint on the second's light."""
     recording, truths = flown((without_imu(ALPHA),), (FlightPath((0.2, 0.1, 1.2)),), 3)
     estimator, errors_m = SwarmEstimator(recording.swarm, None), []
     feeds, member = camera_feeds(recording.swarm.cameras, recording, {CENTRAL: estimator}), estimator.named["alpha"]
@@ -186,9 +186,32 @@ def test_a_track_that_fits_one_keypoint_to_anothers_light_does_not_keep_itself_a
             true = Rotation.from_quat(mean[ORIENTATION])
             mean[POSITION] += true.apply(ALPHA.keypoints[1]) - (turn * true).apply(ALPHA.keypoints[0])
             mean[ORIENTATION] = (turn * true).as_quat()
-    assert np.count_nonzero(np.array(errors_m) > 0.03) <= 3
+    return np.array(errors_m)
+
+
+@pytest.mark.parametrize("turn_deg", [0, 70])
+def test_a_track_that_fits_one_keypoint_to_anothers_light_does_not_keep_itself_alive(turn_deg):
+    errors_m = errors_after_a_slip_m(turn_deg)
+    assert np.count_nonzero(errors_m > 0.03) <= 3
     assert len(errors_m) > 20
     assert errors_m[-1] < 0.03
+
+
+@pytest.mark.parametrize("turn_deg", [140, 180])
+def test_a_track_that_is_turned_over_and_fits_three_lights_of_four_is_ended_and_found_again(turn_deg):
+    errors_m = errors_after_a_slip_m(turn_deg)
+    assert np.count_nonzero(errors_m > 0.03) <= 8
+    assert errors_m[-20:].max() < 0.03
+
+
+def test_a_keypoint_that_is_hidden_from_one_camera_beside_a_glint_ends_no_track():
+    scene = SwarmScene(unlabelled_swarm((without_imu(ALPHA),), 4), 1, paths={"alpha": CROSSING[0]})
+    parts, truths = scene.next_apart(3)
+    table = parts["alpha"].detections["cam0"]
+    table.pixels[(table.keypoints == 2) & (table.stamps_ns > SECOND)] += (0, 25)
+    run = run_swarm(scene.joined(parts, 3)).runs["alpha"]
+    share, score = judged(run, truths["alpha"], 1, 2.9)
+    assert (share, score.rmse_m < 0.03) == (1, True)
 
 
 def test_a_body_at_rest_is_found_even_after_it_was_taken_for_lamps():

@@ -23,6 +23,8 @@ VAGUEST = 0.015  # rad: a prediction beyond this may have any target in its gate
 KNOCK_VARIANCE = math.radians(3) ** 2
 PATTERN = 3  # keypoints that are off by the same show a body, wherever it is
 REPEAT_NS = 300_000_000  # within which a near miss must come again
+KEYPOINT_DOUBT, MOST_KEYPOINT_DOUBT = 2 * witness.LIMIT, 3 * witness.LIMIT  # eight images refute it
+RARELY = 1 / 3  # of the sightings of a body's best seen keypoint: one that has fewer fits by chance, if at all
 
 Label = tuple[Member, int, int]  # with a row and a keypoint
 
@@ -90,6 +92,7 @@ class Claimant:
         self._members, self._distinct, self._gate, self._allowance = members, distinct, gate, allowance
         self._near_misses: dict[tuple[Member, str], NearMiss] = {}
         self._doubts: dict[Member, float] = {}
+        self._keypoint_doubts: dict[tuple[Member, int], float] = {}  # they outlive a track, which may come back
         self._refuted: set[Member] = set()
 
     def take_refuted(self) -> set[Member]:
@@ -142,18 +145,37 @@ class Claimant:
 
     def _is_refuted(self, claims: Claims, member: Member, expected: Expectation, labels: Sequence[Label]) -> bool:
         """Labels that a track has picked always fit it. What speaks against it are strays beside unseen keypoints."""
-        passed = sum(label[0] is member for label in labels)
-        unseen, view = len(member.ids) - passed - len(claims.keypoints.get(member, ())), claims.blobs.view
+        passed = [keypoint for owner, _, keypoint in labels if owner is member]
+        unseen, view = {*member.ids} - {*passed, *claims.keypoints.get(member, {}).values()}, claims.blobs.view
         near, rows = 0, list({*claims.strays} - {row for _, row, _ in labels})
-        if unseen > 0 and rows:
+        if unseen and rows:
             centre = expected.points.mean(axis=0) - view.origin
             apart = np.linalg.norm(view.rays[rows, RAY_DIRECTION] * math.hypot(*centre) - centre, axis=1)
-            near = min(unseen, int(np.count_nonzero(apart < 2 * member.geometry.radius)))
-        self._doubts[member] = doubt = witness.doubt_after(self._doubts.get(member, 0.0), passed, near)
-        if doubt > witness.LIMIT:
+            near = min(len(unseen), int(np.count_nonzero(apart < 2 * member.geometry.radius)))
+        self._doubts[member] = doubt = witness.doubt_after(self._doubts.get(member, 0.0), len(passed), near)
+        is_refuted = doubt > witness.LIMIT or self._is_turned_over(member, unseen, near > 0)
+        if is_refuted:
             member.withhold(REPEAT_NS)  # since the neighbours may hand the same track back
             self._refuted.add(member)
-        return doubt > witness.LIMIT
+        return is_refuted
+
+    def _is_turned_over(self, member: Member, unseen: set[int], has_stray: bool) -> bool:
+        """Turned over, a body may still fit most of its lights. Then one keypoint keeps missing, beside a stray.
+
+        A hidden keypoint beside a glint looks the same from here, but other cameras see it. An IMU knows of a turn.
+        """
+        if not member.geometry.oriented or (member.geometry.inertial and member.uses_imu):
+            return False
+        doubts = self._keypoint_doubts
+        for keypoint in member.ids:
+            key, is_seen = (member, keypoint), keypoint not in unseen
+            is_missed = has_stray and not is_seen
+            doubts[key] = witness.doubt_after(doubts.get(key, 0.0), is_seen, is_missed, MOST_KEYPOINT_DOUBT)
+        doubted = [keypoint for keypoint in unseen if has_stray and doubts[member, keypoint] > KEYPOINT_DOUBT]
+        if not doubted:
+            return False
+        counts = member.sighting_counts(REPEAT_NS)
+        return min(counts[keypoint] for keypoint in doubted) < RARELY * max(counts.values(), default=0)
 
     def _is_unmistakable(self, member: Member, found: Match, risks: Risks) -> bool:
         return found.agreeing >= PATTERN if member in self._distinct else not risks.some_missing

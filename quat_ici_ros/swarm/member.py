@@ -159,6 +159,7 @@ class Member(Estimator):
         history.settle()
         history.drop_measurements()
         self._intake.unsent_views.clear()
+        self._diagnostician.note_mislabelled()
         history.amend(end := partial(_ended, self.now_ns))
         history.epoch(history.open).start = end(history.state)
 

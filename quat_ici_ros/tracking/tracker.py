@@ -1,6 +1,7 @@
 """One epoch in a track's life: fuse the neighbours' priors, apply the observations, then judge what is left."""
 
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..filtering.fusion import FusionRule
 from ..filtering.geometry import TargetGeometry
 from ..filtering.motion import MotionModel
 from ..filtering.propagation import Inputs
+from . import witness
 from .motion_noise import RUNG, agreed
 from .prior_fusion import PriorFusion
 from .search.initiator import Initiator, Recent
@@ -93,6 +95,8 @@ class Tracker:
         if excluded != track.excluded:
             if excluded - track.excluded:
                 _unlearn(track)
+                if before.withheld:  # those that are left out may have led it astray: the others must clear it
+                    track.trust = replace(track.trust, doubt=witness.MOST)
             track.trust = track.trust.with_verdicts(before.trust, guilty=excluded, cleared=track.excluded - excluded)
             track.excluded, track.next_search_ns = excluded, LONG_AGO_NS
         if verdict.imu_sound is not None and verdict.imu_sound != track.dynamics.imu_used:

@@ -17,7 +17,7 @@ from quat_ici_ros.filtering.update import CameraError
 from quat_ici_ros.sensors.rays import make_rays
 from quat_ici_ros.tracking.association import Associator
 from quat_ici_ros.tracking.track import Track
-from quat_ici_ros.tracking.tracker import Tracker
+from quat_ici_ros.tracking.tracker import Tracker, Verdict
 from quat_ici_ros.tracking.trust import Trust
 from support.estimation import LENSES, PERIOD_NS, TARGETS
 
@@ -61,6 +61,18 @@ def test_a_false_ray_inside_a_wide_gate_is_told_by_the_other_keypoints(false):
 def test_rays_that_agree_with_each_other_must_also_fit_the_track(sigmas, expected):
     """As from a knocked camera. The track is vaguer than the pixels, so any three would vouch for the fourth."""
     assert chosen(detections(TARGET, PLACE + np.array([sigmas * 0.02, 0, 0])), 0.02) == expected
+
+
+def test_a_withheld_track_is_not_let_out_by_leaving_its_cameras_out():
+    tracker, state, window = Tracker(TARGET, Fusion(), motion_of(TARGET), ici), Track(Trust.of(1, True)), []
+    for start_ns in range(0, 11 * PERIOD_NS, PERIOD_NS):
+        rows = detections(TARGET, PLACE + 0.5 * (start_ns == 10 * PERIOD_NS))
+        window.append((state, Inputs(start_ns, start_ns + PERIOD_NS, [], [(0, view_of(rows, start_ns + 1))])))
+        state = tracker.step(state, window[-1][1], [], list if state.is_published else lambda: window)
+    assert state.withheld
+    state = tracker.heed(state, Verdict(11 * PERIOD_NS, frozenset({0}), None, False))
+    state = tracker.step(state, Inputs(11 * PERIOD_NS, 12 * PERIOD_NS, [], []), [], list)
+    assert (state.state, state.excluded, state.withheld) == (TrackState.TRACKING, {0}, True)
 
 
 def test_two_targets_in_the_same_images_are_each_tracked_as_if_alone():

@@ -77,6 +77,11 @@ class Diagnostician:
             return DELAY_TAILS * self.compensation.delay_sigma_s or UNMEASURED_DELAY_S
         return 0.0
 
+    def note_mislabelled(self) -> None:
+        """The rays so far may have had wrong labels, which one diagnosis alone would blame on the cameras."""
+        self._is_verdict_stale |= bool(self.verdicts.faulty_cameras)
+        self.verdicts.acquit_unconfirmed()
+
     def hear(self, compensation: Compensation) -> None:
         """The newest holds, so that neighbours come to take out the same."""
         if compensation.fitted_ns > self.compensation.fitted_ns:

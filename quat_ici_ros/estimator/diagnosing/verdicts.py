@@ -74,6 +74,10 @@ class Verdicts:
         named = [_cameras_of(each) & {*self._sources} or {*self._sources} for each in others if each in self.findings]
         self.uncalibratable = frozenset(name for names in named for name in names if name)
 
+    def acquit_unconfirmed(self) -> None:
+        if not self.findings:
+            self.faulty_cameras = self._accused = frozenset()
+
     def cures(self, lenses: Mapping[str, Lens]) -> Cures:
         """`lenses` are those known from CameraInfo."""
         cameras = self._network.cameras

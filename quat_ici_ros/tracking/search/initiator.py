@@ -88,7 +88,7 @@ class Initiator:
             ladder = _gently(track.dynamics, ladder) if doubters > 1 else []
         if track.state is past.state is TRACKING and track.assessment.dissent:
             for dynamics in ladder:
-                if (trial := self._trials.from_past(track, past, dynamics, window)) and not trial.is_vague:
+                if (trial := _if_cured(self._trials.from_past(track, past, dynamics, window))) and not trial.is_vague:
                     yield [trial]
         guesses: list[list[Seed]] = []
         for posed in (True, False) if geometry.shows_orientation else (False,):
@@ -98,7 +98,7 @@ class Initiator:
         # Between cameras the likelier fault is their calibration, which the first search in vain allows for.
         if guesses and (alone or track.search_pause_ns):
             for dynamics in [rung for rung in ladder if not (geometry.inertial and rung.imu_used)][:2]:
-                yield [self._trials.from_seed(track, seed, dynamics, window) for seed in guesses[0]]
+                yield [_if_cured(self._trials.from_seed(track, seed, dynamics, window)) for seed in guesses[0]]
 
     def _choose(self, incumbent: Track, trials: list[Trial], now_ns: int) -> Track | None:
         """The likeliest, unless that is a second of the target, beside the one that is followed."""
@@ -153,6 +153,11 @@ class Initiator:
 
 def _vouchers(track: Track, now_ns: int) -> set[int]:
     return {source for source, camera in enumerate(track.trust.cameras) if camera.vote * camera.freshness(now_ns) > 0.5}
+
+
+def _if_cured(trial: Trial | None) -> Trial | None:
+    """Looser dynamics fit more of any rays, also of wrong ones. They are taken only if they end the contradiction."""
+    return None if trial is None or trial.track.withheld else trial
 
 
 def _gently(dynamics: Dynamics, ladder: Sequence[Dynamics]) -> list[Dynamics]:

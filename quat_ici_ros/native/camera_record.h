@@ -4,10 +4,6 @@
 
 #include "kernels.h"
 
-/* Python's `min` and `max`, which keep their first argument beside a NaN. */
-static inline double lesser(double a, double b) { return b < a ? b : a; }
-static inline double greater(double a, double b) { return b > a ? b : a; }
-
 double age_s(PyObject *camera, long long now_ns);
 double freshness_of(double age_s);
 void record_image(PyObject *camera, PyObject *association, PyObject *end_ns, bool compare, double support);

@@ -3,9 +3,6 @@
 
 #define TWIN "quat_ici_ros.diagnosis.fits.tracks"
 
-/* As numpy's `maximum`, which keeps a NaN. */
-static double at_least(double value, double least) { return value < least ? least : value; }
-
 HOT PyObject *kernel_pose_equations(Pool *pool, PyObject *args) {
   PyObject **given = arguments(args, 6);
   Array positions, levers, origins, directions, variances, information, gradient, squares;
@@ -25,7 +22,7 @@ HOT PyObject *kernel_pose_equations(Pool *pool, PyObject *args) {
       Py_ssize_t ray = pose % instants * rays + r;
       double *lever = levers.data + 3 * (pose * rays + r), sight[3], miss[3];
       for (int i = 0; i < 3; i++) sight[i] = positions.data[3 * pose + i] + lever[i] - origins.data[3 * ray + i];
-      double range = at_least(sqrt(dot(3, sight, sight)), 0.01);
+      double range = greater(sqrt(dot(3, sight, sight)), 0.01);
       for (int i = 0; i < 3; i++) miss[i] = (sight[i] /= range) - directions.data[3 * ray + i];
       double chi_square = squares.data[pose * rays + r] = dot(3, miss, miss) / variances.data[ray];
       double weight = 1 / variances.data[ray] / (1 + chi_square / scale);
@@ -80,7 +77,7 @@ PyObject *kernel_rays_at(Pool *pool, PyObject *args) {
     bool found = ids[before] == id && ids[after] == id && fmin(since, until) > -instant && since + until < CONSTANT(LONGEST_GAP_S);
     interpolate(3, own_directions.data + 3 * before, own_directions.data + 3 * after, share, direction);
     interpolate(3, own_origins.data + 3 * before, own_origins.data + 3 * after, share, origins.data + 3 * i);
-    double length = at_least(sqrt(dot(3, direction, direction)), 1e-12);
+    double length = greater(sqrt(dot(3, direction, direction)), 1e-12);
     for (int k = 0; k < 3; k++) direction[k] /= length;
     variances.data[i] = found ? square(noise_ratio * sigmas.data[before]) + square(acceleration * since * until / 2) : INFINITY;
   }

@@ -18,6 +18,10 @@
 
 static inline double square(double x) { return x * x; }
 
+/* Python's `min` and `max`, which keep their first argument beside a NaN. */
+static inline double lesser(double a, double b) { return b < a ? b : a; }
+static inline double greater(double a, double b) { return b > a ? b : a; }
+
 static inline double dot(int n, const double *a, const double *b) {
   double sum = 0;
   for (int i = 0; i < n; i++) sum += a[i] * b[i];

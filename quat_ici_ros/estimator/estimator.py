@@ -201,6 +201,7 @@ class Estimator:
         """Takes the self-calibration's next step. `close` does that too, but after `share` there is time to spare."""
         if self._calibration.advance(self._history, self._diagnostician):
             self._apply_corrections()
+            self._compensate()
 
     def close(self, now_ns: int) -> list[Estimate]:
         """Closes every epoch that has ended. Returns the estimate at the end of each, where it was tracking."""
@@ -339,13 +340,14 @@ class Estimator:
             if (cures := diagnostician.verdicts.cures(self._lenses())) != history.cures:
                 history.cures = cures
                 history.amend(self._tracker.start_afresh)
-        self._compensate()
+        if diagnostician.compensation is not self._compensation:
+            self._compensate()
 
     def _lenses(self) -> dict[str, Lens]:
         return {name: model.raw_lens for name, model in self._intake.cameras.items() if model.raw_lens}
 
     def _compensate(self) -> None:
-        compensation = self._diagnostician.compensation
+        compensation = self._compensation = self._diagnostician.compensation
         self._delay_ns = round(compensation.delay_s * 1e9)
         self._history.imu_delay_ns = self._delay_ns or self._calibration.adoption.imu_shift_ns
         if compensation.scale != self._scale:

@@ -9,7 +9,17 @@ import numpy as np
 
 from ..calibration.online.adoption import NOTHING, Adoption, adopt
 from ..calibration.online.calibrator import Batch, Calibrator
-from ..calibration.online.selection import Evidence, Hypothesis
+from ..calibration.online.pace import (
+    BATCH_NS,
+    BUSY_NS,
+    CHOICE_NS,
+    CORRECTING_BATCHES,
+    FOLLOW_NS,
+    QUIET_BATCHES,
+    STILL_BATCHES,
+    Pace,
+)
+from ..calibration.online.selection import Choice, Evidence
 from ..core.arrays import Vector3
 from ..core.corrections import CameraCorrection, Corrections
 from ..core.network import Network
@@ -24,14 +34,10 @@ from .diagnosing.verdicts import Verdicts
 from .history import History
 from .jobs import AtOnce
 
-BATCH_NS = SECOND_NS // 10
 LAG_NS = SECOND_NS // 2  # by then late images are in, and the track has seen through a knock or a wrong IMU
-# One in so many is taken while all is well, and while cameras are corrected. Primes keep in step with no camera.
-QUIET_BATCHES, CORRECTING_BATCHES = 13, 3
 FEW_CAMERAS = 3  # whose batches teach less and cost less, and so are always taken at the faster pace
-BUSY_NS = 20 * SECOND_NS  # after anything has changed, all are
-SELECT_NS, QUIET_SELECT_NS = SECOND_NS, 8 * SECOND_NS  # between choices of what is off
 SCATTERED = 2.0  # the usual camera's squared residual over its pixel noise, from which on the start is busy
+LATELY_S = 2.0  # within which a camera must have been heard, for its record to end a rest
 LONGEST_OFFSET_NS = 200_000_000  # of a clock. A larger one is a mistake, and is diagnosed
 VAGUEST_TURN = math.radians(2)  # the sigma beyond which a correction may be worse than the error that it mends
 JOLT_SIGMAS = 2.0  # of pixel noise: a change of a correction that the track would not take in its stride
@@ -42,7 +48,7 @@ class SelfCalibration:
         self._executor = executor or AtOnce()
         self._network, self._sources, self._geometry, self._motion = network, sources, tracker.geometry, tracker.motion
         self._is_on = network.fusion.calibrates
-        self._cameras = [network.cameras[name] for name in sources]
+        self._robots = {source for source, name in enumerate(sources) if network.cameras[name].robot}
         self._period_ns, self._gate = network.fusion.period_ns, network.fusion.gate_sigmas**2
         self._batch_epochs = math.ceil(BATCH_NS / self._period_ns)
         self._lag_epochs = math.ceil(min(LAG_NS, network.fusion.history * 1e9) / self._period_ns)
@@ -57,9 +63,8 @@ class SelfCalibration:
         self._is_settled = False  # the last two choices took the same parts to be off
         self._vetted: dict[int, int] = {}  # by source: when a diagnosis found no other cause for its correction
         self._asked_ns: int | None = None  # since when one is awaited
-        self._busy_until_ns: int | None = None
-        self._choice: Future[Hypothesis] | None = None  # while it is being made
-        self._select_ns = self._began_ns = 0
+        self._choice: Future[Choice] | None = None  # while it is being made
+        self._pace = Pace()
         self._track_delay_s = 0.0  # that `adoption` allows for
 
     @property
@@ -73,18 +78,17 @@ class SelfCalibration:
         But the file's pose of a robot or a knocked camera is known to be out of date, and would hide the next mistake.
         """
         jumps = {source: knock.jumped_ns for source, knock in self._calibrator.knocks.items() if knock.jumped_ns}
-        remounted, correctors, kept = self._calibrator.remounted() & self._vetted.keys(), self.adoption.correctors, []
+        remounted = self._calibrator.remounted() & self._vetted.keys()
         firsts = jumps | {each: self._vetted[each] for each in remounted}
-        common_ns = self.adoption.undiagnosed_ns
+        correctors, common_ns, kept = self.adoption.correctors, self.adoption.undiagnosed_ns, []
         for source, raw, corrected in views:
-            if raw.stamp_ns >= firsts.get(source, raw.stamp_ns):
-                view, corrector = corrected if source in remounted else raw, correctors.get(source)
-                kept.append(
-                    (
-                        source,
-                        view._replace(stamp_ns=corrector.true_stamp_ns(raw.stamp_ns) - common_ns) if corrector else raw,
-                    )
-                )
+            if raw.stamp_ns < firsts.get(source, raw.stamp_ns):
+                continue
+            if corrector := correctors.get(source):
+                view = corrected if source in remounted else raw
+                kept.append((source, view._replace(stamp_ns=corrector.true_stamp_ns(raw.stamp_ns) - common_ns)))
+            else:
+                kept.append((source, raw))
         return kept
 
     def advance(self, history: History[Track], diagnostician: Diagnostician) -> bool:
@@ -96,22 +100,57 @@ class SelfCalibration:
         before, now_ns, calibrator = self.adoption, history.open * self._period_ns, self._calibrator
         self._heed(diagnostician.verdicts, round(diagnostician.compensation.delay_s * 1e9))
         self._next = first + self._batch_epochs
-        batch = self._batch(history, first)
-        is_due = self._asked_ns is not None or is_stale or bool(self._choice and self._choice.done())
-        if batch is not None and calibrator is self._calibrator and calibrator.learn(batch):
-            if not self._is_busy(batch, now_ns):
-                has_robot = any(self._cameras[source].robot for source, _ in batch.views)
-                is_quiet = not (before.correctors or has_robot) and len(self._sources) > FEW_CAMERAS
-                pause = min(QUIET_BATCHES if is_quiet else CORRECTING_BATCHES, calibrator.longest_pause_ns / BATCH_NS)
-                self._next = first + max(round(pause), 1) * self._batch_epochs
-            is_due |= now_ns >= self._select_ns or "robot" in calibrator.hypothesis.levels
-        if is_due and calibrator is self._calibrator:
-            self._review(diagnostician, now_ns)
+        if calibrator is self._calibrator:
+            is_due = self._asked_ns is not None or is_stale or bool(self._choice and self._choice.done())
+            if self._learn(history, first, now_ns) or is_due:
+                self._review(diagnostician, now_ns)
         if self.adoption is before:
             return False
         self._prepare_track(history, before)
-        diagnostician.note_corrected(frozenset(self._sources[source] for source in self.adoption.correctors))
+        corrected = self.adoption.correctors.keys()
+        followed_ns = self._calibrator.fitted_ns(corrected & self._robots) if self._calibrator.follows_robots else {}
+        diagnostician.note_corrected(frozenset(self._sources[source] for source in corrected), followed_ns)
         return True
+
+    def _learn(self, history: History[Track], first: int, now_ns: int) -> bool:
+        """From the batch that begins with this epoch. Returns whether a review is due."""
+        calibrator, pace = self._calibrator, self._pace
+        if pace.is_resting(now_ns):
+            if self._is_calm(history.state, now_ns):
+                self._next = first + QUIET_BATCHES * self._batch_epochs
+                return False
+            pace.wake(now_ns)
+        batch = self._batch(history, first)
+        if batch is None or not calibrator.learn(batch):
+            if calibrator.still_batches >= STILL_BATCHES:
+                self._next = first + CORRECTING_BATCHES * self._batch_epochs
+            return False
+        self._next = first + self._batches_after(batch, now_ns) * self._batch_epochs
+        return now_ns >= pace.choice_ns or (calibrator.follows_robots and now_ns >= pace.follow_ns)
+
+    def _batches_after(self, batch: Batch, now_ns: int) -> int:
+        """Until the next that is taken."""
+        calibrator, pace, sources = self._calibrator, self._pace, {source for source, _ in batch.views}
+        has_robot = not sources.isdisjoint(self._robots)
+        is_scattered = batch.scatter > SCATTERED and (has_robot or pace.age_ns(now_ns) < BUSY_NS)
+        is_doubted = is_scattered or not (sources.isdisjoint(batch.accused) and sources.isdisjoint(calibrator.on_trial))
+        pace.note_batch(now_ns, is_doubted)
+        if is_doubted or calibrator.follows_robots or pace.is_busy(now_ns):
+            return 1
+        usual = QUIET_BATCHES if self._is_quiet() and not has_robot else CORRECTING_BATCHES
+        return max(round(min(usual, calibrator.longest_pause_ns / BATCH_NS)), 1)
+
+    def _is_quiet(self) -> bool:
+        return not self.adoption.correctors and len(self._sources) > FEW_CAMERAS
+
+    def _is_calm(self, track: Track, now_ns: int) -> bool:
+        """Whether each camera that sees the target has been calibrated, and its bias is within its pixels' noise."""
+        knocks = self._calibrator.knocks
+        return not self._calibrator.on_trial and all(
+            source in knocks and not camera.outvoted and camera.bias_variance <= camera.noise + camera.declared
+            for source, camera in enumerate(track.trust.cameras)
+            if camera.age_s(now_ns) < LATELY_S
+        )
 
     def _heed(self, verdicts: Verdicts, delay_ns: int) -> None:
         """A sensor with a fault that no correction explains is left out, and what it taught may have bent the rest."""
@@ -157,25 +196,14 @@ class SelfCalibration:
         scatter = scatters[(len(scatters) - 1) // 2] if scatters else 1.0
         return Batch(pairs, (start_ns, track.belief), dynamics, samples, scatter, accused) if pairs else None
 
-    def _is_busy(self, batch: Batch, now_ns: int) -> bool:
-        calibrator = self._calibrator
-        if not self._select_ns:
-            self._began_ns = now_ns
-        is_doubted = any(source in batch.accused or calibrator.knocks[source].is_on_trial for source, _ in batch.views)
-        may_be_off = now_ns < self._began_ns + BUSY_NS or any(self._cameras[source].robot for source, _ in batch.views)
-        if is_doubted or (batch.scatter > SCATTERED and may_be_off):
-            self._select_ns = min(self._select_ns, now_ns + SELECT_NS)
-            return True
-        return "robot" in calibrator.hypothesis.levels or now_ns < (self._busy_until_ns or now_ns)
-
     def _review(self, diagnostician: Diagnostician, now_ns: int) -> None:
-        calibrator = self._calibrator
-        on_trial = {source for source, knock in calibrator.knocks.items() if knock.is_on_trial}
+        calibrator, on_trial = self._calibrator, self._calibrator.on_trial
+        self._pace.follow_ns = now_ns + FOLLOW_NS
         held = {source for source in calibrator.knocks if self._sources[source] in self._held}
         self._vetted = {source: at_ns for source, at_ns in self._vetted.items() if source not in on_trial}
         try:
             evidence = calibrator.evidence(held)
-            if now_ns >= self._select_ns or self._choice:
+            if now_ns >= self._pace.choice_ns or self._choice:
                 self._select(evidence, now_ns)
             if calibrator.hypothesis.is_wild:
                 return
@@ -208,16 +236,15 @@ class SelfCalibration:
 
     def _select(self, evidence: Evidence, now_ns: int) -> None:
         old = self._calibrator.hypothesis
-        choice = self._choice = self._choice or self._executor.submit(evidence.best_near, old)
-        if not choice.done():
-            self._select_ns = now_ns + SELECT_NS
+        self._choice = self._choice or self._executor.submit(evidence.best_near, old)
+        if not self._choice.done():
+            self._pace.choice_ns = now_ns + CHOICE_NS
             return
-        self._choice = None
-        new = self._calibrator.hypothesis = choice.result()
-        self._is_settled = new.claims <= old.claims  # early on, a late clock and a wrong place look alike
-        if new.claims - old.claims - {"imu_shift", "imu_turn"}:
-            self._busy_until_ns = now_ns + BUSY_NS
-        self._select_ns = now_ns + (SELECT_NS if now_ns < (self._busy_until_ns or now_ns) else QUIET_SELECT_NS)
+        future, self._choice = self._choice, None
+        choice = future.result()
+        self._calibrator.hypothesis = choice.hypothesis
+        self._is_settled = choice.hypothesis.claims <= old.claims  # early on, a late clock and a wrong place look alike
+        self._pace.note_choice(old, choice, self._is_quiet() and not self._robots, now_ns)
 
     def _with_old(self, new: Adoption, sources: Collection[int]) -> Adoption:
         """Cameras that are left out keep the corrections that they have."""

@@ -6,7 +6,7 @@ It never reads a corrected ray, and only linearises about the track, so no corre
 import math
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import lru_cache, partial
 from itertools import islice
 from typing import NamedTuple
@@ -60,21 +60,30 @@ class Calibrator:
         self.knocks: dict[int, KnockDetector] = {}
         is_drifting = any(each.robot and each.robot.drifts and each.self_calibrate for each in self.cameras)
         self.hypothesis = Hypothesis({"robot": 1.0} if is_drifting else {})
-        self.used_ns: dict[int, int] = {}  # the stamp of each camera's last image that was taken
+        self._used_ns: dict[int, int] = {}  # the stamp of each camera's last image that was taken
         self.uses_imu = False
         self._rays: dict[int, dict[float, list[float]]] = {}  # of those images, or else of its first, by keypoint
-        self._passed_ns: dict[int, int] = {}
+        self._passed_ns: dict[int, int] = {}  # when each camera's image last fitted
+        self.still_batches = 0  # in a row, that were not taken because the target had not moved
         self.longest_pause_ns = math.inf  # before the next batch. Without an IMU each batch stands alone
         self._is_astray = True
         self._saved: deque[JointFilter] = deque(maxlen=2)
         self._save_ns = -math.inf
         self.places = Places()
 
+    @property
+    def follows_robots(self) -> bool:
+        return "robot" in self.hypothesis.levels
+
+    @property
+    def on_trial(self) -> set[int]:
+        return {source for source, knock in self.knocks.items() if knock.is_on_trial}
+
     def takes(self, source: int, view: View, beside: Collection[int]) -> bool:
         """`beside` are the cameras that the batch has already."""
         if source not in self.knocks:
             return len({*self.knocks, *beside}) < MOST_CAMERAS
-        return view.stamp_ns > max(self.used_ns.get(source, 0), self.knocks[source].rests_until_ns)
+        return view.stamp_ns > max(self._used_ns.get(source, 0), self.knocks[source].rests_until_ns)
 
     def learn(self, batch: Batch) -> bool:
         """False if the batch teaches nothing: a lone camera has nothing to go by, and a still target repeats itself."""
@@ -85,11 +94,13 @@ class Calibrator:
         if len(batch.views) < least or _is_vague(batch):
             return False
         moving = (source for source, view in batch.views if self._has_moved(source, rays[source], view.noise))
-        if "robot" not in self.hypothesis.levels and len(list(islice(moving, least))) < least:
+        if not self.follows_robots and len(list(islice(moving, least))) < least:
+            self.still_batches += 1
             return False
+        self.still_batches = 0
         self._rays |= rays
         self.places.add(batch.seed[1].mean[POSITION])
-        self.used_ns |= {source: view.stamp_ns for source, view in batch.views}
+        self._used_ns |= {source: view.stamp_ns for source, view in batch.views}
         try:
             self._update(batch)
         except np.linalg.LinAlgError:
@@ -113,6 +124,10 @@ class Calibrator:
     def remounted(self) -> set[int]:
         """The cameras whose pose in the file is known to be out of date: those on robots, and knocked ones."""
         return {source for source, knock in self.knocks.items() if knock.jumped_ns or self.cameras[source].robot}
+
+    def fitted_ns(self, sources: Iterable[int]) -> dict[int, int]:
+        """When each camera's image last fitted its correction. A pose that is on trial does not count."""
+        return {s: self._passed_ns[s] for s in sources if s in self._passed_ns and not self.knocks[s].is_on_trial}
 
     def inherit(self, old: "Calibrator", sources: Collection[int]) -> None:
         """Takes these cameras' corrections as a start. A robot's odometry may be metres off by now."""
@@ -148,8 +163,8 @@ class Calibrator:
         """An accused camera may have been knocked, and would bend the others unless two check it or it is on trial."""
         if sum(source not in batch.accused for source, _ in batch.views) >= 2:
             return batch.views
-        on_trial = {source for source, knock in self.knocks.items() if knock.is_on_trial}
-        return [pair for pair in batch.views if pair[0] not in batch.accused or pair[0] in on_trial]
+        unchecked = set(batch.accused) - self.on_trial
+        return [pair for pair in batch.views if pair[0] not in unchecked]
 
     def _has_moved(self, source: int, rays: dict[float, list[float]], noise: float) -> bool:
         """Every keypoint must have, since one may be false."""

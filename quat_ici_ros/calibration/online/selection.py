@@ -76,6 +76,11 @@ class Hypothesis(NamedTuple):
         return COST * (len(self.levels) + len(self.outliers) - runs_free) + LEANING * (steps - runs_free)
 
 
+class Choice(NamedTuple):
+    hypothesis: Hypothesis
+    lead: float  # in log evidence, over the best rival that claims more
+
+
 class Posterior(NamedTuple):
     """By the filter's own indices, and zero where a part is exact or was left out."""
 
@@ -107,13 +112,14 @@ class Evidence:
                 orbits[own, own] = swing @ swing.T
         return orbits
 
-    def best_near(self, hypothesis: Hypothesis) -> Hypothesis:
+    def best_near(self, hypothesis: Hypothesis) -> Choice:
         score = self._score(hypothesis)
         while True:
             rivals = [(self._score(rival), rival) for rival in self._neighbours(hypothesis)]
             better, rival = max(rivals, key=lambda pair: pair[0], default=(-math.inf, hypothesis))
             if not better > score + MARGIN:
-                return hypothesis
+                bolder = [own for own, rival in rivals if rival.claims - hypothesis.claims]
+                return Choice(hypothesis, score - max(bolder, default=-math.inf))
             score, hypothesis = better, rival
 
     def posterior(self, hypothesis: Hypothesis) -> Posterior:

@@ -1,7 +1,7 @@
 """Watches a track for symptoms, has them diagnosed, and says what the track is to do about them."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future
 
 from ...core.findings import Finding
@@ -16,22 +16,24 @@ from ...tracking.track import LONG_AGO_NS, Track
 from ...tracking.tracker import Verdict
 from ..jobs import AtOnce
 from .compensation import is_delay_known, updated
-from .schedule import SECOND_NS, Schedule, Symptom
+from .schedule import NEW_DATA_NS, SECOND_NS, Schedule, Symptom
 from .verdicts import Verdicts
 
 NOISY = 30.0  # an IMU's learnt variance over its declared one, beyond what a data sheet's optimism explains
 UNMEASURED_DELAY_S = 0.05  # a camera's usual latency
 DELAY_TAILS = 1.5  # on a measured delay's sigma: its error lasts, so the worse runs count as much as the usual ones
 MOVING_SPEED = 0.2  # m/s, at which that latency costs a centimetre
-SECOND_OPINION_NS = 2 * SECOND_NS  # between diagnoses that are asked for: enough for new data
+FOLLOWED_NS = 2 * SECOND_NS  # for which an image that fitted a robot's correction speaks for its later ones
 SEEING = 0.1  # of a vote: a camera that was heard within the last second
 
 NO_POSE, CAMERAS_OFF, UNCONFIRMED = Symptom("no pose"), Symptom("all cameras are off"), Symptom("found once")
 IMU_NOISY, IMU_UNUSED = Symptom("noisy", of_imu=True), Symptom("unused", of_imu=True)
+# Robots' drift raises the learnt noise too, but in bouts.
+IMU_NOISY_WITH_DRIFT = IMU_NOISY._replace(name="noisy, with drift", wait_ns=WINDOW_NS // 2)
 STANDING = Symptom("a finding stands", is_urgent=False, wait_ns=2 * WINDOW_NS)
 EXCLUDED = STANDING._replace(name="a camera is left out", wait_ns=WINDOW_NS, longest_pause_ns=WINDOW_NS)
 # A delay of all cameras hardly shows in the residuals, so it is measured without a symptom, once the target moves.
-DELAY_UNKNOWN = Symptom("delay unknown", is_urgent=False, wait_ns=SECOND_NS)
+DELAY_UNKNOWN = Symptom("delay unknown", is_urgent=False, wait_ns=SECOND_NS, clear_pause_ns=WINDOW_NS // 2)
 DELAY_ROUGH = DELAY_UNKNOWN._replace(name="delay roughly known", measures=True, longest_pause_ns=WINDOW_NS)
 
 
@@ -44,6 +46,7 @@ class Diagnostician:
         self.verdicts, self.compensation = Verdicts(network, sources), Compensation()
         self.failures, self.last_error = 0, ""
         self._corrected: frozenset[str] = frozenset()  # cameras whose pose or clock self-calibration mends
+        self._followed_ns: Mapping[int, int] = {}  # of those on robots, by source: when an image last fitted
         self._is_verdict_stale = self._on_copy = False
         self._wanted_ns: int | None = None  # when a diagnosis is to be made, whatever the symptoms
         self._begun_ns = self._heeded_ns = LONG_AGO_NS  # of the last diagnosis that was begun, and that was finished
@@ -58,17 +61,18 @@ class Diagnostician:
     def restart(self) -> None:
         """On another clock. The set-up is the same, so its findings stand."""
         self._schedule, self._pending, self.compensation = Schedule(), None, Compensation()
-        self._corrected, self._wanted_ns, self._begun_ns, self._heeded_ns = frozenset(), None, LONG_AGO_NS, LONG_AGO_NS
+        self._corrected, self._followed_ns, self._wanted_ns = frozenset(), {}, None
+        self._begun_ns = self._heeded_ns = LONG_AGO_NS
 
-    def note_corrected(self, cameras: frozenset[str]) -> None:
+    def note_corrected(self, cameras: frozenset[str], followed_ns: Mapping[int, int]) -> None:
         self._is_verdict_stale |= bool((cameras ^ self._corrected) & self.verdicts.faulty_cameras)
-        self._corrected = cameras
+        self._corrected, self._followed_ns = cameras, followed_ns
 
     def vouches_since(self, stamp_ns: int) -> bool:
         """Whether a diagnosis since then has left nothing but poses and clocks to mend. If not, it makes another."""
         if self._heeded_ns >= stamp_ns and not self.verdicts.suspects_other_cause:
             return True
-        self._wanted_ns = max(stamp_ns, self._begun_ns + SECOND_OPINION_NS)
+        self._wanted_ns = max(stamp_ns, self._begun_ns + NEW_DATA_NS)
         return False
 
     def delay_sigma_s(self, track: Track) -> float:
@@ -90,7 +94,8 @@ class Diagnostician:
     def consult(self, track: Track, now_ns: int, has_rays: bool, window: Callable[[], Window]) -> Verdict | None:
         """After each epoch. Returns a verdict whenever a diagnosis is ready."""
         is_wanted = self._wanted_ns is not None and now_ns >= self._wanted_ns
-        is_due = has_rays and (self._schedule.is_due(self._symptoms(track, now_ns), now_ns) or is_wanted)
+        is_watching = has_rays and (is_wanted or self._pending is not None or now_ns >= self._schedule.watch_ns)
+        is_due = is_watching and (self._schedule.is_due(self._symptoms(track, now_ns), now_ns) or is_wanted)
         if is_due and self._pending is None:
             data, self._begun_ns, self._wanted_ns = window(), now_ns, None
             self._pending = self._executor.submit(_diagnose, self._network, data), data
@@ -119,19 +124,26 @@ class Diagnostician:
         if track.trust.usual_variance > PRIOR_VARIANCE:
             yield CAMERAS_OFF
         for index, camera in enumerate(track.trust.cameras):
-            if camera.suspect and index not in track.excluded:
+            if not camera.suspect or index in track.excluded:
+                continue
+            # A robot's rays that fit the calibration filter show drift alone, which its correction is catching up with.
+            if camera.image_ns - self._followed_ns.get(index, LONG_AGO_NS) > FOLLOWED_NS:
                 yield Symptom(self._sources[index])
         if self._has_imu and not track.dynamics.imu_used:
             yield IMU_UNUSED
-        elif track.on_copy or (self._doubts_imu(track) and (track.resting is not None or self._leads(track, now_ns))):
+        elif track.on_copy or (track.resting is not None and self._doubts_imu(track)):
             yield IMU_NOISY
+        elif self._doubts_imu(track) and self._leads(track, now_ns):
+            yield IMU_NOISY_WITH_DRIFT if self._followed_ns else IMU_NOISY
         if self._has_imu and not is_delay_known(compensation) and _is_moving(track) and self._leads(track, now_ns):
             yield DELAY_ROUGH if compensation.delay_s else DELAY_UNKNOWN
         if verdicts.is_unconfirmed:
             yield UNCONFIRMED
         if verdicts.faulty_cameras - self._corrected:
             yield EXCLUDED
-        if verdicts.findings or self._corrected or compensation.delay_s or compensation.scale != 1:
+        # A correction may hide a fault from the track. A robot's would hide it from a diagnosis too, which reads it.
+        may_hide = len(self._corrected) > len(self._followed_ns)
+        if verdicts.findings or may_hide or compensation.delay_s or compensation.scale != 1:
             yield STANDING
 
     def _doubts_imu(self, track: Track) -> bool:
@@ -150,11 +162,20 @@ class Diagnostician:
         codes = {finding.code for finding in verdicts.findings}
         self.compensation = updated(self.compensation, diagnosis, window, codes, now_ns)
         is_named = any(not is_symptom(finding) for finding in diagnosis.findings)
-        self._schedule.pause(diagnosis, is_named and not verdicts.is_unconfirmed, now_ns)
+        self._schedule.pause(diagnosis, is_named and not verdicts.is_unconfirmed, self._is_clear(diagnosis), now_ns)
         # The filter copes with a wrong IMU for a while, and with a noisy one for good: only a named fault ends its use.
         imu_sound = diagnosis.imu_sound if diagnosis.imu_sound or verdicts.names_imu_fault else None
         self._on_copy = "still_copy" in codes or diagnosis.still_copy
         return self._verdict(now_ns, imu_sound)
+
+    def _is_clear(self, diagnosis: Diagnosis) -> bool:
+        """Whether it tested every part, and found not even a hint of a delay."""
+        if diagnosis.findings or not diagnosis.cameras_sound:
+            return False
+        if not self._has_imu:
+            return True
+        is_prompt = diagnosis.delay is not None and abs(diagnosis.delay[0]) < diagnosis.delay[1]
+        return bool(diagnosis.imu_sound) and (is_prompt or is_delay_known(self.compensation))
 
     def _verdict(self, now_ns: int, imu_sound: bool | None = None) -> Verdict:
         faulty, self._is_verdict_stale = self.verdicts.faulty_cameras - self._corrected, False

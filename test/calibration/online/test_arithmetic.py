@@ -103,7 +103,7 @@ def chosen(offsets, seed):
     values = np.random.default_rng(seed).normal(offsets, variance**0.5)
     parts = [Part("clock", source, range(source, source + 1)) for source in range(count)]
     evidence = Evidence(parts, values, variance * np.eye(count), np.ones(count))
-    return evidence.posterior(evidence.best_near(Hypothesis({}))).values
+    return evidence.posterior(evidence.best_near(Hypothesis({})).hypothesis).values
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from statistics import median
 
 from ..calibration.online import unknowns
@@ -10,7 +11,7 @@ from ..core.corrections import CameraCorrection, Corrections
 from ..core.errors import listed
 from ..core.findings import Finding, cure_by
 from ..core.network import Camera, Network
-from .timing import delay_finding
+from .timing import clock_finding, delay_finding
 
 LARGE_SIGMAS = 3.0  # of what a careful set-up errs by, or the file declares
 LARGE_CLOCK_S = 0.02  # beyond a short exposure and a synchronised clock
@@ -76,7 +77,5 @@ def _pose_of_either(one: CameraCorrection, other: CameraCorrection, names: str) 
 
 
 def _clock(camera: Camera, offset_s: float) -> Finding:
-    way = "later" if offset_s < 0 else "earlier"
-    message = f"The stamps of {camera.name} are {abs(offset_s) * 1e3:.0f} ms {way} than the other cameras'."
-    settings = {f"cameras.{camera.name}.time_offset": round(camera.time_offset + offset_s, 4)}
-    return Finding("clock", camera.name, "camera_clock", f"{message} That is corrected.", cure_by(settings), settings)
+    finding = clock_finding(camera, offset_s)
+    return replace(finding, message=f"{finding.message} That is corrected.")

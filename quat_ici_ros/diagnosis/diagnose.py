@@ -47,10 +47,9 @@ class Cameras:
         self.tracks = [track for name, track in found.items() if name in kept]
         self._cameras = [_with_lens(network.cameras[name], window) for name in found if name in kept]
         self._body = np.array([network.target.keypoints[key] for key in ids.tolist()], dtype=float)
-        verdict = CameraVerdict(Diagnosis(), None)
-        if kept:
-            verdict = _judge_cameras(network, self._agreement(CAMERA_INSTANTS))
-        self.diagnosis, self.hypothesis = verdict.diagnosis, verdict.hypothesis
+        self.diagnosis, self.hypothesis = (
+            _judge_cameras(network, self._agreement(CAMERA_INSTANTS)) if kept else CameraVerdict(Diagnosis(), None)
+        )
 
     def path(self, instants: int) -> Path:
         """From the rays that are sound or have been mended."""
@@ -98,11 +97,13 @@ def _with_lens(camera: Camera, window: Window) -> Camera:
 
 
 def _readings(window: Window, origin_ns: int) -> Readings | None:
-    times = np.array([(sample[0] - origin_ns) * 1e-9 for sample in window.samples])
-    values = np.array([sample[1:] for sample in window.samples], dtype=float).reshape(-1, 6)
+    if not window.samples:
+        return None
+    stamps_ns, *columns = zip(*window.samples, strict=True)
+    times, values = (np.array(stamps_ns) - origin_ns) * 1e-9, np.array(columns, dtype=float).T
     rows = np.flatnonzero(np.isfinite(values).all(axis=1))
     rows = rows[np.argsort(times[rows], kind="stable")]
-    return Readings.of(times[rows], values[rows]) if len(np.unique(times[rows])) > 2 else None
+    return Readings.of(times[rows], values[rows]) if np.count_nonzero(np.diff(times[rows])) > 1 else None
 
 
 def _judge_cameras(network: Network, agreement: Agreement) -> CameraVerdict:
@@ -129,15 +130,20 @@ def _judge_cameras(network: Network, agreement: Agreement) -> CameraVerdict:
         index for own, each in zip(suspects, explanations, strict=True) if len(each.causes) > 1 for index in own
     ]
     used = hypothesis.used & ~np.isin(np.arange(len(hypothesis.used)), doubtful)
-    scale = None
-    if hypothesis.shaped and np.isfinite(fit.distances).any() and used.sum() > 1:
-        freed = replace(hypothesis, used=used).freed(np.eye(len(hypothesis.centre))[:, -1:] * 100 * ORDINARY_SIZE)
-        sized = agreement.fit(freed)
-        size, sigma = float(np.exp(sized.hypothesis.values[-1])), float(sized.sigmas()[-1])
-        if sigma < VAGUEST_SCALE and sized.shape_misfit < WORST_MISFIT:
-            scale = size, size * sigma * max(sized.shape_misfit, 0.25) ** 0.5
+    hypothesis = replace(hypothesis, used=used)
+    is_sized = hypothesis.shaped and np.isfinite(fit.distances).any() and used.sum() > 1
+    scale = _measured_scale(agreement, hypothesis) if is_sized else None
     diagnosis = Diagnosis(tuple(distinct([*findings, *noisy])), is_sound, faulty, scale=scale)
-    return CameraVerdict(diagnosis, replace(hypothesis, used=used) if hypothesis.shaped and used.any() else None)
+    return CameraVerdict(diagnosis, hypothesis if hypothesis.shaped and used.any() else None)
+
+
+def _measured_scale(agreement: Agreement, hypothesis: Hypothesis) -> tuple[float, float] | None:
+    """The target's size over the file's, and its sigma."""
+    sized = agreement.fit(hypothesis.freed(np.eye(len(hypothesis.centre))[:, -1:] * 100 * ORDINARY_SIZE))
+    size, sigma = float(np.exp(sized.hypothesis.values[-1])), float(sized.sigmas()[-1])
+    if sigma < VAGUEST_SCALE and sized.shape_misfit < WORST_MISFIT:
+        return size, size * sigma * max(sized.shape_misfit, 0.25) ** 0.5
+    return None
 
 
 def _judge_imu(network: Network, cameras: Cameras, poses: Poses, readings: Readings) -> Diagnosis:

@@ -58,10 +58,6 @@ def recording_faults(recording: Recording) -> list[Finding]:
     return [*_clocks(recording, imu), *_robots(recording), *readings, *_pixels(recording)]
 
 
-def network_warnings(network: Network) -> list[str]:
-    return in_words(network_doubts(network))
-
-
 def recording_warnings(recording: Recording) -> list[str]:
     return in_words(recording_faults(recording)) + blind_cameras(recording)
 
@@ -135,8 +131,10 @@ def _spacing(cameras: list[Camera]) -> Iterator[Finding]:
         message = f"Cameras stand about {usual:.0f} m from each other."
         yield Finding("camera", None, "camera_far", message, "Are the positions in millimetres? Give metres.")
     else:
-        far = gaps > max(FAR_APART_M, OUTLYING * usual)
-        yield from _each(cameras, far, "camera", "camera_far", f"{gaps.max():.0f} m from any other camera.", _METRES)
+        for camera, gap in zip(cameras, gaps, strict=True):
+            if gap > max(FAR_APART_M, OUTLYING * usual):
+                message = f"{camera.name}: {gap:.0f} m from any other camera."
+                yield Finding("camera", camera.name, "camera_far", message, _METRES)
     message = "at the same position as another camera."
     yield from _each(cameras, gaps < 1e-3, "camera", "camera_position_shared", message, "Give each its own.")
 

@@ -71,13 +71,17 @@ def present_findings(status: Status) -> list[Finding]:
     return [*status.findings, *(camera_disagrees(name, s.bias_deg, s.suspect_s) for name, s in suspects.items())]
 
 
+def pose_withheld(message: str) -> Finding:
+    cure = "If this lasts, check the cameras' poses, lenses and clocks, and the target's keypoints."
+    return Finding("camera", None, "pose_withheld", message, cure)
+
+
 def often_withheld(status: Status, before: Status) -> Iterator[Finding]:
     """A pose that comes and goes is not to be trusted, though it is there at this moment."""
     withheld, epochs = status.withheld - before.withheld, status.epochs - before.epochs
     if epochs > 0 and is_common(withheld / epochs, epochs):
         message = f"The pose was withheld in {withheld} of the last {epochs} epochs: the detections contradicted it."
-        cure = "If this lasts, check the cameras' poses, lenses and clocks, and the target's keypoints."
-        yield Finding("camera", None, "pose_withheld", message, cure)
+        yield pose_withheld(message)
 
 
 def cleared_findings(status: Status) -> list[Finding]:

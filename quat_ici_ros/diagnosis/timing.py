@@ -53,6 +53,14 @@ def delay_finding(network: Network, delay: float, others: Sequence[Finding]) -> 
     return Finding("clock", None, "cameras_delayed", message, cure_by(settings), settings)
 
 
+def clock_finding(camera: Camera, offset_s: float) -> Finding:
+    """`offset_s` takes its stamps to the other cameras' clock."""
+    way = "later" if offset_s < 0 else "earlier"
+    message = f"The stamps of {camera.name} are {abs(offset_s) * 1e3:.0f} ms {way} than the other cameras'."
+    settings = {f"cameras.{camera.name}.time_offset": round(camera.time_offset + offset_s, 4)}
+    return Finding("clock", camera.name, "camera_clock", message, cure_by(settings), settings)
+
+
 def imu_clock_apart(network: Network, behind_s: float, of: str, caveat: str = "") -> Finding:
     target = network.target
     settings = {"target.imu.time_offset": round(target.imu_offset_ns / 1e9 + behind_s, 3)}

@@ -7,6 +7,7 @@ from ..core.findings import Finding
 from ..core.network import Network
 from ..tracking import background, witness
 from ..tracking.track import Track
+from .symptoms import pose_withheld
 
 LASTING_NS = 2_000_000_000  # background that has stood this long is no passer-by
 
@@ -29,9 +30,7 @@ def track_findings(network: Network, track: Track, sources: Sequence[str], now_n
         against = [name for name, c in zip(sources, track.trust.cameras, strict=True) if c.doubt > witness.LIMIT]
         why = f"the detections of {listed(against) or 'the cameras'} contradict it"
         why = "it is out of view, and no neighbour vouches for it" if track.forsaken and not against else why
-        message = f"No pose is published, since {why}."
-        cure = "If this lasts, check the cameras' poses, lenses and clocks, and the target's keypoints."
-        yield Finding("camera", None, "pose_withheld", message, cure)
+        yield pose_withheld(f"No pose is published, since {why}.")
 
 
 def still_detections(camera: str, spots: Sequence[background.Spot]) -> Finding:

@@ -183,9 +183,11 @@ class SelfCalibration:
             is_next = source not in views and start_ns <= view.stamp_ns + offsets.get(source, 0) < end_ns
             if is_next and self._sources[source] not in self._held and calibrator.takes(source, view, views):
                 views[source] = view
-        pairs = (
-            background.without_background(now.spots, views.items(), self._gate)[1] if now.spots else list(views.items())
-        )
+        pairs = list(views.items())
+        if now.spots:
+            pairs = background.without_background(now.spots, pairs, self._gate)[1]
+        if not pairs:
+            return None
         records = now.trust.cameras
         scatters = sorted([camera.scatter for camera in records if camera.seen and not camera.suspect])
         accused = {source for source, camera in enumerate(records) if camera.suspect or camera.outvoted}
@@ -194,7 +196,7 @@ class SelfCalibration:
             dynamics = Dynamics(imu_used=False)
         samples = partial(history.delayed_samples, self._delay_ns)
         scatter = scatters[(len(scatters) - 1) // 2] if scatters else 1.0
-        return Batch(pairs, (start_ns, track.belief), dynamics, samples, scatter, accused) if pairs else None
+        return Batch(pairs, (start_ns, track.belief), dynamics, samples, scatter, accused)
 
     def _review(self, diagnostician: Diagnostician, now_ns: int) -> None:
         calibrator, on_trial = self._calibrator, self._calibrator.on_trial
@@ -264,14 +266,16 @@ class SelfCalibration:
         jolted, squares, mean = [], [], track.belief.mean.tolist()
         for source, (name, camera) in enumerate(zip(self._sources, track.trust.cameras, strict=True)):
             if source not in before.correctors and source not in self.adoption.correctors:
-                squares += [0.0] * bool(camera.seen)
+                if camera.seen:
+                    squares.append(0.0)
                 continue
             step = math.dist(_displacement(old, name, mean), _displacement(new, name, mean))
             distance = camera.seen.distance if camera.seen else track.assessment.distance
             is_new = source not in before.correctors and step > math.sqrt(camera.noise) * distance
             if is_new or step > JOLT_SIGMAS * math.sqrt(camera.noise + camera.declared) * distance:
                 jolted.append(source)
-            squares += [step**2] * bool(camera.seen and not camera.suspect)
+            if camera.seen and not camera.suspect:
+                squares.append(step**2)
         turn = math.dist(old.imu.turn if old.imu else (0, 0, 0), new.imu.turn if new.imu else (0, 0, 0))
         if jolted or turn:
             variance = sum(squares) / max(len(squares), 1) if jolted else 0.0

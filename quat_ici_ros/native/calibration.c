@@ -1,7 +1,7 @@
 /* The twin of `calibration_rows` in calibration/online/residuals.py. */
 #include "kernels.h"
 
-#define MIN_COSINE 0.95
+#define TWIN "quat_ici_ros.calibration.online.residuals"
 
 /* As in calibration/online/unknowns.py. */
 enum { IMU_SHIFT = 0, IMU_TURN = 3, IMU_CLOCK = 6, IMU_DRIFT, TARGET_SIZE, WORLD_TILT, ACCELEROMETER_SCALE = 11, SHARED };
@@ -33,7 +33,7 @@ static bool write_rows(const Scene *s, const double *ray, const double *keypoint
   copy(3, direction, ray + 1);
   normalise(3, direction);
   double depth = dot(3, direction, seen);
-  if (!(depth > MIN_COSINE * sqrt(dot(3, seen, seen)))) return false;
+  if (!(depth > CONSTANT(MIN_COSINE) * sqrt(dot(3, seen, seen)))) return false;
   perpendiculars(direction, axes);
   ray_noise(ray, axes, noise);
   double a = noise[0] + keypoint[3] / square(depth), b = noise[1], c = noise[3] + keypoint[3] / square(depth);

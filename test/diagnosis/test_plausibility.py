@@ -5,8 +5,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from quat_ici_ros.core.errors import InputError
+from quat_ici_ros.core.findings import in_words
 from quat_ici_ros.core.tables import DetectionTable
-from quat_ici_ros.diagnosis.plausibility import network_warnings, recording_faults, recording_warnings
+from quat_ici_ros.diagnosis.plausibility import network_doubts, recording_faults, recording_warnings
 from quat_ici_ros.files.locations import config_dir
 from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.files.recording import read_recording, write_recording
@@ -18,6 +19,10 @@ from support.sample_files import SHARED, VERSION_1
 RING = read_network(config_dir() / "network.yaml")
 SAMPLE = read_recording(VERSION_1)
 R_OPTICAL_BODY = Rotation.from_quat([0.5, -0.5, 0.5, 0.5])
+
+
+def network_warnings(network):
+    return in_words(network_doubts(network))
 
 
 def changed(change, names=RING.cameras):
@@ -189,3 +194,9 @@ def test_removed_gravity_needs_keypoints_that_show_the_tilt():
     assert network_warnings(ring(3, target=target)) == []
     (warning,) = network_warnings(ring(3, target=replace(target, keypoints={0: (0.0, 0.0, 0.0)})))
     assert "shows no tilt" in warning
+
+
+def test_each_far_camera_is_told_its_own_distance():
+    far = changed(lambda camera: {"position": (0, 0, 1000 * (-1) ** number(camera) * number(camera))}, ["cam1", "cam2"])
+    messages = [doubt.message for doubt in network_doubts(far) if doubt.code == "camera_far"]
+    assert [round(int(message.split()[1]), -2) for message in messages] == [1000, 2000]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Ints, Vector3
+from ...core.arrays import Floats, Ints, Vector3
 from ...core.corrections import NO_CORRECTIONS, CameraCorrection, Corrections, ImuCorrection
 from ...core.state import symmetric_inverse
 from ...sensors.correction import ViewCorrector
@@ -46,12 +46,8 @@ def adopt(
     values, origins = posterior.values[own], np.array([joint.origins[source] for source in sources])
     frame_error = None
     if values.any():
-        frame = Frame(origins, posterior.prior[blocks] + SOUND_LEVEL * joint.prior[own][:, None] * np.eye(u.PER_CAMERA))
-        hypothesis = calibrator.hypothesis
-        frame_error = frame.error(None if calibrator.uses_imu else age_s, "pose" in hypothesis.levels)
-        if values[:, u.POSE].any(axis=1).all():  # else the cameras that are exact hold the frame
-            is_solved = "pose" in hypothesis.levels and not any(calibrator.cameras[each].surveyed for each in sources)
-            values[:, u.POSE] = frame.held(values[:, u.POSE], calibrator.places, hypothesis.orbit * is_solved)
+        priors = posterior.prior[blocks] + SOUND_LEVEL * joint.prior[own][:, None] * np.eye(u.PER_CAMERA)
+        frame_error = _hold_frame(calibrator, sources, Frame(origins, priors), values, age_s)
 
     clock_sigmas_s = _clock_sigmas_s(calibrator, own, age_s)
     imu_fields = _fields(posterior.values[: u.PER_CAMERA].tolist(), variances[: u.PER_CAMERA].tolist(), age_s, 0.0, 0.0)
@@ -85,6 +81,17 @@ def adopt(
     undiagnosed_s = track_delay_s + (common_s if clocks_agree or not calibrator.uses_imu else -own_delay_s)
     learnt = Corrections(joint.stamp_ns, corrections, imu)
     return Adoption(learnt, correctors, frame_error, delays_all, round(undiagnosed_s * 1e9))
+
+
+def _hold_frame(
+    calibrator: Calibrator, sources: Sequence[int], frame: Frame, values: Floats, age_s: float
+) -> FrameError:
+    """Moves the cameras' `values` as one body, unless some are exact and so hold the frame."""
+    is_learnt = "pose" in calibrator.hypothesis.levels
+    if values[:, u.POSE].any(axis=1).all():
+        is_solved = is_learnt and not any(calibrator.cameras[each].surveyed for each in sources)
+        values[:, u.POSE] = frame.held(values[:, u.POSE], calibrator.places, calibrator.hypothesis.orbit * is_solved)
+    return frame.error(None if calibrator.uses_imu else age_s, is_learnt)
 
 
 def _clock_sigmas_s(calibrator: Calibrator, own: Ints, age_s: float) -> list[float]:

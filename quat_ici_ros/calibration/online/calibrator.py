@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import rotations
 from ...core.arrays import Floats
 from ...core.network import Network
 from ...core.state import ATTITUDE_ERROR, POSE_ERROR, POSITION, POSITION_ERROR, total_variance
@@ -26,9 +25,10 @@ from . import unknowns as u
 from .frame import Places
 from .joint_filter import JointFilter
 from .knocks import KnockDetector
-from .selection import Evidence, Hypothesis, Kind, Part
+from .selection import Evidence, Hypothesis, Part
 
 MOST_CAMERAS = 32  # the first that are heard: the cost grows with the square of this
+MOST_RAYS = 16  # of one image, which bounds the cost: four tags
 COAST_NS, IMU_COAST_NS = 150_000_000, 1_500_000_000  # over a longer gap the prediction is no place to linearise at
 SAFE_COAST_NS = 600_000_000  # with an IMU, however little the filter has settled: cameras of 2 Hz must pass
 LINEAR_ANGLE = 0.02  # rad, the sigma of a prediction as a camera sees it: its square is a fraction of a pixel
@@ -37,7 +37,11 @@ SAVE_NS = 3_000_000_000  # between copies of the filter: longer than a knock tak
 MOVED_SIGMAS = 8.0  # of pixel noise, which a still target's ray never leaves
 SEED_WIDENING = 4.0  # of the track's covariance, so that what both filters have seen hardly counts twice
 SEED_ATTITUDE_SIGMA, SEED_TILT_SIGMA = 0.2, 0.02  # rad more, where keypoints show the attitude and where they do not
-AXES = np.eye(3)
+IMU_PARTS = (
+    Part("imu_shift", -1, range(u.SHARED)[u.IMU_SHIFT]),
+    Part("imu_turn", -1, range(u.SHARED)[u.IMU_TURN]),
+    Part("imu_clock", -1, range(u.IMU_CLOCK, u.IMU_DRIFT + 1)),
+)
 
 
 class Batch(NamedTuple):
@@ -88,7 +92,7 @@ class Calibrator:
     def learn(self, batch: Batch) -> bool:
         """False if the batch teaches nothing: a lone camera has nothing to go by, and a still target repeats itself."""
         least = min(len(self.cameras), 2)
-        batch = batch._replace(views=self._checkable(batch))
+        batch = batch._replace(views=[(source, _bounded(view)) for source, view in self._checkable(batch)])
         rays = {source: _directions(view) for source, view in batch.views}
         self._rays = rays | self._rays
         if len(batch.views) < least or _is_vague(batch):
@@ -142,18 +146,15 @@ class Calibrator:
 
     def evidence(self, left_out: Collection[int]) -> Evidence:
         """Of all cameras but these, and those on trial."""
-        shared: tuple[tuple[Kind, range], ...]
-        shared = ("imu_shift", range(3)), ("imu_turn", range(3, 6)), ("imu_clock", range(u.IMU_CLOCK, u.IMU_DRIFT + 1))
-        parts = [Part(kind, -1, indices) for kind, indices in shared]
+        parts = list(IMU_PARTS)
         usual_place = self.places.moments()[0]
         for source, first in self.filter.firsts.items():
             camera, knock = self.cameras[source], self.knocks[source]
             if camera.self_calibrate and source not in left_out and not knock.is_on_trial:
-                jumped, orbit = knock.jumped_ns is not None, None
-                if not (camera.robot or camera.surveyed or jumped):
-                    orbit = np.concatenate([rotations.skew(usual_place - self.filter.origins[source]), AXES])
+                jumped = knock.jumped_ns is not None
+                reach = None if camera.robot or camera.surveyed or jumped else usual_place - self.filter.origins[source]
                 parts += [
-                    Part("robot" if camera.robot else "pose", source, range(first, first + u.POSE.stop), jumped, orbit),
+                    Part("robot" if camera.robot else "pose", source, range(first, first + u.POSE.stop), jumped, reach),
                     Part("clock", source, range(first + u.CLOCK, first + u.CLOCK + 1), jumped),
                     Part("drift", source, range(first + u.DRIFT, first + u.DRIFT + 1)),
                 ]
@@ -173,15 +174,7 @@ class Calibrator:
 
     def _update(self, batch: Batch) -> None:
         joint, dynamics = self.filter, batch.dynamics
-        for source, view in batch.views:
-            if source not in self.knocks:
-                camera, self.knocks[source] = self.cameras[source], KnockDetector()
-                joint.add_camera(source, view.origin, u.camera_prior(camera, view), u.walk_of(camera))
-            # The least that a robot declares is taken for noise. What it adds to that is drift, which is being learnt.
-            if self.cameras[source].robot and (declared := view.pose_covariance) is not None:
-                least = joint.jitters.setdefault(source, declared)
-                if total_variance(declared, POSE_ERROR) < total_variance(least, POSE_ERROR):
-                    joint.jitters[source] = declared
+        self._note_cameras(batch.views)
         if not len(joint.mean):
             joint.restart_target(*self._widened(batch))
         if batch.seed[0] >= self._save_ns:
@@ -200,9 +193,20 @@ class Calibrator:
         propagator = self._propagator(dynamics.translation_noise, dynamics.rotation_noise)
         passed = joint.update(views, propagator, inputs, max(batch.scatter, 1.0), self._gate)
         self.longest_pause_ns = self._linear_span_ns(batch, end_ns - start_ns) if uses_imu else math.inf
-        self._judge(
-            [(source, view, count) for (_, source, view), count in zip(views, passed, strict=True)], batch, end_ns
-        )
+        results = [(source, view, count) for (_, source, view), count in zip(views, passed, strict=True)]
+        self._judge(results, batch, end_ns)
+
+    def _note_cameras(self, views: Sequence[tuple[int, View]]) -> None:
+        joint = self.filter
+        for source, view in views:
+            if source not in self.knocks:
+                camera, self.knocks[source] = self.cameras[source], KnockDetector()
+                joint.add_camera(source, view.origin, u.camera_prior(camera, view), u.walk_of(camera))
+            # The least that a robot declares is taken for noise. What it adds to that is drift, which is being learnt.
+            if self.cameras[source].robot and (declared := view.pose_covariance) is not None:
+                least = joint.jitters.setdefault(source, declared)
+                if total_variance(declared, POSE_ERROR) < total_variance(least, POSE_ERROR):
+                    joint.jitters[source] = declared
 
     def _linear_span_ns(self, batch: Batch, coasted_ns: int) -> float:
         """A prediction's error grows with about the square of the time, and faster before tilt and biases settle."""
@@ -220,9 +224,8 @@ class Calibrator:
             knock, camera = self.knocks[source], self.cameras[source]
             if self._is_astray or len(witnesses - {source}) < 2 or not camera.self_calibrate:
                 continue
-            if knock.is_contradicted(passed, len(self._rays[source])) and (
-                knock.is_on_trial or source in batch.accused
-            ):
+            is_contradicted = knock.is_contradicted(passed, len(self._rays[source]))
+            if is_contradicted and (knock.is_on_trial or source in batch.accused):
                 self._jump(source, view.stamp_ns)
             elif knock.is_on_trial and source in fitting:
                 knock.note_fit(view.stamp_ns, np.median(list(self._rays[source].values()), axis=0).tolist())
@@ -252,9 +255,8 @@ class Calibrator:
         diagonal = covariance.ravel()[:: len(covariance) + 1]
         diagonal[POSITION_ERROR] += math.dist(mean[POSITION], batch.views[0][1].origin) ** 2
         if self._geometry.oriented:
-            diagonal[ATTITUDE_ERROR] += (
-                SEED_ATTITUDE_SIGMA if self._geometry.shows_orientation else SEED_TILT_SIGMA
-            ) ** 2
+            sigma = SEED_ATTITUDE_SIGMA if self._geometry.shows_orientation else SEED_TILT_SIGMA
+            diagonal[ATTITUDE_ERROR] += sigma**2
         return stamp_ns, Belief(mean, covariance)
 
 
@@ -268,6 +270,10 @@ def _nearest(mean: Floats, batch: Batch) -> float:
     """The distance to the nearest camera."""
     place = mean[POSITION].tolist()
     return min(math.dist(place, view.origin.tolist()) for _, view in batch.views)
+
+
+def _bounded(view: View) -> View:
+    return view._replace(rays=view.rays[:MOST_RAYS]) if len(view.rays) > MOST_RAYS else view
 
 
 def _directions(view: View) -> dict[float, list[float]]:

@@ -11,11 +11,11 @@ import numpy as np
 
 from ...core import rotations
 from ...core.arrays import Floats
-from ...core.state import POSITION, VELOCITY, symmetric_inverse
+from ...core.state import POSITION, POSITION_ERROR, VELOCITY, symmetric_inverse
 from ...native import compiled
 from . import unknowns as u
 
-RIGID = slice(0, 6)  # of the frame's errors
+RIGID, SCALE = slice(0, 6), 6  # of the frame's errors
 EVEN_ORBIT = 16.0  # at which the track's place counts as much as the cameras' places
 LEAST_PARALLAX = 0.1  # rad: rays that are nearer to parallel may cross anywhere
 LEAST_SPREAD = 0.05  # of the target's places, over its distance: a straight path leaves a turn open
@@ -33,7 +33,7 @@ def frame_covariance(frame: FrameError, mean: Floats, share: float, /) -> Floats
     """The (6, 6) covariance that the error adds to a state's pose, with only a share of the position's variance."""
     jacobian = _by_frame(mean[POSITION] - frame.centre)
     covariance = jacobian @ frame.covariance @ jacobian.T
-    covariance[:3, :3] += frame.clock_variance * np.outer(mean[VELOCITY], mean[VELOCITY])
+    covariance[POSITION_ERROR, POSITION_ERROR] += frame.clock_variance * np.outer(mean[VELOCITY], mean[VELOCITY])
     scales = np.repeat([math.sqrt(share), 1.0], 3)
     return np.asarray(covariance * np.outer(scales, scales))
 
@@ -66,7 +66,7 @@ class Frame:
         self._jacobians = _by_frame(origins - self._centre)
         self._weighted = symmetric_inverse(priors[:, u.POSE, u.POSE]) @ self._jacobians
         self._information = self._jacobians.reshape(-1, 7).T @ self._weighted.reshape(-1, 7)
-        self._information[-1, -1] += u.SCALE_SIGMA**-2
+        self._information[SCALE, SCALE] += u.SCALE_SIGMA**-2
 
     def error(self, age_s: float | None, is_learnt: bool) -> FrameError:
         """`age_s` is how long clocks have drifted, or None if an IMU keeps the time.
@@ -101,7 +101,7 @@ class Frame:
         information = weights.sum(axis=1)
         information += LEAST_PARALLAX**2 * np.einsum("paa,bc->pbc", information, np.eye(3))
         steps = np.linalg.solve(information, np.einsum("pcab,pcb->pa", weights, seen - points[:, None])[..., None])
-        jacobian = _by_frame(points - self._centre)[:, :3, RIGID].reshape(-1, 6)
+        jacobian = _by_frame(points - self._centre)[:, u.SHIFT, RIGID].reshape(-1, 6)
         return np.asarray(np.linalg.lstsq(jacobian, steps.ravel(), rcond=None)[0])
 
 
@@ -109,5 +109,5 @@ def _by_frame(levers: Floats) -> Floats:
     """The Jacobians (..., 6, 7) of poses by the frame's errors."""
     jacobians = np.zeros((*levers.shape[:-1], 6, 7))
     jacobians[..., RIGID] = _UNIT
-    jacobians[..., :3, 3:6], jacobians[..., :3, 6] = rotations.skew(-levers), levers
+    jacobians[..., u.SHIFT, u.TURN], jacobians[..., u.SHIFT, SCALE] = rotations.skew(-levers), levers
     return jacobians

@@ -27,8 +27,6 @@ from . import unknowns as u
 from .covariances import carry_errors, move_pivot, shear_position, stack_rows
 from .residuals import calibration_rows
 
-MAX_RAYS = 16  # of one image, which bounds the cost: four tags
-
 
 class JointFilter:
     """The errors are the target's, then those of `values`, which `unknowns` lays out."""
@@ -99,36 +97,13 @@ class JointFilter:
     ) -> list[int]:
         """With some views at once, each led by its true stamp and its source. Returns how many rays of each passed.
 
-        `noise` multiplies the pixels' variance. All rays are linearised along one predicted path, and `C` is carried
-        along it: the covariance of their residuals with the present error. So each ray is gated by what all others say.
+        `noise` multiplies the pixels' variance. Each ray is gated by what all others say.
         """
         for _, source, view in views:
             self._follow_origin(source, view.origin)
-        size, covariance, at_ns = self._size, self._covariance, self.stamp_ns
-        self._wander(max(views[-1][0], at_ns))
-        most = 2 * sum([min(len(view.rays), MAX_RAYS) for _, _, view in views])
-        C, S, residual = np.empty((most, len(covariance))), np.zeros((most, most)), np.empty(most)
-        S.ravel()[:: most + 1] = noise
-        owners: list[int] = []
-        for index, (stamp_ns, source, view) in enumerate(views):
-            done = 2 * len(owners)
-            if stamp_ns > at_ns:
-                self.mean, F, Q = propagator.transition(self.mean, inputs, at_ns, stamp_ns)
-                carry_errors(covariance, C[:done], F, Q)
-                at_ns = stamp_ns
-            times = (stamp_ns - at_ns) * 1e-9, (view.stamp_ns - self.began_ns) * 1e-9
-            rows = calibration_rows(
-                *(self.mean, size, self._turn_rate(inputs, at_ns), self.values, self.firsts[source]),
-                *((view.origin, self._centre), times, view.rays[:MAX_RAYS], self._geometry.keypoints),
-            )
-            stack_rows(covariance, C, S, residual, done, rows)
-            if source in self.jitters and total_variance(self.jitters[source], u.POSE):
-                new, by_pose = slice(done, done + len(rows)), rows[:, size + self.firsts[source] :][:, u.POSE]
-                S[new, new] += by_pose @ self.jitters[source] @ by_pose.T
-            owners += [index] * (len(rows) // 2)
-        done = 2 * len(owners)
-        C, residual = C[:done], residual[:done]
-        information, passed = _gated(symmetric_inverse(S[:done, :done]), residual, gate)
+        size, covariance = self._size, self._covariance
+        C, S, residual, owners = self._linearised(views, propagator, inputs, noise)
+        information, passed = _gated(symmetric_inverse(S), residual, gate)
         gain = C.T @ information
         error = gain @ residual
         learnt = gain @ C
@@ -139,6 +114,36 @@ class JointFilter:
         self.values += error[size:]
         kept = [owner for owner, passes in zip(owners, passed, strict=True) if passes]
         return [kept.count(index) for index in range(len(views))]
+
+    def _linearised(
+        self, views: Sequence[tuple[int, int, View]], propagator: Propagator, inputs: Inputs, noise: float
+    ) -> tuple[Floats, Floats, Floats, list[int]]:
+        """Predicts to the last view, and linearises all rays along the way.
+
+        Returns the residuals' covariance with the error there and with each other, them, and each ray's view.
+        """
+        size, covariance, at_ns, keypoints = self._size, self._covariance, self.stamp_ns, self._geometry.keypoints
+        self._wander(max(views[-1][0], at_ns))
+        most = 2 * sum([len(view.rays) for _, _, view in views])
+        C, S, residual = np.empty((most, len(covariance))), np.zeros((most, most)), np.empty(most)
+        S.ravel()[:: most + 1] = noise
+        owners: list[int] = []
+        for index, (stamp_ns, source, view) in enumerate(views):
+            done, first = 2 * len(owners), self.firsts[source]
+            if stamp_ns > at_ns:
+                self.mean, F, Q = propagator.transition(self.mean, inputs, at_ns, stamp_ns)
+                carry_errors(covariance, C[:done], F, Q)
+                at_ns = stamp_ns
+            times = (stamp_ns - at_ns) * 1e-9, (view.stamp_ns - self.began_ns) * 1e-9
+            rate, places = self._turn_rate(inputs, at_ns), (view.origin, self._centre)
+            rows = calibration_rows(self.mean, size, rate, self.values, first, places, times, view.rays, keypoints)
+            stack_rows(covariance, C, S, residual, done, rows)
+            if source in self.jitters and total_variance(self.jitters[source], u.POSE):
+                new, by_pose = slice(done, done + len(rows)), rows[:, size + first :][:, u.POSE]
+                S[new, new] += by_pose @ self.jitters[source] @ by_pose.T
+            owners += [index] * (len(rows) // 2)
+        done = 2 * len(owners)
+        return C[:done], S[:done, :done], residual[:done], owners
 
     def _keep_delay_open(self, velocity_step: Floats) -> None:
         """Pixels show `p + v τ`, for the cameras' mean delay `τ`. That keeps its covariance as `v` is revised.
@@ -168,8 +173,8 @@ class JointFilter:
         mean, samples = self.mean, inputs.samples
         if not self._geometry.inertial or not samples:
             return mean[TURN_RATE] if self._geometry.has_turn_rate else np.zeros(3)
-        rate = np.array(samples[min(bisect_left(samples, (stamp_ns,)), len(samples) - 1)][1:4])
-        rate = rate - mean[GYROSCOPE_BIAS] if len(mean) >= GYROSCOPE_BIAS.stop else rate
+        _, x, y, z, *_ = samples[min(bisect_left(samples, (stamp_ns,)), len(samples) - 1)]
+        rate = np.subtract((x, y, z), mean[GYROSCOPE_BIAS] if len(mean) >= GYROSCOPE_BIAS.stop else 0.0)
         return rotations.rotate(mean[ORIENTATION], rate)
 
 
@@ -180,11 +185,8 @@ def _gated(information: Floats, residual: Floats, gate: float) -> tuple[Floats, 
     """
     passed = [True] * (len(residual) // 2)
     while any(passed):
-        w, own, across = (
-            (information @ residual).tolist(),
-            information.diagonal().tolist(),
-            information.diagonal(1).tolist(),
-        )
+        w = (information @ residual).tolist()
+        own, across = information.diagonal().tolist(), information.diagonal(1).tolist()
         distances = [
             (c * x * x - 2 * b * x * y + a * y * y) / (a * c - b * b) if passes and a * c > b * b else 0.0
             for passes, x, y, a, b, c in zip(passed, w[::2], w[1::2], own[::2], across[::2], own[1::2], strict=True)

@@ -65,10 +65,8 @@ def calibration_rows(
                 by_place = by_y @ R_world_target
                 shared[:, u.IMU_SHIFT], shared[:, u.IMU_TURN] = -by_place, np.cross(by_place, place)
                 shared[:, u.TARGET_SIZE] = by_place @ keypoint[KEYPOINT_PLACE]
-            shared[:, u.WORLD_TILT], shared[:, u.ACCELEROMETER_SCALE] = (
-                np.cross(from_centre, by_x)[:, :2],
-                by_x @ from_centre,
-            )
+            shared[:, u.WORLD_TILT] = np.cross(from_centre, by_x)[:, :2]
+            shared[:, u.ACCELEROMETER_SCALE] = by_x @ from_centre
             camera[:, u.SHIFT], camera[:, u.TURN] = -by_x, np.cross(by_x, offset) @ rotations.left_jacobian(own[u.TURN])
             camera[:, u.CLOCK], camera[:, u.DRIFT] = by_y @ velocity, by_y @ velocity * age_s
             shared[:, u.IMU_CLOCK], shared[:, u.IMU_DRIFT] = -camera[:, u.CLOCK], -camera[:, u.DRIFT]

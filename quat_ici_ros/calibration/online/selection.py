@@ -15,6 +15,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ...core import rotations
 from ...core.arrays import Floats, Ints
 from ...core.state import symmetric_inverse
 
@@ -39,7 +40,7 @@ class Part(NamedTuple):
     source: int
     indices: range  # of its unknowns
     has_jumped: bool = False  # it was seen to change, so no majority need speak against it
-    orbit: Floats | None = None  # (6, 3): how its pose changes as it swings round the target's usual place
+    reach: Floats | None = None  # from the camera to the target's usual place, if its pose may have swung round that
 
 
 class Hypothesis(NamedTuple):
@@ -106,9 +107,10 @@ class Evidence:
     def _orbits(self) -> Floats:
         orbits = np.zeros_like(self._L)
         for part, first in zip(self._parts, self._firsts, strict=True):
-            if part.orbit is not None:
+            if part.reach is not None:
                 own = slice(first, first + len(part.indices))
-                swing = part.orbit * self._sigmas[own][-1] / self._sigmas[own, None]
+                swing = np.concatenate([rotations.skew(part.reach), np.eye(3)])
+                swing *= self._sigmas[own][-1] / self._sigmas[own, None]
                 orbits[own, own] = swing @ swing.T
         return orbits
 
@@ -170,10 +172,8 @@ class Evidence:
         """Roughly what each part would gain in χ² if it alone were set free, and the square of how far it is off."""
         free, _, information = self._system(hypothesis)
         by_free = np.linalg.solve(information, self._L[free])
-        gradient, curvature = (
-            self._eta - self._eta[free] @ by_free,
-            self._L.diagonal() - np.sum(self._L[free] * by_free, 0),
-        )
+        gradient = self._eta - self._eta[free] @ by_free
+        curvature = self._L.diagonal() - np.sum(self._L[free] * by_free, 0)
         values = np.zeros(len(gradient))
         values[free] = np.linalg.solve(information, self._eta[free])
         return list(np.add.reduceat([gradient**2 / (np.abs(curvature) + 1), values**2], self._firsts, 1).tolist())

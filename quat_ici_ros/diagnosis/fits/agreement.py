@@ -4,7 +4,7 @@ Each keypoint is triangulated at each instant. The residuals are the angles by w
 errors of the distances between points. Every camera's ordinary errors of pose and clock are fitted too, at a cost.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from ...core import rotations
 from ...core.arrays import Flags, Floats, Ints
 from ...core.network import Camera
 from ...core.state import symmetric_inverse
+from ...core.values import RAY_DIRECTION, RAY_KEYPOINT
 from ...sensors.rays import make_rays
 from .tracks import Rays, Track, length, rays_at, unit
 
@@ -63,7 +64,7 @@ class Hypothesis:
     def freed(self, directions: Floats, start: Floats | float = 0.0) -> "Hypothesis":
         """With more columns in its basis, and `start` added to its centre."""
         z = np.concatenate([self.z, np.zeros(directions.shape[1])])
-        return replace(self, centre=self.centre + start, basis=np.hstack([self.basis, directions]), z=z)
+        return replace(self, centre=self.centre + start, basis=np.concatenate([self.basis, directions], 1), z=z)
 
 
 class Fit(NamedTuple):
@@ -77,16 +78,29 @@ class Fit(NamedTuple):
     gradient: Floats
     distances: Floats  # (instants, pairs) between the triangulated keypoints; NaN where there is none
 
-    def gain(self, freed: Hypothesis) -> float:
-        """By how much one Gauss-Newton step would lower the cost, with the further columns of that basis."""
-        basis, z = freed.basis, freed.z
-        slope = basis.T @ self.gradient + z
-        return float(slope @ np.linalg.solve(basis.T @ self.information @ basis + np.eye(len(z)), slope))
+    def gains(self, freed: Iterable[Hypothesis]) -> Iterator[float]:
+        """By how much one Gauss-Newton step would lower the cost, with the further columns of each one's basis.
+
+        The columns that all share are eliminated once, which leaves a small system for each.
+        """
+        basis, z = self.hypothesis.basis, self.hypothesis.z
+        slope, coupling, covariance = basis.T @ self.gradient + z, self.information @ basis, self._covariance()
+        shared = float(slope @ covariance @ slope)
+        gradient = self.gradient - coupling @ (covariance @ slope)
+        information = self.information - coupling @ covariance @ coupling.T
+        for hypothesis in freed:
+            further = hypothesis.basis[:, len(z) :]
+            own = further.T @ gradient
+            yield shared + float(own @ symmetric_inverse(further.T @ information @ further + np.eye(len(own))) @ own)
 
     def sigmas(self) -> Floats:
         basis = self.hypothesis.basis
-        covariance = symmetric_inverse(basis.T @ self.information @ basis + np.eye(basis.shape[1]))
-        return np.asarray(np.sqrt(np.sum(basis @ covariance * basis, axis=1)))
+        return np.asarray(np.sqrt(np.sum(basis @ self._covariance() * basis, axis=1)))
+
+    def _covariance(self) -> Floats:
+        """Of the hypothesis's `z`."""
+        basis = self.hypothesis.basis
+        return symmetric_inverse(basis.T @ self.information @ basis + np.eye(basis.shape[1]))
 
 
 class Crossing(NamedTuple):
@@ -200,9 +214,10 @@ class Agreement:
         found = np.isfinite(rays.variances)[..., cameras] & (crossing.counts > 0)[..., None]
         if not found.any():
             return 0.0, 0.0
+        step_s = float(np.median(np.diff(self.times))) if len(self.times) > 1 else 0.0
         is_plain = ((filed.weights > 0) & (length(filed.misses) > SLIGHT / 2)).any(axis=(1, 2))
         instants = np.sum(is_plain & (found & (angles > SLIGHT)).any(axis=(1, 2)))
-        return float(np.quantile(angles[found], 0.7)), float(instants * np.median(np.diff(self.times)))
+        return float(np.quantile(angles[found], 0.7)), float(instants * step_s)
 
     def fit(self, hypothesis: Hypothesis, to_beat: float = np.inf) -> Fit:
         """Gauss-Newton, which gives up once it is plain that the cost will stay above `to_beat`."""
@@ -226,7 +241,7 @@ class Agreement:
     def fit_alone(self, hypothesis: Hypothesis, index: int) -> Fit:
         """With no ordinary errors in the other cameras: a cure must suit them as they are filed."""
         ordinary = np.arange(len(hypothesis.z)) < len(self.as_filed.z)
-        kept = ~ordinary | hypothesis.basis[index * PER_CAMERA + SHIFT.start :][:3].any(axis=0)
+        kept = ~ordinary | hypothesis.basis[index * PER_CAMERA :][SHIFT].any(axis=0)
         return self.fit(replace(hypothesis, basis=hypothesis.basis[:, kept], z=hypothesis.z[kept]))
 
     def _freedom(self, counts: Ints) -> float:
@@ -267,8 +282,8 @@ class Agreement:
         directions, variances = rays.directions.reshape(-1, 3).copy(), np.full(rays.variances.size, np.inf)
         if len(found):
             made = make_rays(lens, self.orientations[index], 1.0, np.column_stack([found, pixels]))
-            rows, zoom = made[:, 0].astype(int), image_scale * focal_scale * lens.fx / made_with.fx
-            directions[rows], variances[rows] = made[:, 1:4], rays.variances.ravel()[rows] / zoom**2
+            rows, zoom = made[:, RAY_KEYPOINT].astype(int), image_scale * focal_scale * lens.fx / made_with.fx
+            directions[rows], variances[rows] = made[:, RAY_DIRECTION], rays.variances.ravel()[rows] / zoom**2
         origins = rays.origins + np.subtract(self.cameras[index].position, self.cameras[source].position)
         directions = directions.reshape(rates.shape) - (source == index) * late * rates
         return Rays(directions, origins, variances.reshape(rays.variances.shape))
@@ -289,12 +304,11 @@ class Agreement:
         jacobian[..., FOCAL], jacobian[..., RADIAL] = outwards, outwards * (depths**-2 - 1)
         return jacobian
 
-    def _linearise(self, hypothesis: Hypothesis) -> tuple[Fit, float]:
-        """The fit at these values, with the points eliminated, and the uncapped cost that steps must lower."""
-        rays = self.rays(hypothesis)
-        crossing = cross(rays, LENS_FLOOR)
+    def _miss_equations(
+        self, hypothesis: Hypothesis, rays: Rays, crossing: Crossing, across: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """The misses' information and gradient, with the points eliminated, and how each value moves the points."""
         instants, keypoints, cameras = rays.variances.shape
-        across = np.eye(3) - rays.directions[..., None] * rays.directions[..., None, :]
         jacobian = self._by_corrections(hypothesis, rays, crossing.ranges, across)
         pulls = (crossing.weights / crossing.ranges)[..., None, None] * (across @ jacobian)
         pulls = pulls.swapaxes(2, 3).reshape(instants, keypoints, 3, -1)
@@ -310,7 +324,14 @@ class Agreement:
         for index, block in enumerate(rows.swapaxes(1, 2) @ rows):
             own = slice(index * PER_CAMERA, (index + 1) * PER_CAMERA)
             information[own, own] += block
+        return information, gradient, point_moves
 
+    def _linearise(self, hypothesis: Hypothesis) -> tuple[Fit, float]:
+        """The fit at these values, and the uncapped cost that steps must lower."""
+        rays = self.rays(hypothesis)
+        crossing = cross(rays, LENS_FLOOR)
+        across = np.eye(3) - rays.directions[..., None] * rays.directions[..., None, :]
+        information, gradient, point_moves = self._miss_equations(hypothesis, rays, crossing, across)
         distances, by_values, errors = self._shape_errors(hypothesis, rays, crossing, across, point_moves)
         shares = self._pair_shares * np.isfinite(distances) * hypothesis.shaped
         weighted = (shares / (1 + errors**2 / CAUCHY)).reshape(-1, 1) * by_values

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -47,12 +47,8 @@ FREED = {
     "distortion": {RADIAL: 0.3},
 }
 VAGUER = {"rectified": ("distortion", "focal"), "turned": ("moved",), "size": ("shape",)}
-PRICED_AS = {
-    "clock": 1,
-    "turned": 2,
-    "image_scale": 2,
-    "moved": 5,
-}  # parameters, for one camera: rarer causes cost more
+# As so many parameters, for one camera: rarer causes cost more.
+PRICED_AS = {"clock": 1, "turned": 2, "image_scale": 2, "moved": 5}
 
 
 class Cause(NamedTuple):
@@ -75,6 +71,24 @@ class Proposal(NamedTuple):
 
 def explain_cameras(agreement: Agreement) -> tuple[Fit, list[Explanation], bool]:
     """The last fit, the mistakes in it, and whether a camera erred too briefly to be called a mistake."""
+    last, found = _search(agreement)
+    needed, is_doubtful = [], False
+    for explanation in found:
+        cause = explanation.causes[0]
+        if not _is_needed(cause, last):
+            continue
+        is_own = len(cause.cameras) == 1 or cause.kind == "clocks"
+        blamed = off_clocks(last, cause.cameras) if cause.kind == "clocks" else cause.cameras
+        misses = [agreement.miss(last.hypothesis, [index]) for index in blamed if is_own]
+        if not is_own or any(is_lasting(*miss) for miss in misses):
+            needed.append(explanation)
+        else:
+            is_doubtful |= max(misses)[0] > SLIGHT
+    return last, [_settled(explanation, needed, last) for explanation in needed], is_doubtful
+
+
+def _search(agreement: Agreement) -> tuple[Fit, list[Explanation]]:
+    """Adds the mistake that pays best, until none pays."""
     outcasts = _outcasts(agreement)
     current = agreement.fit(_using(agreement.as_filed, outcasts, False))
     found: list[Explanation] = []
@@ -97,18 +111,7 @@ def explain_cameras(agreement: Agreement) -> tuple[Fit, list[Explanation], bool]
             found.append(Explanation((Cause("unexplained", (outcasts.pop(0),)),), (current,)))
         else:
             break
-    needed, is_doubtful = [], False
-    for explanation in found:
-        cause = explanation.causes[0]
-        if _is_needed(cause, current):
-            is_own = len(cause.cameras) == 1 or cause.kind == "clocks"
-            blamed = off_clocks(current, cause.cameras) if cause.kind == "clocks" else cause.cameras
-            misses = [agreement.miss(current.hypothesis, [index]) for index in blamed if is_own]
-            if not is_own or any(is_lasting(*miss) for miss in misses):
-                needed.append(explanation)
-            else:
-                is_doubtful |= max(misses)[0] > SLIGHT
-    return current, [_settled(explanation, needed, current) for explanation in needed], is_doubtful
+    return current, found
 
 
 def is_lasting(angle: float, seconds: float) -> bool:
@@ -141,7 +144,9 @@ def _settled(explanation: Explanation, found: Sequence[Explanation], last: Fit) 
     return Explanation(*zip((best, last), *rivals, strict=True))
 
 
-def _using(hypothesis: Hypothesis, cameras: Iterable[int], used: bool) -> Hypothesis:
+def _using(hypothesis: Hypothesis, cameras: Sequence[int], used: bool) -> Hypothesis:
+    if all(hypothesis.used[index] == used for index in cameras):
+        return hypothesis
     flags = hypothesis.used.copy()
     flags[list(cameras)] = used
     return replace(hypothesis, used=flags)
@@ -199,21 +204,18 @@ class Proposer:
     def _from_near(self) -> Iterator[Proposal]:
         """One linear step tells which causes could pay their price. Under robust weights it promises too little."""
         current, blamed = self.current, {cause.cameras for cause in self._done}
-        judged = [index for index in self._everyone if self.agreement.is_judged[index]]
-        judged = [index for index in judged if (index,) not in blamed]
+        judged = [index for index in self._everyone if self.agreement.is_judged[index] and (index,) not in blamed]
         linear = [*self._size(), *self._clocks(), *self._lenses(self._everyone)]
         for index in judged:
-            linear += [
-                *(self._freeing(kind, (index,)) for kind in ("turned", "moved", "clock")),
-                *self._lenses((index,)),
-            ]
-        gains = {
-            proposal.cause: current.gain(proposal.hypothesis) for proposal in linear if proposal.cause not in self._done
-        }
+            linear += [self._freeing(kind, (index,)) for kind in ("turned", "moved", "clock")]
+            linear += self._lenses((index,))
+        linear = [proposal for proposal in linear if proposal.cause not in self._done]
+        causes = [proposal.cause for proposal in linear]
+        gains = dict(zip(causes, current.gains(proposal.hypothesis for proposal in linear), strict=True))
         for cause in gains:
             if cause.kind == "rectified":
                 gains[cause] = 2 * max(gains.get(Cause(kind, cause.cameras), 0) for kind in ("distortion", "focal"))
-        hopes = [proposal for proposal in linear if 2 * gains.get(proposal.cause, 0) > proposal.price - RIVAL_MARGIN]
+        hopes = [proposal for proposal in linear if 2 * gains[proposal.cause] > proposal.price - RIVAL_MARGIN]
         yield from sorted(hopes, key=lambda proposal: proposal.price - 1.5 * gains[proposal.cause])[:MOST_TRIED]
         if current.shape_misfit > WORST_MISFIT:
             yield from self._size(is_far=True)
@@ -251,8 +253,8 @@ class Proposer:
 
     def _freeing(self, kind: str, cameras: tuple[int, ...], starts: Iterable[Floats | float] = ()) -> Proposal:
         directions = np.zeros((len(self.hypothesis.centre), len(FREED[kind])))
-        for column, (row, sigma) in enumerate(FREED[kind].items()):
-            directions[[PER_CAMERA * index + row for index in cameras], column] = sigma
+        for index, (column, (row, sigma)) in product(cameras, enumerate(FREED[kind].items())):
+            directions[PER_CAMERA * index + row, column] = sigma
         base = _using(self.hypothesis, cameras, True)
         offsets = [0.0, *(np.sign(directions) @ np.atleast_1d(start) for start in starts)]
         best = self._likeliest([base.freed(directions, offset) for offset in offsets])

@@ -3,17 +3,18 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import permutations
-from typing import Any
 
 import numpy as np
 
 from ...core import rotations
+from ...core.arrays import Floats
 from ...core.findings import Finding
 from ...core.network import Camera, Network, Target
 from ..cures import Swap
-from .agreement import CLOCK, FOCAL, IMAGE_SCALE, ORDINARY, PER_CAMERA, RADIAL, SHIFT, Agreement, Fit, is_curved
+from ..timing import clock_finding
+from .agreement import CLOCK, FOCAL, IMAGE_SCALE, ORDINARY, PER_CAMERA, RADIAL, SHIFT, TURN, Agreement, Fit, is_curved
 from .camera_causes import Cause, Explanation, off_clocks
-from .evidence import cured, either, listed, rounded, snapped
+from .evidence import cured, either, joined, rounded, snapped
 
 USUAL_IMAGE_SCALES = (1 / 8, 1 / 4, 1 / 3, 3 / 8, 1 / 2, 2 / 3, 3 / 4, 1, 4 / 3, 3 / 2, 2, 8 / 3, 3, 4, 8)
 USUAL_SIZES = (0.001, 0.01, 0.0254, 0.5, 0.6, 0.75, 0.8, 1, 1.25, 2, 10)  # units, half edges, and tags' margins
@@ -82,21 +83,21 @@ def size_finding(target: Target, scale: float, sigma: float) -> Finding:
 
 def swap_finding(names: Sequence[str]) -> Finding:
     names = sorted(names)  # so that two diagnoses of one pair are equal
-    message = f"{listed(names)} have each other's detections."
+    message = f"{joined(names)} have each other's detections."
     cure = "Exchange their topics or devices, or their names in the network file."
     return Swap("camera", None, "cameras_swapped", message, cure, cameras=tuple(names))
 
 
 def rectification_finding(cameras: Sequence[Camera]) -> Finding:
     kinds = {camera.name: "raw" if camera.detections.rectified else "rectified" for camera in cameras}
-    message = f"The pixels of {listed(kinds)} are {listed(sorted({*kinds.values()}), 'or')}, unlike what the file says."
+    message = f"The pixels of {joined(kinds)} are {joined(sorted({*kinds.values()}), 'or')}, unlike what the file says."
     settings = {f"cameras.{name}.detections.pixels": kind for name, kind in kinds.items()}
     return cured("lens", _sole_name(cameras), "lens_rectification", message, settings)
 
 
 def image_scale_finding(cameras: Sequence[Camera], scale: float, sigma: float) -> Finding:
     totals = {c.name: snapped(scale * c.image_scale, sigma * c.image_scale, USUAL_IMAGE_SCALES) for c in cameras}
-    message = f"The images of {listed(totals)} are {scale:.3g} times the size that the network file expects."
+    message = f"The images of {joined(totals)} are {scale:.3g} times the size that the network file expects."
     settings = {f"cameras.{name}.image_scale": total for name, total in totals.items()}
     return cured("lens", _sole_name(cameras), "image_scale", message, settings)
 
@@ -120,7 +121,7 @@ def _describe(agreement: Agreement, network: Network, cause: Cause, fit: Fit) ->
         offsets = fit.hypothesis.corrections[:, CLOCK]
         offsets = offsets - (np.median(offsets[list(indices)]) if kind == "clocks" else 0)
         named = off_clocks(fit, indices) if kind == "clocks" else indices
-        return [_clock(agreement, index, float(offsets[index])) for index in named]
+        return [clock_finding(agreement.cameras[index], float(offsets[index])) for index in named]
     if kind in ("turned", "moved"):
         alone = agreement.fit_alone(fit.hypothesis, indices[0])
         return [_pose(agreement, indices[0], alone if alone.misfit < 1 else fit, kind == "moved")]
@@ -135,14 +136,6 @@ def _describe(agreement: Agreement, network: Network, cause: Cause, fit: Fit) ->
 
 def _others_move(agreement: Agreement, index: int) -> bool:
     return any(not track.is_still() for other, track in enumerate(agreement.tracks) if other != index)
-
-
-def _clock(agreement: Agreement, index: int, offset: float) -> Finding:
-    camera = agreement.cameras[index]
-    way = "later" if offset < 0 else "earlier"
-    message = f"The stamps of {camera.name} are {abs(offset) * 1e3:.0f} ms {way} than the other cameras'."
-    settings = {f"cameras.{camera.name}.time_offset": round(camera.time_offset + offset, 4)}
-    return cured("clock", camera.name, "camera_clock", message, settings)
 
 
 def _still(agreement: Agreement, index: int) -> Finding:
@@ -163,7 +156,7 @@ def _pose(agreement: Agreement, index: int, fit: Fit, is_moved: bool) -> Finding
         message = f"{camera.name} is {amount} from where its robot's pose and its mount put it."
         return Finding("robot", camera.name, "robot_pose", message, "Check the robot's localisation, and the mount.")
     message = f"{camera.name} is {amount} from its pose in the network file."
-    if np.any(fit.sigmas()[index * PER_CAMERA :][:6] > 3 * ORDINARY[:6]):
+    if np.any(fit.sigmas()[index * PER_CAMERA :][:CLOCK] > 3 * ORDINARY[:CLOCK]):
         return Finding("camera", camera.name, "camera_pose", message, "Fasten it, and run `quat-ici calibrate`.")
     turned = rotations.multiply(turn, np.array(camera.orientation_xyzw))
     settings = {
@@ -176,8 +169,8 @@ def _pose(agreement: Agreement, index: int, fit: Fit, is_moved: bool) -> Finding
 
 def _axes(agreement: Agreement, fit: Fit) -> Finding:
     filed = agreement.orientations[0]
-    turn = np.rint(filed.T @ rotations.to_matrix(rotations.exp(fit.hypothesis.centre[:3])) @ filed)
-    axes = listed("+−"[int(axis.sum() < 0)] + "xyz"[int(np.argmax(np.abs(axis)))] for axis in turn.T)
+    turn = np.rint(filed.T @ rotations.to_matrix(rotations.exp(fit.hypothesis.centre[TURN])) @ filed)
+    axes = joined("+−"[int(axis.sum() < 0)] + "xyz"[int(np.argmax(np.abs(axis)))] for axis in turn.T)
     message = (
         f"The cameras' orientations are not those of their optical frames, whose x, y and z are the file's {axes}."
     )
@@ -190,7 +183,7 @@ def _axes(agreement: Agreement, fit: Fit) -> Finding:
 
 def _lens(cameras: Sequence[Camera], cause: Cause, fit: Fit) -> Finding:
     name = _sole_name(cameras)
-    whose, corrections = listed(camera.name for camera in cameras), fit.hypothesis.corrections[cause.cameras[0]]
+    whose, corrections = joined(camera.name for camera in cameras), fit.hypothesis.corrections[cause.cameras[0]]
     if cause.kind == "rectified":
         return rectification_finding([camera for camera in cameras if not camera.lens or is_curved(camera)])
     if cause.kind == "image_scale":
@@ -211,9 +204,9 @@ def _shape(agreement: Agreement, target: Target, fit: Fit) -> Finding:
     pairs, which = np.unique(ends, axis=0, return_inverse=True)
     measured = np.array([np.median(fit.distances[found][which.ravel() == row]) for row in range(len(pairs))])
 
-    def errors(order: Sequence[int]) -> Any:
+    def errors(order: Sequence[int]) -> Floats:
         points = body[list(order)]
-        return np.abs(measured - np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1))
+        return np.asarray(np.abs(measured - np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)))
 
     filed = errors(range(len(ids)))
     worst = int(np.argmax(filed))
@@ -225,7 +218,7 @@ def _shape(agreement: Agreement, target: Target, fit: Fit) -> Finding:
     orders = permutations(range(len(ids))) if len(ids) <= MOST_REORDERED else ()
     if fitting := [order for order in orders if errors(order).max() < 0.2 * filed.max()]:
         order = min(fitting, key=lambda order: np.count_nonzero(np.arange(len(ids)) != order))
-        moves = listed(f"{ids[own]} is at the place of {ids[other]}" for own, other in enumerate(order) if own != other)
+        moves = joined(f"{ids[own]} is at the place of {ids[other]}" for own, other in enumerate(order) if own != other)
         cure = f"Put target.keypoints in the detector's order: {moves}."
         return Finding("target", target.name, "keypoint_order", message, cure)
     return Finding("target", target.name, "target_shape", message, "Measure target.keypoints again, and check the ids.")

@@ -37,7 +37,8 @@ def rounded(values: Floats, digits: int) -> list[float]:
     return [round(float(value), digits) + 0.0 for value in np.ravel(values)]
 
 
-def listed(names: Iterable[str], word: str = "and") -> str:
+def joined(names: Iterable[str], word: str = "and") -> str:
+    """As in a sentence: "a, b and c"."""
     *others, last = names
     return f"{', '.join(others)} {word} {last}" if others else last
 

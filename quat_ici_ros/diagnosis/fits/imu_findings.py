@@ -11,7 +11,7 @@ from ...core.arrays import Floats
 from ...core.findings import Finding
 from ...core.network import ImuNoise, Target
 from .camera_findings import size_finding
-from .evidence import WORST_MISFIT, cured, either, listed, rounded, snapped
+from .evidence import WORST_MISFIT, cured, either, joined, rounded, snapped
 from .imu_causes import STANDARD_GRAVITY, UNITS, Correction, ImuFit
 from .inertial import ACCELEROMETER, GYROSCOPE, ORDINARY_DELAY_S, ORDINARY_GAIN, Readings
 
@@ -60,7 +60,7 @@ def _dead(readings: Readings, target: Target, sensor: int) -> Finding | None:
     assert target.imu is not None
     raw = readings.values[:, 3 * sensor : 3 * sensor + 3] @ _mount(target.imu)
     if axes := [axis for axis, span in zip("xyz", np.ptp(raw, axis=0), strict=True) if span < 1e-9]:
-        message = f"The {SENSORS[sensor]}'s {listed(axes)} readings never change, though the target moves."
+        message = f"The {SENSORS[sensor]}'s {joined(axes)} readings never change, though the target moves."
         cure = "Make the driver fill them in, or set target.motion: constant_velocity."
         return Finding("imu", target.name, f"{SENSORS[sensor]}_dead", message, cure)
     return None
@@ -121,15 +121,15 @@ def _gains(target: Target, sensor: int, gains: Floats) -> Finding:
     total = [snapped(value, ORDINARY_GAIN * abs(value), obvious) for value in (gains * filed).tolist()]
     clauses = []
     if reversed_axes := [axis for axis, gain in zip("xyz", gains, strict=True) if gain < 0]:
-        clauses.append(f"has the wrong sign on {listed(reversed_axes)}")
+        clauses.append(f"has the wrong sign on {joined(reversed_axes)}")
     sizes = np.abs(gains)
     if np.allclose(sizes, unit, rtol=3 * ORDINARY_GAIN):
         clauses.append(f"reports in {OTHER_UNITS[sensor]}, not in {SI_UNITS[sensor]}")
     elif not np.allclose(sizes, 1):
         factors = [f"{1 / max(size, 1e-6):.3g}" for size in sizes]
-        clauses.append(f"reads {factors[0] if len(set(factors)) == 1 else listed(factors)} times the true values")
+        clauses.append(f"reads {factors[0] if len(set(factors)) == 1 else joined(factors)} times the true values")
     settings: dict[str, Any] = {f"target.imu.{word}_scale": total[0] if len(set(total)) == 1 else total}
-    return cured("imu", target.name, f"{word}_scale", f"The {word} {listed(clauses or ['is scaled'])}.", settings)
+    return cured("imu", target.name, f"{word}_scale", f"The {word} {joined(clauses or ['is scaled'])}.", settings)
 
 
 def _gravity(target: Target, sensed: float) -> Finding:

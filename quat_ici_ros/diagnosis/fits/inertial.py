@@ -214,7 +214,9 @@ def _forms(columns: Floats, drift: Floats, white: Floats, ordinary: list[Floats]
     """`Xᵀ C⁻¹ X` at each delay, and `log det C`, for each axis's drift, each instant's noise and ordinary errors."""
     delays, instants = columns.shape[:2]
     spread = np.concatenate(ordinary, axis=2).reshape(3 * instants, -1)
-    covariance, each = np.kron(drift, np.eye(3)) + spread @ spread.T, np.arange(instants)
+    covariance, each = spread @ spread.T, np.arange(instants)
+    for axis in range(3):
+        covariance[axis::3, axis::3] += drift
     covariance.reshape(instants, 3, instants, 3)[each, :, each] += white + 1e-12 * covariance.max() * np.eye(3)
     rows = columns.reshape(delays, 3 * instants, COLUMNS)
     distinct = np.c_[rows[0, :, MATRIX.stop :], rows[..., MATRIX].swapaxes(0, 1).reshape(3 * instants, -1)]

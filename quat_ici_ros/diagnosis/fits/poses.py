@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core import rotations
 from ...core.arrays import Flags, Floats, Ints
-from ...core.state import symmetric_inverse
+from ...core.state import ATTITUDE_ERROR, POSITION_ERROR, symmetric_inverse
 from ...native import compiled
 from .agreement import CAUCHY, LENS_FLOOR, Crossing, cross, robust
 from .tracks import Rays, length, unit
@@ -79,41 +79,39 @@ def _rigid_path(
     times: Floats, points: Floats, rays: Rays, crossing: Crossing, centre: Floats
 ) -> tuple[Poses | None, Flags, float]:
     """The poses, where their attitude is sure, and the usual miss."""
-    seen = np.isfinite(rays.variances)
-    is_crossed = (crossing.counts > 0).sum(axis=1) >= 3
+    seen, is_placed = np.isfinite(rays.variances), crossing.counts > 0
+    is_crossed = is_placed.sum(axis=1) >= 3
     rows = np.flatnonzero(is_crossed | (seen.sum(axis=1).max(axis=1) >= 3))
     if len(rows) < LEAST_POSES:
         return None, np.zeros(0, dtype=bool), 0.0
     points, rays, is_crossed = points[rows] - centre, Rays(*(column[rows] for column in rays)), is_crossed[rows]
-    attitudes, positions = _weak_perspective(points, rays)
-    aligned = rigid_fit(points, crossing.points[rows], 1.0 * (crossing.counts[rows] > 0))
-    attitudes[0, is_crossed], positions[0, is_crossed] = (part[is_crossed] for part in aligned)
-    starts = slice(1 if is_crossed.all() else 2)
-    attitudes, positions, costs, covariances = _refined(points, rays, attitudes[starts], positions[starts])
+    attitudes, positions = (part[None] for part in rigid_fit(points, crossing.points[rows], 1.0 * is_placed[rows]))
+    if not is_crossed.all():  # one camera leaves two tilts to start from
+        tilted, placed = _weak_perspective(points, rays)
+        tilted[0, is_crossed], placed[0, is_crossed] = attitudes[0, is_crossed], positions[0, is_crossed]
+        attitudes, positions = tilted, placed
+    attitudes, positions, costs, covariances = _refined(points, rays, attitudes, positions)
 
     each, counts = np.arange(len(rows)), seen[rows].sum(axis=(1, 2))
     usual = max(float(np.median(costs.min(axis=0) / np.maximum(2 * counts - 6, 1))), 1.0)
-    chained = _chained(
-        times[rows], attitudes, costs / usual, np.einsum("stii->st", covariances[..., 3:, 3:]).min(axis=0)
-    )
+    attitude_variances = np.einsum("stii->st", covariances[..., ATTITUDE_ERROR, ATTITUDE_ERROR]).min(axis=0)
+    chained = _chained(times[rows], attitudes, costs / usual, attitude_variances)
     best = np.argmin(chained, axis=0)
     misfits = costs[best, each] / np.maximum(2 * counts - 6, 1)
     covariances = covariances[best, each] * np.maximum(misfits, usual)[:, None, None]
     # What the keypoints of an image share moves the target without turning it, so the misses may vouch for less noise.
-    covariances[:, 3:, 3:] *= np.clip(2 * np.median(misfits), 0.1, 1)
+    of_attitudes = covariances[:, ATTITUDE_ERROR, ATTITUDE_ERROR] * np.clip(2 * np.median(misfits), 0.1, 1)
     is_same = np.einsum("tij,tij->t", attitudes[0], attitudes[-1]) > 1 + 2 * np.cos(LOOSEST_ATTITUDE / 2)
     is_sure = is_same | is_crossed | (np.ptp(chained, axis=0) > DECISIVE)
-    is_sure &= np.einsum("tii->t", covariances[:, 3:, 3:]) < LOOSEST_ATTITUDE**2
+    is_sure &= np.einsum("tii->t", of_attitudes) < LOOSEST_ATTITUDE**2
     ranges = length(positions[best, each] - rays.origins[:, 0, np.argmax(seen.sum(axis=(0, 1)))])
     # The keypoints of an image share their errors of lens and of interpolation, so those do not average out.
-    spreads = 2 * covariances[:, :3, :3] + (LENS_FLOOR * ranges / 2)[:, None, None] ** 2 * np.eye(3)
-    poses = Poses(times[rows], centre, positions[best, each], spreads, attitudes[best, each], covariances[:, 3:, 3:])
+    shared = (LENS_FLOOR * ranges / 2)[:, None, None] ** 2 * np.eye(3)
+    spreads = 2 * covariances[:, POSITION_ERROR, POSITION_ERROR] + shared
+    poses = Poses(times[rows], centre, positions[best, each], spreads, attitudes[best, each], of_attitudes)
     kept = (misfits < MISS_SIGMAS**2 * usual) & (np.einsum("tii->t", spreads) < (0.2 * ranges) ** 2)
-    return (
-        poses.take(kept),
-        is_sure[kept],
-        float(np.sqrt(CAUCHY * np.expm1(np.median(costs[best, each] / counts) / CAUCHY) / 2)),
-    )
+    miss = float(np.sqrt(CAUCHY * np.expm1(np.median(costs[best, each] / counts) / CAUCHY) / 2))
+    return poses.take(kept), is_sure[kept], miss
 
 
 def _chained(times: Floats, attitudes: Floats, costs: Floats, variances: Floats) -> Floats:
@@ -122,11 +120,15 @@ def _chained(times: Floats, attitudes: Floats, costs: Floats, variances: Floats)
         return costs
     chords = np.sum((attitudes[:, None, :-1] - attitudes[None, :, 1:]) ** 2, axis=(3, 4)) / 2
     jumps = np.minimum(chords / (variances[1:] + variances[:-1] + (USUAL_RATE * np.diff(times)) ** 2), 3 * DECISIVE)
-    forwards, backwards = costs.copy(), np.zeros_like(costs)
-    for step in range(1, len(times)):
-        forwards[:, step] += np.min(forwards[:, step - 1, None] + jumps[..., step - 1], axis=0)
-        backwards[:, -step - 1] = np.min(backwards[:, -step] + costs[:, -step] + jumps[..., -step], axis=1)
-    return forwards + backwards
+    steps, own = jumps.transpose(2, 0, 1).tolist(), costs.T.tolist()
+    forwards, backwards = [own[0]], [[0.0, 0.0]]
+    for ((stay, leave), (join, keep)), (first, second) in zip(steps, own[1:], strict=True):
+        one, other = forwards[-1]
+        forwards.append([first + min(one + stay, other + join), second + min(one + leave, other + keep)])
+    for ((stay, leave), (join, keep)), (first, second) in zip(steps[::-1], own[:0:-1], strict=True):
+        one, other = first + backwards[-1][0], second + backwards[-1][1]
+        backwards.append([min(one + stay, other + leave), min(one + join, other + keep)])
+    return np.asarray(np.add(forwards, backwards[::-1]).T)
 
 
 def _mean(values: Floats, weights: Floats) -> Floats:
@@ -174,8 +176,8 @@ def _refined(points: Floats, rays: Rays, attitudes: Floats, positions: Floats) -
         covariances = symmetric_inverse(information + np.diag([1e-2] * 3 + [2.0] * 3))
         if step < STEPS - 1:
             change = -(covariances @ gradient[..., None])[..., 0]
-            positions = positions + change[..., :3]
-            attitudes = rotations.to_matrix(rotations.exp(change[..., 3:])) @ attitudes
+            positions = positions + change[..., POSITION_ERROR]
+            attitudes = rotations.to_matrix(rotations.exp(change[..., ATTITUDE_ERROR])) @ attitudes
     return attitudes, positions, robust(squares).sum(axis=-1), covariances
 
 

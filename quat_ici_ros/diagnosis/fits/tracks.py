@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
+from ...core.state import ATTITUDE_ERROR, POSE_ERROR, POSITION_ERROR
 from ...core.values import RAY_COVARIANCE, RAY_DIRECTION, RAY_KEYPOINT, View
 from ...native import compiled
 
@@ -18,7 +19,9 @@ LEAST_ACCELERATION = 0.05  # rad/s², of a ray
 MANOEUVRE_S = 0.15  # over which a ray's acceleration shows above its noise
 VAGUEST_POSE = 0.1  # rad or m: a view whose declared pose is worse says nothing
 MOST_KEYPOINTS = 8  # per instant
+MEDIAN_LENGTH = 1.177  # of unit noise on two axes
 KEY_STRIDE_S = 1e6  # longer than any window, so that one sorted key orders rays by keypoint and then by time
+_EXACT = np.zeros((6, 6))
 
 
 class Rays(NamedTuple):
@@ -82,6 +85,12 @@ def unit(vectors: Floats) -> Floats:
     return vectors / np.maximum(length(vectors), 1e-12)[..., None]
 
 
+def _quantile(values: Floats, share: float) -> Floats:
+    """Along the first axis. numpy's own takes ten times as long at these sizes."""
+    ordered, (below, rest) = np.sort(values, axis=0), divmod(share * (len(values) - 1), 1)
+    return np.asarray((1 - rest) * ordered[int(below)] + rest * ordered[int(below) + (rest > 0)])
+
+
 class Candidates(NamedTuple):
     """A camera's rays, sorted by keypoint and then by time. An image may have several for a keypoint."""
 
@@ -107,7 +116,7 @@ def read_tracks(views: Mapping[str, Sequence[View]], ids: Ints, origin_ns: int) 
         rays = steady.take(_is_foreground(steady)) if name in doubled or len(doubled) > 1 else steady
         if len(rays.times) > 1 and len((rays := rays.take(_is_alone(rays))).times) > 1:
             columns = rays.keypoints, rays.times, rays.directions, rays.origins, rays.sigmas
-            tracks[name] = Track(*columns, np.median(rays.pose_sigmas, axis=0), *_roughness(rays))
+            tracks[name] = Track(*columns, _quantile(rays.pose_sigmas, 0.5), *_roughness(rays))
     # A camera that is seldom heard misses the manoeuvres between its rays, so it takes the others' word for them.
     sizes = [len(track.times) for track in tracks.values()]
     usual = float(np.average([track.acceleration for track in tracks.values()], weights=sizes)) if tracks else 0.0
@@ -115,37 +124,41 @@ def read_tracks(views: Mapping[str, Sequence[View]], ids: Ints, origin_ns: int) 
 
 
 def _candidates(views: Sequence[View], ids: Ints, origin_ns: int) -> Candidates:
-    variances = np.zeros((len(views), 7))
-    variances[:, 6] = [view.clock_variance for view in views]
-    for row, view in zip(variances, views, strict=True):
-        if view.pose_covariance is not None:
-            row[[3, 4, 5, 0, 1, 2]] = view.pose_covariance.diagonal()
-    image = np.repeat(np.arange(len(views)), [len(view.rays) for view in views])
-    rays = np.concatenate([view.rays for view in views])
+    stamps_ns, origins, tables, covariances, clock_variances = zip(*views, strict=True)
+    of_poses = np.array([_EXACT if each is None else each for each in covariances]).diagonal(0, 1, 2)
+    variances = np.column_stack([of_poses[:, ATTITUDE_ERROR], of_poses[:, POSITION_ERROR], clock_variances])
+    image, rays = np.repeat(np.arange(len(views)), list(map(len, tables))), np.concatenate(tables)
     found = Candidates(
         np.searchsorted(ids, rays[:, RAY_KEYPOINT]),
-        np.array([(view.stamp_ns - origin_ns) * 1e-9 for view in views])[image],
+        np.array([(stamp_ns - origin_ns) * 1e-9 for stamp_ns in stamps_ns])[image],
         rays[:, RAY_DIRECTION],
         np.sqrt(np.maximum(rays[:, RAY_COVARIANCE.diagonal()].sum(axis=1) / 2, 1e-12)),
-        np.array([view.origin for view in views])[image],
+        np.array(origins)[image],
         np.sqrt(np.maximum(variances, 0))[image],
     )
-    usable = np.isin(rays[:, RAY_KEYPOINT], ids) & np.isfinite(rays).all(axis=1)
-    usable &= (found.pose_sigmas[:, :6] < VAGUEST_POSE).all(axis=1) & (np.abs(found.times) < KEY_STRIDE_S / 4)
+    usable = (ids.take(found.keypoints, mode="clip") == rays[:, RAY_KEYPOINT]) & np.isfinite(rays).all(axis=1)
+    usable &= (found.pose_sigmas[:, POSE_ERROR] < VAGUEST_POSE).all(axis=1) & (np.abs(found.times) < KEY_STRIDE_S / 4)
     order = np.lexsort((found.times, found.keypoints))
     return found.take(order[usable[order]])
 
 
 def _is_alone(rays: Candidates) -> Flags:
     """Of two lasting candidates nothing here tells the true one, so neither is used."""
-    same = (np.diff(rays.keypoints) == 0) & (np.diff(rays.times) == 0)
-    return np.asarray(~(np.r_[same, False] | np.r_[False, same]))
+    differs = _is_first(rays)
+    return np.asarray(differs & np.append(differs[1:], True))
+
+
+def _is_first(rays: Candidates) -> Flags:
+    """Of its keypoint's candidates in an image."""
+    first = np.ones(len(rays.times), dtype=bool)
+    first[1:] = (rays.keypoints[1:] != rays.keypoints[:-1]) | (rays.times[1:] != rays.times[:-1])
+    return first
 
 
 def _is_steady(rays: Candidates) -> Flags:
     """A false detection jumps from its neighbours in time far faster than the target moves."""
-    keypoints, times, directions, sigmas = rays[:4]
-    first = np.flatnonzero(np.r_[True, (np.diff(keypoints) != 0) | (np.diff(times) != 0)])
+    keypoints, times, directions, sigmas, *_ = rays
+    first = np.flatnonzero(_is_first(rays))
     candidates = min(round(len(times) / len(first) + 0.4), 6)
     lags = range(1, min(3 * candidates, len(times) - 1) + 1)
     speeds = np.full((2 * len(lags), len(times)), np.inf)
@@ -156,7 +169,7 @@ def _is_steady(rays: Candidates) -> Flags:
         speeds[2 * lag - 2, lag:] = speeds[2 * lag - 1, :-lag] = np.where(paired, jump / (elapsed + 1e-9), np.inf)
     speed = np.sort(speeds, axis=0)[int(candidates > 1)]  # amid clutter, one close neighbour may be chance
     slowest = np.minimum.reduceat(speed, first)
-    usual = np.quantile(slowest[np.isfinite(slowest)], 0.75) if np.isfinite(slowest).any() else 0.0
+    usual = float(_quantile(slowest[np.isfinite(slowest)], 0.75)) if np.isfinite(slowest).any() else 0.0
     return np.asarray(speed < max(SLOWEST_JUMP, 4 * usual))
 
 
@@ -174,7 +187,7 @@ def _is_foreground(rays: Candidates) -> Flags:
 
 def _roughness(rays: Candidates) -> tuple[float, float]:
     """The noise ratio and the acceleration, from how far rays lie off the chord between their neighbours."""
-    keypoints, times, directions, sigmas = rays[:4]
+    keypoints, times, directions, sigmas, *_ = rays
 
     def off_chord(lag: int) -> tuple[Floats, Floats]:
         middle = np.arange(lag, len(times) - lag)
@@ -186,13 +199,13 @@ def _roughness(rays: Candidates) -> tuple[float, float]:
         return off / sigmas[middle] / np.sqrt(1 + share**2 + (1 - share) ** 2), 2 * off / (since * until)
 
     steps = np.diff(times)[np.diff(keypoints) == 0]
-    step = float(np.median(steps)) if len(steps) else np.inf
+    step = float(_quantile(steps, 0.5)) if len(steps) else np.inf
     accelerations = off_chord(max(round(MANOEUVRE_S / step), 1))[1]
-    acceleration = np.quantile(accelerations, 0.8) if len(accelerations) > 2 else 1.0
-    # Noise is as large over two steps as over one, while motion grows. 1.177 is the median length of unit noise.
-    near, far = (np.median(off) / 1.177 if len(off) > 20 else np.nan for off, _ in map(off_chord, (1, 2)))
+    acceleration = float(_quantile(accelerations, 0.8)) if len(accelerations) > 2 else 1.0
+    # Noise is as large over two steps as over one, while motion grows.
+    near, far = (float(_quantile(off, 0.5)) if len(off) > 20 else np.nan for off, _ in map(off_chord, (1, 2)))
     is_noise = far < 1.3 * near and step < MANOEUVRE_S
-    return float(max(near, 1.0) if is_noise else 1.0), float(max(acceleration, LEAST_ACCELERATION))
+    return max(near / MEDIAN_LENGTH, 1.0) if is_noise else 1.0, max(acceleration, LEAST_ACCELERATION)
 
 
 def common_instants(tracks: Sequence[Track], keypoint_count: int, most: int, shortest_s: float) -> tuple[Floats, Ints]:

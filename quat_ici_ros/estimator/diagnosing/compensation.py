@@ -20,7 +20,7 @@ Measured = tuple[float, float]  # a value and its sigma, which is zero if it was
 def updated(old: Compensation, new: Diagnosis, window: Window, standing: Collection[str], now_ns: int) -> Compensation:
     """`standing` has the codes of the findings that stand."""
     new_share = min((now_ns - old.fitted_ns) / WINDOW_NS, 1.0)
-    delay, scale = (old.delay_s, old.delay_sigma_s), (old.scale, old.scale_sigma)
+    delay, scale = before = (old.delay_s, old.delay_sigma_s), (old.scale, old.scale_sigma)
     if any(finding.code == "imu_disagrees" for finding in new.findings):
         delay = 0.0, 0.0  # no delay explains it
     elif is_delay_known(old) and any(finding.code != "cameras_delayed" for finding in new.findings):
@@ -30,7 +30,7 @@ def updated(old: Compensation, new: Diagnosis, window: Window, standing: Collect
         delay = _combined(new.delay, delay, new_share, 0.0, least)
     if new.scale and (old.scale != 1 or "target_scale" in standing):
         scale = _combined(new.scale, scale, new_share, 1.0, LEAST_RESIZING)
-    return old if (*delay, *scale) == old[:4] else Compensation(*delay, *scale, now_ns)
+    return old if (delay, scale) == before else Compensation(*delay, *scale, now_ns)
 
 
 def is_delay_known(compensation: Compensation) -> bool:

@@ -33,7 +33,7 @@ IMU_NOISY_WITH_DRIFT = IMU_NOISY._replace(name="noisy, with drift", wait_ns=WIND
 STANDING = Symptom("a finding stands", is_urgent=False, wait_ns=2 * WINDOW_NS)
 EXCLUDED = STANDING._replace(name="a camera is left out", wait_ns=WINDOW_NS, longest_pause_ns=WINDOW_NS)
 # A delay of all cameras hardly shows in the residuals, so it is measured without a symptom, once the target moves.
-DELAY_UNKNOWN = Symptom("delay unknown", is_urgent=False, wait_ns=SECOND_NS, clear_pause_ns=WINDOW_NS // 2)
+DELAY_UNKNOWN = Symptom("delay unknown", is_urgent=False, wait_ns=SECOND_NS)
 DELAY_ROUGH = DELAY_UNKNOWN._replace(name="delay roughly known", measures=True, longest_pause_ns=WINDOW_NS)
 
 
@@ -169,13 +169,10 @@ class Diagnostician:
         return self._verdict(now_ns, imu_sound)
 
     def _is_clear(self, diagnosis: Diagnosis) -> bool:
-        """Whether it tested every part, and found not even a hint of a delay."""
-        if diagnosis.findings or not diagnosis.cameras_sound:
-            return False
-        if not self._has_imu:
-            return True
-        is_prompt = diagnosis.delay is not None and abs(diagnosis.delay[0]) < diagnosis.delay[1]
-        return bool(diagnosis.imu_sound) and (is_prompt or is_delay_known(self.compensation))
+        """Whether it tested every part, and found all sound."""
+        is_timed = diagnosis.delay is not None or is_delay_known(self.compensation)
+        imu_is_clear = not self._has_imu or (diagnosis.imu_sound and is_timed)
+        return bool(diagnosis.cameras_sound and imu_is_clear and not diagnosis.findings)
 
     def _verdict(self, now_ns: int, imu_sound: bool | None = None) -> Verdict:
         faulty, self._is_verdict_stale = self.verdicts.faulty_cameras - self._corrected, False

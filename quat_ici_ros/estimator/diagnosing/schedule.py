@@ -22,7 +22,6 @@ class Symptom(NamedTuple):
     measures: bool = False  # each diagnosis sharpens a value, also once the cause is known
     wait_ns: int = PASSING_NS  # until the first diagnosis, and between the first two
     longest_pause_ns: int = LONGEST_PAUSE_NS
-    clear_pause_ns: int = NEW_DATA_NS  # at least, after a diagnosis that found all parts sound
 
 
 @dataclass
@@ -53,14 +52,17 @@ class Schedule:
         return due
 
     def pause(self, diagnosis: Diagnosis, is_settled: bool, is_clear: bool, now_ns: int) -> None:
-        """Each diagnosis doubles the pause. Once the cause `is_settled`, nothing is urgent any more."""
+        """Each diagnosis doubles the pause.
+
+        Once the cause `is_settled`, nothing is urgent any more. If all `is_clear`, only new data can show otherwise.
+        """
         for symptom, timer in self._timers.items():
             if timer.seen_ns == now_ns or now_ns >= timer.due_ns:
                 is_sound = diagnosis.imu_sound if symptom.of_imu else diagnosis.cameras_sound
                 is_open = symptom.is_urgent and not is_sound and not is_settled
                 if is_settled and not symptom.measures:
                     timer.pause_ns = LONGEST_PAUSE_NS
-                elif is_clear:
-                    timer.pause_ns = max(timer.pause_ns, symptom.clear_pause_ns)
+                elif is_clear and not symptom.measures:
+                    timer.pause_ns = max(timer.pause_ns, NEW_DATA_NS)
                 timer.due_ns = now_ns + min(timer.pause_ns, OPEN_PAUSE_NS if is_open else symptom.longest_pause_ns)
                 timer.pause_ns = min(2 * timer.pause_ns, LONGEST_PAUSE_NS)

@@ -67,6 +67,10 @@ class Verdicts:
         if of_imu or diagnosis.imu_sound is not None:
             self._of_imu = of_imu
         self.findings = [each for each in distinct([*self._of_cameras, *self._of_imu]) if each.key in self._repeated]
+        self._judge_calibration()
+
+    def _judge_calibration(self) -> None:
+        """Which sensors have a fault that no pose or clock mends."""
         others = [each for each in self._of_cameras if each.code not in CALIBRATABLE]
         of_imu = [each for each in self._of_imu if each.code not in IMU_CALIBRATABLE and not is_symptom(each)]
         self.suspects_other_cause = any(each not in self.findings for each in [*others, *of_imu])
@@ -80,6 +84,8 @@ class Verdicts:
 
     def cures(self, lenses: Mapping[str, Lens]) -> Cures:
         """`lenses` are those known from CameraInfo."""
+        if not self._curable:
+            return {}
         cameras = self._network.cameras
         filed = {name: replace(camera, lens=lenses.get(name, camera.lens)) for name, camera in cameras.items()}
         cured = cured_cameras(replace(self._network, cameras=filed), self._curable)

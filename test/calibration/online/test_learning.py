@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from quat_ici_ros import Estimator, Links, read_network, run_network
-from quat_ici_ros.calibration.online.calibrator import MOST_CAMERAS
+from quat_ici_ros.calibration.online.calibrator import MOST_CAMERAS, MOST_RAYS
 from quat_ici_ros.calibration.online.gathering import LOG_LENGTH, CorrectionLog, gathered
 from quat_ici_ros.core.corrections import CameraCorrection, Corrections
 from quat_ici_ros.core.network import ImuNoise
@@ -92,6 +92,15 @@ def test_a_knocked_camera_is_named_and_back_in_use_at_every_camera():
     assert figures.nees_position < 1.5
     turns = {stamp_ns: correction.turn_deg for stamp_ns, correction in run.corrections.cameras["cam1"]}
     assert (turns[at(4)], round(turns[at(12)])) == (0, 3)
+
+
+def test_a_knock_is_mended_with_more_keypoints_than_a_batch_takes():
+    points = np.random.default_rng(0).uniform(-0.2, 0.2, (3 * MOST_RAYS, 3)).tolist()
+    target = replace(DRONE, keypoints=dict(enumerate(map(tuple, points))))
+    recording = simulate(ring(4, target=target), 12, 1, START_NS)[0]
+    status = central(faults.knocked(recording, "cam1", 4, (2.4, -1.8, 0))).statuses["central"]
+    assert set(corrected(status.corrections)) == {"cam1"}
+    assert status.corrections.cameras["cam1"].turn_deg == pytest.approx(3, abs=0.5)
 
 
 def test_a_blind_camera_is_told_the_frames_error():

@@ -16,7 +16,6 @@ from ..calibration.online.pace import (
     CORRECTING_BATCHES,
     FOLLOW_NS,
     QUIET_BATCHES,
-    STILL_BATCHES,
     Pace,
 )
 from ..calibration.online.selection import Choice, Evidence
@@ -122,8 +121,6 @@ class SelfCalibration:
             pace.wake(now_ns)
         batch = self._batch(history, first)
         if batch is None or not calibrator.learn(batch):
-            if calibrator.still_batches >= STILL_BATCHES:
-                self._next = first + CORRECTING_BATCHES * self._batch_epochs
             return False
         self._next = first + self._batches_after(batch, now_ns) * self._batch_epochs
         return now_ns >= pace.choice_ns or (calibrator.follows_robots and now_ns >= pace.follow_ns)

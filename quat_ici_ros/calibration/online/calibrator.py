@@ -68,7 +68,6 @@ class Calibrator:
         self.uses_imu = False
         self._rays: dict[int, dict[float, list[float]]] = {}  # of those images, or else of its first, by keypoint
         self._passed_ns: dict[int, int] = {}  # when each camera's image last fitted
-        self.still_batches = 0  # in a row, that were not taken because the target had not moved
         self.longest_pause_ns = math.inf  # before the next batch. Without an IMU each batch stands alone
         self._is_astray = True
         self._saved: deque[JointFilter] = deque(maxlen=2)
@@ -99,9 +98,7 @@ class Calibrator:
             return False
         moving = (source for source, view in batch.views if self._has_moved(source, rays[source], view.noise))
         if not self.follows_robots and len(list(islice(moving, least))) < least:
-            self.still_batches += 1
             return False
-        self.still_batches = 0
         self._rays |= rays
         self.places.add(batch.seed[1].mean[POSITION])
         self._used_ns |= {source: view.stamp_ns for source, view in batch.views}

@@ -7,7 +7,6 @@ from .selection import COST, Choice, Hypothesis
 BATCH_NS = 100_000_000
 # One in so many is taken while all is well, and while cameras are corrected. Primes keep in step with no camera.
 QUIET_BATCHES, CORRECTING_BATCHES = 13, 3
-STILL_BATCHES = 10  # in a row: the target then is at rest, rather than slow
 BUSY_NS = 20_000_000_000  # after anything has changed, all are
 CHOICE_NS, QUIET_CHOICE_NS = 1_000_000_000, 8_000_000_000  # between choices of what is off
 FOLLOW_NS = 250_000_000  # between adoptions of robots' drift: half of the age that they have anyway

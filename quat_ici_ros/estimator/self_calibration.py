@@ -123,7 +123,9 @@ class SelfCalibration:
         if batch is None or not calibrator.learn(batch):
             return False
         self._next = first + self._batches_after(batch, now_ns) * self._batch_epochs
-        return now_ns >= pace.choice_ns or (calibrator.follows_robots and now_ns >= pace.follow_ns)
+        if now_ns >= pace.choice_ns:
+            return True
+        return calibrator.follows_robots and (now_ns >= pace.follow_ns or not self._is_calm(history.state, now_ns))
 
     def _batches_after(self, batch: Batch, now_ns: int) -> int:
         """Until the next that is taken."""
@@ -243,7 +245,8 @@ class SelfCalibration:
         choice = future.result()
         self._calibrator.hypothesis = choice.hypothesis
         self._is_settled = choice.hypothesis.claims <= old.claims  # early on, a late clock and a wrong place look alike
-        self._pace.note_choice(old, choice, self._is_quiet() and not self._robots, now_ns)
+        may_rest = self._is_quiet() and not self._robots and self._asked_ns is None
+        self._pace.note_choice(old, choice, may_rest, now_ns)
 
     def _with_old(self, new: Adoption, sources: Collection[int]) -> Adoption:
         """Cameras that are left out keep the corrections that they have."""

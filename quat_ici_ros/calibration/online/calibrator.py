@@ -6,14 +6,13 @@ It never reads a corrected ray, and only linearises about the track, so no corre
 import math
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import lru_cache, partial
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from ...core import rotations
 from ...core.arrays import Floats
 from ...core.network import Network
 from ...core.state import ATTITUDE_ERROR, POSE_ERROR, POSITION, POSITION_ERROR, total_variance
@@ -26,9 +25,10 @@ from . import unknowns as u
 from .frame import Places
 from .joint_filter import JointFilter
 from .knocks import KnockDetector
-from .selection import Evidence, Hypothesis, Kind, Part
+from .selection import Evidence, Hypothesis, Part
 
 MOST_CAMERAS = 32  # the first that are heard: the cost grows with the square of this
+MOST_RAYS = 16  # of one image, which bounds the cost: four tags
 COAST_NS, IMU_COAST_NS = 150_000_000, 1_500_000_000  # over a longer gap the prediction is no place to linearise at
 SAFE_COAST_NS = 600_000_000  # with an IMU, however little the filter has settled: cameras of 2 Hz must pass
 LINEAR_ANGLE = 0.02  # rad, the sigma of a prediction as a camera sees it: its square is a fraction of a pixel
@@ -37,7 +37,11 @@ SAVE_NS = 3_000_000_000  # between copies of the filter: longer than a knock tak
 MOVED_SIGMAS = 8.0  # of pixel noise, which a still target's ray never leaves
 SEED_WIDENING = 4.0  # of the track's covariance, so that what both filters have seen hardly counts twice
 SEED_ATTITUDE_SIGMA, SEED_TILT_SIGMA = 0.2, 0.02  # rad more, where keypoints show the attitude and where they do not
-AXES = np.eye(3)
+IMU_PARTS = (
+    Part("imu_shift", -1, range(u.SHARED)[u.IMU_SHIFT]),
+    Part("imu_turn", -1, range(u.SHARED)[u.IMU_TURN]),
+    Part("imu_clock", -1, range(u.IMU_CLOCK, u.IMU_DRIFT + 1)),
+)
 
 
 class Batch(NamedTuple):
@@ -60,36 +64,44 @@ class Calibrator:
         self.knocks: dict[int, KnockDetector] = {}
         is_drifting = any(each.robot and each.robot.drifts and each.self_calibrate for each in self.cameras)
         self.hypothesis = Hypothesis({"robot": 1.0} if is_drifting else {})
-        self.used_ns: dict[int, int] = {}  # the stamp of each camera's last image that was taken
+        self._used_ns: dict[int, int] = {}  # the stamp of each camera's last image that was taken
         self.uses_imu = False
         self._rays: dict[int, dict[float, list[float]]] = {}  # of those images, or else of its first, by keypoint
-        self._passed_ns: dict[int, int] = {}
+        self._passed_ns: dict[int, int] = {}  # when each camera's image last fitted
         self.longest_pause_ns = math.inf  # before the next batch. Without an IMU each batch stands alone
         self._is_astray = True
         self._saved: deque[JointFilter] = deque(maxlen=2)
         self._save_ns = -math.inf
         self.places = Places()
 
+    @property
+    def follows_robots(self) -> bool:
+        return "robot" in self.hypothesis.levels
+
+    @property
+    def on_trial(self) -> set[int]:
+        return {source for source, knock in self.knocks.items() if knock.is_on_trial}
+
     def takes(self, source: int, view: View, beside: Collection[int]) -> bool:
         """`beside` are the cameras that the batch has already."""
         if source not in self.knocks:
             return len({*self.knocks, *beside}) < MOST_CAMERAS
-        return view.stamp_ns > max(self.used_ns.get(source, 0), self.knocks[source].rests_until_ns)
+        return view.stamp_ns > max(self._used_ns.get(source, 0), self.knocks[source].rests_until_ns)
 
     def learn(self, batch: Batch) -> bool:
         """False if the batch teaches nothing: a lone camera has nothing to go by, and a still target repeats itself."""
         least = min(len(self.cameras), 2)
-        batch = batch._replace(views=self._checkable(batch))
+        batch = batch._replace(views=[(source, _bounded(view)) for source, view in self._checkable(batch)])
         rays = {source: _directions(view) for source, view in batch.views}
         self._rays = rays | self._rays
         if len(batch.views) < least or _is_vague(batch):
             return False
         moving = (source for source, view in batch.views if self._has_moved(source, rays[source], view.noise))
-        if "robot" not in self.hypothesis.levels and len(list(islice(moving, least))) < least:
+        if not self.follows_robots and len(list(islice(moving, least))) < least:
             return False
         self._rays |= rays
         self.places.add(batch.seed[1].mean[POSITION])
-        self.used_ns |= {source: view.stamp_ns for source, view in batch.views}
+        self._used_ns |= {source: view.stamp_ns for source, view in batch.views}
         try:
             self._update(batch)
         except np.linalg.LinAlgError:
@@ -114,6 +126,10 @@ class Calibrator:
         """The cameras whose pose in the file is known to be out of date: those on robots, and knocked ones."""
         return {source for source, knock in self.knocks.items() if knock.jumped_ns or self.cameras[source].robot}
 
+    def fitted_ns(self, sources: Iterable[int]) -> dict[int, int]:
+        """When each camera's image last fitted its correction. A pose that is on trial does not count."""
+        return {s: self._passed_ns[s] for s in sources if s in self._passed_ns and not self.knocks[s].is_on_trial}
+
     def inherit(self, old: "Calibrator", sources: Collection[int]) -> None:
         """Takes these cameras' corrections as a start. A robot's odometry may be metres off by now."""
         for source in sorted(sources):
@@ -127,18 +143,15 @@ class Calibrator:
 
     def evidence(self, left_out: Collection[int]) -> Evidence:
         """Of all cameras but these, and those on trial."""
-        shared: tuple[tuple[Kind, range], ...]
-        shared = ("imu_shift", range(3)), ("imu_turn", range(3, 6)), ("imu_clock", range(u.IMU_CLOCK, u.IMU_DRIFT + 1))
-        parts = [Part(kind, -1, indices) for kind, indices in shared]
+        parts = list(IMU_PARTS)
         usual_place = self.places.moments()[0]
         for source, first in self.filter.firsts.items():
             camera, knock = self.cameras[source], self.knocks[source]
             if camera.self_calibrate and source not in left_out and not knock.is_on_trial:
-                jumped, orbit = knock.jumped_ns is not None, None
-                if not (camera.robot or camera.surveyed or jumped):
-                    orbit = np.concatenate([rotations.skew(usual_place - self.filter.origins[source]), AXES])
+                jumped = knock.jumped_ns is not None
+                reach = None if camera.robot or camera.surveyed or jumped else usual_place - self.filter.origins[source]
                 parts += [
-                    Part("robot" if camera.robot else "pose", source, range(first, first + u.POSE.stop), jumped, orbit),
+                    Part("robot" if camera.robot else "pose", source, range(first, first + u.POSE.stop), jumped, reach),
                     Part("clock", source, range(first + u.CLOCK, first + u.CLOCK + 1), jumped),
                     Part("drift", source, range(first + u.DRIFT, first + u.DRIFT + 1)),
                 ]
@@ -148,8 +161,8 @@ class Calibrator:
         """An accused camera may have been knocked, and would bend the others unless two check it or it is on trial."""
         if sum(source not in batch.accused for source, _ in batch.views) >= 2:
             return batch.views
-        on_trial = {source for source, knock in self.knocks.items() if knock.is_on_trial}
-        return [pair for pair in batch.views if pair[0] not in batch.accused or pair[0] in on_trial]
+        unchecked = set(batch.accused) - self.on_trial
+        return [pair for pair in batch.views if pair[0] not in unchecked]
 
     def _has_moved(self, source: int, rays: dict[float, list[float]], noise: float) -> bool:
         """Every keypoint must have, since one may be false."""
@@ -158,15 +171,7 @@ class Calibrator:
 
     def _update(self, batch: Batch) -> None:
         joint, dynamics = self.filter, batch.dynamics
-        for source, view in batch.views:
-            if source not in self.knocks:
-                camera, self.knocks[source] = self.cameras[source], KnockDetector()
-                joint.add_camera(source, view.origin, u.camera_prior(camera, view), u.walk_of(camera))
-            # The least that a robot declares is taken for noise. What it adds to that is drift, which is being learnt.
-            if self.cameras[source].robot and (declared := view.pose_covariance) is not None:
-                least = joint.jitters.setdefault(source, declared)
-                if total_variance(declared, POSE_ERROR) < total_variance(least, POSE_ERROR):
-                    joint.jitters[source] = declared
+        self._note_cameras(batch.views)
         if not len(joint.mean):
             joint.restart_target(*self._widened(batch))
         if batch.seed[0] >= self._save_ns:
@@ -185,9 +190,20 @@ class Calibrator:
         propagator = self._propagator(dynamics.translation_noise, dynamics.rotation_noise)
         passed = joint.update(views, propagator, inputs, max(batch.scatter, 1.0), self._gate)
         self.longest_pause_ns = self._linear_span_ns(batch, end_ns - start_ns) if uses_imu else math.inf
-        self._judge(
-            [(source, view, count) for (_, source, view), count in zip(views, passed, strict=True)], batch, end_ns
-        )
+        results = [(source, view, count) for (_, source, view), count in zip(views, passed, strict=True)]
+        self._judge(results, batch, end_ns)
+
+    def _note_cameras(self, views: Sequence[tuple[int, View]]) -> None:
+        joint = self.filter
+        for source, view in views:
+            if source not in self.knocks:
+                camera, self.knocks[source] = self.cameras[source], KnockDetector()
+                joint.add_camera(source, view.origin, u.camera_prior(camera, view), u.walk_of(camera))
+            # The least that a robot declares is taken for noise. What it adds to that is drift, which is being learnt.
+            if self.cameras[source].robot and (declared := view.pose_covariance) is not None:
+                least = joint.jitters.setdefault(source, declared)
+                if total_variance(declared, POSE_ERROR) < total_variance(least, POSE_ERROR):
+                    joint.jitters[source] = declared
 
     def _linear_span_ns(self, batch: Batch, coasted_ns: int) -> float:
         """A prediction's error grows with about the square of the time, and faster before tilt and biases settle."""
@@ -205,9 +221,8 @@ class Calibrator:
             knock, camera = self.knocks[source], self.cameras[source]
             if self._is_astray or len(witnesses - {source}) < 2 or not camera.self_calibrate:
                 continue
-            if knock.is_contradicted(passed, len(self._rays[source])) and (
-                knock.is_on_trial or source in batch.accused
-            ):
+            is_contradicted = knock.is_contradicted(passed, len(self._rays[source]))
+            if is_contradicted and (knock.is_on_trial or source in batch.accused):
                 self._jump(source, view.stamp_ns)
             elif knock.is_on_trial and source in fitting:
                 knock.note_fit(view.stamp_ns, np.median(list(self._rays[source].values()), axis=0).tolist())
@@ -237,9 +252,8 @@ class Calibrator:
         diagonal = covariance.ravel()[:: len(covariance) + 1]
         diagonal[POSITION_ERROR] += math.dist(mean[POSITION], batch.views[0][1].origin) ** 2
         if self._geometry.oriented:
-            diagonal[ATTITUDE_ERROR] += (
-                SEED_ATTITUDE_SIGMA if self._geometry.shows_orientation else SEED_TILT_SIGMA
-            ) ** 2
+            sigma = SEED_ATTITUDE_SIGMA if self._geometry.shows_orientation else SEED_TILT_SIGMA
+            diagonal[ATTITUDE_ERROR] += sigma**2
         return stamp_ns, Belief(mean, covariance)
 
 
@@ -253,6 +267,10 @@ def _nearest(mean: Floats, batch: Batch) -> float:
     """The distance to the nearest camera."""
     place = mean[POSITION].tolist()
     return min(math.dist(place, view.origin.tolist()) for _, view in batch.views)
+
+
+def _bounded(view: View) -> View:
+    return view._replace(rays=view.rays[:MOST_RAYS]) if len(view.rays) > MOST_RAYS else view
 
 
 def _directions(view: View) -> dict[float, list[float]]:

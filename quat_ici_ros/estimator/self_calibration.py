@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 from concurrent.futures import Executor, Future
 from functools import partial
+from statistics import median_high
 
 import numpy as np
 
@@ -38,7 +39,8 @@ FEW_CAMERAS = 3  # whose batches teach less and cost less, and so are always tak
 SCATTERED = 2.0  # the usual camera's squared residual over its pixel noise, from which on the start is busy
 LATELY_S = 2.0  # within which a camera must have been heard, for its record to end a rest
 LONGEST_OFFSET_NS = 200_000_000  # of a clock. A larger one is a mistake, and is diagnosed
-VAGUEST_TURN = math.radians(2)  # the sigma beyond which a correction may be worse than the error that it mends
+VAGUEST_TURN = math.radians(3)  # the sigma beyond which a correction may be worse than the error that it mends
+MOST_USUAL_TURN_DEG = 4.0  # cameras that are mostly further off agree on no track: the filter has yet to settle
 JOLT_SIGMAS = 2.0  # of pixel noise: a change of a correction that the track would not take in its stride
 
 
@@ -226,7 +228,7 @@ class SelfCalibration:
         if not (unvetted or is_delay_new or cameras.keys() - self.adoption.correctors.keys()):
             return True
         self._asked_ns = self._asked_ns or now_ns
-        is_sharp = all(cameras[source].turn_sigma < VAGUEST_TURN for source in unvetted)
+        is_sharp = not unvetted or self._is_sharp(new.corrections, unvetted)
         if not (is_sharp and diagnostician.vouches_since(self._asked_ns) and self._is_settled):
             return False
         if is_delay_new:
@@ -234,6 +236,12 @@ class SelfCalibration:
             return False
         self._vetted |= dict.fromkeys(unvetted, now_ns + self._period_ns)
         return True
+
+    def _is_sharp(self, corrections: Corrections, unvetted: Iterable[int]) -> bool:
+        remounted = {self._sources[source] for source in self._calibrator.remounted()}
+        turns_deg = [each.turn_deg for name, each in corrections.cameras.items() if name not in remounted]
+        sigma = max(corrections.cameras[self._sources[source]].turn_sigma for source in unvetted)
+        return sigma < VAGUEST_TURN and median_high(turns_deg or [0.0]) < MOST_USUAL_TURN_DEG
 
     def _select(self, evidence: Evidence, now_ns: int) -> None:
         old = self._calibrator.hypothesis

@@ -94,8 +94,7 @@ class Diagnostician:
     def consult(self, track: Track, now_ns: int, has_rays: bool, window: Callable[[], Window]) -> Verdict | None:
         """After each epoch. Returns a verdict whenever a diagnosis is ready."""
         is_wanted = self._wanted_ns is not None and now_ns >= self._wanted_ns
-        is_watching = has_rays and (is_wanted or self._pending is not None or now_ns >= self._schedule.watch_ns)
-        is_due = is_watching and (self._schedule.is_due(self._symptoms(track, now_ns), now_ns) or is_wanted)
+        is_due = has_rays and (self._schedule.is_due(self._symptoms(track, now_ns), now_ns) or is_wanted)
         if is_due and self._pending is None:
             data, self._begun_ns, self._wanted_ns = window(), now_ns, None
             self._pending = self._executor.submit(_diagnose, self._network, data), data

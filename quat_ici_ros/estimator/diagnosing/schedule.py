@@ -1,6 +1,5 @@
 """When a diagnosis is due: soon after a symptom shows, and then ever more seldom."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +11,6 @@ PASSING_NS = SECOND_NS // 2  # a symptom that is over sooner is not diagnosed
 OPEN_PAUSE_NS = 4 * SECOND_NS  # at most, while the cause is open, so that it is named within 10 s of showing
 LONGEST_PAUSE_NS = 32 * SECOND_NS  # and once it is known, to look for a change
 NEW_DATA_NS = 2 * SECOND_NS  # with less, a diagnosis repeats the last one: a miss must last 1.5 s to be a mistake
-WATCH_NS = SECOND_NS // 5  # between looks for symptoms, while none is urgent
 
 
 class Symptom(NamedTuple):
@@ -34,8 +32,6 @@ class _Timer:
 class Schedule:
     def __init__(self) -> None:
         self._timers: dict[Symptom, _Timer] = {}
-        self.watch_ns = -math.inf  # when to look for symptoms again
-        self._urgent_ns = -math.inf  # when an urgent one last showed
 
     def is_due(self, symptoms: Iterable[Symptom], now_ns: int) -> bool:
         due = False
@@ -46,9 +42,6 @@ class Schedule:
             elif symptom.is_urgent and now_ns - timer.seen_ns > 2 * PASSING_NS:
                 timer.due_ns = max(timer.due_ns, now_ns + symptom.wait_ns)
             timer.seen_ns, due = now_ns, due or now_ns >= timer.due_ns
-            if symptom.is_urgent:
-                self._urgent_ns = now_ns
-        self.watch_ns = now_ns if now_ns - self._urgent_ns <= 2 * PASSING_NS else now_ns + WATCH_NS
         return due
 
     def pause(self, diagnosis: Diagnosis, is_settled: bool, is_clear: bool, now_ns: int) -> None:

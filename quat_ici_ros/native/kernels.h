@@ -63,7 +63,7 @@ void ray_noise(const double *ray, const double *axes, double *noise);
 const double *find_keypoint(const Array *keypoints, double id);
 
 #define KERNELS(X) \
-  X(packed_factor) X(packed_rays) X(sound_prior_body) \
+  X(body_twist) X(packed_doubles) X(packed_prior) X(sound_imu) X(sound_prior) \
   X(allowed_errors) X(cast_votes) \
   X(difference) X(exp) X(log) X(multiply) X(plain_columns) X(rotate) X(skew) X(to_matrix) X(stamped_text) \
   X(align) X(check_belief) X(check_view) X(ci) X(correct) X(ici) X(make_rays) X(propagate) X(update_with_rays) \

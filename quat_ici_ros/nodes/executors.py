@@ -72,10 +72,10 @@ def take_waiting(nodes: Iterable[Any]) -> list[Delivery]:
 def take_all(subscription: Any) -> list[tuple[int, Any]]:
     """A subscription's waiting messages, each after its arrival on the wall clock."""
     taken: list[tuple[int, Any]] = []
-    handle = subscription.handle
-    take, kind, raw = handle.take_message, subscription.msg_type, subscription.raw
-    with handle:
-        while len(taken) < MAX_TAKEN and (found := take(kind, raw)):
-            message, info = found
-            taken.append((info["received_timestamp"] or info["source_timestamp"], message))  # not every DDS notes both
+    take, kind, raw = subscription.handle.take_message, subscription.msg_type, subscription.raw
+    while (found := take(kind, raw)) is not None:
+        message, info = found
+        taken.append((info["received_timestamp"] or info["source_timestamp"], message))  # not every DDS notes both
+        if len(taken) == MAX_TAKEN:
+            break
     return taken

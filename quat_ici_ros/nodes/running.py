@@ -9,6 +9,7 @@ import importlib.util
 import os
 import signal
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..core.errors import InputError
 from .processes import GC_ALLOCATIONS, ONE_BLAS_THREAD, PARENT_VARIABLE
 
 LONGEST_WAIT_S = 0.2  # Python sees a signal only once the executor returns
+LONGEST_NEGLECT_S = 0.05  # of the executor, while nodes wait in its place
 MAX_DRAINED = 1000  # so that a flood cannot stop the epochs
 BAD_INPUT = 2
 
@@ -121,9 +123,12 @@ def _spin(executor: Any, nodes: Sequence[Any], signals: list[int]) -> None:
     sleeps = [node.sleep for node in nodes if hasattr(node, "sleep")]
     parent = int(os.environ.get(PARENT_VARIABLE, "0"))
     spin_once = executor.spin_once  # `spin` runs no callback on some builds of the events executor
+    spun_s = time.monotonic()
     while not signals and (not parent or os.getppid() == parent):
         wait_s = LONGEST_WAIT_S
         for tick in ticks:
             wait_s = min(wait_s, tick(drain))
-        if wait_s <= 0 or not any(sleep(wait_s) for sleep in sleeps):
-            spin_once(max(wait_s, 0.0))
+        has_slept = wait_s > 0 and any(sleep(wait_s) for sleep in sleeps)
+        if not has_slept or time.monotonic() - spun_s > LONGEST_NEGLECT_S:
+            spin_once(0.0 if has_slept else max(wait_s, 0.0))
+            spun_s = time.monotonic()

@@ -24,7 +24,8 @@ from quat_ici_ros.files.recording import write_recording
 from quat_ici_ros.filtering.propagation import Inputs, Propagator
 from quat_ici_ros.filtering.update import CameraError, ImageResidual
 from quat_ici_ros.native import NATIVE, READABLE
-from quat_ici_ros.nodes.transport import wire
+from quat_ici_ros.nodes.transport import twist, wire
+from quat_ici_ros.nodes.transport.cdr import packed_texts
 from quat_ici_ros.sensors.camera_model import RobotPose
 from quat_ici_ros.sensors.rays import make_rays
 from quat_ici_ros.simulation.faults import turned
@@ -107,24 +108,67 @@ def degenerate(covariance):
     return [0 * covariance, -3 * covariance, singular, unknown]
 
 
-def test_a_priors_body_with_any_word_spoilt_or_cut_anywhere():
-    def flat(body):
-        return body and (body[0], *body[1], *body[2:])
-
-    random = np.random.default_rng(0)
-    belief = Belief(*random_belief(random, next(iter(MODELS.values()))))
+def random_prior(random, model, views=1):
+    belief = random_belief(random, model)
     view = random_view(random, belief.mean, 7)
-    views = view._replace(pose_covariance=None), view._replace(pose_covariance=random_covariance(random, 6))
-    data = wire.encode_prior(Prior("cam", 1, 0, belief, views), "map")
-    offset, words = wire.PriorReader(data).offset, (b"\xff" * 4, bytes(4), b"\1\0\0\0", b"\0\0\x80\x7f")
-    spoilt = [data[:at] + word + data[at + 4 :] for at in range(0, len(data), 4) for word in words]
-    assert NATIVE.sound_prior_body(data, offset)[-1] == len(data)
-    for each in [data, *spoilt, *(data[:length] for length in range(offset, len(data), 3))]:
-        assert_same(flat(NATIVE.sound_prior_body(each, offset)), flat(READABLE["sound_prior_body"](each, offset)))
-    assert NATIVE.packed_rays(view.rays) == READABLE["packed_rays"](view.rays)
-    for covariance in (belief.covariance, -belief.covariance, np.nan * belief.covariance):
-        ours, theirs = (outcome(each, covariance) for each in (NATIVE.packed_factor, READABLE["packed_factor"]))
-        assert_same(*(np.frombuffer(each, "<f4") if isinstance(each, bytes) else each for each in (ours, theirs)), 1e-7)
+    pair = view._replace(pose_covariance=None), view._replace(pose_covariance=random_covariance(random, 6))
+    return Prior("cäm", 2**63 + 1, -5, belief, pair * views, False, 2.5, 11, -(10**18), 0.25)
+
+
+def spoilt(data):
+    """The message itself, with any word spoilt, and cut anywhere."""
+    words = b"\xff" * 4, bytes(4), b"\1\0\0\0", b"\0\0\x80\x7f"
+    changed = [data[:at] + word + data[at + 4 :] for at in range(0, len(data), 4) for word in words]
+    return [data, *changed, *(data[:length] for length in range(0, len(data), 3))]
+
+
+def test_reading_a_prior():
+    data = wire.encode_prior(random_prior(np.random.default_rng(0), next(iter(MODELS.values()))), "map")
+    assert NATIVE.sound_prior(data)[1] == len(data)
+    for each in spoilt(data):
+        ours, theirs = NATIVE.sound_prior(each), READABLE["sound_prior"](each)
+        assert (ours and (ours[0][:3], ours[0][-3:])) == (theirs and (theirs[0][:3], theirs[0][-3:]))
+        assert_same(*(read and (read[0]._replace(camera=None), read[1]) for read in (ours, theirs)))
+
+
+@pytest.mark.parametrize("frame", ["", "map", "world"])
+def test_reading_an_imu_sample(frame):
+    data = wire.encode_imu(-5, frame, (1.0, 2.0, 3.0), (4.0, 5.0, 6.0))
+    assert NATIVE.sound_imu(data) == (-5, (1, 2, 3), (4, 5, 6))
+    for each in spoilt(data):
+        both("sound_imu", each)
+
+
+@every_model
+@pytest.mark.parametrize("frame", ["", "map", "world"])
+def test_writing_a_prior(model, frame):
+    prior, names = random_prior(np.random.default_rng(0), model, views=16), packed_texts((frame, "cam"))
+    view = prior.views[0]
+    for each in (prior, prior._replace(belief=None), prior._replace(views=(), support=np.inf)):
+        ours, theirs = NATIVE.packed_prior(each, names), READABLE["packed_prior"](each, names)
+        assert len(ours) == len(theirs)
+        assert_same(*(wire.decode_prior(data)._replace(camera=None) for data in (ours, theirs)), 1e-7)
+        assert each.belief or ours == theirs  # a factor's last bit may differ
+    unsendable = [prior._replace(belief=Belief(prior.belief.mean, bad)) for bad in degenerate(prior.belief.covariance)]
+    unsendable += [prior._replace(stamp_ns=2**31 * 10**9), prior._replace(support_ns=-(2**70))]
+    unsendable += [prior._replace(views=(view._replace(rays=view.rays + shift),)) for shift in (1e10, np.nan)]
+    for each in [*unsendable, prior._replace(support=1e39)]:
+        assert both("packed_prior", each, names) is None
+
+
+@pytest.mark.parametrize("stamp_ns", [0, -1, -(2**31) * 10**9, 2**31 * 10**9 - 1, 2**31 * 10**9, 2**70, np.int64(5)])
+@pytest.mark.parametrize("frames", [("",), ("map",), ("world", "cam0/drone")])
+def test_writing_doubles(stamp_ns, frames):
+    values = stamp_ns, packed_texts(frames), (np.arange(7.0), np.arange(400.0).reshape(20, 20).T)
+    assert NATIVE.packed_doubles(*values) == READABLE["packed_doubles"](*values)
+
+
+@every_model
+@pytest.mark.parametrize("reading", [None, (0.3, -0.2, 0.9)])
+def test_the_twist_in_the_body(model, reading):
+    mean, covariance = random_belief(np.random.default_rng(0), model)
+    for each in (covariance, *degenerate(covariance)[:3]):
+        assert_same(twist.body_twist(mean, each, reading, 1e-4), READABLE["body_twist"](mean, each, reading, 1e-4))
 
 
 def test_no_kernel_is_without_its_twin():

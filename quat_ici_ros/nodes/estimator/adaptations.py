@@ -3,6 +3,7 @@
 from bisect import bisect_right, insort
 from operator import attrgetter
 
+from ...core.records import new_tuple
 from ...core.values import Compensation, Dynamics, Prior
 from ...estimator.estimator import JUMP_BACK_NS
 from ..transport.wire import Adaptation
@@ -15,6 +16,7 @@ MOST_KEPT = 32  # of one neighbour: enough for priors that are read late, and a 
 
 _DEFAULTS = Dynamics(), Compensation()
 _STAMP = attrgetter("stamp_ns")
+_ADAPTED = -2  # a prior and an adaptation both end with the dynamics and the compensation
 
 
 class AdaptationSchedule:
@@ -62,11 +64,11 @@ class HeardAdaptations:
         now_ns, kept = prior.stamp_ns, self._kept
         while kept and kept[-1].stamp_ns - now_ns > JUMP_BACK_NS:
             kept.pop()
-        index = bisect_right(kept, now_ns, key=_STAMP)
+        index = len(kept) if kept and kept[-1].stamp_ns <= now_ns else bisect_right(kept, now_ns, key=_STAMP)
         if not index or now_ns - (newest := kept[index - 1]).stamp_ns > STALE_NS:
             del kept[:index]
             return prior
-        return Prior(*prior[:-2], newest.dynamics, newest.compensation)
+        return new_tuple(Prior, prior[:_ADAPTED] + newest[_ADAPTED:])
 
 
 def _differ(one: Prior, other: Prior) -> bool:

@@ -18,8 +18,7 @@ from .scheduler import EpochScheduler
 MAX_WAITING = 64  # messages: bounds the memory that a flood takes, and is more than a usual epoch holds
 
 # A poller hands the same bytes to each node of its process in turn.
-_decode_imu_once, _open_once = lru_cache(1)(wire.decode_imu), lru_cache(1)(wire.PriorReader)
-_decode_prior_once = lru_cache(1)(wire.decode_prior)
+_decode_imu_once, _decode_prior_once = lru_cache(1)(wire.decode_imu), lru_cache(1)(wire.decode_prior)
 
 
 class Inbox:
@@ -39,30 +38,16 @@ class Inbox:
         self._read_image: Callable[[Any], Image] = wire.decode_detections
         if swarm.pooled.listener(camera).detections.type not in ("detections", "image"):
             self._read_image = DetectionReader(swarm.pooled, camera).read
-        self._readers: dict[str, wire.PriorReader] = {}  # of each neighbour's last prior
         self._adaptations = defaultdict[tuple[str, int], HeardAdaptations](HeardAdaptations)  # and fingerprint
-        self._is_polled = swarm.is_named
-        self._decode_imu = _decode_imu_once if self._is_polled else wire.decode_imu
+        self._decode_imu = _decode_imu_once if swarm.is_named else wire.decode_imu
+        self._decode_prior = _decode_prior_once if swarm.is_named else wire.decode_prior
         self._period_ns = swarm.fusion.period_ns
         self._waiting: list[tuple[Callable[..., object], tuple[Any, ...]]] = []
 
     def on_imu(self, target: str, data: bytes) -> None:
-        self._put(self.take_imu, self.read_clock(), target, data)
+        self._put(self.take_imu, target, self.read_clock(), data)
         if self._scheduler.awaits_imu(target):
             self.flush()
-
-    def on_adaptation(self, neighbour: str, data: bytes) -> None:
-        try:
-            heard = wire.decode_adaptation(data)
-            if self.link_is_up and not self.link_is_up(neighbour, heard.stamp_ns):
-                return
-            self._check_sender(neighbour, heard.camera, heard.fingerprint)
-            if not is_plausible(heard.dynamics, heard.compensation, heard.stamp_ns + self._period_ns):
-                raise wire.WireError(Rejection.OUT_OF_RANGE, "it has an impossible noise, delay, scale or time")
-        except wire.WireError as error:
-            self.reject(error.reason, f"an adaptation for the priors of {neighbour}: {error}")
-        else:
-            self._adaptations[neighbour, heard.fingerprint].add(heard)
 
     def on_detections(self, message: Any) -> None:
         self._put(self.take_image, self.read_clock(), message)
@@ -87,13 +72,13 @@ class Inbox:
         if len(self._waiting) >= MAX_WAITING:
             self.flush()
 
-    def take_imu(self, arrival_ns: int, target: str, data: bytes) -> None:
+    def take_imu(self, target: str, arrival_ns: int, data: bytes) -> None:
         try:
-            sample = self._decode_imu(data)
+            stamp_ns, angular_rate, specific_force = self._decode_imu(data)
         except wire.WireError as error:
             self.reject(error.reason, f"IMU: {error}", target)
         else:
-            self._scheduler.add_imu(arrival_ns, target, *sample)
+            self._scheduler.add_imu(arrival_ns, target, stamp_ns, angular_rate, specific_force)
 
     def take_image(self, arrival_ns: int, message: Any) -> None:
         try:
@@ -107,46 +92,40 @@ class Inbox:
         self._scheduler.note_image(arrival_ns, stamp_ns)
         self._estimator.add_detections(stamp_ns, keypoints, pixels)
 
-    def take_prior(self, arrival_ns: int, neighbour: str, data: bytes) -> None:
+    def take_prior(self, neighbour: str, arrival_ns: int, data: bytes) -> None:
         try:
-            reader = self._open(neighbour, data)
-            if self.link_is_up and not self.link_is_up(neighbour, reader.stamp_ns):
-                return
-            self._check_sender(neighbour, reader.camera, reader.fingerprint)
-            wanted = self._scheduler.offer_prior(arrival_ns, neighbour, reader.fingerprint, reader.stamp_ns)
-            adaptations = self._adaptations[neighbour, reader.fingerprint]
-            if self._scheduler.clock.imu_in_doubt:
-                prior = self._finish(reader)
-                self._scheduler.note_witness(arrival_ns, prior)
-                if wanted:
-                    self._estimator.add_prior(adaptations.attach(prior))
-            elif wanted:
-                self._estimator.add_prior(adaptations.attach(self._finish(reader)))
+            prior = self._decode_prior(data)
+            if self._is_carried(neighbour, prior):
+                self._scheduler.add_prior(arrival_ns, self._adaptations[neighbour, prior.fingerprint].attach(prior))
         except wire.WireError as error:
             self.reject(error.reason, f"a prior of {neighbour}: {error}")
 
-    def take_look_alike(self, neighbour: str, data: bytes) -> None:
+    def take_adaptation(self, neighbour: str, _: int, data: bytes) -> None:
         try:
-            reader = wire.PriorReader(data)
-            if self.link_is_up and not self.link_is_up(neighbour, reader.stamp_ns):
+            heard = wire.decode_adaptation(data)
+            if not self._is_carried(neighbour, heard):
                 return
-            self._check_sender(neighbour, reader.camera, reader.fingerprint)
-            if not self._scheduler.sheds(neighbour, reader.stamp_ns):
-                self._estimator.add_prior(reader.finish_look_alike())
+            if not is_plausible(heard.dynamics, heard.compensation, heard.stamp_ns + self._period_ns):
+                raise wire.WireError(Rejection.OUT_OF_RANGE, "it has an impossible noise, delay, scale or time")
+            self._adaptations[neighbour, heard.fingerprint].add(heard)
+        except wire.WireError as error:
+            self.reject(error.reason, f"an adaptation for the priors of {neighbour}: {error}")
+
+    def take_look_alike(self, neighbour: str, _: int, data: bytes) -> None:
+        try:
+            message = wire.decode_look_alike(data)
+            prior = message.prior
+            if self._is_carried(neighbour, prior) and not self._scheduler.sheds(neighbour, prior.stamp_ns):
+                self._estimator.add_prior(message)
         except wire.WireError as error:
             self.reject(error.reason, f"a prior of {neighbour}'s look-alike: {error}")
 
-    def _open(self, neighbour: str, data: bytes) -> wire.PriorReader:
-        if self._is_polled:
-            return _open_once(data)
-        reader = self._readers[neighbour] = wire.PriorReader(data, self._readers.get(neighbour))
-        return reader
-
-    def _finish(self, reader: wire.PriorReader) -> Prior:
-        return _decode_prior_once(reader.data) if self._is_polled else reader.finish()
-
-    def _check_sender(self, neighbour: str, camera: str, fingerprint: int) -> None:
-        if camera != neighbour:
-            raise wire.WireError(Rejection.UNKNOWN_CAMERA, f"it says that it is from {camera[:80]!r}")
-        if not self._estimator.knows(fingerprint):
+    def _is_carried(self, neighbour: str, message: Prior | wire.Adaptation) -> bool:
+        """False if a simulated link drops it. Raises if it is not that neighbour's, or not of this network."""
+        if self.link_is_up and not self.link_is_up(neighbour, message.stamp_ns):
+            return False
+        if message.camera != neighbour:
+            raise wire.WireError(Rejection.UNKNOWN_CAMERA, f"it says that it is from {message.camera[:80]!r}")
+        if not self._estimator.knows(message.fingerprint):
             raise wire.WireError(Rejection.OTHER_NETWORK, "its network file has another rate, frame or target")
+        return True

@@ -132,15 +132,14 @@ class EstimatorNode(EpochNode):
             self._outputs[target] = PoseOutputs(self, network, network.scope(name), frame, pacers[target], self._send)
         odom_frame = camera.robot and camera.robot.odom_frame
         self._map_to_odom = MapToOdom(self, swarm.pooled, name, odom_frame) if odom_frame else None
-        has_look_alikes = bool(self._scheduler.estimator.rosters)
-        if has_look_alikes:
+        if self._scheduler.estimator.rosters:
             self._look_alikes = self.create_publisher(msg.LookAlike, topics.look_alikes(name), qos)
         if name in swarm.filming:
             self._read_images(camera)
         self._inputs = subscribe_camera_geometry(self, camera, self._detector or self._inbox, swarm.world_frame)
         if not self._detector:
             self._inputs["detections"] = self._subscribe_detections(camera)
-        self._join_network(len(swarm.tracked))
+        self._join_network()
 
     def _read_images(self, camera: Camera) -> None:
         """What is found goes out too, so that a flight can be recorded without its images."""
@@ -162,9 +161,7 @@ class EstimatorNode(EpochNode):
     def _subscribe_detections(self, camera: Camera) -> Any:
         if self._is_woken or self.shared_poller:
             return subscribe_detections(self, camera, self._inbox.on_detections)
-        return poll_detections(
-            self._poller, camera, lambda age, each: self._inbox.take_image(self._arrival_ns(age), each)
-        )
+        return poll_detections(self._poller, camera, self._inbox.take_image)
 
     def destroy_node(self) -> None:
         if self._detector:

@@ -1,9 +1,10 @@
 """When a live estimator shares, closes and publishes. Nothing here imports ROS."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Protocol
 
 from ...core.network import Target
@@ -13,6 +14,7 @@ from ...diagnosis.timing import SETTLING_S, Lags
 from ...estimator.clock import WITNESS, StreamClock
 from ...estimator.estimator import JUMP_AHEAD_NS, JUMP_BACK_NS
 from ...swarm.estimator import Message, SwarmEstimator
+from .attendance import Attendance
 from .pacing import Pacer
 
 BEHIND_EPOCHS = 2  # by which the rounds may lag the data before work is shed
@@ -27,6 +29,14 @@ class Timing:
     pose_rate_hz: float = 0.0
 
 
+class Wanted(Enum):
+    """The input that a step needs. Each kind that a node reads after a sleep costs it a pass through cold code."""
+
+    ALL = auto()
+    SENSORS = auto()
+    ALL_BUT_IMU = auto()
+
+
 class Outlet(Protocol):
     def send_prior(self, message: Message) -> None: ...
 
@@ -37,6 +47,9 @@ class Outlet(Protocol):
 
 class EpochScheduler:
     """Feeds an estimator, and takes it through one round per epoch: share, wait for the neighbours, close.
+
+    If all neighbours are heard in half the wait, the epoch closes then. The pose still follows the whole wait, so
+    cameras that share a computer have closed before any of them owes one.
 
     Epochs follow the data's stamps; `arrival_ns` and the waits are on the node's clock.
     Call `advance` once that clock reads `due_ns`.
@@ -72,6 +85,12 @@ class EpochScheduler:
         self._end_ns: int | None = None  # of the epoch shared last
         self._far_ahead_ns = math.inf  # input past this stamp shows that the epochs have fallen behind
         self._closing_ns: int | None = None  # while a round is open: the time it was shared at
+        self._wait_end_ns = 0  # of the last round's wait for the neighbours, on the node's clock
+        self._next_round_ns = 0  # when it is expected to begin, on the node's clock
+        self._unposed: tuple[int, Collection[str]] | None = None  # a closing's time and names, until that wait ends
+        self._attendance = Attendance(swarm.pooled.listener(camera), next(iter(swarm.networks.values())).fingerprint)
+        self._may_close_early = bool(self._inertial) and not (self._is_polled or timing.pose_rate_hz)
+        self._delay_s = 0.0  # of the cameras against the IMU, as last shared
         self._last_image: tuple[int, int] | None = None  # its stamp and its arrival
         self._awaited_ns: int | None = None  # the IMU stamp that lets the next round begin
 
@@ -102,15 +121,20 @@ class EpochScheduler:
         shared_ns = stamp_ns + self._time_offset_ns
         self.clock.observe("detections", self.camera, shared_ns, arrival_ns)
         self._last_image = shared_ns, arrival_ns
+        if self._end_ns is not None and shared_ns < self._end_ns:
+            self._attendance.note_late_input(self._end_ns)
         if shared_ns > self._far_ahead_ns:
             self._catch_up(shared_ns, arrival_ns)
 
-    def offer_prior(self, arrival_ns: int, camera: str, fingerprint: int, stamp_ns: int) -> bool:
-        """Notes a prior's arrival, and says whether it is worth decoding."""
+    def add_prior(self, arrival_ns: int, prior: Prior) -> None:
+        camera, stamp_ns = prior.camera, prior.stamp_ns
         self.clock.observe("prior", camera, stamp_ns + self._period_ns, arrival_ns)
         if stamp_ns > self._far_ahead_ns:
             self._catch_up(stamp_ns, arrival_ns)
-        return not self.sheds(camera, stamp_ns) and self.estimator.wants(fingerprint, camera, stamp_ns)
+        if self.clock.imu_in_doubt:
+            self._note_witness(arrival_ns, prior)
+        if not (self._is_polled and self.sheds(camera, stamp_ns)) and not self.estimator.add_prior(prior):
+            self._attendance.note_prior(prior)
 
     def sheds(self, camera: str, stamp_ns: int) -> bool:
         """Whether to refuse a late prior, as if the link had lost it.
@@ -123,7 +147,7 @@ class EpochScheduler:
             return True
         return False
 
-    def note_witness(self, arrival_ns: int, prior: Prior) -> None:
+    def _note_witness(self, arrival_ns: int, prior: Prior) -> None:
         """A neighbour that sees or tracks the target shows what time the cameras keep."""
         if prior.belief is not None:
             self.clock.observe(WITNESS, prior.camera, prior.stamp_ns + self._period_ns, arrival_ns)
@@ -170,15 +194,34 @@ class EpochScheduler:
             return self._period_ns // 8
         return self._inertial[0].interval_ns or math.inf if self._inertial else math.inf
 
+    @property
+    def is_waiting(self) -> bool:
+        """For the neighbours, between sharing and closing."""
+        return self._closing_ns is not None
+
+    def wanted(self, clock_ns: int) -> Wanted:
+        """By the step that is due. One that is overdue may have a backlog, which must be read in order."""
+        if not (0 <= clock_ns - self.due_ns < self._neighbour_wait_ns and self._attendance.was_complete):
+            return Wanted.ALL
+        if self._closing_ns is None:
+            return Wanted.SENSORS  # after a complete epoch no prior is late
+        return Wanted.ALL_BUT_IMU if clock_ns < self._wait_end_ns - self._neighbour_wait_ns // 4 else Wanted.ALL
+
     def imu_is_flowing(self, arrival_ns: int) -> bool:
         return any(pacer.is_flowing(arrival_ns) for pacer in self._inertial)
 
     def advance(self, arrival_ns: int) -> None:
         """Takes the next step, if its time has come, and sets `due_ns`."""
-        now_ns = self.clock.now(arrival_ns)
         self._awaited_ns = None
-        if self._closing_ns is not None:
-            self._close(self._closing_ns, arrival_ns, now_ns)
+        if 0 < self._wait_end_ns - arrival_ns <= self._neighbour_wait_ns and self._end_ns is not None:
+            if self._closing_ns is not None and self._attendance.is_complete(self._end_ns - self._period_ns):
+                self._close(self._closing_ns)
+            self.due_ns = self._wait_end_ns
+            return
+        if self._finish_round(arrival_ns) and 0 < self._next_round_ns - arrival_ns <= self._period_ns:
+            self.due_ns = self._next_round_ns
+            return
+        now_ns = self.clock.now(arrival_ns)
         if now_ns is None:
             self.due_ns = arrival_ns + self._period_ns
             return
@@ -201,11 +244,15 @@ class EpochScheduler:
         else:
             self._stall_ns = max(self._stall_ns, behind_ns - self._imu_wait_ns)
             self._share(end_ns, now_ns)
-            self.due_ns = arrival_ns + (self._neighbour_wait_ns if behind_ns < self._history_ns // 3 else 0)
+            wait_ns = self._neighbour_wait_ns if behind_ns < self._history_ns // 3 else 0
+            self.due_ns = self._wait_end_ns = arrival_ns + wait_ns
+            self._next_round_ns = arrival_ns - behind_ns + self._period_ns
+            if self._may_close_early and self._attendance.is_promising(end_ns) and self._has_all_samples(end_ns):
+                self.due_ns -= wait_ns // 2
 
     @property
     def is_over(self) -> bool:
-        if self.last_ns is None or self._closing_ns is not None:
+        if self.last_ns is None or self._closing_ns is not None or self._unposed:
             return False
         return self._end_ns is None or self._end_ns + self._period_ns > self.last_ns
 
@@ -215,6 +262,7 @@ class EpochScheduler:
         self.estimator.is_behind = self._behind_ns > self._share_delay_ns + self._period_ns // 2
         for message in self.estimator.share(self._closing_ns):
             self._outlet.send_prior(message)
+            self._delay_s = message.compensation.delay_s if isinstance(message, Prior) else 0.0
         self.estimator.calibrate()  # while the neighbours' priors are on their way, rather than before a pose
 
     def _catch_up(self, stamp_ns: int, arrival_ns: int) -> None:
@@ -223,10 +271,15 @@ class EpochScheduler:
         if now_ns is None or stamp_ns > now_ns + self._period_ns or stamp_ns - self._far_ahead_ns > JUMP_AHEAD_NS:
             return  # a wild stamp, or a jump
         while self._end_ns is not None and stamp_ns > self._far_ahead_ns and not self.is_over:
-            if self._closing_ns is None:
+            self._wait_end_ns = self._next_round_ns = 0
+            if not self._finish_round(arrival_ns):
                 self._share(self._end_ns + self._period_ns, now_ns)
-            else:
-                self._close(self._closing_ns, arrival_ns, now_ns)
+
+    def _has_all_samples(self, end_ns: int) -> bool:
+        """Of one target's epoch. Where the IMU's stamps are being moved back, it needs some from after its end."""
+        (member,), (pacer,) = self.estimator.named.values(), self._inertial
+        imu = member.corrections.imu
+        return pacer.has_passed(end_ns) and self._delay_s >= 0 and (imu is None or imu.clock_s >= 0)
 
     def _imu_patience_ns(self, end_ns: int) -> int:
         """An epoch is better late than closed on a guess. But one target's slow IMU must hardly hold up the others."""
@@ -235,17 +288,29 @@ class EpochScheduler:
         is_shared = len(self._inertial) < len(self.pacers) or any(each.has_passed(end_ns) for each in self._inertial)
         return min(self._imu_wait_ns, self._period_ns // 2) if is_shared else self._imu_wait_ns
 
-    def _close(self, closing_ns: int, arrival_ns: int, now_ns: int | None) -> None:
-        self._closing_ns = None
+    def _close(self, closing_ns: int) -> None:
         closed = self.estimator.close(closing_ns)
-        for name, pacer in self.pacers.items():
-            for estimate in closed.get(name, ()):
+        self._closing_ns, self._unposed = None, (closing_ns, closed)
+        start_ns = closing_ns - closing_ns % self._period_ns - self._period_ns
+        self._attendance.was_complete = self._attendance.is_complete(start_ns)
+        for name, estimates in closed.items():
+            for estimate in estimates:
                 self._outlet.send_epoch(name, estimate)
+            self.pacers[name].is_trusted = name not in self.estimator.named or self.estimator.named[name].uses_imu
+
+    def _finish_round(self, arrival_ns: int) -> bool:
+        """Returns whether one was open."""
+        if self._closing_ns is not None:
+            self._close(self._closing_ns)
+        if self._unposed is None:
+            return False
+        (closing_ns, closed), self._unposed = self._unposed, None
+        for name, pacer in self.pacers.items():
             if name in closed:
-                pacer.is_trusted = name not in self.estimator.named or self.estimator.named[name].uses_imu
-                self._pose_at_close(name, closing_ns, arrival_ns, now_ns)
+                self._pose_at_close(name, closing_ns, arrival_ns)
             else:
                 pacer.is_pose_owed = False
+        return True
 
     def _make_pacer(self, target: Target, pose_rate_hz: float) -> Pacer:
         return Pacer(target, self._period_ns, pose_rate_hz)
@@ -253,10 +318,10 @@ class EpochScheduler:
     def _pose_at_sample(self, name: str, stamp_ns: int, arrival_ns: int) -> None:
         self._publish_pose(name, stamp_ns)
 
-    def _pose_at_close(self, name: str, closing_ns: int, arrival_ns: int, now_ns: int | None) -> None:
+    def _pose_at_close(self, name: str, closing_ns: int, arrival_ns: int) -> None:
         pacer = self.pacers[name]
         if not pacer.is_flowing(arrival_ns):
-            stamp_ns = min(max(now_ns or closing_ns, closing_ns), closing_ns + self._period_ns)
+            stamp_ns = min(max(self.clock.now(arrival_ns) or closing_ns, closing_ns), closing_ns + self._period_ns)
             self._publish_pose(name, stamp_ns + self._latency_ns())
         elif not self._is_polled:
             # The next sample sets off the pose, which then lags it by a prediction alone.

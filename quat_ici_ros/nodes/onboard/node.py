@@ -45,7 +45,7 @@ class OnboardNode(EpochNode):
         vehicles = Vehicles(swarm, names, executor=worker)
         self._begin(VehicleScheduler(vehicles, Timing(pose_rate_hz=rate_hz), self, self._send_poses))
         self._connect()
-        self._join_network(len(swarm.tracked))
+        self._join_network()
 
     def _configure(self) -> tuple[Swarm, list[str], float]:
         """The network with the cameras that it hears, its vehicles, and the rate of their poses."""
@@ -61,14 +61,11 @@ class OnboardNode(EpochNode):
         if any(math.isnan(camera.position[0] + camera.orientation_xyzw[0]) for camera in cameras.values()):
             self.get_logger().warning(f"{path} lacks cameras' poses, so only an IMU is relayed: for `calibrate`")
             cameras = {}
-        self._simulated = declare(
-            self, "simulated", False, "Drop priors at the link rate that the simulator announces."
-        )
-        rate_hz = self._choose_autopilot(names)
-        rate_hz = (
-            declare(self, "rate_hz", 0.0, "Poses per second. 0 gives 50, or the autopilot's.", (0, 1e3)) or rate_hz
-        )
-        return whole.changed(cameras=cameras), names, rate_hz
+        about = "Drop priors at the link rate that the simulator announces."
+        self._simulated = declare(self, "simulated", False, about)
+        usual_hz = self._choose_autopilot(names)
+        rate_hz = declare(self, "rate_hz", 0.0, "Poses per second. 0 gives 50, or the autopilot's.", (0, 1e3))
+        return whole.changed(cameras=cameras), names, rate_hz or usual_hz
 
     def _choose_autopilot(self, names: Sequence[str]) -> float:
         """Returns the rate that it wants."""

@@ -46,7 +46,7 @@ class VehicleScheduler(EpochScheduler):
             self.pose_due_ns = arrival_ns + int(PATIENCE * self._interval_ns)
             self._send([name], stamp_ns)
 
-    def _pose_at_close(self, name: str, closing_ns: int, arrival_ns: int, now_ns: int | None) -> None:
+    def _pose_at_close(self, name: str, closing_ns: int, arrival_ns: int) -> None:
         """The epochs set off none."""
 
     def _present_ns(self, clock_ns: int) -> int | None:

@@ -80,7 +80,7 @@ def split_stamp(stamp_ns: int) -> tuple[int, int]:
 
 def start_message(stamp_ns: int, *names: str) -> bytearray:
     """A stamp and then strings: how every message here begins."""
-    return bytearray(LITTLE_ENDIAN + layout("<iI").pack(*split_stamp(stamp_ns)) + _texts(names))
+    return bytearray(LITTLE_ENDIAN + layout("<iI").pack(*split_stamp(stamp_ns)) + packed_texts(names))
 
 
 def pad(buffer: bytearray, alignment: int) -> None:
@@ -88,7 +88,7 @@ def pad(buffer: bytearray, alignment: int) -> None:
 
 
 @lru_cache(maxsize=1024)
-def _texts(names: tuple[str, ...]) -> bytes:
+def packed_texts(names: tuple[str, ...]) -> bytes:
     buffer = bytearray()
     for name in names:
         raw = name.encode() + b"\0"

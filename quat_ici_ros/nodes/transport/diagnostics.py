@@ -8,6 +8,7 @@ of findings.json, and a correction an object with the fields of its class.
 import contextlib
 import dataclasses
 import json
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -166,6 +167,7 @@ def _correction(blank: Correction, text: str) -> Correction:
     return type(blank)(*fields)
 
 
+_CONSTANTS = {None: "null", True: "true", False: "false"}
 _SCALAR_TYPES: dict[Any, type] = {bool: bool, int: int, float: float, int | None: int, float | None: float}
 _SCALAR_FIELDS = {
     record: [item for item in dataclasses.fields(record) if item.type in _SCALAR_TYPES]
@@ -194,11 +196,15 @@ def _text(value: Any) -> str:
         return value
     if type(value) is int:
         return str(value)
+    if value is None or type(value) is bool:
+        return _CONSTANTS[value]
+    if isinstance(value, float) and math.isfinite(value):  # as JSON writes it, in a fifth of the time
+        return repr(_rounded(value))
     if isinstance(value, Finding):
         return json.dumps(value.as_json())
     if isinstance(value, CameraCorrection | ImuCorrection):
         return json.dumps({key: _rounded(numbers) for key, numbers in value._asdict().items()})
-    return json.dumps(float(f"{value:.6g}") if isinstance(value, float) else value)
+    return json.dumps(value)
 
 
 def _rounded(value: Any) -> Any:

@@ -7,9 +7,10 @@ and subscriptions with `raw=True` give them. Tests hold each function equal to r
 import contextlib
 import math
 import operator
+import struct
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -28,23 +29,23 @@ from ...core.values import (
     View,
 )
 from ...native import compiled
-from .cdr import NS_PER_S, Reader, WireError, layout, pad, split_stamp, start_message, too_many
+from .cdr import NS_PER_S, Reader, WireError, layout, packed_texts, pad, split_stamp, start_message, too_many
 
 __all__ = ["WireError"]
 
 MAX_STATE_SIZE = 64  # numbers: four times the IMU's state, and it bounds what a prior may allocate
 _RAY = "i9f"
 _FLOATS = {order: np.dtype(order + "f4") for order in "<>"}
-_STAMPS = {order: layout(order + "iI").unpack_from for order in "<>"}
 _STANDING = "?3xfiIiIfI"  # from `heading_known` to the count of views
 _ADAPTATION = "Q6diIiI?"  # from the fingerprint on
 _LOOK_ALIKE = "iIiIIIff"  # after its prior
 _IMU = "104x3d72x3d72x"  # the orientation and the three covariances are not used
-_HEADER, _READINGS = layout("<iII").unpack_from, layout("<" + _IMU)
 _NO_ORIENTATION = (0.0, 0.0, 0.0, 1.0, -1.0, *[0.0] * 8)  # a first variance of -1 says so
 
-# What follows a prior's fingerprint: its belief, its views and the fields after them, and where it ends.
-PriorBody = tuple[tuple[Floats, Floats] | None, list[tuple[Any, ...]], tuple[Any, ...], int]
+_BLANK_PRIOR = Prior("", 0, 0, None)  # from which a kernel takes the fields that a message lacks
+
+Value = TypeVar("Value")
+ImuSample = tuple[int, tuple[float, ...], tuple[float, ...]]  # the stamp, the angular rate and the specific force
 
 
 class Odometry(NamedTuple):
@@ -71,13 +72,23 @@ def encode_imu(stamp_ns: int, frame: str, angular_rate: Sequence[float], specifi
     return bytes(buffer + layout("<16d72x3d72x").pack(*_NO_ORIENTATION, *angular_rate, *specific_force))
 
 
-def decode_imu(data: bytes) -> tuple[int, tuple[float, ...], tuple[float, ...]]:
-    """The stamp, the angular rate and the specific force."""
-    if data[:2] == b"\0\1" and len(data) > 16:  # the usual case, in a third of the time
-        seconds, nanoseconds, length = _HEADER(data, 4)
-        if (start := 16 + length + (4 - length) % 8) + _READINGS.size <= len(data):
-            values = _READINGS.unpack_from(data, start)
-            return seconds * NS_PER_S + nanoseconds, values[:3], values[3:]
+def decode_imu(data: bytes) -> ImuSample:
+    return sound_imu(data) or _read_imu(data)
+
+
+@compiled
+def sound_imu(data: bytes, /) -> ImuSample | None:
+    return _if_sound(_read_imu, data)
+
+
+def _if_sound(read: Callable[[bytes], Value], data: bytes) -> Value | None:
+    """A kernel reads only what is sound and little-endian. Python then reads the rest, or says why it cannot."""
+    with contextlib.suppress(WireError):
+        return read(data) if Reader(data).order == "<" else None
+    return None
+
+
+def _read_imu(data: bytes) -> ImuSample:
     reader = Reader(data)
     stamp_ns = reader.header()
     values = reader.read(_IMU, 8)
@@ -107,15 +118,31 @@ def decode_detections(data: bytes) -> tuple[int, tuple[int, ...], Floats]:
 
 def encode_pose(stamp_ns: int, frame: str, pose: Floats, covariance: Floats | None = None) -> bytes:
     """A `PoseWithCovarianceStamped` or, with no covariance, a `PoseStamped`."""
-    buffer = start_message(stamp_ns, frame)
-    pad(buffer, 8)
-    return b"".join((buffer, _doubles(pose), b"" if covariance is None else _doubles(covariance)))
+    names, arrays = packed_texts((frame,)), (pose,) if covariance is None else (pose, covariance)
+    return packed_doubles(stamp_ns, names, arrays) or _write_doubles(stamp_ns, names, arrays)
 
 
 def encode_odometry(odometry: Odometry, frame: str, child_frame: str) -> bytes:
-    buffer = start_message(odometry.stamp_ns, frame, child_frame)
+    stamp_ns, names, arrays = odometry.stamp_ns, packed_texts((frame, child_frame)), odometry[1:]
+    return packed_doubles(stamp_ns, names, arrays) or _write_doubles(stamp_ns, names, arrays)
+
+
+@compiled
+def packed_doubles(stamp_ns: int, names: bytes, arrays: Sequence[Floats], /) -> bytes | None:
+    return _if_sendable(_write_doubles, stamp_ns, names, arrays)
+
+
+def _if_sendable(write: Callable[..., bytes], *values: Any) -> bytes | None:
+    """A kernel gives None for what cannot be sent. Python then says why."""
+    with contextlib.suppress(WireError):
+        return write(*values)
+    return None
+
+
+def _write_doubles(stamp_ns: int, names: bytes, arrays: Sequence[Floats]) -> bytes:
+    buffer = start_message(stamp_ns) + names
     pad(buffer, 8)
-    return b"".join((buffer, *map(_doubles, odometry[1:])))
+    return b"".join((buffer, *map(_doubles, arrays)))
 
 
 def decode_odometry(data: bytes) -> Odometry:
@@ -135,45 +162,52 @@ def encode_jump(stamp_ns: int, frame: str, count: int, shift: Floats, turn: Floa
 
 
 def encode_prior(prior: Prior, frame: str) -> bytes:
-    buffer = start_message(prior.stamp_ns, frame, prior.camera)
+    names = packed_texts((frame, prior.camera))
+    return packed_prior(prior, names) or _write_prior(prior, names)
+
+
+@compiled
+def packed_prior(prior: Prior, names: bytes, /) -> bytes | None:
+    return _if_sendable(_write_prior, prior, names)
+
+
+def _write_prior(prior: Prior, names: bytes) -> bytes:
+    buffer = start_message(prior.stamp_ns) + names
     pad(buffer, 8)
     buffer += layout("<Q").pack(prior.fingerprint)
-    if prior.belief is None:
-        buffer += bytes(8)
-    else:
-        try:
-            factor = packed_factor(prior.belief.covariance)
-        except np.linalg.LinAlgError:
-            raise WireError(Rejection.BAD_COVARIANCE, "this camera's own covariance is not definite") from None
-        _append_doubles(buffer, prior.belief.mean)
-        buffer += layout("<I").pack(len(factor) // 4) + factor
-    stamps = *split_stamp(prior.support_ns), *split_stamp(prior.last_seen_ns)
-    buffer += layout("<" + _STANDING).pack(
-        prior.heading_known, prior.support, *stamps, prior.calibration_variance, len(prior.views)
-    )
-    for view in prior.views:
-        buffer += layout("<iI").pack(*split_stamp(view.stamp_ns))
-        pad(buffer, 8)
-        buffer += layout("<3df").pack(*view.origin.tolist(), view.clock_variance)
-        if view.pose_covariance is None:
-            buffer += bytes(4)
-        else:
-            _append_triangle(buffer, view.pose_covariance)
-        buffer += layout("<I").pack(len(view.rays)) + packed_rays(view.rays)
+    try:
+        _append_belief(buffer, prior.belief)
+        stamps = *split_stamp(prior.support_ns), *split_stamp(prior.last_seen_ns)
+        standing = prior.heading_known, prior.support, *stamps, prior.calibration_variance, len(prior.views)
+        buffer += layout("<" + _STANDING).pack(*standing)
+        for view in prior.views:
+            _append_view(buffer, view)
+    except np.linalg.LinAlgError:
+        raise WireError(Rejection.BAD_COVARIANCE, "this camera's own covariance is not definite") from None
+    except (OverflowError, ValueError, struct.error) as error:
+        raise WireError(Rejection.OUT_OF_RANGE, f"a number of this camera's own prior does not fit: {error}") from None
     return bytes(buffer)
 
 
-@compiled
-def packed_factor(covariance: Floats, /) -> bytes:
-    """The Cholesky factor's lower triangle, in 32 bits."""
-    return factor_of(covariance).take(_triangle(len(covariance))[0]).astype("<f4").tobytes()
+def _append_belief(buffer: bytearray, belief: Belief | None) -> None:
+    if belief is None:
+        buffer += bytes(8)
+    else:
+        _append_doubles(buffer, belief.mean)
+        _append_triangle(buffer, factor_of(belief.covariance))
 
 
-@compiled
-def packed_rays(rays: Floats, /) -> bytes:
-    packed = rays.astype("<f4")
-    packed.view("<i4")[:, 0] = rays[:, 0]
-    return packed.tobytes()
+def _append_view(buffer: bytearray, view: View) -> None:
+    buffer += layout("<iI").pack(*split_stamp(view.stamp_ns))
+    pad(buffer, 8)
+    buffer += layout("<3df").pack(*view.origin.tolist(), view.clock_variance)
+    if view.pose_covariance is None:
+        buffer += bytes(4)
+    else:
+        _append_triangle(buffer, view.pose_covariance)
+    buffer += layout("<I").pack(len(view.rays))
+    for keypoint, *numbers in view.rays.tolist():
+        buffer += layout("<" + _RAY).pack(int(keypoint), *numbers)
 
 
 def encode_look_alike(message: LookAlikePrior, frame: str) -> bytes:
@@ -185,56 +219,44 @@ def encode_look_alike(message: LookAlikePrior, frame: str) -> bytes:
 class PriorReader(Reader):
     """A prior in two steps: who sent it and for when, and then, only if it is wanted, the rest."""
 
-    __slots__ = ("_sender", "camera", "fingerprint", "stamp_ns")
-    camera: str
-    fingerprint: int
-    _sender: bytes  # from the frame to the fingerprint
+    __slots__ = ("camera", "fingerprint", "stamp_ns")
 
-    def __init__(self, data: bytes, last: "PriorReader | None" = None) -> None:
-        """`last` read this sender's previous prior. What has not changed since is not read again."""
-        if last and data.startswith(last._sender, 12) and data[:2] == last.data[:2]:
-            self.data, self.order, self.offset = data, last.order, 12 + len(last._sender)
-            self.camera, self.fingerprint, self._sender = last.camera, last.fingerprint, last._sender
-            seconds, nanoseconds = _STAMPS[last.order](data, 4)
-            self.stamp_ns: int = seconds * NS_PER_S + nanoseconds
-            return
+    def __init__(self, data: bytes) -> None:
         super().__init__(data)
-        self.stamp_ns = self.header()
-        self.camera = self.text()
-        self.fingerprint = self.read("Q", 8)[0]
-        self._sender = data[12 : self.offset]
+        self.stamp_ns, self.camera = self.header(), self.text()
+        self.fingerprint: int = self.read("Q", 8)[0]
 
-    def finish(self) -> Prior:
-        belief, views, standing, self.offset = sound_prior_body(self.data, self.offset) or _prior_body(self)
-        parts = belief and Belief(*belief), tuple([View(*view) for view in views])
-        return Prior(self.camera, self.fingerprint, self.stamp_ns, *parts, *standing)
 
-    def finish_look_alike(self) -> LookAlikePrior:
-        prior = self.finish()
-        numbered_s, numbered_ns, born_s, born_ns, founder, number, *noises = self.read(_LOOK_ALIKE)
-        stamps = numbered_s * NS_PER_S + numbered_ns, born_s * NS_PER_S + born_ns
-        return LookAlikePrior(prior._replace(dynamics=Dynamics(*noises)), number, *stamps, founder)
+def decode_prior(data: bytes) -> Prior:
+    """Also of a look-alike's message, which starts with one."""
+    return (sound_prior(data) or _read_prior(data))[0]
+
+
+def decode_look_alike(data: bytes) -> LookAlikePrior:
+    reader = Reader(data)
+    prior, reader.offset = sound_prior(data) or _read_prior(data)
+    numbered_s, numbered_ns, born_s, born_ns, founder, number, *noises = reader.read(_LOOK_ALIKE)
+    stamps = numbered_s * NS_PER_S + numbered_ns, born_s * NS_PER_S + born_ns
+    return LookAlikePrior(prior._replace(dynamics=Dynamics(*noises)), number, *stamps, founder)
 
 
 @compiled
-def sound_prior_body(data: bytes, offset: int, /) -> PriorBody | None:
-    """None unless it is sound and little-endian: `_prior_body` then reads it, or says why it cannot."""
-    with contextlib.suppress(WireError):
-        reader = Reader(data)
-        reader.offset = offset
-        return _prior_body(reader) if reader.order == "<" else None
-    return None
+def sound_prior(data: bytes, /) -> tuple[Prior, int] | None:
+    return _if_sound(_read_prior, data)
 
 
-def _prior_body(reader: Reader) -> PriorBody:
+def _read_prior(data: bytes) -> tuple[Prior, int]:
+    """And where it ends."""
+    reader = PriorReader(data)
     mean = reader.sequence("d", 8, MAX_STATE_SIZE, "numbers in a prior's mean")
     factor = reader.sequence("f", 4, MAX_STATE_SIZE * (MAX_STATE_SIZE + 1) // 2, "numbers in a prior's covariance")
-    belief = (np.array(mean), _covariance(reader, factor)) if mean or factor else None
+    belief = Belief(np.array(mean), _covariance(reader, factor)) if mean or factor else None
     heading_known, support, counted_s, counted_ns, seen_s, seen_ns, calibration, count = reader.read(_STANDING)
     if count > MAX_VIEWS_PER_PRIOR:
         too_many(count, MAX_VIEWS_PER_PRIOR, "images in one prior")
+    views = tuple(_view(reader) for _ in range(count))
     standing = heading_known, support, seen_s * NS_PER_S + seen_ns, counted_s * NS_PER_S + counted_ns, calibration
-    return belief, [_view(reader) for _ in range(count)], standing, reader.offset
+    return Prior(reader.camera, reader.fingerprint, reader.stamp_ns, belief, views, *standing), reader.offset
 
 
 def _covariance(reader: Reader, values: tuple[float, ...]) -> Floats:
@@ -252,7 +274,7 @@ def _covariance(reader: Reader, values: tuple[float, ...]) -> Floats:
     return factor.dot(factor.T)  # type: ignore[no-any-return]
 
 
-def _view(reader: Reader) -> tuple[Any, ...]:
+def _view(reader: Reader) -> View:
     seconds, nanoseconds = reader.read("iI")
     x, y, z, clock_variance, entries = reader.read("3dfI", 8)
     if entries not in (0, 21):
@@ -260,19 +282,12 @@ def _view(reader: Reader) -> tuple[Any, ...]:
     pose_covariance = np.array(reader.read("21f")).take(_triangle(6)[1]) if entries else None
     count = reader.count(MAX_RAYS_PER_VIEW, "rays in one image")
     rays = np.array(reader.read(_RAY * count), dtype=float).reshape(count, RAY_COLUMNS)
-    return seconds * NS_PER_S + nanoseconds, np.array((x, y, z)), rays, pose_covariance, clock_variance
-
-
-def decode_prior(data: bytes) -> Prior:
-    return PriorReader(data).finish()
+    return View(seconds * NS_PER_S + nanoseconds, np.array((x, y, z)), rays, pose_covariance, clock_variance)
 
 
 def encode_adaptation(prior: Prior, frame: str) -> bytes:
-    buffer, dynamics, compensation = (
-        start_message(prior.stamp_ns, frame, prior.camera),
-        prior.dynamics,
-        prior.compensation,
-    )
+    dynamics, compensation = prior.dynamics, prior.compensation
+    buffer = start_message(prior.stamp_ns, frame, prior.camera)
     pad(buffer, 8)
     stamps = *split_stamp(compensation.fitted_ns), *split_stamp(dynamics.decided_ns)
     values = prior.fingerprint, *dynamics[:2], *compensation[:4], *stamps, dynamics.imu_used
@@ -313,4 +328,4 @@ def _append_doubles(buffer: bytearray, values: Floats) -> None:
 
 def _append_triangle(buffer: bytearray, matrix: Floats) -> None:
     lower = _triangle(len(matrix))[0]
-    buffer += layout("<I").pack(len(lower)) + matrix.take(lower).astype("<f4").tobytes()
+    buffer += layout(f"<I{len(lower)}f").pack(len(lower), *matrix.take(lower).tolist())

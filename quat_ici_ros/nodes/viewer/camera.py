@@ -10,8 +10,9 @@ import numpy as np
 from ...core.arrays import Floats
 from ...core.lens import Lens
 from ...core.network import Camera
+from ...core.state import ORIENTATION, POSITION
 from ...core.tables import PoseTable
-from ...core.values import MAX_RAYS_PER_VIEW, RAY_KEYPOINT, Rejection, View
+from ...core.values import MAX_RAYS_PER_VIEW, RAY_DIRECTION, RAY_KEYPOINT, Rejection, View
 from ...reports.view.moment import Image
 from ...reports.view.rig import Rig
 from ...sensors.camera_model import MAX_POSE_GAP_NS
@@ -83,7 +84,7 @@ class HeardCamera:
         if now_s - self._robot_s > 2 * self._fresh_s:  # a robot may be slower than the epochs
             return None
         stamps_ns, poses, covariances = map(np.array, zip(*self._robot, strict=True))
-        return PoseTable(stamps_ns, poses[:, :3], poses[:, 3:], covariances)
+        return PoseTable(stamps_ns, poses[:, POSITION], poses[:, ORIENTATION], covariances)
 
     def rays(self, now_s: float, until_ns: float) -> View | None:
         """Its newest image, as sent, of the epochs that start by `until_ns`."""
@@ -112,7 +113,7 @@ class HeardCamera:
         views: list[View] = []
         for prior in epoch.priors:
             try:
-                own = [view for view in prior.finish().views if len(view.rays)]
+                own = [view for view in wire.decode_prior(prior.data).views if len(view.rays)]
                 for view in own:
                     extras = () if view.pose_covariance is None else view.pose_covariance.ravel()
                     require_drawable(np.hstack([view.origin, view.rays.ravel(), view.clock_variance, extras]), "a ray")
@@ -123,9 +124,9 @@ class HeardCamera:
             return None
         newest = max(views, key=lambda view: view.stamp_ns)
         rays = np.concatenate([view.rays for view in views if view.stamp_ns == newest.stamp_ns])[:MAX_RAYS_PER_VIEW]
-        lengths = np.linalg.norm(rays[:, 1:4], axis=1)
+        lengths = np.linalg.norm(rays[:, RAY_DIRECTION], axis=1)
         if not (np.abs(lengths - 1) < 0.01).all():
             self.reject(Rejection.OUT_OF_RANGE, "a prior: a ray's direction is no unit vector")
             return None
-        rays[:, 1:4] /= lengths[:, None]
+        rays[:, RAY_DIRECTION] /= lengths[:, None]
         return newest._replace(rays=rays)

@@ -18,7 +18,8 @@ from ...core import rotations
 from ...core.arrays import Floats
 from ...core.errors import InputError
 from ...core.lens import Lens
-from ...core.values import Rejection, View
+from ...core.state import ORIENTATION, POSITION
+from ...core.values import RAY_DIRECTION, Rejection, View
 from ...files.locations import config_dir
 from ...files.network.reader import read_swarm
 from ...msg import LookAlike, Prior
@@ -111,7 +112,7 @@ class Visualiser(Node):
         require_drawable(odometry.pose_covariance, "a covariance")
         body.pose, body.covariance = checked_pose(odometry.stamp_ns, odometry.pose), odometry.pose_covariance
         body.heard_ns = self._now_ns()
-        body.trail.add(odometry.stamp_ns, body.pose[:3].tolist())
+        body.trail.add(odometry.stamp_ns, body.pose[POSITION].tolist())
         if frame:
             self.frames.move(frame, odometry.stamp_ns, body.pose)
 
@@ -122,13 +123,13 @@ class Visualiser(Node):
 
     def _on_look_alike(self, drawn: DrawnCamera, data: bytes) -> None:
         if self._publisher.get_subscription_count():
-            message = wire.PriorReader(data).finish_look_alike()
+            message = wire.decode_look_alike(data)
             self._keep_rays(drawn, (message.prior.fingerprint, message.number), message.prior.views)
 
     def _keep_rays(self, drawn: DrawnCamera, target: object, views: Sequence[View]) -> None:
         if views := [view for view in views if len(view.rays)]:
             view = max(views, key=lambda view: view.stamp_ns)
-            require_drawable(np.append(view.origin, view.rays[:, 1:4]), "a ray")
+            require_drawable(np.append(view.origin, view.rays[:, RAY_DIRECTION]), "a ray")
             if target in drawn.views or len(drawn.views) <= len(drawn.estimates):
                 drawn.views[target] = view, self._now_ns()
 
@@ -146,7 +147,7 @@ class _Geometry:
     """Takes a camera's lens and its robot's poses, as its estimator does."""
 
     def __init__(self, node: Visualiser, drawn: DrawnCamera) -> None:
-        self._node, self._eye, self._mount = node, drawn, mount_of(drawn.camera)
+        self._node, self._drawn, self._mount = node, drawn, mount_of(drawn.camera)
 
     def add_robot_pose(
         self, stamp_ns: int, position: Sequence[float], orientation_xyzw: Sequence[float], _: Floats | None
@@ -156,12 +157,12 @@ class _Geometry:
         except wire.WireError as error:
             self.reject(error.reason, str(error))
             return
-        origin = robot[:3] + rotations.rotate(robot[3:], self._mount[:3])
-        self._eye.pose = np.concatenate([origin, rotations.multiply(robot[3:], self._mount[3:])])
-        self._node.frames.move(topics.optical_frame(self._eye.camera.name), stamp_ns, self._eye.pose)
+        origin = robot[POSITION] + rotations.rotate(robot[ORIENTATION], self._mount[POSITION])
+        self._drawn.pose = np.concatenate([origin, rotations.multiply(robot[ORIENTATION], self._mount[ORIENTATION])])
+        self._node.frames.move(topics.optical_frame(self._drawn.camera.name), stamp_ns, self._drawn.pose)
 
     def set_lens(self, raw_lens: Lens) -> None:
-        self._eye.lens = raw_lens
+        self._drawn.lens = raw_lens
 
     def reject(self, _: Rejection, detail: str) -> None:
-        self._node.refuse(f"{self._eye.camera.name}: {detail}")
+        self._node.refuse(f"{self._drawn.camera.name}: {detail}")

@@ -34,21 +34,19 @@ class Receiver:
     def __init__(self):
         self.priors, self.rejections = [], []
         estimator = SimpleNamespace(
-            add_prior=self.priors.append,
             set_lens=None,
             knows=NETWORK.fingerprint.__eq__,
             reject=lambda reason, _: self.rejections.append(reason),
         )
-        clock = SimpleNamespace(imu_in_doubt=False)
-        scheduler = SimpleNamespace(estimator=estimator, offer_prior=lambda *_: True, clock=clock)
+        scheduler = SimpleNamespace(estimator=estimator, add_prior=lambda _, prior: self.priors.append(prior))
         self.inbox = Inbox(Swarm.of(NETWORK), "cam0", scheduler)
 
     def hear(self, *priors):
         for each in priors:
-            self.inbox.on_adaptation("cam1", wire.encode_adaptation(each, "map"))
+            self.inbox.take_adaptation("cam1", 0, wire.encode_adaptation(each, "map"))
 
     def at(self, epoch):
-        self.inbox.take_prior(0, "cam1", wire.encode_prior(prior(epoch), "map"))
+        self.inbox.take_prior("cam1", 0, wire.encode_prior(prior(epoch), "map"))
         self.inbox.flush()
         return self.priors.pop()
 
@@ -121,7 +119,7 @@ def test_a_bad_one_is_counted_and_costs_neither_the_prior_nor_the_last_good_one(
     receiver = Receiver()
     receiver.hear(prior(10, NO_IMU))
     data = wire.encode_adaptation(bad or prior(11), "map")
-    receiver.inbox.on_adaptation("cam1", data if bad else data[:-4])
+    receiver.inbox.take_adaptation("cam1", 0, data if bad else data[:-4])
     assert (receiver.rejections, receiver.at(11)) == ([reason], prior(11, NO_IMU))
 
 

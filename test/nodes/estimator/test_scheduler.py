@@ -9,7 +9,7 @@ from quat_ici_ros.core.swarm import Swarm
 from quat_ici_ros.core.tables import PoseTable
 from quat_ici_ros.diagnosis.timing import timing_findings
 from quat_ici_ros.evaluation.errors import score
-from quat_ici_ros.nodes.estimator.scheduler import EpochScheduler, Timing
+from quat_ici_ros.nodes.estimator.scheduler import EpochScheduler, Timing, Wanted
 from quat_ici_ros.simulation.layouts import DRONE, ring
 from quat_ici_ros.simulation.runner import run_network
 from quat_ici_ros.simulation.scene import simulate
@@ -36,12 +36,8 @@ class Camera:
     def send_prior(self, prior):
         self.priors.append((self.bench.now_ns, prior))
         for other in self.bench.cameras:
-            if other is not self:
-                scheduler, arrival_ns = other.scheduler, self.bench.now_ns - BOOTED_NS
-                if scheduler.offer_prior(arrival_ns, self.name, prior.fingerprint, prior.stamp_ns):
-                    scheduler.estimator.add_prior(prior)
-                if scheduler.clock.imu_in_doubt:
-                    scheduler.note_witness(arrival_ns, prior)
+            if other is not self and self.bench.carries(self.name, prior.stamp_ns):
+                other.scheduler.add_prior(self.bench.now_ns - BOOTED_NS, prior)
 
     def send_epoch(self, _, estimate):
         self.epochs.append((self.bench.now_ns, estimate))
@@ -64,9 +60,11 @@ class Bench:
         extra=(),
         live=False,
         imu_off_ns=0,
+        carries=lambda sender, stamp_ns: True,
         **network,
     ):
         self.recording, self.truth = recording, _ = simulate(ring(3, **network), 5, seed=1, start_ns=START_NS)
+        self.carries = carries
         self.cameras = [Camera(self, name, timing) for name in recording.network.cameras]
         for camera in self.cameras:
             camera.scheduler.clock.computer_offset_ns = BOOTED_NS if live else BOOTED_NS + 10**18
@@ -114,11 +112,37 @@ def usual():
 
 def test_a_round_shares_then_closes_at_the_set_times(usual):
     assert delays(usual.first.priors[2:]) - PERIOD_NS == pytest.approx(5 * MS, abs=MS)
-    assert delays(usual.first.epochs[2:]) == pytest.approx(25 * MS, abs=MS)
+    assert delays(usual.first.epochs[2:]) == pytest.approx(15 * MS, abs=MS)
+    assert set(stamps(usual.first.poses[2:]) % PERIOD_NS) == {30 * MS}
     assert set(np.diff(stamps(usual.first.epochs))) == {PERIOD_NS}
     assert usual.status.rejections == {}
     assert usual.first.scheduler.take_stall_s() < 0.002
     assert usual.status.late <= 1  # a neighbour's first prior, while the clocks settle
+
+
+def test_an_epoch_that_lacks_a_prior_waits_its_full_time_and_so_does_the_next():
+    lost_ns = START_NS + 3 * SECOND
+    bench = Bench(carries=lambda sender, stamp_ns: (sender, stamp_ns) != ("cam1", lost_ns))
+    epochs = bench.first.epochs[2:]
+    assert stamps(epochs)[delays(epochs) > 20 * MS].tolist() == [lost_ns + PERIOD_NS, lost_ns + 2 * PERIOD_NS]
+    assert set(stamps(bench.first.poses[2:]) % PERIOD_NS) == {30 * MS}
+
+
+def test_epochs_wait_their_full_time_for_a_slow_detector():
+    bench = Bench(arrival=lambda kind, stamp_ns: stamp_ns + 22 * MS * (kind == "image"))
+    camera = bench.cameras[1]  # its images drift through the epoch
+    assert delays(camera.epochs[10:]) == pytest.approx(25 * MS, abs=MS)
+
+
+def test_only_a_step_that_is_on_time_leaves_input_unread():
+    scheduler = Bench().first.scheduler
+    seen = []
+    while len(seen) < 3:
+        seen.append(scheduler.wanted(scheduler.due_ns))
+        assert scheduler.wanted(scheduler.due_ns + PERIOD_NS) is Wanted.ALL
+        scheduler.add_imu(scheduler.due_ns, "drone", scheduler.due_ns + BOOTED_NS, (0, 0, 0), (0, 0, 9.81))
+        scheduler.advance(scheduler.due_ns)
+    assert seen == [Wanted.SENSORS, Wanted.ALL_BUT_IMU, Wanted.ALL]  # the look finds no prior, so the closing reads all
 
 
 def test_the_closed_epochs_are_those_of_a_replay(usual):

@@ -38,7 +38,7 @@ def test_a_look_alikes_prior_is_what_rclpy_sends_and_reads():
     message = deserialize_message(wire.encode_look_alike(sent, "map"), msg.LookAlike)
     assert (message.prior.camera, message.number, message.founder) == ("cam1", 3, 2**32 - 1)
     assert (message.numbered.nanosec, message.born.nanosec, message.rotation_noise) == (SECOND - 1, 12, 4.0)
-    back = wire.PriorReader(serialize_message(message)).finish_look_alike()
+    back = wire.decode_look_alike(serialize_message(message))
     assert (back[1:], back.prior.dynamics) == (sent[1:], prior.dynamics)
 
 

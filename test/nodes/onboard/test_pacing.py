@@ -35,8 +35,8 @@ def fly(target=DRONE, rate_hz=50.0, imu_arrival=lambda stamp_ns: stamp_ns + MS, 
         while events and events[-1][0] <= now_ns:
             if len(event := events.pop()[1]) == 3:
                 scheduler.add_imu(now_ns, "drone", *event)
-            elif scheduler.offer_prior(now_ns, event.camera, event.fingerprint, event.stamp_ns):
-                vehicles.add_prior(event)
+            else:
+                scheduler.add_prior(now_ns, event)
         if now_ns >= scheduler.due_ns:
             scheduler.advance(now_ns)
         if scheduler.is_pose_due(now_ns):

@@ -130,12 +130,11 @@ def test_a_prior_is_what_rclpy_sends_and_reads(frame, shape):
     assert_same_prior(wire.decode_prior(serialize_message(message)), prior)
 
 
-@pytest.mark.parametrize("change", [{}, {"camera": "cam1"}, {"camera": "camera0"}, {"fingerprint": 5}])
-def test_a_reader_that_knows_the_last_prior_reads_the_same(change):
-    last = wire.PriorReader(wire.encode_prior(make_prior(), "map"))
-    last.finish()
-    prior = make_prior(9, (1,))._replace(stamp_ns=-7, **change)
-    assert_same_prior(wire.PriorReader(wire.encode_prior(prior, "map"), last).finish(), prior)
+@pytest.mark.parametrize("change", [{"support": 1e39}, {"calibration_variance": 1e39}, {"last_seen_ns": 2**63}])
+def test_a_prior_with_a_number_that_does_not_fit_is_not_sent(change):
+    with pytest.raises(wire.WireError) as caught:
+        wire.encode_prior(make_prior()._replace(**change), "map")
+    assert caught.value.reason is Rejection.OUT_OF_RANGE
 
 
 def test_every_field_of_a_prior_that_can_travel_is_tested():

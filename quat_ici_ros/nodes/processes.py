@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 Value = str | bool | int | float | list[str]
 
 # On loopback Fast DDS looks for 32 participants only, and says nothing of the rest. Tools need some of them.
-MAX_ESTIMATOR_PROCESSES = 16  # on loopback Fast DDS finds 32 participants, and watchers need some
+MAX_ESTIMATOR_PROCESSES = 16
 SPEEDS = (0.01, 100.0)  # seconds of flight per second
 SEEDS = (-(2**63), 2**63 - 1)
 PARENT_VARIABLE = "QUAT_ICI_PARENT_PID"  # a node that is given this ends when that process does

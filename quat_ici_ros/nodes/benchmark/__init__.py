@@ -10,6 +10,7 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...core.network import Fusion, Network
+from ...core.state import ORIENTATION, POSITION
 from ...core.swarm import Swarm
 from ...core.tables import PoseTable
 from ...evaluation.benchmark.figures import Figure, NotMeasured
@@ -55,17 +56,11 @@ def node_cost(seconds: float, path: Path | None = None) -> list[Figure]:
         Figure("estimator node, CPU", percent(ours), "% of a core", name, percent(run)) for name, run in empty.items()
     ]
     for what, rank in (("median", 50), ("99th percentile", 99)):
-        value = float(np.percentile(delays_ms(network, ours, network.cameras), rank))
-        figures += [
-            Figure(
-                f"IMU sample to its pose, {what}",
-                value,
-                "ms",
-                name,
-                float(np.percentile(delays_ms(network, run, network.cameras), rank)),
-            )
-            for name, run in empty.items()
-        ]
+        value, *others = (
+            float(np.percentile(delays_ms(network, run, network.cameras), rank)) for run in (ours, *empty.values())
+        )
+        for name, other in zip(empty, others, strict=True):
+            figures.append(Figure(f"IMU sample to its pose, {what}", value, "ms", name, other))
     sizes = [len(sample.data) for camera in network.cameras for sample in ours.samples[topics.prior(camera)]]
     return [
         *figures,
@@ -78,10 +73,8 @@ def node_cost(seconds: float, path: Path | None = None) -> list[Figure]:
 def fleet_cost(seconds: float, count: int = FLEET) -> list[Figure]:
     network = ring(count, NEIGHBOURS, fusion=Fusion(rate_hz=FLEET_RATE_HZ))
     with tempfile.TemporaryDirectory() as folder:
-        flight, rates = (
-            Path(folder, "flight"),
-            SceneSettings(imu_rate_hz=FLEET_IMU_HZ, camera_rates_hz=(FLEET_RATE_HZ,)),
-        )
+        flight = Path(folder, "flight")
+        rates = SceneSettings(imu_rate_hz=FLEET_IMU_HZ, camera_rates_hz=(FLEET_RATE_HZ,))
         write_recording(flight, *simulate(network, seconds + SPARE_FLIGHT_S, settings=rates))
         processes = simulation_processes(flight / "network.yaml", recording=flight, per_process=PER_PROCESS)
         run = trace(Swarm.of(network), processes, seconds, truth=True)
@@ -109,6 +102,8 @@ def delays_ms(network: Network, run: Trace, scopes: Iterable[str]) -> Floats:
     offset_ns = network.target.imu_offset_ns
     sent_ns = {sample.stamp_ns + offset_ns: sample.sent_ns for sample in run.history[topics.imu(network.target)]}
     poses = [pose for scope in scopes for pose in run.samples[topics.pose(scope)]]
+    if not all(pose.received_ns for pose in poses):
+        raise NotMeasured("this DDS does not note when a message arrives: set RMW_IMPLEMENTATION=rmw_fastrtps_cpp")
     delays = [(pose.received_ns - sent_ns[pose.stamp_ns]) / 1e6 for pose in poses if pose.stamp_ns in sent_ns]
     if 2 * len(delays) <= len(poses):
         raise NotMeasured("most poses did not follow an IMU sample: the machine is too busy")
@@ -125,4 +120,5 @@ def _poses(samples: list[Sample], strings: int = 0) -> PoseTable:
             reader.text()
         rows.append(reader.read("7d", 8))
     values = np.array(rows).reshape(-1, 7)
-    return PoseTable(np.array([sample.stamp_ns for sample in samples], dtype=np.int64), values[:, :3], values[:, 3:])
+    stamps_ns = np.array([sample.stamp_ns for sample in samples], dtype=np.int64)
+    return PoseTable(stamps_ns, values[:, POSITION], values[:, ORIENTATION])

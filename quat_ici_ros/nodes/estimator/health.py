@@ -161,13 +161,11 @@ class HealthLogger:
         for code, name in sorted(self._told - set(self._since_s) - proven, key=str):
             self._told.remove((code, name))
             self._logger.info(f"cleared: {code}" + (f" of {name}" if name else ""))
+        prefix = "" if health.status.state is TrackState.TRACKING else f"not tracking {health.target}".strip() + ": "
         for finding in health.findings:
             lasts = finding.key in proven or now_s - self._since_s[finding.key] >= GRACE_S
             if lasts and self._may_repeat(finding.key, now_s):
                 self._told.add(finding.key)
-                prefix = (
-                    "" if health.status.state is TrackState.TRACKING else f"not tracking {health.target}".strip() + ": "
-                )
                 self._logger.warning(printable(f"{prefix}{finding} [{finding.code}]"))
 
     def _may_repeat(self, subject: object, now_s: float) -> bool:

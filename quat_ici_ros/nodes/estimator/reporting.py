@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from ...core.findings import Finding
+from ...core.state import POSITION_ERROR
 from ...core.swarm import Swarm
 from ...core.values import Estimate, TrackState
 from ...diagnosis.inputs import TopicFault
@@ -43,7 +44,7 @@ class HealthReporter:
             reading = Reading(clock_ns, status, estimator.sightings.get(name, 0), stall_s, image_findings)
             health = self._meters[name].measure(reading, self._scheduler.lags(name, clock_ns, WINDOW_NS), own)
             shown = [newest[each] for each in self._swarm.networks[name].target.names if each in published]
-            variances = [float(each.pose_covariance[:3, :3].trace()) for each in shown if each]
+            variances = [float(each.pose_covariance[POSITION_ERROR, POSITION_ERROR].trace()) for each in shown if each]
             if variances and status.state is TrackState.TRACKING:
                 health = replace(health, position_sigma_m=math.sqrt(max(variances)))
             healths.append(health)

@@ -34,15 +34,20 @@ class Worker(Executor):
         return future
 
     def _work(self) -> None:
-        sys.setswitchinterval(SWITCH_INTERVAL_S)
-        if sys.platform == "linux":  # elsewhere a priority is the whole process's
-            with contextlib.suppress(OSError):
-                os.nice(NICENESS)
+        give_way_to_node()
         while True:
             future, job = self._jobs.get()
             began_s = time.thread_time()
             _run(future, job)
             time.sleep((time.thread_time() - began_s) * (1 / self.share - 1))
+
+
+def give_way_to_node() -> None:
+    """Call it on a thread that works beside a node's."""
+    sys.setswitchinterval(SWITCH_INTERVAL_S)
+    if sys.platform == "linux":  # elsewhere a priority is the whole process's
+        with contextlib.suppress(OSError):
+            os.nice(NICENESS)
 
 
 def _run(future: "Future[Result]", job: Callable[[], Result]) -> None:

@@ -9,8 +9,9 @@ from ...core.arrays import Floats
 from ...core.errors import InputError
 from ...core.findings import Finding
 from ...core.network import Target
+from ...core.state import POSITION_ERROR
 from ...core.values import Rejection
-from ..transport.wire import Odometry
+from ..transport.wire import Odometry, WireError
 
 
 class Fix(NamedTuple):
@@ -27,6 +28,12 @@ class ImuSink(NamedTuple):
 
     add: Callable[[int, Sequence[float], Sequence[float]], None]
     reject: Callable[[Rejection, str], object]
+
+    def take(self, read: Callable[[Any], tuple[int, Sequence[float], Sequence[float]]], message: Any) -> None:
+        try:
+            self.add(*read(message))
+        except WireError as error:
+            self.reject(error.reason, f"IMU: {error}")
 
 
 class Autopilot:
@@ -57,7 +64,8 @@ class Autopilot:
         raise NotImplementedError
 
     def _refusal(self, name: str, fix: Fix) -> Finding | None:
-        if (sigma_m := math.sqrt(fix.odometry.pose_covariance[:3, :3].trace())) > self._max_sigma_m:
+        sigma_m = math.sqrt(fix.odometry.pose_covariance[POSITION_ERROR, POSITION_ERROR].trace())
+        if sigma_m > self._max_sigma_m:
             message = f"The autopilot gets no pose: its σ is {sigma_m:.3f} m, and max_sigma is {self._max_sigma_m:g} m."
             cure = "Bring it into view of more cameras, calibrate them, or raise max_sigma."
             return Finding("target", name, "pose_too_vague", message, cure)

@@ -7,6 +7,7 @@ from rclpy.duration import Duration
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
+from ..transport.cdr import split_stamp
 from .autopilot import Autopilot, Fix, messages_of
 
 PACKAGE = "motion_capture_tracking_interfaces"
@@ -29,7 +30,7 @@ class Crazyswarm2(Autopilot):
         message = self._messages.NamedPoseArray()
         stamp, message.header.frame_id = message.header.stamp, "world"
         for name, fix in fixes.items():
-            stamp.sec, stamp.nanosec = divmod(fix.odometry.stamp_ns, 1_000_000_000)
+            stamp.sec, stamp.nanosec = split_stamp(fix.odometry.stamp_ns)
             named = self._messages.NamedPose(name=name)
             p, q = named.pose.position, named.pose.orientation
             p.x, p.y, p.z, q.x, q.y, q.z, q.w = fix.odometry.pose.tolist()

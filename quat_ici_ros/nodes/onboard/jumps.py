@@ -7,10 +7,11 @@ import numpy as np
 from ...core import rotations
 from ...core.arrays import Floats
 from ...core.network import Target
+from ...core.state import ORIENTATION, POSITION
+from ..transport.twist import ANGULAR, LINEAR
 from ..transport.wire import Odometry
 
 GATE = 25.9  # χ² of three degrees of freedom that chance passes once in 10⁵
-LINEAR, ANGULAR = slice(0, 3), slice(3, 6)
 
 
 class Step(NamedTuple):
@@ -25,8 +26,9 @@ def jump_between(before: Odometry, after: Odometry, target: Target) -> Step | No
     allow. The old pose's is left out: a vague pose that gives way to a sharp one has jumped too.
     """
     seconds = (after.stamp_ns - before.stamp_ns) * 1e-9
-    R_before, R_after = rotations.to_matrix(before.pose[3:]), rotations.to_matrix(after.pose[3:])
-    changes = after.pose[:3] - before.pose[:3], rotations.difference(after.pose[3:], before.pose[3:])
+    q_before, q_after = before.pose[ORIENTATION], after.pose[ORIENTATION]
+    R_before, R_after = rotations.to_matrix(q_before), rotations.to_matrix(q_after)
+    changes = after.pose[POSITION] - before.pose[POSITION], rotations.difference(q_after, q_before)
     agilities = target.acceleration_noise_density, target.angular_acceleration_noise_density
     steps, is_jump = [], seconds <= 0  # the clock has gone back
     for part, change, agility in zip((LINEAR, ANGULAR), changes, agilities, strict=True):

@@ -1,6 +1,7 @@
 """PX4 or ArduPilot behind mavros, which takes and gives ROS's own frames."""
 
 from collections.abc import Mapping
+from functools import partial
 
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
@@ -23,13 +24,7 @@ class Mavros(Autopilot):
         self.publisher = node.create_publisher(Odometry, f"{self._prefix}/odometry/out", topics.OUTPUT_QOS)
 
     def relay_imu(self, target: Target, sink: ImuSink) -> None:
-        def on_imu(data: bytes) -> None:
-            try:
-                sink.add(*wire.decode_imu(data))
-            except wire.WireError as error:
-                sink.reject(error.reason, f"IMU: {error}")
-
-        self._offset_ns = target.imu_offset_ns
+        self._offset_ns, on_imu = target.imu_offset_ns, partial(sink.take, wire.decode_imu)
         self.imu = self._node.create_subscription(Imu, f"{self._prefix}/imu/data_raw", on_imu, topics.IMU_QOS, raw=True)
 
     def _send(self, fixes: Mapping[str, Fix]) -> None:

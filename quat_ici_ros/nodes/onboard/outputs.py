@@ -6,12 +6,12 @@ from rclpy.node import Node
 
 from ... import msg
 from ...core.network import Network
-from ...core.state import ATTITUDE_ERROR, VELOCITY_ERROR, is_oriented
 from ...core.values import Estimate
 from ..estimator.outputs import PoseOutputs, Send
 from ..estimator.pacing import Pacer
 from ..transport import topics, wire
 from ..transport.frames import Frames
+from ..transport.twist import velocity_error
 from .autopilot import Fix
 from .jumps import Step, jump_between
 
@@ -31,7 +31,7 @@ class VehicleOutputs(PoseOutputs):
         self._last = odometry
         self.send_pose(estimate, odometry)
         self._frames.move(self._child_frame, estimate.stamp_ns, odometry.pose)
-        velocity = VELOCITY_ERROR if is_oriented(estimate.mean, len(estimate.covariance)) else ATTITUDE_ERROR
+        velocity = velocity_error(len(estimate.covariance))
         return Fix(odometry, estimate.covariance[velocity, velocity], estimate.heading_known, self.jumps)
 
     def _announce(self, step: Step, stamp_ns: int) -> None:

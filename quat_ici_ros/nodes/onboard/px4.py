@@ -1,7 +1,7 @@
 """PX4 over uXRCE-DDS."""
 
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
 
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
@@ -10,7 +10,6 @@ from ...core.errors import InputError
 from ...core.network import Target
 from ..parameters import declare
 from ..transport import topics
-from ..transport.wire import WireError
 from .autopilot import Autopilot, Fix, ImuSink, messages_of
 from .px4_frames import FRAMES, imu_sample, vehicle_odometry
 
@@ -30,12 +29,7 @@ class Px4(Autopilot):
         self.publisher = node.create_publisher(self._messages.VehicleOdometry, topic, qos)
 
     def relay_imu(self, target: Target, sink: ImuSink) -> None:
-        def on_sample(message: Any) -> None:
-            try:
-                sink.add(*imu_sample(message))
-            except WireError as error:
-                sink.reject(error.reason, f"IMU: {error}")
-
+        on_sample = partial(sink.take, imu_sample)
         self._offset_ns, topic = target.imu_offset_ns, f"{self._prefix}/fmu/out/sensor_combined"
         self.imu = self._node.create_subscription(self._messages.SensorCombined, topic, on_sample, topics.IMU_QOS)
 

@@ -6,42 +6,51 @@ from typing import Any
 import numpy as np
 
 from ...core import rotations
+from ...core.arrays import Floats
+from ...core.state import ATTITUDE_ERROR, ORIENTATION, POSITION, POSITION_ERROR
 from ...core.values import Rejection
-from ..transport.twist import UNKNOWN_VARIANCE
+from ..transport.twist import ANGULAR, LINEAR, UNKNOWN_VARIANCE
 from ..transport.wire import WireError
 from .autopilot import Fix
 
 HALF_TURN_ABOUT_X = np.array([1.0, 0.0, 0.0, 0.0])  # forward, left, up to forward, right, down, and back
 FLU_TO_FRD = np.array([1.0, -1.0, -1.0])
-# PX4's number for each world frame, and the turn to it. NED takes our x for east and our y for north.
-FRAMES = {"frd": (2, HALF_TURN_ABOUT_X), "ned": (1, np.array([math.sqrt(0.5), math.sqrt(0.5), 0.0, 0.0]))}
+_NED = np.array([math.sqrt(0.5), math.sqrt(0.5), 0.0, 0.0])  # takes our x for east and our y for north
+# PX4's number for each world frame, and the turn to it as a quaternion and as a matrix.
+FRAMES = {
+    "frd": (2, HALF_TURN_ABOUT_X, rotations.to_matrix(HALF_TURN_ABOUT_X)),
+    "ned": (1, _NED, rotations.to_matrix(_NED)),
+}
 NO_ACCELEROMETER = 2**31 - 1  # as its stamp
 UNKNOWN = np.full(3, math.nan)
 
 
 def vehicle_odometry(fix: Fix, frame: str, offset_ns: int = 0) -> dict[str, Any]:
     """The fields of a `VehicleOdometry`. The velocity is in the world, so that it holds without a heading."""
-    (stamp_ns, pose, covariance, twist, _), (number, q_px4_world) = fix.odometry, FRAMES[frame]
-    R_px4_world, R_world_body = rotations.to_matrix(q_px4_world), rotations.to_matrix(pose[3:])
-    x, y, z, w = rotations.multiply(rotations.multiply(q_px4_world, pose[3:]), HALF_TURN_ABOUT_X)
-    has_rate = fix.odometry.twist_covariance[3, 3] < UNKNOWN_VARIANCE
+    stamp_ns, pose, covariance, twist, twist_covariance = fix.odometry
+    number, q_px4_world, R_px4_world = FRAMES[frame]
+    R_world_body = rotations.to_matrix(pose[ORIENTATION])
+    x, y, z, w = rotations.multiply(rotations.multiply(q_px4_world, pose[ORIENTATION]), HALF_TURN_ABOUT_X)
+    has_rate = twist_covariance[ANGULAR, ANGULAR][0, 0] < UNKNOWN_VARIANCE
+    # About the body's axes. A variance does not see which way an axis points.
+    attitude_variances = _variances(R_world_body.T, covariance[ATTITUDE_ERROR, ATTITUDE_ERROR])
     vectors = {
-        "position": R_px4_world @ pose[:3],
+        "position": R_px4_world @ pose[POSITION],
         "q": np.array([w, x, y, z]) * (1 if fix.heading_known else math.nan),
-        "velocity": R_px4_world @ R_world_body @ twist[:3],
-        "angular_velocity": FLU_TO_FRD * twist[3:] if has_rate else UNKNOWN,
-        "position_variance": np.diag(R_px4_world @ covariance[:3, :3] @ R_px4_world.T),
-        # About the body's axes. A variance does not see which way an axis points.
-        "orientation_variance": np.diag(R_world_body.T @ covariance[3:, 3:] @ R_world_body)
-        if fix.heading_known
-        else UNKNOWN,
-        "velocity_variance": np.diag(R_px4_world @ fix.velocity_covariance @ R_px4_world.T),
+        "velocity": R_px4_world @ R_world_body @ twist[LINEAR],
+        "angular_velocity": FLU_TO_FRD * twist[ANGULAR] if has_rate else UNKNOWN,
+        "position_variance": _variances(R_px4_world, covariance[POSITION_ERROR, POSITION_ERROR]),
+        "orientation_variance": attitude_variances if fix.heading_known else UNKNOWN,
+        "velocity_variance": _variances(R_px4_world, fix.velocity_covariance),
     }
     stamp_us = max(stamp_ns - offset_ns, 0) // 1000
     scalars = {"timestamp": stamp_us, "timestamp_sample": stamp_us, "pose_frame": number, "velocity_frame": number}
-    return (
-        scalars | {"reset_counter": fix.jumps % 256} | {key: each.astype(np.float32) for key, each in vectors.items()}
-    )
+    scalars["reset_counter"] = fix.jumps % 256
+    return scalars | {key: each.astype(np.float32) for key, each in vectors.items()}
+
+
+def _variances(R_to_from: Floats, covariance: Floats) -> Floats:
+    return np.diag(R_to_from @ covariance @ R_to_from.T)
 
 
 def imu_sample(message: Any) -> tuple[int, list[float], list[float]]:

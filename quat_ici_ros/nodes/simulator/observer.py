@@ -22,7 +22,7 @@ from ..transport import topics, wire
 from ..transport.diagnostics import Health
 from ..transport.monitor import Monitor
 from ..transport.polling import Poller
-from ..transport.twist import world_velocity
+from ..transport.twist import pose_row, pose_table
 
 Rows = deque[tuple[int, Floats]]
 
@@ -89,9 +89,8 @@ class Observer(Node):
         if target not in self._vehicles:
             return None
         report = self.monitor.reports().get(self._swarm.networks[target].scope(ONBOARD))
-        return self._table(
-            self._vehicles[target], None, spans
-        ), report.health.status if report and report.health else None
+        status = report.health.status if report and report.health else None
+        return self._table(self._vehicles[target], None, spans), status
 
     def _table(self, kept: Rows, newest: int | None, spans: list[tuple[int, int]] | None) -> PoseTable:
         rows = [kept[index] for index in range(-min(newest, len(kept)), 0)] if newest else kept
@@ -100,8 +99,8 @@ class Observer(Node):
         if spans is not None:
             inside = np.any([(stamps > start_ns) & (stamps <= end_ns) for start_ns, end_ns in spans], axis=0)
             stamps, first = stamps[inside], first[inside]
-        values = np.array([row for _, row in rows]).reshape(-1, 46)[first]
-        return PoseTable(stamps, values[:, :3], values[:, 3:7], values[:, 10:].reshape(-1, 6, 6), values[:, 7:10])
+        values = [row for _, row in rows]
+        return pose_table(stamps, [values[index] for index in first])
 
     def _on_health(self, health: Health) -> None:
         name = health.target or next(iter(self._rows))
@@ -117,5 +116,4 @@ class Observer(Node):
         except wire.WireError as error:
             self.get_logger().warning(f"an estimate could not be read: {error}", throttle_duration_sec=10.0)
             return
-        row = np.concatenate((odometry.pose, world_velocity(odometry), odometry.pose_covariance.ravel()))
-        rows.append((odometry.stamp_ns, row))
+        rows.append((odometry.stamp_ns, pose_row(odometry)))

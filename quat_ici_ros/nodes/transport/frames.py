@@ -7,6 +7,7 @@ from rclpy.node import Node
 
 from ...core.arrays import Floats
 from . import topics
+from .cdr import STAMP_RANGE_NS, split_stamp
 
 TF_DEPTH = 100  # as tf2_ros's broadcaster has it
 
@@ -34,14 +35,15 @@ class Frames:
             node.create_publisher(TFMessage, "/tf_static", topics.LATCHED_QOS).publish(TFMessage(transforms=transforms))
 
     def move(self, frame: str, stamp_ns: int, pose: Floats) -> None:
-        if self._publisher is not None and self._stamps_ns.get(frame) != stamp_ns:  # listeners warn of a repeat
+        is_new = self._stamps_ns.get(frame) != stamp_ns  # listeners warn of a repeat
+        if self._publisher is not None and is_new and stamp_ns in STAMP_RANGE_NS:
             self._stamps_ns[frame] = stamp_ns
             self._publisher.publish(self._message(transforms=[self.transform(frame, stamp_ns, pose)]))
 
     def transform(self, frame: str, stamp_ns: int, pose: Floats) -> TransformStamped:
         message = TransformStamped(child_frame_id=frame)
         message.header.frame_id = self._world_frame
-        message.header.stamp.sec, message.header.stamp.nanosec = divmod(stamp_ns, 1_000_000_000)
+        message.header.stamp.sec, message.header.stamp.nanosec = split_stamp(stamp_ns)
         p, q = message.transform.translation, message.transform.rotation
         p.x, p.y, p.z, q.x, q.y, q.z, q.w = pose.tolist()
         return message

@@ -12,7 +12,6 @@ from ...core.corrections import NO_CORRECTIONS
 from ...core.errors import listed
 from ...core.findings import Finding
 from ...core.swarm import Swarm
-from ...core.tables import PoseTable
 from ...core.values import TrackState
 from ...diagnosis.ranking import by_agreement, ranked
 from ...reports.flight.corrections import swarm_correction_notes
@@ -25,7 +24,7 @@ from ...swarm.pool import pool_network
 from ..transport import wire
 from ..transport.diagnostics import Health
 from ..transport.monitor import SILENT_AFTER_S
-from ..transport.twist import world_velocity
+from ..transport.twist import pose_row, pose_table
 from ..visualiser.drawable import checked_pose, require_drawable
 from .camera import HeardCamera
 from .healths import Healths, Reporter
@@ -74,8 +73,7 @@ class HeardNetwork:
         rows = self._poses[target].setdefault(camera, deque(maxlen=MOST_POSES))
         if rows and odometry.stamp_ns <= rows[-1][0]:  # a bag has looped
             rows.clear()
-        row = np.concatenate([odometry.pose, world_velocity(odometry), odometry.pose_covariance.ravel()])
-        rows.append((odometry.stamp_ns, self.arrival_s, row))
+        rows.append((odometry.stamp_ns, self.arrival_s, pose_row(odometry)))
         while odometry.stamp_ns - rows[0][0] > TRAIL_NS:
             rows.popleft()
 
@@ -89,12 +87,9 @@ class HeardNetwork:
             }
             for target in network.target.names:
                 kept = followed.get(target, [])
-                wanted[target] = sorted([*kept, *(each for each in rank if each not in kept)], key=rank.__getitem__)[
-                    :FOLLOWED
-                ]
-                self._poses[target] = {
-                    name: rows for name, rows in self._poses[target].items() if name in wanted[target]
-                }
+                candidates = [*kept, *(each for each in rank if each not in kept)]
+                wanted[target] = best = sorted(candidates, key=rank.__getitem__)[:FOLLOWED]
+                self._poses[target] = {name: rows for name, rows in self._poses[target].items() if name in best}
         return wanted
 
     def moment(self, chosen: str, now_s: float) -> Moment:
@@ -125,9 +120,8 @@ class HeardNetwork:
             return None
         recent_ns = max(rows[-1][0] for rows in fresh.values()) - self._swarm.fusion.period_ns
         name = next(name for name, rows in fresh.items() if rows[-1][0] >= recent_ns)
-        stamps_ns, _, values = map(np.array, zip(*fresh[name], strict=True))
-        covariances = values[:, 10:].reshape(-1, 6, 6)
-        return Track(PoseTable(stamps_ns, values[:, :3], values[:, 3:7], covariances, values[:, 7:10]), name)
+        stamps_ns, _, values = zip(*fresh[name], strict=True)
+        return Track(pose_table(np.array(stamps_ns), values), name)
 
     def _posed_until_ns(self, tracks: Mapping[str, Track]) -> float:
         """The newest stamp that all tracks have reached, but for any that has just ended."""

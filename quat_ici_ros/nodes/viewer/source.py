@@ -35,6 +35,6 @@ class LiveSource:
 def _landmarks(swarm: Swarm) -> Floats:
     """The fixed cameras, and a place before each: a few on one wall would leave the flight out of the picture."""
     fixed = [camera for camera in swarm.cameras.values() if not camera.robot]
-    poses = np.array([(*each.position, *each.orientation_xyzw) for each in fixed]).reshape(-1, 7)
-    ahead = 0.6 * scene_size(poses[:, :3]) * rotations.to_matrix(poses[:, 3:])[:, :, 2]
-    return np.concatenate([poses[:, :3], poses[:, :3] + ahead])
+    positions = np.array([each.position for each in fixed]).reshape(-1, 3)
+    axes = rotations.to_matrix(np.array([each.orientation_xyzw for each in fixed]).reshape(-1, 4))[:, :, 2]
+    return np.concatenate([positions, positions + 0.6 * scene_size(positions) * axes])

@@ -1,14 +1,16 @@
 """The visualiser: one node that turns what a network publishes anyway into markers and TF. Nothing depends on it."""
 
-import sys
+from collections.abc import Sequence
+from typing import Any
 
 from ..running import run
 
 
-def main() -> int:
-    def make_nodes() -> list[object]:
-        from .node import Visualiser
+def main(argv: Sequence[str] | None = None) -> int:
+    return run(_make_nodes, argv)
 
-        return [Visualiser()]
 
-    return run(make_nodes, sys.argv)
+def _make_nodes() -> Sequence[Any]:
+    from .node import Visualiser
+
+    return [Visualiser()]

@@ -3,8 +3,9 @@
 import numpy as np
 
 from ...core.arrays import Floats
+from ...core.state import ORIENTATION, POSITION
 from ...core.values import Rejection
-from ..transport.cdr import WireError
+from ..transport.cdr import STAMP_RANGE_NS, WireError
 
 LARGEST = 1e12  # of any number to draw: rviz's and a browser's are single precision
 
@@ -16,9 +17,9 @@ def require_drawable(values: Floats, what: str) -> None:
 
 def checked_pose(stamp_ns: int, pose: Floats) -> Floats:
     require_drawable(pose, "a pose")
-    if not 0 <= stamp_ns < 2**31 * 1_000_000_000:
+    if not 0 <= stamp_ns < STAMP_RANGE_NS.stop:
         raise WireError(Rejection.OUT_OF_RANGE, "a pose's stamp is not a ROS time")
-    length = np.linalg.norm(pose[3:])
+    length = np.linalg.norm(pose[ORIENTATION])
     if not 0.5 < length < 2:
         raise WireError(Rejection.BAD_QUATERNION, f"a pose's quaternion has the length {length:.3g}")
-    return np.concatenate([pose[:3], pose[3:] / length])
+    return np.concatenate([pose[POSITION], pose[ORIENTATION] / length])

@@ -9,6 +9,7 @@ from visualization_msgs.msg import MarkerArray
 from ...core.arrays import Floats
 from ...core.lens import Lens
 from ...core.network import Camera
+from ...core.state import POSITION
 from ...core.swarm import Swarm
 from ...core.values import RAY_DIRECTION, TrackState, View
 from ...filtering.motion import motion_of
@@ -40,8 +41,6 @@ class DrawnTarget:
 
 @dataclass
 class DrawnCamera:
-    """One camera."""
-
     camera: Camera
     index: int
     estimates: dict[str, DrawnTarget]  # by target
@@ -79,9 +78,8 @@ class Picture:
                 target: DrawnTarget(Trail(length, step_m), j * count + i, colour_of(j if swarm.is_named else i), flag)
                 for j, (target, flag) in enumerate(oriented.items())
             }
-            self.cameras[name] = DrawnCamera(
-                camera, i, estimates, camera.lens, None if camera.robot else mount_of(camera)
-            )
+            pose = None if camera.robot else mount_of(camera)
+            self.cameras[name] = DrawnCamera(camera, i, estimates, camera.lens, pose)
         self._canvas, self._path_canvas = (Canvas(network.world_frame, LIFETIME_S) for _ in range(2))
 
     def markers(self, now_ns: int, healths: Mapping[str, Health], sigmas: float) -> MarkerArray:
@@ -94,7 +92,7 @@ class Picture:
         for drawn in self.cameras.values():
             for target, body in drawn.estimates.items():
                 if body.pose is not None and self._is_fresh(body.heard_ns, now_ns):
-                    places.setdefault(target, body.pose[:3])
+                    places.setdefault(target, body.pose[POSITION])
                     self._draw_body("estimates", body, body.pose)
                     if body.covariance is not None:
                         self._draw_covariance(body, body.pose, body.covariance, sigmas)
@@ -131,7 +129,7 @@ class Picture:
         self._canvas.lines("cameras", drawn.index, drawn.outline[1], 1.5 * self._width, ink, drawn.pose)
         trouble = ["silent"] if state is None else [] if state is TrackState.TRACKING else [state.value]
         label = " ".join([drawn.camera.name, *(f"({word})" for word in trouble + ["suspect"] * suspect)])
-        above = drawn.pose[:3] + np.array([0, 0, 0.8 * self._camera_size])
+        above = drawn.pose[POSITION] + np.array([0, 0, 0.8 * self._camera_size])
         self._canvas.text("names", drawn.index, label, above, 0.5 * self._camera_size, ink)
 
     def _draw_rays(self, drawn: DrawnCamera, views: Sequence[View], targets: Sequence[Floats]) -> None:
@@ -159,7 +157,7 @@ class Picture:
 
     def _draw_links(self, healths: Mapping[str, Health]) -> None:
         """Links are directed: the half of a line next to a camera shows what it hears, brighter for more."""
-        places = {name: drawn.pose[:3] for name, drawn in self.cameras.items() if drawn.pose is not None}
+        places = {name: drawn.pose[POSITION] for name, drawn in self.cameras.items() if drawn.pose is not None}
         links = ((name, *link) for name, health in healths.items() for link in health.link_rates.items())
         ends, rates = shapes.link_segments(places, links)
         # Never opaque: rviz blends all of a marker's lines, or none, by its last point's alpha.

@@ -1,8 +1,5 @@
 """Searches the newest image on a thread of its own, so that no pose waits for one. Nothing here imports ROS."""
 
-import contextlib
-import os
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -22,7 +19,7 @@ from ....files.messages import Image
 from ....swarm.estimator import SwarmEstimator
 from ...transport.cdr import Reader, WireError
 from ..inbox import Inbox
-from ..worker import NICENESS, SWITCH_INTERVAL_S
+from ..worker import give_way_to_node
 
 MOST_RESULTS = 256  # that wait for the node: bounds memory while it stalls
 JUDGED_IMAGES = 60  # over which the share that was dropped is taken
@@ -109,10 +106,7 @@ class ImageDetector:
         self._inbox.reject(reason, detail)
 
     def _work(self) -> None:
-        sys.setswitchinterval(SWITCH_INTERVAL_S)
-        if sys.platform == "linux":  # elsewhere a priority is the whole process's
-            with contextlib.suppress(OSError):
-                os.nice(NICENESS)
+        give_way_to_node()
         while job := self._next_job():
             result = self._search(*job)
             self._results.append((self._inbox.read_clock(), result))

@@ -67,3 +67,17 @@ def test_the_vehicles_poses_go_on_while_a_camera_is_killed(tmp_path, monkeypatch
     *_, gap = vehicle_timing(4.0, tmp_path / "network.yaml")
     assert "1 of 2 cameras killed" in gap.what
     assert gap.value < 1400  # had the poses ended with that camera, it would be 1,500 ms or more
+
+
+def test_no_delay_is_given_where_the_dds_notes_no_arrival():
+    from quat_ici_ros.evaluation.benchmark.figures import NotMeasured
+    from quat_ici_ros.nodes.benchmark import delays_ms
+    from quat_ici_ros.nodes.benchmark.probe import Sample, Trace
+
+    def delays(received_ns):
+        samples = {"drone/imu": [Sample(5, 10**6, 0, b"")], "cam0/pose": [Sample(5, 0, received_ns, b"")]}
+        return delays_ms(ring(1), Trace(1.0, [], [], samples, samples, 0), ["cam0"]).tolist()
+
+    assert delays(3 * 10**6) == [2.0]
+    with pytest.raises(NotMeasured, match="does not note"):
+        delays(0)

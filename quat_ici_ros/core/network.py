@@ -108,6 +108,10 @@ class Target:
         return {keypoint for tag in self.tags.values() for keypoint in tag.keypoints}
 
     @property
+    def imu_topic_in_use(self) -> str:
+        return self.imu_topic or f"{self.name}/imu"
+
+    @property
     def imu_offset_ns(self) -> int:
         return self.imu.time_offset_ns if self.imu else 0
 

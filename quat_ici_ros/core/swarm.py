@@ -39,6 +39,10 @@ class Swarm:
         return self._any.in_swarm
 
     @property
+    def has_look_alikes(self) -> bool:
+        return any(network.target.count for network in self.networks.values())
+
+    @property
     def cameras(self) -> Mapping[str, Camera]:
         return self._any.cameras
 

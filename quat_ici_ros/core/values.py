@@ -20,6 +20,7 @@ RAY_COVARIANCE = np.array([[4, 5, 6], [5, 7, 8], [6, 8, 9]])
 RAY_COLUMNS = 10
 # A row of a target's table of keypoints. The variance, in m², stands in for a place that the filter cannot orient.
 KEYPOINT_ID, KEYPOINT_PLACE, KEYPOINT_VARIANCE = 0, slice(1, 4), 4
+UNKNOWN_VARIANCE = 1e6  # ROS's custom for a value that is not measured
 UNKNOWN_ANGLE_VARIANCE = math.pi**2 / 3  # rad², of an angle that is uniform round the circle
 
 

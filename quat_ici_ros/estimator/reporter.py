@@ -21,7 +21,7 @@ from ..core.state import (
 from ..core.values import UNKNOWN_ANGLE_VARIANCE, Belief, Estimate, SourceStatus
 from ..filtering.geometry import TargetGeometry
 from ..filtering.motion import START_TURN_RATE_SIGMA
-from ..sensors.imu import ANGULAR_RATE, HOLD_NS, Sample
+from ..sensors.imu import HOLD_NS, Sample, newest_rate
 from ..sensors.imu_mount import moved
 from ..tracking.track import Track
 from .history import History
@@ -87,8 +87,7 @@ class Reporter:
         imu, lever = self._network.target.imu, self._geometry.target_origin
         if imu is None or not samples:
             return moved(belief, lever, np.zeros(3), START_TURN_RATE_SIGMA**2)
-        rate = np.array(samples[-1][ANGULAR_RATE])
-        variance = imu.gyroscope_noise_density**2 * len(samples) / (HOLD_NS * 1e-9)
+        rate, variance = newest_rate(samples, imu.gyroscope_noise_density)
         if self._geometry.size != ACCELEROMETER_BIAS_ERROR.stop:
             return moved(belief, lever, rate, variance)
         return moved(belief, lever, rate - belief.mean[GYROSCOPE_BIAS], variance, -np.eye(3))

@@ -62,16 +62,29 @@ bool update_with_whole_image(Pool *pool, State state, PyObject *associator, PyOb
 void ray_noise(const double *ray, const double *axes, double *noise);
 const double *find_keypoint(const Array *keypoints, double id);
 
+/* A line for each file. */
 #define KERNELS(X) \
-  X(body_twist) X(packed_doubles) X(packed_prior) X(sound_imu) X(sound_prior) \
-  X(allowed_errors) X(cast_votes) \
-  X(difference) X(exp) X(log) X(multiply) X(plain_columns) X(rotate) X(skew) X(to_matrix) X(stamped_text) \
-  X(align) X(check_belief) X(check_view) X(ci) X(correct) X(ici) X(make_rays) X(propagate) X(update_with_rays) \
-  X(calibration_rows) X(transition) X(turned_samples) X(carry_errors) X(shear_position) X(stack_rows) \
-  X(calibration_error) X(candidates) X(correlated) X(duplicate) X(inflated) X(record_images) X(total_variance) \
-  X(count_votes) X(median_bias_variance) X(split_detections) X(printed) X(uniform_at) X(add_products) \
-  X(carried) X(check_pose) X(left_jacobian) X(mounted) X(moved_rays) X(pose_between) X(steps_between) \
-  X(frame_covariance) X(move_pivot) X(pose_equations) X(rays_at) X(symmetric_inverse) X(through_epoch)
+  X(calibration_rows) \
+  X(calibration_error) X(median_bias_variance) \
+  X(check_belief) X(check_pose) X(check_view) X(split_detections) \
+  X(carry_errors) X(move_pivot) X(shear_position) X(stack_rows) \
+  X(add_products) \
+  X(pose_equations) X(rays_at) \
+  X(ci) X(ici) \
+  X(uniform_at) \
+  X(carried) X(propagate) X(steps_between) X(transition) X(turned_samples) \
+  X(correlated) \
+  X(frame_covariance) X(mounted) X(moved_rays) X(pose_between) \
+  X(make_rays) \
+  X(duplicate) \
+  X(difference) X(exp) X(left_jacobian) X(log) X(multiply) X(rotate) X(skew) X(to_matrix) \
+  X(align) X(correct) X(inflated) X(symmetric_inverse) X(total_variance) \
+  X(through_epoch) \
+  X(plain_columns) X(printed) X(stamped_text) \
+  X(body_twist) \
+  X(candidates) X(update_with_rays) \
+  X(allowed_errors) X(cast_votes) X(count_votes) X(record_images) \
+  X(packed_doubles) X(packed_prior) X(sound_imu) X(sound_prior)
 #define DECLARE(name) PyObject *kernel_##name(Pool *pool, PyObject *args);
 KERNELS(DECLARE)
 

@@ -97,7 +97,7 @@ def stream_rows(streams: Streams) -> list[list[str]]:
 
 def _imu_topic(network: Network) -> str | None:
     target = network.target
-    return (target.imu_topic or f"{target.name}/imu") if target.motion == "imu" else None
+    return target.imu_topic_in_use if target.motion == "imu" else None
 
 
 def _imu_settings(imu: ImuNoise) -> str:

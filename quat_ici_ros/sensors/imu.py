@@ -83,5 +83,10 @@ def turned_samples(samples: Sequence[Sample], R_new_old: Floats, /) -> list[Samp
     return list(zip([sample[0] for sample in samples], *readings.T.tolist(), strict=True))
 
 
+def newest_rate(samples: Sequence[Sample], noise_density: float) -> tuple[Floats, float]:
+    """The angular rate and its variance on each axis, from the samples of the last `HOLD_NS`."""
+    return np.array(samples[-1][ANGULAR_RATE]), noise_density**2 * len(samples) / (HOLD_NS * 1e-9)
+
+
 def _doubt(gap_ns: int) -> float:
     return (max(gap_ns - FREE_GAP_NS, 0) / DOUBT_SCALE_NS) ** 2

@@ -37,7 +37,7 @@ def run_swarm(
 
     With `onboard`, each named target also has an estimator of its own, whose links are as lossy as the others.
     """
-    if recording.needs_labels or any(each.target.count for each in recording.swarm.networks.values()):
+    if recording.needs_labels or recording.swarm.has_look_alikes:
         return _run_together(recording, links or Links(), progress, onboard)
     # Labelled targets share nothing, and one at a time stays in the processor's cache.
     parts = {name: recording.part(name) for name in recording.swarm.networks}

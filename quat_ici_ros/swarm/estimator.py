@@ -109,11 +109,6 @@ class SwarmEstimator:
     def knows(self, fingerprint: int) -> bool:
         return fingerprint in self._by_fingerprint or fingerprint in self._kinds
 
-    def wants(self, fingerprint: int, camera: str, stamp_ns: int) -> bool:
-        """Whether a prior with this header is worth decoding. If not, it is counted as refused."""
-        taker = self._taker(fingerprint)
-        return taker is None or taker.wants(camera, stamp_ns)
-
     def set_lens(self, lens: Lens, camera: str | None = None) -> None:
         for each in (*self._members, self._pool):
             each.set_lens(lens, camera)

@@ -4,15 +4,13 @@ from collections.abc import Collection
 from concurrent.futures import Executor
 from dataclasses import replace
 
-import numpy as np
-
 from ..core.arrays import Floats
 from ..core.errors import InputError
 from ..core.findings import Finding
 from ..core.network import ONBOARD, BaseLink, Network
 from ..core.swarm import Swarm
 from ..core.values import Estimate, LookAlikePrior, Prior, Rejection, Status, TrackState
-from ..sensors.imu import ANGULAR_RATE, HOLD_NS
+from ..sensors.imu import HOLD_NS, newest_rate
 from ..swarm.estimator import Message, SwarmEstimator
 from ..swarm.member import Member
 from ..swarm.pool import pool_network
@@ -77,8 +75,7 @@ class VehicleEstimator(Member):
         imu, samples = self.target.imu, self._history.samples_before(stamp_ns, HOLD_NS)
         if imu is None or not samples or not self.uses_imu:
             return None
-        variance = imu.gyroscope_noise_density**2 * len(samples) / (HOLD_NS * 1e-9)
-        return np.array(samples[-1][ANGULAR_RATE]), variance
+        return newest_rate(samples, imu.gyroscope_noise_density)
 
     def _begin(self, now_ns: int, track: Track, fixed: bool = False) -> None:
         self._newest_prior_ns.clear()
@@ -102,9 +99,6 @@ class Vehicles(SwarmEstimator):
 
     def knows(self, fingerprint: int) -> bool:
         return fingerprint in self._passed_over or super().knows(fingerprint)
-
-    def wants(self, fingerprint: int, camera: str, stamp_ns: int) -> bool:
-        return fingerprint not in self._passed_over and super().wants(fingerprint, camera, stamp_ns)
 
 
 def vehicle_names(swarm: Swarm, target: str = "") -> list[str]:

@@ -7,7 +7,6 @@ from ...core.errors import InputError, notice
 from ...core.network import DetectionSource, Network
 from ...core.swarm import Swarm
 from .. import messages
-from ..network.target import imu_topic
 
 if TYPE_CHECKING:
     from .storage import Bag
@@ -70,7 +69,7 @@ def _as_recorded(bag: "Bag", images: Input) -> Input:
 
 
 def no_imu(bag: "Bag", swarm: Swarm, network: Network) -> InputError:
-    topic, key = _resolve(_namespace(bag, swarm), imu_topic(network.target)), network.target_key
+    topic, key = _resolve(_namespace(bag, swarm), network.target.imu_topic_in_use), network.target_key
     cure = f"Name the IMU's topic in {key}.imu_topic, or set {key}.motion: constant_velocity."
     return bag.error(f"there are no messages on {topic}. {cure}")
 
@@ -117,7 +116,9 @@ def _resolve(namespace: str, topic: str) -> str:
 
 def _named_inputs(swarm: Swarm) -> list[Input]:
     inertial = {name: network.target for name, network in swarm.networks.items() if network.target.motion == "imu"}
-    inputs = [Input("imu", "", imu_topic(target), messages.IMU_MESSAGE, name) for name, target in inertial.items()]
+    inputs = [
+        Input("imu", "", target.imu_topic_in_use, messages.IMU_MESSAGE, name) for name, target in inertial.items()
+    ]
     for name, camera in swarm.cameras.items():
         kind, topic = camera.detections.type, messages.detections_topic(camera)
         if kind == "image":

@@ -13,13 +13,13 @@ from ...core.arrays import Floats
 from ...core.errors import InputError
 from ...core.network import Network
 from ...core.tables import PoseTable
+from ...core.values import UNKNOWN_VARIANCE
 from ..messages import POSE_MESSAGES
 from .layouts import known_types
 from .storage import uri_safe
 
 POSE, ODOMETRY = POSE_MESSAGES["pose_with_covariance"], POSE_MESSAGES["odometry"]
 LAST_STAMP_NS = 2**31 * 10**9 - 1
-UNKNOWN_VARIANCE = 1e6  # ROS's custom for what is not known
 
 Track = tuple[Network, str, PoseTable]  # a target's network, an estimator's name, and its poses
 

@@ -41,10 +41,6 @@ _LEAST_IMU_SCALE, _MOST_IMU_SCALE = 1e-9, 1e6  # room for a converter's raw coun
 _TARGET_KEYS = ("name", "motion", "imu", "imu_topic", "keypoints", "tags", "base_link", *_TARGET_NUMBERS)
 
 
-def imu_topic(target: Target) -> str:
-    return target.imu_topic or f"{target.name}/imu"
-
-
 def read_targets(value: Value, cameras: Collection[str]) -> list[Target]:
     entries = value.entries()
     if not 1 <= len(entries) <= MAX_TARGETS:
@@ -63,7 +59,7 @@ def read_targets(value: Value, cameras: Collection[str]) -> list[Target]:
             names[each.lower()] = f"is that of the target {name}"
         claims = [*(f"tag {key}" for key in target.tags), *(f"keypoint {key}" for key in target.keypoints)]
         if target.motion == "imu":
-            claims.append(f"the IMU topic {imu_topic(target).lstrip('/')}")
+            claims.append(f"the IMU topic {target.imu_topic_in_use.lstrip('/')}")
         for claim in claims:
             if owners.setdefault(claim, name) != name:
                 raise entry.error(f"{claim} is {owners[claim]}'s too. It must be unique across targets: change one.")

@@ -100,7 +100,7 @@ def _totals(network: Network, run: Trace) -> list[Figure]:
 def delays_ms(network: Network, run: Trace, scopes: Iterable[str]) -> Floats:
     """From the publication of an IMU sample to the arrival, in another process, of the pose that has its stamp."""
     offset_ns = network.target.imu_offset_ns
-    sent_ns = {sample.stamp_ns + offset_ns: sample.sent_ns for sample in run.history[topics.imu(network.target)]}
+    sent_ns = {sample.stamp_ns + offset_ns: sample.sent_ns for sample in run.history[network.target.imu_topic_in_use]}
     poses = [pose for scope in scopes for pose in run.samples[topics.pose(scope)]]
     if not all(pose.received_ns for pose in poses):
         raise NotMeasured("this DDS does not note when a message arrives: set RMW_IMPLEMENTATION=rmw_fastrtps_cpp")

@@ -41,7 +41,7 @@ class EmptyNode(Node):
         self.create_publisher(DiagnosticArray, diagnostics.TOPIC, topics.OUTPUT_QOS)
 
         raw = not decode
-        self.create_subscription(Imu, topics.imu(network.target), self._on_imu, topics.IMU_QOS, raw=raw)
+        self.create_subscription(Imu, network.target.imu_topic_in_use, self._on_imu, topics.IMU_QOS, raw=raw)
         self.create_subscription(msg.Detections, topics.detections(name), _ignore, STREAM_QOS, raw=raw)
         for neighbour in network.cameras[name].neighbours:
             self.create_subscription(msg.Prior, topics.prior(neighbour), _ignore, topics.PRIOR_QOS, raw=raw)

@@ -51,7 +51,7 @@ class Probe(Node):
     def __init__(self, swarm: Swarm, priors: bool, truth: bool, onboard: bool) -> None:
         super().__init__("benchmark_probe")
         targets = [network.target for network in swarm.networks.values()]
-        kinds = {topics.imu(targets[0]): (Imu, topics.IMU_QOS)}
+        kinds = {targets[0].imu_topic_in_use: (Imu, topics.IMU_QOS)}
         scopes = [*swarm.scopes, *(swarm.networks if onboard else ())]
         kinds |= {topics.pose(scope): (PoseWithCovarianceStamped, topics.OUTPUT_QOS) for scope in scopes}
         if priors:

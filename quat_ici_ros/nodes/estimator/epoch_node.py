@@ -69,7 +69,7 @@ class EpochNode(Node):
         self._is_woken = bool(wants_each) and not self.shared_poller
         polls_alone = not (self._is_woken or self.shared_poller)
         self._has_callbacks = not polls_alone or bool(camera.robot or camera.camera_info_topic)
-        self._polled_imu = (target.name, topics.imu(target)) if polls_alone and target.motion == "imu" else None
+        self._polled_imu = (target.name, target.imu_topic_in_use) if polls_alone and target.motion == "imu" else None
 
     def _with_rule(self, swarm: Swarm) -> Swarm:
         about = "ici, ici_batch or ci. Empty for the network file's rule."
@@ -94,7 +94,7 @@ class EpochNode(Node):
         self._imus = subscribe_imus(self, None if self._is_woken else self._poller, swarm, self._inbox)
         self._sensor_topics = self._poller.topics
         self._inputs |= subscribe_neighbours(self._poller, swarm, name, self._inbox)
-        imus = {topics.imu(network.target) for network in swarm.networks.values()}
+        imus = {network.target.imu_topic_in_use for network in swarm.networks.values()}
         self._all_but_imu = [topic for topic in self._poller.topics if topic not in imus]
         if self._simulated:
             self._inbox.link_is_up = self._link_is_up

@@ -24,7 +24,7 @@ def subscribe_imus(node: Node, poller: Poller | None, swarm: Swarm, inbox: Inbox
     options = {} if swarm.is_named else {"qos_overriding_options": QoSOverridingOptions.with_default_policies()}
     for name, network in swarm.networks.items():
         if network.target.motion == "imu":
-            topic, qos = topics.imu(network.target), copy.copy(topics.IMU_QOS)
+            topic, qos = network.target.imu_topic_in_use, copy.copy(topics.IMU_QOS)
             if poller:
                 imus[name] = poller.subscribe(Imu, topic, qos, partial(inbox.take_imu, name), **options)
             else:
@@ -39,7 +39,7 @@ def subscribe_neighbours(poller: Poller, swarm: Swarm, camera: str, inbox: Inbox
         on_prior = partial(inbox.take_prior, other)
         priors[f"prior/{other}"] = poller.subscribe(msg.Prior, topics.prior(other), qos, on_prior)
         poller.subscribe(msg.Adaptation, topics.adaptation(other), qos, partial(inbox.take_adaptation, other))
-        if any(network.target.count for network in swarm.networks.values()):
+        if swarm.has_look_alikes:
             topic = topics.look_alikes(other)
             priors[topic] = poller.subscribe(msg.LookAlike, topic, qos, partial(inbox.take_look_alike, other))
     return priors

@@ -104,7 +104,7 @@ class OnboardNode(EpochNode):
         if self._autopilot and target.motion == "imu" and target.imu_topic is None and not self._simulated:
             self._autopilot.relay_imu(target, ImuSink(self._relay, partial(self._inbox.reject, target=target.name)))
         if self._autopilot and self._autopilot.imu:
-            self._imu = self.create_publisher(Imu, topics.imu(target), topics.IMU_QOS)
+            self._imu = self.create_publisher(Imu, target.imu_topic_in_use, topics.IMU_QOS)
 
     def _relay(self, stamp_ns: int, angular_rate: Sequence[float], specific_force: Sequence[float]) -> None:
         """To the cameras, which so need no autopilot's messages, and back to this node."""

@@ -8,8 +8,8 @@ import numpy as np
 from ...core import rotations
 from ...core.arrays import Floats
 from ...core.state import ATTITUDE_ERROR, ORIENTATION, POSITION, POSITION_ERROR
-from ...core.values import Rejection
-from ..transport.twist import ANGULAR, LINEAR, UNKNOWN_VARIANCE
+from ...core.values import UNKNOWN_VARIANCE, Rejection
+from ..transport.twist import ANGULAR, LINEAR
 from ..transport.wire import WireError
 from .autopilot import Fix
 

@@ -17,11 +17,11 @@ from ...core.lens import Lens
 from ...core.network import PoseSource
 from ...core.swarm import Swarm
 from ...core.tables import DetectionTable, ImuTable, PoseTable
+from ...core.values import UNKNOWN_VARIANCE
 from ...files.messages import POSE_MESSAGES, detections_topic
 from ..transport import topics, wire
 from ..transport.cdr import STAMP_RANGE_NS, layout, pad, split_stamp, start_message
 from ..transport.inputs import message_class
-from ..transport.twist import UNKNOWN_VARIANCE
 from .flight import Chunk
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class Sensors:
             for name, target in targets.items()
         }
         self._imus = {
-            name: node.create_publisher(Imu, topics.imu(target), qos)
+            name: node.create_publisher(Imu, target.imu_topic_in_use, qos)
             for name, target in targets.items()
             if target.motion == "imu"
         }

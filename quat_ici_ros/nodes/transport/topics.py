@@ -30,10 +30,6 @@ def is_valid(topic: str) -> bool:
         return False
 
 
-def imu(target: Target) -> str:
-    return target.imu_topic or f"{target.name}/imu"
-
-
 def ground_truth(target: Target) -> str:
     return f"{target.name}/ground_truth"
 

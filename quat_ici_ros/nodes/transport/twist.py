@@ -20,11 +20,10 @@ from ...core.state import (
     VELOCITY_ERROR,
 )
 from ...core.tables import PoseTable
-from ...core.values import Estimate
+from ...core.values import UNKNOWN_VARIANCE, Estimate
 from ...native import compiled
 from .wire import Odometry
 
-UNKNOWN_VARIANCE = 1e6  # ROS's custom for a value that is not measured
 LINEAR, ANGULAR = slice(0, 3), slice(3, 6)  # of a twist
 _UNORIENTED, _WITH_TURN_RATE, _WITH_BIASES = 6, 12, 15  # sizes of an error
 _UNORIENTED_VELOCITY_ERROR = slice(3, 6)

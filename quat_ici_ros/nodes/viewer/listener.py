@@ -57,7 +57,7 @@ class Listener:
         depth = max(PRIOR_EPOCHS * (len(swarm.tracked) + 1), LEAST_PRIORS)
         for name, camera in heard.cameras.items():
             self._listen(msg.Prior, topics.prior(name), depth, partial(heard.take_prior, name))
-            if any(each.target.count for each in swarm.networks.values()):
+            if swarm.has_look_alikes:
                 self._listen(msg.LookAlike, topics.look_alikes(name), depth, partial(heard.take_prior, name))
             subscribe_camera_geometry(node, camera.camera, camera)
 

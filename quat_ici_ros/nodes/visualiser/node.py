@@ -68,7 +68,7 @@ class Visualiser(Node):
         for name, drawn in cameras.items():
             if rays:
                 self._listen(Prior, topics.prior(name), partial(self._on_prior, drawn), qos)
-            if rays and any(each.target.count for each in swarm.networks.values()):
+            if rays and swarm.has_look_alikes:
                 self._listen(LookAlike, topics.look_alikes(name), partial(self._on_look_alike, drawn), qos)
             subscribe_camera_geometry(self, drawn.camera, _Geometry(self, drawn))
 

@@ -3,8 +3,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from quat_ici_ros.core.state import plus
-from quat_ici_ros.core.values import Estimate
-from quat_ici_ros.nodes.transport.twist import UNKNOWN_VARIANCE, odometry_of, world_velocity
+from quat_ici_ros.core.values import UNKNOWN_VARIANCE, Estimate
+from quat_ici_ros.nodes.transport.twist import odometry_of, world_velocity
 from quat_ici_ros.simulation.layouts import DRONE
 
 GYROSCOPE = (0.3, -0.2, 0.9), 0.005

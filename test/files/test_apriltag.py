@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from quat_ici_ros.files.bags import read_bag
 from quat_ici_ros.files.messages import DetectionReader
 from quat_ici_ros.files.network.reader import read_network
 from quat_ici_ros.simulation.runner import run_network
 from support import bags, tag_scene, tags
+from support.bags import read_bag
 
 FRAMES, SETTLED = 24, 8
 

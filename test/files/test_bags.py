@@ -11,10 +11,11 @@ import pytest
 
 from quat_ici_ros.core.errors import InputError
 from quat_ici_ros.core.network import DetectionSource, PoseSource
-from quat_ici_ros.files.bags import is_bag, read_bag, read_bag_truth
+from quat_ici_ros.files.bags import is_bag, read_bag_truth
 from quat_ici_ros.simulation.layouts import PLAIN_LENS, ring
 from quat_ici_ros.simulation.scene import simulate
 from support import bags
+from support.bags import read_bag
 
 START_NS = 1_700_000_000_000_000_001
 NETWORK = ring(2)

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import yaml
 
+from quat_ici_ros import Swarm
 from quat_ici_ros.core.errors import InputError
 from quat_ici_ros.core.tables import PoseTable
-from quat_ici_ros.files.bags import write_estimates_bag
+from quat_ici_ros.files.bags import write_swarm_bag
 from quat_ici_ros.simulation.layouts import ring
 
 highlevel = pytest.importorskip("rosbags.highlevel", reason="needs rosbags")
@@ -20,6 +21,10 @@ TABLE = PoseTable(
     np.arange(72.0).reshape(2, 6, 6),
     np.array([[0.0, 2.0, 0.5]] * 2),
 )
+
+
+def write_estimates_bag(path, network, estimates):
+    write_swarm_bag(path, Swarm.of(network), {network.target.name: estimates})
 
 
 def contents(path):

@@ -11,10 +11,10 @@ import pytest
 
 from quat_ici_ros import InputError, read_recording, simulate
 from quat_ici_ros.core.network import DetectionSource
-from quat_ici_ros.files.bags import read_bag
 from quat_ici_ros.files.network.writer import write_network
 from quat_ici_ros.simulation.layouts import DRONE, PLAIN_LENS, ring
 from support import bags
+from support.bags import read_bag
 
 NETWORK = ring(2)
 FLIGHT = simulate(NETWORK, 3, seed=1, start_ns=17 * 10**17, false_rate=0.0)[0]

@@ -12,7 +12,8 @@ pytest.importorskip("rosbags", reason="needs rosbags")
 from rosbags.interfaces import Nodetype
 from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer
 
-from quat_ici_ros.files.bags import layouts
+from quat_ici_ros import Swarm
+from quat_ici_ros.files.bags import layouts, read_swarm_bag
 from quat_ici_ros.files.messages import CAMERA_INFO_MESSAGE, DETECTION_MESSAGES, POSE_MESSAGES
 
 
@@ -153,3 +154,7 @@ def _as_humble_writes_it(path):
     for topic in information["topics_with_message_count"]:
         del topic["topic_metadata"]["type_description_hash"]
     (path / "metadata.yaml").write_text(yaml.safe_dump(document))
+
+
+def read_bag(path, network):
+    return read_swarm_bag(path, Swarm.of(network)).pooled

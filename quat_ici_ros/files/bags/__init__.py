@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from ...core.errors import InputError, require
 from ...core.network import Network
 from ...core.swarm import Swarm, SwarmRecording
-from ...core.tables import PoseTable, Recording
+from ...core.tables import PoseTable
 from .parts import METADATA, name_parts, parts_of, storage_files
 
 if TYPE_CHECKING:
@@ -24,12 +24,8 @@ def is_bag(path: Path | str) -> bool:
     return not (path / "detections.csv").exists() and ((path / METADATA).exists() or bool(storage_files(path)))
 
 
-def read_bag(path: Path | str, network: Network) -> Recording:
-    """The topics that `network` names. Lenses that come from CameraInfo are filled into the recording's network."""
-    return read_swarm_bag(path, Swarm.of(network)).pooled
-
-
 def read_swarm_bag(path: Path | str, swarm: Swarm, beside_images: bool = False) -> SwarmRecording:
+    """The topics that the file names. Lenses that come from CameraInfo are filled into the recording's cameras."""
     from .reader import recording_in
 
     with _open(Path(path)) as bag:
@@ -53,13 +49,8 @@ def read_bag_truth(path: Path | str, network: Network) -> PoseTable | None:
         return truth_in(bag, network)
 
 
-def write_estimates_bag(path: Path | str, network: Network, estimates: Mapping[str, PoseTable]) -> None:
-    """A new bag folder with `/<name>/pose` and `/<name>/odometry` for each name. It appears whole or not at all."""
-    write_swarm_bag(path, Swarm.of(network), {network.target.name: estimates})
-
-
 def write_swarm_bag(path: Path | str, swarm: Swarm, estimates: Mapping[str, Mapping[str, PoseTable]]) -> None:
-    """As `write_estimates_bag`, from estimates by target and then by name."""
+    """A new bag with a pose and an odometry topic for each target and name. It appears whole or not at all."""
     require("rosbags", f"{path}: bags need")
     from .writer import write_bag
 

@@ -5,9 +5,12 @@ RECORDINGS holds the folders that docs/accuracy.md lists.
 """
 
 import argparse
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 from scipy.spatial.transform import Rotation

@@ -5,10 +5,13 @@ Usage: python tools/measure_self_calibration.py [--seed N] [--parts PART ...]
 
 import argparse
 import math
+import os
 import time
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 

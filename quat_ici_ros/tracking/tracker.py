@@ -93,7 +93,8 @@ class Tracker:
         if track.is_published and max(says, default=0.0) <= DISPUTE_MARGIN:
             excluded &= track.excluded
         if excluded != track.excluded:
-            if excluded - track.excluded:
+            # Nothing was learnt from cameras that are outvoted, and the others' votes must still guard the track.
+            if not all(cameras[each].outvoted for each in excluded - track.excluded):
                 _unlearn(track)
                 if before.withheld:  # those that are left out may have led it astray: the others must clear it
                     track.trust = replace(track.trust, doubt=witness.MOST)

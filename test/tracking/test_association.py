@@ -16,6 +16,7 @@ from quat_ici_ros.filtering.propagation import Inputs
 from quat_ici_ros.filtering.update import CameraError
 from quat_ici_ros.sensors.rays import make_rays
 from quat_ici_ros.tracking.association import Associator
+from quat_ici_ros.tracking.camera_record import CameraTrust
 from quat_ici_ros.tracking.track import Track
 from quat_ici_ros.tracking.tracker import Tracker, Verdict
 from quat_ici_ros.tracking.trust import Trust
@@ -73,6 +74,16 @@ def test_a_withheld_track_is_not_let_out_by_leaving_its_cameras_out():
     state = tracker.heed(state, Verdict(11 * PERIOD_NS, frozenset({0}), None, False))
     state = tracker.step(state, Inputs(11 * PERIOD_NS, 12 * PERIOD_NS, [], []), [], list)
     assert (state.state, state.excluded, state.withheld) == (TrackState.TRACKING, {0}, True)
+
+
+@pytest.mark.parametrize(("outvoted", "votes"), [(True, [1, 1, 0]), (False, [0, 0, 0])])
+def test_leaving_a_camera_out_costs_the_others_their_votes_only_if_it_had_a_part_in_the_track(outvoted, votes):
+    sound = CameraTrust(heard_ns=0, vote=1.0)
+    trust = Trust([sound, sound, CameraTrust(heard_ns=0, outvoted=outvoted)], True)
+    state = Track(trust, TrackState.TRACKING, withheld=True)
+    state = Tracker(TARGET, Fusion(), motion_of(TARGET), ici).heed(state, Verdict(0, frozenset({2}), None, False))
+    assert state.excluded == {2}
+    assert [camera.vote for camera in state.trust.cameras] == votes
 
 
 def test_two_targets_in_the_same_images_are_each_tracked_as_if_alone():

@@ -103,8 +103,9 @@ class Diagnostician:
         (future, data), self._pending, self._heeded_ns = self._pending, None, self._begun_ns
         if error := future.exception():  # tracking goes on, and the next try comes after the usual pause
             self.failures, self.last_error = self.failures + 1, f"{type(error).__name__}: {error}"
-        is_void = error or self._accuses_majority(future.result(), track)
-        return self._heed(Diagnosis() if is_void else future.result(), data, now_ns)
+        diagnosis = Diagnosis() if error else future.result()
+        is_void = self._accuses_majority(diagnosis, track) or self._excuses_outvoted(diagnosis, data, track)
+        return self._heed(Diagnosis() if is_void else diagnosis, data, now_ns)
 
     def _accuses_majority(self, diagnosis: Diagnosis, track: Track) -> bool:
         """A window holds only the neighbours. Those that agree there may be the few that the network has outvoted."""
@@ -115,6 +116,14 @@ class Diagnostician:
         if len(accused) > 2 and not any(finding.settings for finding in diagnosis.findings) and track.is_published:
             rest = accused if sum(camera.vote > 0.5 for camera in accused) > len(accused) / 2 else rest
         return any(camera.vote > 0.5 for camera in accused) and any(camera.outvoted for camera in rest)
+
+    def _excuses_outvoted(self, diagnosis: Diagnosis, window: Window, track: Track) -> bool:
+        """Among few witnesses, all lenses can take the blame for a camera that earlier windows have convicted."""
+        if not (track.is_published and any(each.part == "lens" and not each.name for each in diagnosis.findings)):
+            return False
+        excused = {each.name for each in self.verdicts.findings} - {each.name for each in diagnosis.findings}
+        records = zip(self._sources, track.trust.cameras, strict=True)
+        return any(camera.outvoted for name, camera in records if name in excused and name in window.views)
 
     def _symptoms(self, track: Track, now_ns: int) -> Iterator[Symptom]:
         compensation, verdicts = self.compensation, self.verdicts

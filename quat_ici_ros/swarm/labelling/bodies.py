@@ -6,6 +6,8 @@ from itertools import combinations, islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from ...core import rotations
 from ...core.arrays import Floats, Ints
@@ -21,6 +23,7 @@ PATTERN_NS = 300_000_000  # over which a body turns at about one rate
 SHAPE_ERROR = 0.015  # of a keypoint's distance from the centre: a ruler's error, and a rough camera's
 LEAST_FREEDOM = 12  # what three images of four keypoints leave, after a turn and its rate
 WORST_MISFIT = 3.0  # the mean squared residual in sigmas, of a body that fits
+WORTH_REMATCHING = 2 * WORST_MISFIT  # beyond it most rays are outliers, and the placement is simply wrong
 OUTLIER_COST = 16.0  # four sigmas
 STEPS = 4  # of Gauss-Newton
 
@@ -92,8 +95,7 @@ def pattern_odds(places: Mapping[Light, Floats], R_world_body: Floats, now_ns: i
     """The log odds that the lights are the keypoints at these places, against chance. None if the rays refute that.
 
     Within an image, the rays less their mean must match the turned keypoints less theirs. That leaves out the body's
-    position and the camera's error, so it tells apart shapes that differ by a pixel or two. A turn and its rate are
-    fitted, by Gauss-Newton.
+    position and the camera's error, so it tells apart shapes that differ by a pixel or two.
     """
     images: dict[tuple[str, int], dict[int, tuple[Light, Sighting]]] = {}
     for light in places:
@@ -103,9 +105,22 @@ def pattern_odds(places: Mapping[Light, Floats], R_world_body: Floats, now_ns: i
     patterns = [_pattern(list(image.values()), places, now_ns) for image in images.values() if len(image) > 1]
     if (freedom := sum(2 * len(each.levers) - 2 for each in patterns) - 6) < LEAST_FREEDOM:
         return None
+    R, rate, cost = _fitted(patterns, R_world_body, np.zeros(3))
+    if freedom < cost < WORTH_REMATCHING * freedom:
+        body = np.array(list(places.values()))
+        patterns = [_rematched(each, body, R, rate) for each in patterns]
+        cost = min(cost, _fitted(patterns, R, rate)[2])
+    if cost > WORST_MISFIT * freedom:
+        return None
+    levers, *_, sigmas = map(np.concatenate, zip(*patterns, strict=True))
+    return freedom * math.log(max(np.abs(levers).max() / np.median(sigmas), 1.0)) - cost / 2
+
+
+def _fitted(patterns: Sequence[_Pattern], R: Floats, rate: Floats) -> tuple[Floats, Floats, float]:
+    """The turn and its rate, by Gauss-Newton, and the cost that is left."""
     levers, seen, axes, ages, sigmas = map(np.concatenate, zip(*patterns, strict=True))
     across = (np.eye(3) - axes[:, :, None] * axes[:, None]) / sigmas[..., None]
-    R, rate, prior = R_world_body, np.zeros(3), np.diag([1.0] * 3 + [(3 * USUAL_RATE) ** -2] * 3)
+    prior = np.diag([1.0] * 3 + [(3 * USUAL_RATE) ** -2] * 3)
     for _ in range(STEPS):
         turned = rotations.rotate(rotations.exp(rate * ages), levers @ R.T)
         errors, by_turn = (across @ (seen - turned)[..., None]).ravel(), -across @ rotations.skew(turned)
@@ -113,11 +128,25 @@ def pattern_odds(places: Mapping[Light, Floats], R_world_body: Floats, now_ns: i
         step = np.linalg.solve(J.T @ J + prior, J.T @ errors - prior @ np.r_[0, 0, 0, rate])
         turn, faster = step.reshape(2, 3)
         R, rate = rotations.to_matrix(rotations.exp(turn)) @ R, rate + faster
-    # A light takes its neighbour's ray now and then, so no ray counts for more than an outlier does.
-    cost = float(np.minimum(np.sum((errors - J @ step).reshape(-1, 3) ** 2, axis=1), OUTLIER_COST).sum())
-    if cost > WORST_MISFIT * freedom:
-        return None
-    return freedom * math.log(max(np.abs(levers).max() / np.median(sigmas), 1.0)) - cost / 2
+    # A light takes a false ray now and then, so no ray counts for more than an outlier does.
+    return R, rate, float(np.minimum(np.sum((errors - J @ step).reshape(-1, 3) ** 2, axis=1), OUTLIER_COST).sum())
+
+
+def _rematched(image: _Pattern, body: Floats, R: Floats, rate: Floats) -> _Pattern:
+    """With each ray given to the keypoint that suits it, if they fit badly as they are.
+
+    In a camera that is further off than two lights are apart, one holds the other's ray, image after image. That
+    refutes the right pose, and can leave the body turned over as the only fit.
+    """
+    axis = image.axes[0]
+    across = (np.eye(3) - np.outer(axis, axis)) / np.median(image.sigmas)
+    seen, project = image.seen @ across, (rotations.to_matrix(rotations.exp(rate * image.ages[0])) @ R).T @ across
+    options, places = [image.levers], body @ project
+    if np.sum((seen - image.levers @ project) ** 2) > WORST_MISFIT * (2 * len(seen) - 2):
+        for anchor in places:  # the first ray's keypoint
+            chosen = body[linear_sum_assignment(cdist(seen - seen[0] + anchor, places, "sqeuclidean"))[1]]
+            options.append(chosen - chosen.mean(axis=0))
+    return image._replace(levers=min(options, key=lambda levers: np.sum((seen - levers @ project) ** 2)))
 
 
 def _pattern(image: Sequence[tuple[Light, Sighting]], places: Mapping[Light, Floats], now_ns: int) -> _Pattern:

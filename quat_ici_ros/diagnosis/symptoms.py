@@ -112,7 +112,8 @@ def rejections(network: Network, camera: str | None, status: Status, before: Sta
         name = {"imu": network.target.name, "link": None}.get(part, camera)
         if mistimed:
             part, name = "clock", None
-        message = f"{count:,} inputs were rejected as {reason}" + (f", such as {detail}." if detail else ".")
+        whose = f" of {name}" if part == "computer" and name else ""
+        message = f"{count:,} inputs{whose} were rejected as {reason}" + (f", such as {detail}." if detail else ".")
         yield Finding(part, name, f"rejected_{reason}", message, cure)
 
 

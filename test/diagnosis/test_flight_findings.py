@@ -85,6 +85,13 @@ def test_input_that_is_often_refused_is_laid_to_its_part(reason, detail, part, n
     assert finding.message == f"60 inputs were rejected as {reason}, such as {detail}."
 
 
+def test_shed_priors_name_the_camera_whose_computer_was_behind():
+    detail = "a prior of cam1 came late, while this computer was behind"
+    (finding,) = findings(seeing(rejections={"busy": 6000}, last_rejections={"busy": detail}))
+    assert (finding.part, finding.name, finding.code) == ("computer", "cam0", "rejected_busy")
+    assert finding.message == f"6,000 inputs of cam0 were rejected as busy, such as {detail}."
+
+
 def test_a_busy_computer_counts_if_it_cost_input_and_then_no_clock_is_blamed():
     busy = Finding("computer", "cam0", "computer_busy", "Busy.", "Unload it.")
     for refused, expected in ((1, []), (60, [busy])):

@@ -3,12 +3,15 @@
 import subprocess
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from quat_ici_ros.core import rotations
 from quat_ici_ros.diagnosis.diagnose import diagnose
+from quat_ici_ros.diagnosis.fits.camera_causes import Cause, Explanation
+from quat_ici_ros.diagnosis.fits.camera_findings import faulty_cameras
 from quat_ici_ros.diagnosis.recording import diagnose_recording, window_of
 from quat_ici_ros.diagnosis.window import Diagnosis, Window
 from support.mistakes import frozen, joined, swapped, with_detections
@@ -140,6 +143,21 @@ def test_a_mistake_of_the_cameras_and_one_of_the_imu_are_both_named():
     result = diagnosed(swapped(truly({"target.imu.accelerometer_scale": 9.81})))
     assert keys(result) == [("cameras_swapped", None), ("accelerometer_scale", "drone")]
     assert (result.faulty_cameras, result.cameras_sound, result.imu_sound) == ({"cam0", "cam1"}, False, False)
+
+
+@pytest.mark.parametrize(
+    ("causes", "faulty"),
+    [
+        ([("turned", (1,)), ("clock", (1,))], {"cam1"}),
+        ([("turned", (1,)), ("swapped", (1, 2))], {"cam1"}),
+        ([("turned", (1,)), ("turned", (2,))], set()),
+        ([("swapped", (0, 1)), ("swapped", (1, 2))], {"cam0", "cam1", "cam2"}),
+    ],
+)
+def test_rival_causes_leave_no_camera_out_whose_accomplice_would_stay_in(causes, faulty):
+    network = flight().network
+    explanation = Explanation(tuple(Cause(*each) for each in causes), (None, None))
+    assert faulty_cameras(SimpleNamespace(cameras=list(network.cameras.values())), network, explanation) == faulty
 
 
 def test_keypoints_in_another_order_are_named():

@@ -36,9 +36,15 @@ def camera_findings(agreement: Agreement, network: Network, explanation: Explana
 
 
 def faulty_cameras(agreement: Agreement, network: Network, explanation: Explanation) -> set[str]:
-    """Those whose rays are wrong whichever of the causes is the true one."""
-    blamed = [_blamed(agreement, network, *pair) for pair in zip(*explanation, strict=True)]
-    return set.intersection(*({camera.name for camera in cameras} for cameras in blamed))
+    """Those whose rays are wrong whichever of the causes is the true one.
+
+    If each cause blames another camera besides, the rest would still hold a wrong one and lack a witness against it.
+    Then none of the blamed can be used.
+    """
+    pairs = zip(*explanation, strict=True)
+    blamed = [{camera.name for camera in _blamed(agreement, network, *pair)} for pair in pairs]
+    common = set.intersection(*blamed)
+    return set.union(*blamed) if common and common not in blamed else common
 
 
 def _blamed(agreement: Agreement, network: Network, cause: Cause, fit: Fit) -> list[Camera]:

@@ -50,6 +50,13 @@ def test_a_mistake_is_survived_named_and_cured(code):
     assert run.statuses["central"].findings == ()
 
 
+def test_a_fault_of_the_imu_that_is_named_at_once_does_not_put_off_measuring_the_delay():
+    recording, truth = flight(seconds=10, cameras=4)
+    run = central(mistakes.cameras_late(MISTAKES["gyroscope_scale"](recording), 0.12))
+    assert [finding.code for finding in run.statuses["central"].findings[:2]] == ["gyroscope_scale", "cameras_delayed"]
+    assert judged(run, truth, 5, 10)[1].nees_position < 3
+
+
 def test_a_delay_of_all_cameras_is_taken_out():
     recording, truth = flight(seconds=10, cameras=4)
     run = central(mistakes.cameras_late(recording, 0.12))

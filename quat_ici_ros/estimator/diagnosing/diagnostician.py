@@ -33,8 +33,8 @@ IMU_NOISY_WITH_DRIFT = IMU_NOISY._replace(name="noisy, with drift", wait_ns=WIND
 STANDING = Symptom("a finding stands", is_urgent=False, wait_ns=2 * WINDOW_NS)
 EXCLUDED = STANDING._replace(name="a camera is left out", wait_ns=WINDOW_NS, longest_pause_ns=WINDOW_NS)
 # A delay of all cameras hardly shows in the residuals, so it is measured without a symptom, once the target moves.
-DELAY_UNKNOWN = Symptom("delay unknown", is_urgent=False, wait_ns=SECOND_NS)
-DELAY_ROUGH = DELAY_UNKNOWN._replace(name="delay roughly known", measures=True, longest_pause_ns=WINDOW_NS)
+DELAY_UNKNOWN = Symptom("delay unknown", is_urgent=False, measures=True, wait_ns=SECOND_NS)
+DELAY_ROUGH = DELAY_UNKNOWN._replace(name="delay roughly known", longest_pause_ns=WINDOW_NS)
 
 
 class Diagnostician:

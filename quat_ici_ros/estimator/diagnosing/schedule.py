@@ -55,7 +55,7 @@ class Schedule:
                 is_open = symptom.is_urgent and not is_sound and not is_settled
                 if is_settled and not symptom.measures:
                     timer.pause_ns = LONGEST_PAUSE_NS
-                elif is_clear and not symptom.measures:
+                elif is_clear:
                     timer.pause_ns = max(timer.pause_ns, NEW_DATA_NS)
                 timer.due_ns = now_ns + min(timer.pause_ns, OPEN_PAUSE_NS if is_open else symptom.longest_pause_ns)
                 timer.pause_ns = min(2 * timer.pause_ns, LONGEST_PAUSE_NS)

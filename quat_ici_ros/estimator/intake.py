@@ -20,6 +20,7 @@ from ..sensors.camera_model import MAX_WAITING_IMAGES, CameraModel, Image, Robot
 from ..sensors.correction import ViewCorrector
 from ..sensors.imu import Sample
 from ..sensors.imu_mount import ImuMount
+from .frozen_pictures import FrozenPictures
 from .history import History
 from .observations import CheckedObservation
 from .prior_checks import fault_of
@@ -49,6 +50,7 @@ class Intake:
         self.priors_heard = dict.fromkeys(heard, 0)
         self.last_heard_ns: dict[str, int] = {}
         self.imu_samples = self.images = self.late = 0
+        self._pictures = FrozenPictures()
         self._camera, self._geometry, self._fingerprint = camera, geometry, network.fingerprint
         self._keypoint_ids = frozenset(network.target.keypoints)
         self._period_ns = network.fusion.period_ns
@@ -56,7 +58,7 @@ class Intake:
         self._max_views = math.ceil(MAX_IMAGE_RATE_HZ / network.fusion.rate_hz) + 1
 
     def restart(self, history: History[Any]) -> None:
-        self.history = history
+        self.history, self._pictures = history, FrozenPictures()
         self.unsent_views.clear()
         self.unsent_observations.clear()
         self.last_heard_ns.clear()
@@ -163,8 +165,11 @@ class Intake:
                 self.add_view(name, view, send=True)
             return
         for view in views:
-            key = view.stamp_ns, source
-            epoch.raw_views[key], epoch.views[key] = (view, view), (source, view)
+            if self._pictures.is_frozen(source, view):
+                self._reject_frozen(name)
+            else:
+                key = view.stamp_ns, source
+                epoch.raw_views[key], epoch.views[key] = (view, view), (source, view)
         self.unsent_views += views
         self.images += len(views)
 
@@ -279,8 +284,9 @@ class Intake:
 
     def add_view(self, name: str, view: View, send: bool = False) -> Rejection | None:
         """One that is sound. With `send`, it goes to the neighbours with the next prior."""
-        rejection = self._file_view(name, view)
-        if send and not rejection:
+        is_frozen = self._pictures.is_frozen(self.sources[name], view)
+        rejection = self._reject_frozen(name) if is_frozen else self._file_view(name, view)
+        if send and (is_frozen or not rejection):  # if the neighbours' pictures stand still too, the target has stopped
             self.unsent_views.append(view)
         return rejection
 
@@ -329,6 +335,9 @@ class Intake:
         if seconds < 0:
             return self.reject(Rejection.TOO_OLD, f"{source}: a stamp {-seconds:.4g} s in the past")
         return self.reject(Rejection.FUTURE, f"{source}: a stamp {seconds:.4g} s in the future")
+
+    def _reject_frozen(self, camera: str) -> Rejection:
+        return self.reject(Rejection.DUPLICATE, f"{camera}: a picture came again with a new stamp")
 
     def _reject_pose(self, camera: str, verdict: int) -> Rejection:
         return self.reject(*checks.explained(verdict, f"{camera}: its robot's pose"))

@@ -5,14 +5,17 @@ from dataclasses import replace
 
 from ..core.network import Fusion
 from ..core.records import new_tuple
-from ..core.state import POSITION, POSITION_ERROR, align, total_variance
-from ..core.values import KEYPOINT_PLACE, Prior
+from ..core.state import POSITION, POSITION_ERROR, VELOCITY, VELOCITY_ERROR, align, total_variance
+from ..core.values import KEYPOINT_PLACE, Belief, Prior
 from ..filtering.geometry import TargetGeometry
 from ..filtering.propagation import Inputs
 from ..filtering.step import Priors
+from .background import sources_with_background
 from .hypotheses import headings, tilts
 from .track import DISPUTE_MARGIN, SEVERAL, TRACKING, Track, support_at
 from .trust import UNASSESSED
+
+MOVING_SIGMAS = 2.0  # of the speed's RMS error
 
 
 class PriorFusion:
@@ -98,9 +101,11 @@ class PriorFusion:
             rival = max(rivals, key=lambda prior: support_at(prior, now_ns))
             track.disputes += len(rivals)
             support = max([support_at(track, now_ns), *(support_at(prior, now_ns) for prior in allies)])
-            if support_at(rival, now_ns) > support + DISPUTE_MARGIN:
+            if support_at(rival, now_ns) > support + DISPUTE_MARGIN and not _may_be_copy(rival, track):
                 self._adopt(track, rival, inputs, refuted=True)
                 return None
+            if track.resting is None and support_at(rival, now_ns) >= SEVERAL and not _is_moving(own):
+                track.resting = {}  # its only motion may have been a jump to a copy, so look for the target again
             errors, covariances, priors = errors[agrees], covariances[agrees], allies
         if not priors:
             return None
@@ -116,3 +121,16 @@ class PriorFusion:
             if (told := support_at(prior, now_ns)) > support:
                 support, track.support, track.support_ns = told, prior.support, prior.support_ns
                 track.relayed_calibration_variance = prior.calibration_variance
+
+
+def _may_be_copy(rival: Prior, track: Track) -> bool:
+    """More cameras may see a copy than the target. A track that moves, and knows of one, yields to nothing still."""
+    assert rival.belief is not None
+    assert track.belief is not None
+    knows_copy = len(sources_with_background(track.spots)) > 1 and track.assessment.support >= SEVERAL
+    return knows_copy and _is_moving(track.belief) and not _is_moving(rival.belief)
+
+
+def _is_moving(belief: Belief) -> bool:
+    velocity = belief.mean[VELOCITY]
+    return bool(velocity @ velocity > MOVING_SIGMAS**2 * total_variance(belief.covariance, VELOCITY_ERROR))

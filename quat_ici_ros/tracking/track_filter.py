@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
 
+import numpy as np
+
 from ..core.checks import check_belief
 from ..core.network import Fusion
 from ..core.state import POSITION, POSITION_ERROR, total_variance
@@ -60,7 +62,10 @@ class TrackFilter:
     def associate(self, track: Track, window: Sequence[Inputs]) -> list[Association]:
         """The recent rays that a track at rest explains."""
         assert track.belief is not None
-        records = [self.filter(track, track.belief, inputs.start_ns, inputs)[1] for inputs in window]
+        try:
+            records = [self.filter(track, track.belief, inputs.start_ns, inputs)[1] for inputs in window]
+        except np.linalg.LinAlgError:
+            return []
         return [association for record in records for association in record.associations]
 
     def change_dynamics(self, track: Track, dynamics: Dynamics) -> None:

@@ -77,6 +77,16 @@ def test_a_track_on_a_copy_moves_over_to_the_target():
     assert score.rmse_m < 0.02
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("miss_rate", [0.05, 0.3])
+def test_a_copy_that_appears_beside_a_resting_target_does_not_take_its_track(miss_rate, seed):
+    recording, truth = flight("no imu", seconds=3, cameras=4, seed=seed, hover_s=9.0, miss_rate=miss_rate)
+    run = run_network(mistakes.with_copy(recording, truth.positions[0] + (0.25, 0.15, 0), 1.0), Links(0.7, seed))
+    coverage, score = judged(run, truth, 1, 3)
+    assert coverage > 0.8
+    assert score.p99_m < 0.15
+
+
 def test_a_copy_that_rests_while_the_imu_moves_is_not_published():
     recording, truth = flight(seconds=4, cameras=4)
     run = central(mistakes.only_copy(recording, SHELF, 0, 99))

@@ -10,7 +10,7 @@ from ...filtering.geometry import TargetGeometry
 from ...filtering.propagation import Inputs
 from ..track import DISPUTE_MARGIN, LONG_AGO_NS, SEVERAL, TRACKING, Track, most_opposition, support_at
 from ..track_filter import TrackFilter
-from .look_alikes import copies_of, sole_mover, take_for_background
+from .look_alikes import copies_of, sole_mover, still_seen_by, take_for_background
 from .seeds import Seed, seeds_of
 from .trials import MIN_RAYS, MIN_VIEWS, Trial, Trials, startable
 
@@ -64,7 +64,7 @@ class Initiator:
         for trials in self._attempts(blank, past, window, views):
             plausible = True
             if better := [trial for trial in startable(trials) if trial.support_among(voters) > to_beat]:
-                if (winner := self._choose(track, better, now_ns)) is None:
+                if (winner := self._choose(track, better, window)) is None:
                     break
                 winner.trust = winner.trust.with_totals_of(track.trust)  # which has met these rays already
                 winner.search_pause_ns = 0
@@ -100,11 +100,16 @@ class Initiator:
             for dynamics in [rung for rung in ladder if not (geometry.inertial and rung.imu_used)][:2]:
                 yield [_if_cured(self._trials.from_seed(track, seed, dynamics, window)) for seed in guesses[0]]
 
-    def _choose(self, incumbent: Track, trials: list[Trial], now_ns: int) -> Track | None:
+    def _choose(self, incumbent: Track, trials: list[Trial], window: list[Inputs]) -> Track | None:
         """The likeliest, unless that is a second of the target, beside the one that is followed."""
-        best = max(trials, key=Trial.rank)
-        is_followed = incumbent.state is TRACKING
-        if is_followed and copies_of(self._geometry, incumbent, _vouchers(incumbent, now_ns), [best]):
+        best, now_ns = max(trials, key=Trial.rank), window[-1].end_ns
+        is_followed, seen_by = incumbent.state is TRACKING, _vouchers(incumbent, now_ns)
+        if is_followed and incumbent.resting is not None:
+            # A copy's keypoints cost it votes wherever its own were missed, so ask the images if it is still there.
+            followed = self._track_filter.associate(incumbent, window)
+            if not sole_mover(self._geometry, [best], followed):
+                seen_by |= still_seen_by(followed)
+        if is_followed and copies_of(self._geometry, incumbent, seen_by, [best]):
             if best.track.resting is not None:
                 take_for_background(incumbent, best.associations)
             return None
@@ -124,8 +129,9 @@ class Initiator:
         copies = [
             each for each in copies_of(geometry, track, vouchers, trials) if len(each.vouchers) >= min(len(vouchers), 2)
         ]
-        if mover := sole_mover(geometry, copies):
-            take_for_background(mover.track, self._track_filter.associate(track, window))
+        followed = self._track_filter.associate(track, window) if copies else []
+        if mover := sole_mover(geometry, copies, followed):
+            take_for_background(mover.track, followed)
             mover.track.trust = mover.track.trust.with_totals_of(track.trust)
             return mover.track
         track.look_alikes = track.unproven = track.unproven and (

@@ -4,43 +4,67 @@ The gate cannot: with no IMU, a frozen camera and one other agree on a place tha
 outvote the rest. But its rays repeat to the last bit, while the other cameras' still change.
 """
 
+import math
 from dataclasses import dataclass
 
-from ..core.values import View
+from ..core.values import RAY_DIRECTION, RAY_KEYPOINT, View
 
-LIVE_VIEWS = 5  # in a row that all differ: a detector that rounds its pixels repeats often while the target is slow
+LIVE_PICTURES = 20  # that all differ, to show that a detector does not repeat itself
+FAST_SIGMAS = 4.0  # of pixel noise an image: a speed from which no target stops within the next
 WITNESS_NS = 1_000_000_000  # for which another camera's last view speaks for it, over a poor link
 LEFT_OUT_NS = 1_000_000_000  # by then the track has moved on, and can take the picture for background
 
 
 @dataclass(slots=True)
-class _Picture:
-    rays: bytes
-    first_ns: int
+class _Camera:
+    rays: bytes  # of its newest picture
+    first: View  # of that picture
+    before: View  # the first of the picture before
     last_ns: int
-    changes: int  # in a row, up to this one
+    pictures: int = 0
+    rounds: bool = False  # it has repeated itself and gone on, as a detector of whole pixels does
+    is_sudden: bool = False  # its newest picture came again where that was not to be expected
+
+    @property
+    def repeats(self) -> bool:
+        return self.last_ns > self.first.stamp_ns
 
 
 class FrozenPictures:
     def __init__(self) -> None:
-        self._pictures: dict[int, _Picture] = {}  # the newest, by source
+        self._cameras: dict[int, _Camera] = {}  # by source
 
     def is_frozen(self, source: int, view: View) -> bool:
         """Takes note of each view. One that comes out of order is given the benefit of the doubt."""
-        last, rays, stamp_ns = self._pictures.get(source), view.rays.tobytes(), view.stamp_ns
-        if last is None:
-            self._pictures[source] = _Picture(rays, stamp_ns, stamp_ns, 0)
-        elif stamp_ns > last.last_ns:
-            if rays == last.rays:
-                last.last_ns = stamp_ns
-                is_sudden = last.changes >= LIVE_VIEWS and stamp_ns - last.first_ns < LEFT_OUT_NS
-                return is_sudden and self._others_change(last)
-            last.changes = last.changes + 1 if last.first_ns == last.last_ns else 0
-            last.rays, last.first_ns, last.last_ns = rays, stamp_ns, stamp_ns
+        camera, rays, stamp_ns = self._cameras.get(source), view.rays.tobytes(), view.stamp_ns
+        if camera is None:
+            self._cameras[source] = _Camera(rays, view, view, stamp_ns)
+        elif stamp_ns > camera.last_ns:
+            if rays == camera.rays:
+                return self._note_repeat(camera, stamp_ns)
+            if 0 < camera.last_ns - camera.first.stamp_ns < LEFT_OUT_NS:
+                camera.rounds = True
+            camera.rays, camera.first, camera.before, camera.last_ns = rays, view, camera.first, stamp_ns
+            camera.pictures += 1
         return False
 
-    def _others_change(self, own: _Picture) -> bool:
+    def _note_repeat(self, camera: _Camera, stamp_ns: int) -> bool:
+        if not camera.repeats:
+            never_repeats = camera.pictures >= LIVE_PICTURES and not camera.rounds
+            camera.is_sudden = never_repeats or _was_fast(camera.before, camera.first, stamp_ns)
+        camera.last_ns = stamp_ns
+        if not camera.is_sudden or stamp_ns - camera.first.stamp_ns >= LEFT_OUT_NS:
+            return False
         others = [
-            each for each in self._pictures.values() if each is not own and own.last_ns - each.last_ns < WITNESS_NS
+            each for each in self._cameras.values() if each is not camera and stamp_ns - each.last_ns < WITNESS_NS
         ]
-        return sum(each.first_ns == each.last_ns for each in others) > len(others) / 2
+        return sum(each.repeats for each in others) < len(others) / 2
+
+
+def _was_fast(before: View, view: View, next_ns: int) -> bool:
+    """Views may have been lost in between, so only as much of the step counts as fits the time to the next."""
+    old, new, elapsed_ns = before.rays[0].tolist(), view.rays[0].tolist(), view.stamp_ns - before.stamp_ns
+    if not elapsed_ns or old[RAY_KEYPOINT] != new[RAY_KEYPOINT]:
+        return False
+    step = math.dist(old[RAY_DIRECTION], new[RAY_DIRECTION]) * min((next_ns - view.stamp_ns) / elapsed_ns, 1)
+    return step * step > FAST_SIGMAS**2 * view.noise

@@ -13,14 +13,17 @@ from support import mistakes
 from support.estimation import at, flight, judged
 
 FRAME_NS = 50_000_000
-MOVING, STOPPING = list(range(40)), [min(frame, 10) for frame in range(40)]
+FRAMES, STOP = range(60), 30
+MOVING, STOPPING = list(FRAMES), [min(frame, STOP) for frame in FRAMES]
+ROUNDED = [frame // 3 for frame in FRAMES]
 
 
 def left_out(*cameras):
-    """The frames of the first camera. Each camera is given as the place that it sees in each frame."""
+    """The frames of the first camera. Each is given as the place that it sees in each frame, in sigmas of its noise."""
     pictures, frames = FrozenPictures(), []
     for frame, places in enumerate(zip(*cameras, strict=True)):
-        views = [View(frame * FRAME_NS, np.zeros(3), np.full((1, 10), float(place))) for place in places]
+        rays = [np.array([[0, 1e-3 * place, 0, 1, 1e-6, 0, 0, 1e-6, 0, 0]]) for place in places]
+        views = [View(frame * FRAME_NS, np.zeros(3), each) for each in rays]
         verdicts = [pictures.is_frozen(source, view) for source, view in enumerate(views)]
         frames += [frame] * verdicts[0]
     return frames
@@ -37,16 +40,22 @@ def frozen_from(recording, seconds, cameras):
 
 
 def test_a_picture_that_alone_stands_still_is_left_out_for_a_while():
-    assert left_out(STOPPING, MOVING, MOVING) == list(range(11, 10 + LEFT_OUT_NS // FRAME_NS))
+    assert left_out(STOPPING, MOVING, MOVING) == list(range(STOP + 1, STOP + LEFT_OUT_NS // FRAME_NS))
 
 
 def test_pictures_that_all_stand_still_are_used_once_the_others_have_shown_that():
-    assert left_out(STOPPING, STOPPING, STOPPING) == [11]
+    assert left_out(STOPPING, STOPPING, STOPPING) == [STOP + 1]
 
 
-@pytest.mark.parametrize("places", [[0] * 40, [frame // 3 for frame in range(40)]], ids=["at rest", "rounded"])
+@pytest.mark.parametrize("places", [[0] * len(FRAMES), ROUNDED], ids=["at rest", "rounded"])
 def test_a_camera_that_often_repeats_is_used(places):
     assert left_out(places, MOVING, MOVING) == []
+
+
+@pytest.mark.parametrize(("speed", "is_left_out"), [(1, False), (6, True)])
+def test_a_camera_that_rounds_is_left_out_only_if_it_stops_from_speed(speed, is_left_out):
+    places = [0, 0, *(speed * place for place in STOPPING[2:])]
+    assert bool(left_out(places, MOVING, MOVING)) == is_left_out
 
 
 def test_a_lone_camera_is_used():

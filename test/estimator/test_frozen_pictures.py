@@ -1,7 +1,5 @@
 """A driver that sends one picture again and again, and a target that really stops."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -27,16 +25,6 @@ def left_out(*cameras):
         verdicts = [pictures.is_frozen(source, view) for source, view in enumerate(views)]
         frames += [frame] * verdicts[0]
     return frames
-
-
-def frozen_from(recording, seconds, cameras):
-    def freeze(_, table):
-        first = table.stamps_ns.searchsorted(at(seconds))
-        ids, rows = np.unique(table.keypoints[first:], return_index=True)
-        still = table.pixels[first:][rows][ids.searchsorted(table.keypoints)]
-        return replace(table, pixels=np.where((table.stamps_ns >= at(seconds))[:, None], still, table.pixels))
-
-    return mistakes.with_each_table(recording, freeze, cameras)
 
 
 def test_a_picture_that_alone_stands_still_is_left_out_for_a_while():
@@ -66,7 +54,7 @@ def test_a_lone_camera_is_used():
 @pytest.mark.parametrize("rule", ["ici", "central"])
 def test_a_picture_that_freezes_does_not_drag_a_track_that_has_no_imu(rule, seed):
     recording, truth = flight("no imu", seconds=6.5, cameras=3, seed=seed, miss_rate=0.0, false_rate=0.0)
-    recording = faults.with_fusion(frozen_from(recording, 2.5, ["cam1"]), rule=rule)
+    recording = faults.with_fusion(mistakes.frozen_from(recording, at(2.5), ["cam1"], sigma=0.0), rule=rule)
     run = run_network(recording, Links(0.7, seed))
     coverage, score = judged(run, truth, 2.5, 6.5)
     assert coverage > 0.95
@@ -78,7 +66,7 @@ def test_a_picture_that_freezes_does_not_drag_a_track_that_has_no_imu(rule, seed
 
 def test_a_target_that_stops_dead_before_noiseless_cameras_stays_tracked():
     recording, truth = flight("no imu", seconds=4, cameras=3, miss_rate=0.0, false_rate=0.0, camera_phase_ns=0)
-    run = run_network(frozen_from(recording, 2, None), Links(0.7))
+    run = run_network(mistakes.frozen_from(recording, at(2), sigma=0.0), Links(0.7))
     place = truth.positions[truth.stamps_ns.searchsorted(at(2))]
     for name, table in run.estimates.items():
         positions = table.positions[table.stamps_ns >= at(2.5)]

@@ -49,11 +49,19 @@ def swapped(recording, first="cam0", second="cam1"):
     return with_detections(recording, **{first: recording.detections[second], second: recording.detections[first]})
 
 
-def frozen(table, row=0):
-    """Each keypoint stays where it was first seen from that row on, with a pixel of noise."""
+def frozen(table, row=0, sigma=1.0):
+    """Each keypoint stays where it was first seen from that row on, with that many pixels of noise."""
     ids, first = np.unique(table.keypoints[row:], return_index=True)
     pixels = table.pixels[row:][first][np.searchsorted(ids, table.keypoints)]
-    return replace(table, pixels=pixels + np.random.default_rng(0).normal(size=pixels.shape))
+    return replace(table, pixels=pixels + np.random.default_rng(0).normal(0, sigma, pixels.shape))
+
+
+def frozen_from(recording, stamp_ns, cameras=None, sigma=1.0):
+    def freeze(_, table):
+        row = table.stamps_ns.searchsorted(stamp_ns)
+        return replace(table, pixels=np.r_[table.pixels[:row], frozen(table, row, sigma).pixels[row:]])
+
+    return with_each_table(recording, freeze, cameras)
 
 
 def target_scaled(recording, factor):

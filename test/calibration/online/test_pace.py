@@ -1,7 +1,5 @@
 """Work that can change no answer is left out, and what can still is done."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -77,8 +75,5 @@ def test_drift_that_is_followed_is_not_diagnosed_again_and_again():
 
 def test_a_followed_robots_frozen_picture_is_still_named():
     recording = faults.on_odometry(flight(seconds=26)[0], ROBOTS, 0, 0.01, 0.2)
-    table = recording.detections["cam2"]
-    first = int(np.searchsorted(table.stamps_ns, at(16)))
-    pixels = np.where((table.stamps_ns >= at(16))[:, None], mistakes.frozen(table, first).pixels, table.pixels)
-    run = counted(mistakes.with_detections(recording, cam2=replace(table, pixels=pixels)))[0]
+    run = counted(mistakes.frozen_from(recording, at(16), ["cam2"]))[0]
     assert "cam2" in {finding.name for finding in run.statuses["central"].findings if finding.part != "robot"}
